@@ -1,0 +1,1 @@
+"""Online least squares: exact, exactly once, with nothing to tune."""

@@ -1,0 +1,147 @@
+"""Rows as named columns: what decoders make and models take."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+Texts: TypeAlias = Any
+"""A `pyarrow.StringArray`, null where a cell holds no text."""
+
+
+class Reason(StrEnum):
+    """Why a row is not learned. A closed set, since it labels a metric."""
+
+    MALFORMED = "malformed"
+    TOO_LARGE = "too_large"
+    BAD_VALUE = "bad_value"
+    NO_TARGET = "no_target"
+    NO_COLUMNS = "no_columns"
+    TOMBSTONE = "tombstone"
+    CHANGE_EVENT = "change_event"
+
+    @property
+    def is_error(self) -> bool:
+        """Tombstones, updates and deletes are ordinary traffic: counted, but not dead letters."""
+        return self not in (Reason.TOMBSTONE, Reason.CHANGE_EVENT)
+
+
+@dataclass(frozen=True, slots=True)
+class Fault:
+    reason: Reason
+    message: str
+    raw: bytes | None = None
+    """The line or message as it came, where it could not be decoded."""
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """A table in which each cell is a number, a text, missing or absent.
+
+    A cell's type depends on that cell alone, never on its neighbours, so a model cannot depend
+    on where batches were cut. A column with cells of both types is in `names` and in `texts`.
+    An unreadable row or message keeps its place as a row with a fault, whose cells mean nothing.
+    """
+
+    names: tuple[str, ...]
+    numbers: NDArray[Any]
+    """Rows × names, of any real type and memory order. NaN where a cell holds no number."""
+    texts: Mapping[str, Texts] = field(default_factory=dict)
+    absent: NDArray[np.bool_] | None = None
+    """Rows × names: true where a row lacks the key. A column with such cells is in `names`."""
+    positions: NDArray[np.int64] | None = None
+    """Each row's line, record number or Kafka offset."""
+    faults: Mapping[int, Fault] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.names, *self.texts))) if self.texts else self.names
+
+    def take(self, rows: slice | NDArray[np.intp]) -> Batch:
+        """Select rows. An index array must not repeat a row."""
+        index = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
+        faults = {}
+        if self.faults:
+            kept = np.flatnonzero(np.isin(index, list(self.faults)))
+            faults = {int(row): self.faults[int(index[row])] for row in kept}
+        return Batch(
+            self.names,
+            self.numbers[rows],
+            {name: column.take(index) for name, column in self.texts.items()},
+            None if self.absent is None else self.absent[rows],
+            None if self.positions is None else self.positions[rows],
+            faults,
+        )
+
+    def sound_rows(self) -> NDArray[np.intp]:
+        """The indices of the rows that have no fault."""
+        return np.delete(np.arange(len(self)), list(self.faults))
+
+    def row(self, index: int) -> dict[str, float | str | None]:
+        """One row as a flat dict, with None for a missing cell."""
+        cells: dict[str, float | str | None] = {
+            name: None if value != value else value
+            for at, (name, value) in enumerate(
+                zip(self.names, self.numbers[index].tolist(), strict=True)
+            )
+            if self.absent is None or not self.absent[index, at]
+        }
+        for name, column in self.texts.items():
+            text = column[index].as_py()
+            if text is not None or name not in self.names:
+                cells[name] = text
+        return cells
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    """Stack batches, aligning columns by name. A column that a batch lacks is absent there."""
+    if len(batches) == 1:
+        return batches[0]
+    if not batches:
+        return Batch((), np.empty((0, 0)))
+    starts = np.cumsum([0, *map(len, batches)]).tolist()
+    names, numbers, absent = _stack_numbers(batches, starts)
+    texts = {
+        name: pa.concat_arrays(
+            [b.texts[name] if name in b.texts else pa.nulls(len(b), pa.string()) for b in batches]
+        )
+        for name in dict.fromkeys(name for b in batches for name in b.texts)
+    }
+    placed = [b.positions for b in batches if b.positions is not None]
+    positions = np.concatenate(placed) if len(placed) == len(batches) else None
+    faults = {
+        start + row: fault
+        for start, b in zip(starts, batches, strict=False)
+        for row, fault in b.faults.items()
+    }
+    return Batch(names, numbers, texts, absent, positions, faults)
+
+
+def _stack_numbers(
+    batches: Sequence[Batch], starts: Sequence[int]
+) -> tuple[tuple[str, ...], NDArray[Any], NDArray[np.bool_] | None]:
+    first = batches[0]
+    if all(
+        b.names == first.names and b.texts.keys() == first.texts.keys() and b.absent is None
+        for b in batches
+    ):
+        return first.names, np.concatenate([b.numbers for b in batches]), None
+    names = tuple(dict.fromkeys(name for b in batches for name in b.columns))
+    place = {name: at for at, name in enumerate(names)}
+    numbers = np.full((starts[-1], len(names)), np.nan)
+    absent = np.ones(numbers.shape, dtype=bool)
+    for start, b in zip(starts, batches, strict=False):
+        rows, columns = slice(start, start + len(b)), [place[name] for name in b.names]
+        numbers[rows, columns] = b.numbers
+        absent[rows, [place[name] for name in b.texts]] = False
+        absent[rows, columns] = False if b.absent is None else b.absent
+    return names, numbers, absent if absent.any() else None

@@ -1,0 +1,1 @@
+"""Bytes to a batch of named columns, and back."""

@@ -1,0 +1,22 @@
+"""Limits on input, each checked before the memory is taken. docs/limits.md lists them."""
+
+MESSAGE_BYTES = 64 * 2**20
+"""One Kafka message, HTTP body, line or JSON row."""
+
+DECOMPRESSED_BYTES = 256 * 2**20
+"""What one message, or one block of a file, may expand to."""
+
+NESTING = 64
+COLUMNS = 20_000
+CLASSES = 1_000
+
+WIDTH = 16_384
+"""Columns of the least-squares problem. The sums take 8 × width² bytes: 2 GiB here."""
+
+CATEGORIES = 512
+"""Values of one column that get a coefficient each. Further ones share the hash buckets."""
+
+HASH_BUCKETS = 256
+
+MAGNITUDE = 1e100
+"""Of a value or a weight. A weight times a square then leaves room for 1e8 such rows."""

@@ -1,0 +1,1 @@
+"""Features, sums and targets together: learns a batch, predicts a batch."""

@@ -1,0 +1,1 @@
+"""The loop: read, score, learn, checkpoint."""

@@ -1,0 +1,31 @@
+"""Matrix products through SciPy's BLAS.
+
+NumPy's and SciPy's wheels each carry an OpenBLAS with its own spinning threads. Our in-place
+updates need SciPy's, and alternating between the two pools is several times slower than staying
+in one, so large products on a hot path come here and not to `@`.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import blas
+
+Array: TypeAlias = NDArray[np.float64]
+
+
+def fortran(matrix: NDArray[Any]) -> tuple[NDArray[Any], int]:
+    """The matrix or its transpose, whichever BLAS can take uncopied, and 1 for the transpose."""
+    return (matrix, 0) if matrix.flags.f_contiguous else (matrix.T, 1)
+
+
+def matmul(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
+    """`left @ right` for two matrices, in row order."""
+    if not (left.size and right.size):
+        return np.zeros((len(left), right.shape[1]), dtype=np.result_type(left, right))
+    gemm: Any = blas.sgemm if left.dtype == right.dtype == np.float32 else blas.dgemm
+    (a, trans_a), (b, trans_b) = fortran(right.T), fortran(left.T)
+    # Given no output, the wrapper would fill one with zeros first.
+    out = np.empty((len(left), right.shape[1]), dtype=gemm.dtype).T
+    product: NDArray[Any] = gemm(1.0, a, b, 0.0, out, trans_a, trans_b, True).T
+    return product

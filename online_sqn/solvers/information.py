@@ -1,0 +1,131 @@
+"""Two ways to keep the sum MᵀM over all rows of M seen so far.
+
+With M = [A, b] that sum holds AᵀA, Aᵀb and bᵀb: all that least squares needs of the rows.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Literal, Self, TypeAlias
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from online_sqn.solvers.blas import Array, fortran
+
+Precision: TypeAlias = Literal["gram", "qr"]
+
+
+class Information(ABC):
+    precision: ClassVar[Precision]
+
+    def __init__(self, upper: Array) -> None:
+        self.upper = np.asfortranarray(upper)
+        """An upper triangle with zeros below it, in column order for in-place BLAS."""
+
+    def __len__(self) -> int:
+        return len(self.upper)
+
+    def copy(self) -> Self:
+        return type(self)(self.upper.copy(order="F"))
+
+    def packed(self) -> Array:
+        """The triangle alone, column by column."""
+        entries: Array = self.upper.T[np.tri(len(self), dtype=bool)]
+        return entries
+
+    @classmethod
+    def unpacked(cls, packed: Array) -> Self:
+        size = int(np.sqrt(2 * len(packed)))
+        upper = np.zeros((size, size), order="F")
+        upper.T[np.tri(size, dtype=bool)] = packed
+        return cls(upper)
+
+    @abstractmethod
+    def add_rows(self, rows: Array) -> None: ...
+
+    @abstractmethod
+    def add(self, other: Self, factor: float = 1.0) -> None:
+        """Add `factor` times another sum."""
+
+    @abstractmethod
+    def scale(self, factor: float) -> None: ...
+
+    @abstractmethod
+    def gram(self) -> Array:
+        """MᵀM as a new symmetric matrix."""
+
+    @abstractmethod
+    def diagonal(self) -> Array:
+        """The diagonal of MᵀM."""
+
+    @abstractmethod
+    def transformed(self, transform: Any) -> Self:
+        """The sum that the rows of M @ transform would have given. `transform` may be sparse."""
+
+
+class Gram(Information):
+    """MᵀM itself. Fast, but it squares the condition number."""
+
+    precision = "gram"
+
+    def add_rows(self, rows: Array) -> None:
+        if rows.size:
+            a, transposed = fortran(rows)
+            self.upper = blas.dsyrk(1.0, a, 1.0, self.upper, 1 - transposed, 0, True)
+
+    def add(self, other: Self, factor: float = 1.0) -> None:
+        self.upper += other.upper if factor == 1 else factor * other.upper
+
+    def scale(self, factor: float) -> None:
+        self.upper *= factor
+
+    def gram(self) -> Array:
+        full = self.upper + self.upper.T
+        np.fill_diagonal(full, self.upper.diagonal())
+        return full
+
+    def diagonal(self) -> Array:
+        return self.upper.diagonal().copy()
+
+    def transformed(self, transform: Any) -> Self:
+        return type(self)(np.triu(transform.T @ (transform.T @ self.gram()).T))
+
+
+class Triangle(Information):
+    """R of M = QR, so that RᵀR = MᵀM. Twice the digits, at three to four times the cost."""
+
+    precision = "qr"
+
+    def add_rows(self, rows: Array) -> None:
+        self._absorb(rows, triangular_rows=0)
+
+    def add(self, other: Self, factor: float = 1.0) -> None:
+        self._absorb(np.sqrt(factor) * other.upper, triangular_rows=len(other))
+
+    def scale(self, factor: float) -> None:
+        self.upper *= np.sqrt(factor)
+
+    def gram(self) -> Array:
+        return self.upper.T @ self.upper
+
+    def diagonal(self) -> Array:
+        squares: Array = np.einsum("ij,ij->j", self.upper, self.upper)
+        return squares
+
+    def transformed(self, transform: Any) -> Self:
+        result = type(self)(np.zeros((transform.shape[1],) * 2))
+        result.add_rows(self.upper @ transform)
+        return result
+
+    def _absorb(self, rows: Array, triangular_rows: int) -> None:
+        if rows.size:
+            block = min(32, len(self))
+            self.upper = lapack.dtpqrt(triangular_rows, block, self.upper, rows, overwrite_a=1)[0]
+
+
+FORMS: dict[str, type[Information]] = {form.precision: form for form in (Gram, Triangle)}
+
+
+def no_information(size: int, precision: Precision) -> Information:
+    return FORMS[precision](np.zeros((size, size), order="F"))

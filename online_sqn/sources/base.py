@@ -1,0 +1,77 @@
+"""What the learning loop and a source expect of each other."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from online_sqn.batch import Batch
+from online_sqn.solvers.blas import Array
+from online_sqn.store.cursor import Cursor
+
+
+@dataclass(frozen=True, slots=True)
+class Chunk:
+    """The next rows of one partition. It may have none and only move the cursor."""
+
+    partition: str
+    batch: Batch
+    cursor: Cursor
+    """Where to resume once these rows are learned."""
+    times: Array | None = None
+    """Each row's record timestamp in Unix seconds, NaN where it has none."""
+    keys: list[bytes | None] | None = None
+    """Each row's message key."""
+
+
+class Ledger(Protocol):
+    """The loop's side. A source calls it only from the thread that calls `poll`."""
+
+    def published(self) -> Mapping[str, Cursor]:
+        """The cursors of the newest snapshot, whichever worker wrote it."""
+
+    def claim(self, partitions: Collection[str]) -> Mapping[str, Cursor]:
+        """Take partitions on. Their chunks must start at these cursors, or else at the start."""
+
+    def release(self, partitions: Collection[str]) -> None:
+        """Checkpoint partitions and give them up. It is safe to call late, after losing them."""
+
+
+class Source(ABC):
+    connected: bool = True
+    rebalances: int = 0
+
+    @abstractmethod
+    def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
+        """The first `rows` rows, for the warm-up. `poll` still delivers them.
+
+        A source that has fewer and may get more waits until `give_up(rows so far)` is true.
+        """
+
+    @abstractmethod
+    def poll(self, ledger: Ledger) -> list[Chunk]:
+        """The next chunks, at most one for each partition. Returns within about a second."""
+
+    @abstractmethod
+    def finished(self, ledger: Ledger) -> bool:
+        """Whether the loop should end."""
+
+    @abstractmethod
+    def locate(self, partition: str, position: int) -> str:
+        """A row's place in words, such as "orders.csv, line 1042"."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def drained(self) -> bool:
+        """Whether this worker has read its own share and only waits for others to end."""
+        return False
+
+    def acknowledge(self, cursors: Mapping[str, Cursor]) -> None:  # noqa: B027
+        """Hear that these cursors are in the store. A failure here must not raise."""
+
+    def lag(self) -> Mapping[str, int]:
+        """Offsets not yet read in each partition held, where that is known."""
+        return {}
