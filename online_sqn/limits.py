@@ -20,3 +20,17 @@ HASH_BUCKETS = 256
 
 MAGNITUDE = 1e100
 """Of a value or a weight. A weight times a square then leaves room for 1e8 such rows."""
+
+NAME_LENGTH = 1_024
+"""Characters of a column's name, after nesting is flattened."""
+
+MESSAGE_ROWS = 1_000_000
+
+CELLS = 2**25
+"""Rows × columns of one message, and of a batch of rows that share few keys."""
+
+JSON_VALUES = 2**23
+"""Values in one JSON message, each of which becomes a Python object."""
+
+EXPANSION = 400
+"""A file that expands past DECOMPRESSED_BYTES may be this many times its compressed size."""

@@ -1,0 +1,178 @@
+"""What one piece of text means: a number, a missing value or text. Every format asks here."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from online_sqn.batch import Texts
+from online_sqn.formats.options import ReadOptions
+
+_MISSING_IN_ANY_CASE = frozenset(
+    {"", "?", "-", "--", "–", "—", ".", "n/a", "n.a.", "null", "(null)", "<null>", "<na>", "-nan"}
+    | {"#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+)
+# In other cases these are sodium and two first names.
+_MISSING = frozenset({"NA", "na", "NaN", "nan", "NAN", "NaT", "\\N"})
+_INFINITIES = {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity")}
+
+_PADDING = " \t\n\r\f\v\0\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+_TO_ASCII = {0xFF01 + at: 0x21 + at for at in range(0x5E)} | str.maketrans(
+    "−–’\xa0\u2009\u202f", "--'   "
+)
+_CURRENCY = "[$€£¥₹]"
+_MIGHT_BE_NUMBER = re.compile(r"[-+(.,$€£¥₹ ]*[0-9][-+0-9.,' eE$€£¥₹%)]*")
+_IP_ADDRESS = re.compile(r"(?:(?:25[0-5]|2[0-4]\d|1?\d?\d)\.){3}(?:25[0-5]|2[0-4]\d|1?\d?\d)")
+_EXACT_DIGITS = 15
+
+
+def _number_pattern(mark: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{thousands} '])\d{{3}}(?:(?P=gap)\d{{3}})*"
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
+    return re.compile(
+        rf"(?P<before>[-+(]?(?:{_CURRENCY} ?)?|{_CURRENCY} ?[-(])"
+        rf"(?P<whole>{grouped}{lakhs}|\d*)(?P<fraction>[{mark}]\d*)?(?P<power>[eE][-+]?\d+)?"
+        rf"(?P<after>(?: ?(?:{_CURRENCY}|%))?[-)]?)"
+    )
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+# The spellings that Arrow can convert in bulk, to the same value as `parse_number`.
+_PLAIN_NUMBER = {
+    mark: rf"^-?(?:0|[1-9]\d{{0,{_EXACT_DIGITS - 1}}})(?:[{mark}]\d+(?:[eE][-+]?\d+)?)?$"
+    for mark in ".,"
+}
+_WORTH_VECTORISING = 64
+
+
+def trim(text: str) -> str:
+    text = text.strip(_PADDING)
+    return text if text.isascii() else unicodedata.normalize("NFC", text)
+
+
+def parse_number(text: str, mark: str) -> float | None:
+    """The number that trimmed text spells when `mark` is the decimal mark.
+
+    >>> [parse_number(text, ",") for text in ("1.234,5", "(12)", "5%", "007", "1.2")]
+    [1234.5, -12.0, 0.05, None, None]
+    """
+    if not text.isascii():
+        text = text.translate(_TO_ASCII)
+    match = _MIGHT_BE_NUMBER.fullmatch(text) and _NUMBER[mark].fullmatch(text)
+    if not match or _IP_ADDRESS.fullmatch(text):
+        return None
+    before, whole, fraction, power, after = match.group(
+        "before", "whole", "fraction", "power", "after"
+    )
+    minuses = ("-" in before) + ("-" in after) + ("(" in before)
+    if minuses > 1 or ("(" in before) != (")" in after):
+        return None
+    if not whole.isdigit():
+        whole = re.sub(r"\D", "", whole)
+    # Codes and long identifiers would lose their leading zeros or their last digits.
+    if not (fraction or power) and len(whole) > _EXACT_DIGITS:
+        return None
+    if text.isdigit() and text[0] == "0" and len(text) > 1:
+        return None
+    value = float(f"0{whole}.{(fraction or '')[1:]}{power or ''}")
+    if "%" in after:
+        value /= 100
+    return -value if minuses else value
+
+
+class CellRules:
+    """Reads cells. `marks` holds the decimal marks to try, in order."""
+
+    def __init__(self, options: ReadOptions, marks: str, literal: bool) -> None:
+        self.marks = marks
+        self.literal = literal
+        self._kept = frozenset(trim(name).casefold() for name in options.keep_text)
+        spellings = () if literal else [trim(text) for text in options.na_values]
+        self._missing = _MISSING.union(spellings)
+        # A code such as -200 is missing however it is spelled, and also as a typed number.
+        codes = (parse_number(text, ".") or parse_number(text, ",") for text in spellings)
+        self._codes = [code for code in codes if code is not None]
+
+    def kept(self, names: Sequence[str]) -> list[int]:
+        """The places of the columns that are delivered as written."""
+        if not self._kept:
+            return []
+        return [at for at, name in enumerate(names) if name.casefold() in self._kept]
+
+    def read(self, text: str) -> float | str:
+        """A number, NaN for a missing value, or text."""
+        if self.literal:
+            return text
+        text = trim(text)
+        lower = text.lower()
+        if text in self._missing or lower in _MISSING_IN_ANY_CASE:
+            return math.nan
+        if lower in ("true", "false"):
+            return lower
+        if lower in _INFINITIES:
+            return float(lower)
+        for mark in self.marks:
+            if (number := parse_number(text, mark)) is not None:
+                return number
+        return text
+
+    def read_many(self, cells: Texts) -> tuple[NDArray[np.float64], Texts]:
+        """`read` over an array: its numbers (NaN elsewhere) and its texts (null elsewhere)."""
+        numbers = np.full(len(cells), np.nan)
+        if self.literal:
+            return numbers, cells
+        rest = np.arange(len(cells))
+        if len(cells) >= _WORTH_VECTORISING:
+            cells = pc.ascii_trim_whitespace(cells)
+            plain = pc.match_substring_regex(cells, _PLAIN_NUMBER[self.marks[0]]).fill_null(False)
+            is_plain = plain.to_numpy(zero_copy_only=False)
+            spelled = cells.filter(plain)
+            if self.marks[0] == ",":
+                spelled = pc.replace_substring(spelled, ",", ".")
+            numbers[is_plain] = spelled.cast(pa.float64()).to_numpy()
+            rest = np.flatnonzero(~is_plain)
+            cells = cells.take(rest)
+        distinct = cells.dictionary_encode(null_encoding="encode")
+        values = [math.nan if t is None else self.read(t) for t in distinct.dictionary.to_pylist()]
+        which = distinct.indices.to_numpy()
+        numbers[rest] = np.array([math.nan if type(v) is str else v for v in values])[which]
+        words = text_array([v if isinstance(v, str) else None for v in values])
+        if words.null_count == len(words):
+            return numbers, pa.nulls(len(numbers), pa.string())
+        return numbers, spread(words, which, rest, len(numbers))
+
+    def blank_codes(self, numbers: NDArray[Any]) -> NDArray[Any]:
+        """Replace the numbers that stand for a missing value."""
+        if not self._codes:
+            return numbers
+        codes = np.array(self._codes, numbers.dtype if numbers.dtype.kind == "f" else np.float64)
+        coded = np.isin(numbers, codes)
+        return np.where(coded, np.nan, numbers) if coded.any() else numbers
+
+
+@lru_cache(maxsize=64)
+def rules_for(options: ReadOptions, literal: bool = False, marks: str = ".") -> CellRules:
+    return CellRules(options, options.decimal or marks, literal)
+
+
+def text_array(texts: Sequence[str | None]) -> Texts:
+    try:
+        return pa.array(texts, pa.string())
+    except UnicodeEncodeError:  # half of a surrogate pair, as left by a clipped emoji
+        return pa.array([t and t.encode(errors="replace").decode() for t in texts], pa.string())
+
+
+def spread(texts: Texts, which: NDArray[Any], rows: NDArray[Any], length: int) -> Texts:
+    """An array that holds `texts[which]` at `rows` and null elsewhere."""
+    index = np.full(length, -1)
+    index[rows] = which
+    return texts.take(pa.array(index, mask=index < 0))

@@ -1,0 +1,188 @@
+"""Naming columns, and putting columns and rows together into a batch."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn import limits
+from online_sqn.batch import Batch, Fault, Reason, Texts, concatenate
+from online_sqn.errors import DataError, LimitError
+
+RAW_BYTES = 16_384
+"""How much of an unreadable line or message its fault keeps."""
+
+FILE_BATCH_CELLS = 2**19
+
+
+def fault_from(error: DataError, raw: bytes | None = None) -> Fault:
+    reason = Reason.TOO_LARGE if isinstance(error, LimitError) else Reason.MALFORMED
+    return Fault(reason, str(error), raw and raw[:RAW_BYTES])
+
+
+def check_width(columns: int) -> None:
+    if columns > limits.COLUMNS:
+        raise LimitError(
+            f"there are {columns:,} columns or more, and the limit is {limits.COLUMNS:,}. "
+            "Send fewer columns."
+        )
+
+
+def check_name(name: str) -> None:
+    if len(name) > limits.NAME_LENGTH:
+        raise LimitError(
+            f"the column name {name[:40]!r}… is longer than the limit of "
+            f"{limits.NAME_LENGTH:,} characters. Shorten it."
+        )
+
+
+def check_depth(depth: int) -> None:
+    if depth > limits.NESTING:
+        raise too_deep()
+
+
+def too_deep() -> LimitError:
+    return LimitError(f"nesting is deeper than the limit of {limits.NESTING} levels. Flatten it.")
+
+
+def numbered(count: int) -> tuple[str, ...]:
+    return tuple(f"column_{at + 1}" for at in range(count))
+
+
+def distinct(names: Sequence[str]) -> tuple[str, ...]:
+    """Name unnamed columns by their place, and number repeats.
+
+    >>> distinct(["a", "", "a", "a_2"])
+    ('a', 'column_2', 'a_3', 'a_2')
+    """
+    check_width(len(names))
+    given, repeats = set(names), Counter[str]()
+    result: dict[str, None] = {}
+    for at, name in enumerate(names):
+        check_name(name)
+        stem = unique = name or f"column_{at + 1}"
+        while unique in result or (unique != name and unique in given):
+            repeats[stem] += 1
+            unique = f"{stem}_{repeats[stem] + 1}"
+        result[unique] = None
+    return tuple(result)
+
+
+def build(
+    names: tuple[str, ...],
+    numbers: NDArray[Any],
+    texts: Mapping[str, Texts],
+    absent: NDArray[np.bool_] | None = None,
+) -> Batch:
+    """A batch in which columns that hold only text take no room among the numbers."""
+    if absent is not None and not absent.any():
+        absent = None
+    if texts:
+        needed = [
+            at
+            for at, name in enumerate(names)
+            if name not in texts
+            or not np.isnan(numbers[:, at]).all()
+            or (absent is not None and absent[:, at].any())
+        ]
+        names, numbers = tuple(names[at] for at in needed), numbers[:, needed]
+        absent = None if absent is None else absent[:, needed]
+    return Batch(names, numbers, texts, absent)
+
+
+def beside(parts: Sequence[Batch]) -> Batch:
+    """Join batches that hold different columns of the same rows."""
+    if len(parts) == 1:
+        return parts[0]
+    columns = [name for part in parts for name in part.columns]
+    check_width(len(columns))
+    check_distinct(columns)
+    numeric = [part for part in parts if part.names] or parts[:1]
+    absent = None
+    if any(part.absent is not None for part in numeric):
+        absent = np.hstack(
+            [np.zeros(p.numbers.shape, bool) if p.absent is None else p.absent for p in numeric]
+        )
+    return Batch(
+        tuple(name for part in numeric for name in part.names),
+        np.hstack([part.numbers for part in numeric]) if numeric[1:] else numeric[0].numbers,
+        {name: column for part in parts for name, column in part.texts.items()},
+        absent,
+        faults={row: fault for part in parts for row, fault in part.faults.items()},
+    )
+
+
+def check_distinct(names: Sequence[str]) -> None:
+    seen = set()
+    for name in names:
+        if name in seen:
+            raise DataError(f'two keys both give the column "{name}". Rename one.')
+        seen.add(name)
+
+
+def faulty(faults: Mapping[int, Fault]) -> Batch:
+    """Rows that hold only a fault each, given by position."""
+    positions = np.array(list(faults), np.int64)
+    rows = dict(enumerate(faults.values()))
+    return Batch((), np.empty((len(faults), 0)), positions=positions, faults=rows)
+
+
+def placed(batch: Batch, positions: Iterable[int] | NDArray[Any]) -> Batch:
+    return replace(batch, positions=np.asarray(positions, np.int64))
+
+
+def interleave(parts: Sequence[Batch]) -> Batch:
+    """Stack batches, and order the rows by position."""
+    parts = [part for part in parts if len(part)]
+    if not parts:
+        return faulty({})
+    if len(parts) == 1:
+        return parts[0]
+    counts: dict[tuple[str, ...], int] = {}
+    for part in parts:
+        counts[part.columns] = counts.get(part.columns, 0) + len(part)
+    if crowded := crowded_out(counts):
+        parts = [_all_rejected(part) if part.columns in crowded else part for part in parts]
+    whole = concatenate(parts)
+    assert whole.positions is not None
+    if (np.diff(whole.positions) >= 0).all():
+        return whole
+    return whole.take(np.argsort(whole.positions, kind="stable"))
+
+
+CROWDED_OUT = Fault(
+    Reason.TOO_LARGE,
+    f"its keys would take a batch past {limits.COLUMNS:,} columns or {limits.CELLS:,} cells. "
+    "Use the same keys in every row.",
+)
+
+
+def crowded_out(counts: Mapping[tuple[str, ...], int]) -> set[tuple[str, ...]]:
+    """The sets of columns to leave out so that rows with different keys fit in one table.
+
+    Common and narrow rows go in first, so that a row with thousands of keys of its own
+    costs only itself.
+    """
+    if len(counts) == 1:
+        return set()
+    rows = sum(counts.values())
+    filled = sum(len(names) * count for names, count in counts.items())
+    room = min(limits.COLUMNS, max(limits.CELLS, 4 * filled) // max(rows, 1))
+    admitted, refused = set[str](), set()
+    for names in sorted(counts, key=lambda names: len(names) / counts[names]):
+        new = set(names) - admitted
+        if len(admitted) + len(new) > room:
+            refused.add(names)
+        else:
+            admitted |= new
+    return refused
+
+
+def _all_rejected(part: Batch) -> Batch:
+    faults = dict.fromkeys(range(len(part)), CROWDED_OUT)
+    return Batch((), np.empty((len(part), 0)), positions=part.positions, faults=faults)

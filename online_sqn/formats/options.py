@@ -1,0 +1,65 @@
+"""What a user can say about input that does not say it itself."""
+
+from __future__ import annotations
+
+import codecs
+from dataclasses import dataclass
+
+from online_sqn.errors import OptionError
+
+FORMATS = ("csv", "jsonl", "json", "parquet", "arrow", "npy", "idx", "libsvm")
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclass(frozen=True, slots=True)
+class ReadOptions:
+    """None means detect."""
+
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    na_values: tuple[str, ...] = ()
+    labels: str | None = None
+    """The file that holds the labels of an IDX or .npy file."""
+    keep_text: tuple[str, ...] = ()
+    """Columns delivered as text, exactly as written."""
+    schema_registry: str | None = None
+    skip_lines: int | None = None
+    """Lines above a CSV table."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "na_values", tuple(map(str, self.na_values)))
+        object.__setattr__(self, "keep_text", tuple(self.keep_text))
+        if self.format is not None and self.format not in FORMATS:
+            raise OptionError(
+                f'--input-format "{self.format}" is unknown. Choose from {", ".join(FORMATS)}.'
+            )
+        if self.decimal not in (None, ".", ","):
+            raise OptionError(f'--decimal must be "." or ",", not "{self.decimal}".')
+        if self.skip_lines is not None and self.skip_lines < 0:
+            raise OptionError(f"--skip-lines must be 0 or more, not {self.skip_lines}.")
+        if self.delimiter is not None:
+            object.__setattr__(self, "delimiter", _delimiter(self.delimiter))
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except (LookupError, ValueError):
+                raise OptionError(
+                    f'--encoding "{self.encoding}" is unknown. Try utf-8, utf-16, cp1252 or gbk.'
+                ) from None
+
+
+def _delimiter(given: str) -> str:
+    delimiter = _DELIMITER_NAMES.get(given.lower(), given)
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
+        raise OptionError(
+            f'--delimiter must be one ASCII character other than a quote, "tab" or "space", '
+            f"not {given!r}."
+        )
+    return delimiter
+
+
+DEFAULTS = ReadOptions()
