@@ -1,0 +1,83 @@
+"""From the sum over rows [A, b] to the x that minimises ‖Ax - b‖.
+
+Columns are scaled to unit length first, so that their units decide nothing. Where many x fit
+equally well, the answer is the shortest in those scaled units.
+"""
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from online_sqn.solvers.blas import Array
+from online_sqn.solvers.conditioning import ILL_CONDITIONED, warn_if_losing_digits
+from online_sqn.solvers.information import Information
+
+ROUNDING = 1e-13
+"""A pivot of a scaled matrix below this is what rounding leaves of an exactly dependent column."""
+
+
+def lengths(squares: Array) -> Array:
+    """What to divide columns by, given their sums of squares. An empty column stays as it is."""
+    return np.sqrt(np.where(squares >= np.finfo(float).tiny, squares, 1.0))
+
+
+def cholesky(upper: Array, *, condition: float) -> Array | None:
+    """R with RᵀR equal to a matrix of unit diagonal, unless that is worse than `condition`."""
+    factor: Array
+    factor, failed = lapack.dpotrf(upper, clean=0)
+    # Passing 1 for the norm gives the norm of the inverse: the digits that a solve loses.
+    return None if failed or lapack.dpocon(factor, 1.0)[0] * condition < 1 else factor
+
+
+def solve_gram(normal: Array, right: Array, *, unpenalised: Information | None = None) -> Array:
+    """Solve AᵀA x = Aᵀb, given the upper triangle of AᵀA, which is overwritten.
+
+    A faint penalty makes dependent columns look nearly dependent, so whether to warn is judged
+    on the sum without it.
+    """
+    scale = _equilibrate(normal)[:, np.newaxis]
+    factor = cholesky(normal, condition=ILL_CONDITIONED)
+    if factor is not None:
+        x: Array = lapack.dpotrs(factor, right / scale)[0] / scale
+        return x
+    factor, order = _pivoted(normal)
+    judged = factor
+    if unpenalised is not None:
+        data = unpenalised.upper[: len(normal), : len(normal)].copy(order="F")
+        _equilibrate(data)
+        judged = _pivoted(data)[0]
+    warn_if_losing_digits(judged.diagonal().min(initial=1.0) ** -2)
+    x, rank = np.zeros_like(right), len(factor)
+    if rank:
+        projected = lapack.dtrtrs(factor[:, :rank], (right / scale)[order[:rank]], trans=1)[0]
+        x[order] = _shortest(factor, projected)
+    return x / scale
+
+
+def solve_triangle(factor: Array, right: Array) -> Array:
+    """Solve R x = Qᵀb."""
+    scale = lengths(np.einsum("ij,ij->j", factor, factor))
+    scaled = factor / scale
+    if lapack.dtrcon(scaled)[0] > ROUNDING:
+        x: Array = lapack.dtrtrs(factor, right)[0]
+        return x
+    return _shortest(scaled, right) / scale[:, np.newaxis]
+
+
+def _equilibrate(gram: Array) -> Array:
+    scale = lengths(gram.diagonal())
+    gram *= 1 / scale
+    gram *= 1 / scale[:, np.newaxis]
+    return scale
+
+
+def _pivoted(gram: Array) -> tuple[Array, np.ndarray]:
+    """The rows of a pivoted Cholesky factor that stand above rounding, and its column order."""
+    tolerance = max(ROUNDING, len(gram) * np.finfo(float).eps)
+    factor, pivots, rank, _ = lapack.dpstrf(gram, tol=tolerance)
+    return np.triu(factor[:rank]), pivots - 1
+
+
+def _shortest(matrix: Array, right: Array) -> Array:
+    x: Array = linalg.lstsq(matrix, right, ROUNDING, check_finite=False, lapack_driver="gelsy")[0]
+    return x

@@ -1,0 +1,1 @@
+"""The paper's distributions for W, each with E[WWᵀ] = βI."""
