@@ -1,0 +1,314 @@
+"""The client interface on confluent-kafka."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Collection, Mapping
+from concurrent.futures import Future
+from itertools import compress, groupby, repeat
+from operator import is_not, itemgetter, not_
+from typing import Any
+
+import confluent_kafka.admin
+from confluent_kafka import (
+    OFFSET_END,
+    Consumer,
+    ConsumerGroupTopicPartitions,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    Message,
+    Producer,
+    TopicCollection,
+    TopicPartition,
+)
+
+from online_sqn import limits
+from online_sqn.sources.kafka.address import KafkaAddress, Partition
+from online_sqn.sources.kafka.clients import base
+from online_sqn.sources.kafka.clients.confluent_connect import Connector
+from online_sqn.sources.kafka.options import KafkaOptions
+from online_sqn.sources.kafka.records import Headers, Records
+
+_ADMIN: Any = confluent_kafka.admin
+"""Its types are only partly declared."""
+
+_CONSUMER = {
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "auto.offset.reset": "error",
+    "isolation.level": "read_committed",
+}
+
+
+class ConfluentClient:
+    def __init__(self, address: KafkaAddress, options: KafkaOptions) -> None:
+        self._connector = Connector(address, options)
+        self._options = options
+
+    def admin(self, timeout: float) -> base.Admin:
+        return _Admin(self._connector, timeout)
+
+    def reader(self, positions: Mapping[Partition, int], group: str | None) -> base.Reader:
+        return _Reader(self._connector, positions, group)
+
+    def member(self, group: str, topics: Collection[str], on_share: base.OnShare) -> base.Member:
+        return _Member(self._connector, self._options, group, topics, on_share)
+
+    def writer(self, topic: str) -> base.Writer:
+        return _Writer(self._connector, topic)
+
+
+class _Admin:
+    def __init__(self, connector: Connector, timeout: float) -> None:
+        self._connector = connector
+        self._timeout = timeout
+        self._cause: KafkaError | None = None
+        self._admin: Any = connector.open(_ADMIN.AdminClient, {}, {"error_cb": self._on_error})
+
+    def _on_error(self, error: KafkaError) -> None:
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:
+            self._cause = error
+
+    def _result(self, future: Future[Any], tolerated: int | None = None) -> Any:
+        try:
+            return future.result(self._timeout + 1)
+        except TimeoutError:
+            error = KafkaError(KafkaError._TIMED_OUT)
+        except KafkaException as failure:
+            error = failure.args[0]
+        if error.code() == tolerated:
+            return None
+        # A request only times out. Why is told to the error callback.
+        self._admin.poll(0)
+        if error.code() == KafkaError._TIMED_OUT and self._cause is not None:
+            error = self._cause
+        raise self._connector.translate(error)
+
+    def describe(self, topics: Collection[str]) -> dict[str, base.Topic]:
+        found = {}
+        asked = TopicCollection(list(topics))
+        for name, future in self._admin.describe_topics(
+            asked, request_timeout=self._timeout
+        ).items():
+            if topic := self._result(future, KafkaError.UNKNOWN_TOPIC_OR_PART):
+                bits = topic.topic_id
+                raw = struct.pack(
+                    ">qq", bits.get_most_significant_bits(), bits.get_least_significant_bits()
+                )
+                leaderless = (p.id for p in topic.partitions if not p.leader or p.leader.id < 0)
+                found[name] = base.Topic(
+                    base.topic_id(raw), len(topic.partitions), frozenset(leaderless)
+                )
+        return found
+
+    def extents(self, partitions: Collection[Partition]) -> dict[Partition, range]:
+        starts = self._offsets(partitions, _ADMIN.OffsetSpec.earliest())
+        ends = self._offsets(partitions, _ADMIN.OffsetSpec.latest())
+        return {p: range(starts[p], ends[p]) for p in partitions}
+
+    def _offsets(self, partitions: Collection[Partition], spec: Any) -> dict[Partition, int]:
+        futures = self._admin.list_offsets(
+            {TopicPartition(*p): spec for p in partitions},
+            isolation_level=IsolationLevel.READ_COMMITTED,
+            request_timeout=self._timeout,
+        )
+        return {_partition(p): self._result(future).offset for p, future in futures.items()}
+
+    def committed(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
+        asked = ConsumerGroupTopicPartitions(group, [TopicPartition(*p) for p in partitions])
+        futures = self._admin.list_consumer_group_offsets([asked], request_timeout=self._timeout)
+        offsets = self._result(futures[group]).topic_partitions
+        for failed in (p for p in offsets if p.error is not None):
+            raise self._connector.translate(failed.error)
+        return {_partition(p): p.offset for p in offsets if p.offset >= 0}
+
+    def create(self, topic: str, partitions: int) -> None:
+        futures = self._admin.create_topics([_ADMIN.NewTopic(topic, partitions)])
+        self._result(futures[topic], KafkaError.TOPIC_ALREADY_EXISTS)
+
+    def grow(self, topic: str, partitions: int) -> None:
+        futures = self._admin.create_partitions([_ADMIN.NewPartitions(topic, partitions)])
+        self._result(futures[topic], KafkaError.INVALID_PARTITIONS)
+
+    def close(self) -> None:
+        self._admin = None  # It has no `close`, and its error callback ties it into a cycle.
+
+
+class _Reader:
+    def __init__(
+        self, connector: Connector, positions: Mapping[Partition, int], group: str | None
+    ) -> None:
+        self._connector = connector
+        defaults = {
+            "check.crcs": True,
+            "fetch.max.bytes": base.FETCH_BYTES,
+            "fetch.queue.backoff.ms": 10,
+            "fetch.wait.max.ms": base.FETCH_WAIT_MS,
+            "queued.max.messages.kbytes": base.FETCH_BYTES // 2**10,
+        }
+        # librdkafka insists on a group, though this consumer never joins it.
+        fixed = {
+            "group.id": group or "online-sqn",
+            "group.instance.id": None,
+            "enable.partition.eof": True,
+            "message.max.bytes": None,
+        }
+        self._consumer = connector.open(Consumer, defaults, _CONSUMER | fixed)
+        with connector.translating():
+            self._consumer.assign([TopicPartition(*p, at) for p, at in positions.items()])
+
+    def fetch(self, seconds: float) -> list[base.Fetched]:
+        with self._connector.translating():
+            messages: list[Any] = self._consumer.consume(base.FETCH_MESSAGES, seconds)
+        events = list(map(is_not, map(Message.error, messages), repeat(None)))
+        ends = [event for event in compress(messages, events) if self._is_end(event)]
+        gathered: dict[tuple[Any, Any], list[Any]] = {}
+        for topic, of_topic in groupby(compress(messages, map(not_, events)), Message.topic):
+            for number, of_partition in groupby(of_topic, Message.partition):
+                gathered.setdefault((topic, number), []).extend(of_partition)
+        fetched = [_fetched(Partition(*key), run) for key, run in gathered.items()]
+        return fetched + [
+            base.Fetched(Partition(end.topic(), end.partition()), Records(), end.offset())
+            for end in ends
+        ]
+
+    def _is_end(self, event: Any) -> bool:
+        code = event.error().code()
+        if code not in (KafkaError._PARTITION_EOF, KafkaError.GROUP_AUTHORIZATION_FAILED):
+            raise self._connector.translate(event.error())
+        return bool(code == KafkaError._PARTITION_EOF)
+
+    def pause(self, partition: Partition) -> None:
+        with self._connector.translating():
+            self._consumer.pause([TopicPartition(*partition)])
+
+    def close(self) -> None:
+        with self._connector.translating():
+            self._consumer.close()
+
+
+def _fetched(partition: Partition, messages: list[Any]) -> base.Fetched:
+    def column(field: Any) -> list[Any]:
+        return list(map(field, messages))
+
+    records = Records(
+        column(Message.offset),
+        column(Message.value),
+        column(Message.key),
+        column(Message.headers),
+        list(map(itemgetter(1), map(Message.timestamp, messages))),
+    )
+    return base.Fetched(partition, records, records.offsets[-1] + 1)
+
+
+def _partition(partition: Any) -> Partition:
+    return Partition(partition.topic, partition.partition)
+
+
+class _Member:
+    def __init__(
+        self,
+        connector: Connector,
+        options: KafkaOptions,
+        group: str,
+        topics: Collection[str],
+        on_share: base.OnShare,
+    ) -> None:
+        self._connector = connector
+        self._on_share = on_share
+        self._share: frozenset[Partition] = frozenset()
+        self._closing = False
+        strategy = options.settings.get("partition.assignment.strategy", "cooperative-sticky")
+        self._cooperative = strategy == "cooperative-sticky"
+        defaults: dict[str, Any] = {"topic.metadata.refresh.interval.ms": base.METADATA_AGE_MS}
+        if options.settings.get("group.protocol") != "consumer":  # There the broker decides these.
+            defaults |= base.group_timing(options) | {"partition.assignment.strategy": strategy}
+        fixed = {"group.id": group, "message.max.bytes": None}
+        self._consumer = connector.open(Consumer, defaults, _CONSUMER | fixed)
+        with connector.translating():
+            self._consumer.subscribe(list(topics), self._assigned, self._revoked, self._lost)
+
+    def _assigned(self, consumer: Any, partitions: list[Any]) -> None:
+        for partition in partitions:
+            partition.offset = OFFSET_END  # Any position will do, but it must have one.
+        (consumer.incremental_assign if self._cooperative else consumer.assign)(partitions)
+        consumer.pause(partitions)
+        self._share |= frozenset(map(_partition, partitions))
+        self._on_share(self._share)
+
+    def _revoked(self, consumer: Any, partitions: list[Any]) -> None:
+        self._lost(consumer, partitions)
+        if self._cooperative and not self._closing:
+            self._on_share(self._share)
+
+    def _lost(self, consumer: Any, partitions: list[Any]) -> None:
+        self._share -= frozenset(map(_partition, partitions))
+
+    def poll(self, seconds: float) -> None:
+        with self._connector.translating():
+            event = self._consumer.poll(seconds)
+        if event is not None and (error := event.error()) is not None:
+            failure = self._connector.translate(error)
+            if not isinstance(failure, base.UnavailableError):  # librdkafka retries those.
+                raise failure
+
+    def commit(self, offsets: Mapping[Partition, int], *, wait: bool) -> None:
+        # Closing waits for commits under way, and unlike a waiting commit it has a time limit.
+        commits = [TopicPartition(*p, at) for p, at in offsets.items()]
+        with self._connector.translating():
+            self._consumer.commit(offsets=commits, asynchronous=True)
+
+    def close(self) -> None:
+        self._closing = True
+        with self._connector.translating():
+            self._consumer.close()
+
+
+class _Writer:
+    def __init__(self, connector: Connector, topic: str) -> None:
+        self._connector = connector
+        self._topic = topic
+        self._failure: KafkaError | None = None
+        defaults = {
+            "batch.size": 256 * 2**10,
+            "delivery.timeout.ms": 120_000,
+            "linger.ms": 10,
+            "message.max.bytes": limits.MESSAGE_BYTES,
+            "partitioner": "murmur2_random",  # As Java and kafka-python place keys.
+        }
+        fixed = {
+            "enable.idempotence": True,
+            "delivery.report.only.error": True,
+            "on_delivery": self._on_delivery,
+        }
+        self._producer = connector.open(Producer, defaults, fixed)
+
+    def send(
+        self, value: bytes, key: bytes | None, headers: Headers, partition: int | None
+    ) -> None:
+        number = -1 if partition is None else partition
+        try:
+            self._producer.produce(self._topic, value, key, number, headers=list(headers))
+        except BufferError:
+            self.flush()
+            self.send(value, key, headers, partition)
+        except KafkaException as error:
+            self._on_delivery(error.args[0], None)
+            self.flush()
+
+    def flush(self) -> None:
+        with self._connector.translating():
+            while self._producer.flush(0.5):  # In steps, so that signals are heard.
+                pass
+        if self._failure is not None:
+            raise self._connector.translate(self._failure)
+
+    def close(self) -> None:
+        self._producer.purge()
+        self._producer.flush(0)
+        del self._producer
+
+    def _on_delivery(self, error: KafkaError | None, message: object) -> None:
+        if self._failure is None:
+            self._failure = error

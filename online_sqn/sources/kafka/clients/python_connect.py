@@ -1,0 +1,179 @@
+"""Making kafka-python objects: their settings, their log and their errors."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from kafka import KafkaConsumer, KafkaProducer, errors
+from kafka.net.compat import KafkaNetClient
+
+from online_sqn.errors import OnlineSQNError, OptionError, SourceError
+from online_sqn.sources.kafka.address import KafkaAddress
+from online_sqn.sources.kafka.clients import base
+from online_sqn.sources.kafka.options import PYTHON_NAMES, KafkaOptions, boolean
+
+_TEXTS = {
+    "client_id",
+    "client_rack",
+    "client_dns_lookup",
+    "compression_type",
+    "group_instance_id",
+    "partition_assignment_strategy",
+    "proxy_url",
+    "security_protocol",
+    "sasl_mechanism",
+    "sasl_kerberos_name",
+    "sasl_kerberos_service_name",
+    "sasl_kerberos_domain_name",
+    *(name for name in PYTHON_NAMES.values() if name.startswith(("ssl_", "sasl_"))),
+}
+_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "GSSAPI", "AWS_MSK_IAM")
+_LOGIN_ERRORS = (
+    errors.SaslAuthenticationFailedError,
+    errors.UnsupportedSaslMechanismError,
+    errors.IllegalSaslStateError,
+)
+_FINAL_ERRORS = (
+    errors.AuthorizationError,
+    errors.CorruptRecordError,
+    errors.FencedInstanceIdError,
+    errors.GroupMaxSizeReachedError,
+    errors.IncompatibleBrokerVersion,
+    errors.InconsistentGroupProtocolError,
+    errors.InvalidGroupIdError,
+    errors.InvalidPartitionsError,
+    errors.InvalidReplicationFactorError,
+    errors.InvalidSessionTimeoutError,
+    errors.InvalidTopicError,
+    errors.PolicyViolationError,
+    errors.UnsupportedCodecError,
+)
+
+
+class _ClientLog(logging.Handler):
+    """Takes kafka-python's log, which is the only place where it says why it cannot connect."""
+
+    failure: BaseException | None = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if str(record.msg).startswith("Bootstrap connection"):
+            causes = (arg for arg in record.args or () if isinstance(arg, BaseException))
+            self.failure = next(causes, None)
+
+
+_CLIENT_LOG = _ClientLog()
+
+
+class Connector:
+    def __init__(self, address: KafkaAddress, options: KafkaOptions) -> None:
+        self._address = address
+        self._options = options
+        self._settings = dict(_setting(*item) for item in options.settings.items())
+        _check_login(self._settings)
+        # Below this level its log holds whole requests, passwords included.
+        client_log = logging.getLogger("kafka")
+        client_log.setLevel(logging.WARNING)
+        client_log.addHandler(_CLIENT_LOG)
+        client_log.propagate = False
+
+    def open(self, kind: Any, timeout: float, defaults: Mapping[str, Any], **fixed: Any) -> Any:
+        """Make a consumer, producer or admin client. The user's settings beat `defaults` only."""
+        networks: list[Any] = []
+
+        def network(**config: Any) -> Any:
+            networks.append(KafkaNetClient(**config))
+            # kafka-python 3.0 accepts this setting and then does not pass it on.
+            networks[0].cluster.config["allow_auto_create_topics"] = False
+            return networks[0]
+
+        def abandon() -> None:
+            with suppress(Exception):
+                networks[0].close()
+
+        config = {
+            "bootstrap_servers": list(self._address.servers),
+            "client_id": "online-sqn",
+            "metrics_enabled": False,
+            "reconnect_backoff_max_ms": base.RECONNECT_MAX_MS,
+            **defaults,
+            **self._settings,
+            **fixed,
+            "bootstrap_timeout_ms": int(1000 * timeout),
+            "kafka_client": network,
+        }
+        # A TLS handshake has no time limit of its own.
+        watchdog = threading.Timer(timeout + 1, abandon)
+        watchdog.daemon = True
+        watchdog.start()
+        _CLIENT_LOG.failure = None
+        try:
+            return kind(**{k: v for k, v in config.items() if k in kind.DEFAULT_CONFIG})
+        except Exception as error:
+            abandon()  # A constructor that fails leaves its I/O thread running.
+            raise self.translate(_CLIENT_LOG.failure or error) from None
+        finally:
+            watchdog.cancel()
+
+    @contextmanager
+    def translating(self) -> Iterator[None]:
+        try:
+            yield
+        except OnlineSQNError:
+            raise
+        except Exception as error:
+            raise self.translate(error) from None
+
+    def translate(self, error: BaseException) -> OnlineSQNError:
+        reason = self._options.redact(str(error) or type(error).__name__)
+        if isinstance(error, errors.OffsetOutOfRangeError | errors.LogTruncationError):
+            return base.OutOfRangeError(reason)
+        if isinstance(error, errors.MessageSizeTooLargeError | errors.RecordListTooLargeError):
+            return base.TooLargeError(reason)
+        if isinstance(error, _LOGIN_ERRORS) or "CERTIFICATE" in reason:
+            return base.LoginError.of(self._address.brokers, reason)
+        if isinstance(error, errors.KafkaConfigurationError):
+            return OptionError(f"kafka-python refuses a --kafka-option: {reason}")
+        if isinstance(error, _FINAL_ERRORS):
+            return SourceError(f"{self._address}: {reason}")
+        return base.UnavailableError(reason)
+
+
+def _setting(name: str, value: str) -> tuple[str, Any]:
+    if name == "ssl.endpoint.identification.algorithm":
+        return "ssl_check_hostname", value == "https"
+    if name.endswith(".location") and name in PYTHON_NAMES and not Path(value).is_file():
+        raise OptionError(f"--kafka-option {name} does not name a file.")
+    key = PYTHON_NAMES.get(name, name.replace(".", "_"))
+    default = (KafkaConsumer.DEFAULT_CONFIG | KafkaProducer.DEFAULT_CONFIG).get(key)
+    if key in _TEXTS:
+        return key, None if (key, value) == ("compression_type", "none") else value
+    if isinstance(default, bool):
+        return key, boolean(name, value)
+    if isinstance(default, int) or key == "retries":
+        if not value.isdecimal():
+            raise OptionError(f"--kafka-option {name} takes a whole number.")
+        return key, int(value)
+    raise OptionError(
+        f"--kafka-option {name} is not a setting of kafka-python. "
+        "Check its spelling, or pass --kafka-client confluent if it is one of librdkafka's."
+    )
+
+
+def _check_login(settings: Mapping[str, Any]) -> None:
+    if not settings.get("security_protocol", "").startswith("SASL"):
+        return
+    mechanism = settings.get("sasl_mechanism")
+    if mechanism not in _MECHANISMS:
+        raise OptionError(
+            f"SASL needs --kafka-option sasl.mechanism, one of: {', '.join(_MECHANISMS)}. "
+            "OAUTHBEARER needs --kafka-client confluent."
+        )
+    if mechanism.startswith(("PLAIN", "SCRAM")) and not (
+        {"sasl_plain_username", "sasl_plain_password"} <= settings.keys()
+    ):
+        raise OptionError(f"{mechanism} needs --kafka-option sasl.username and sasl.password.")
