@@ -23,9 +23,10 @@ def matmul(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
     """`left @ right` for two matrices, in row order."""
     if not (left.size and right.size):
         return np.zeros((len(left), right.shape[1]), dtype=np.result_type(left, right))
-    gemm: Any = blas.sgemm if left.dtype == right.dtype == np.float32 else blas.dgemm
+    single = left.dtype == right.dtype == np.float32
+    gemm: Any = blas.sgemm if single else blas.dgemm
     (a, trans_a), (b, trans_b) = fortran(right.T), fortran(left.T)
     # Given no output, the wrapper would fill one with zeros first.
-    out = np.empty((len(left), right.shape[1]), dtype=gemm.dtype).T
+    out = np.empty((len(left), right.shape[1]), np.float32 if single else np.float64).T
     product: NDArray[Any] = gemm(1.0, a, b, 0.0, out, trans_a, trans_b, True).T
     return product
