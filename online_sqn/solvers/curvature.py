@@ -63,7 +63,8 @@ def woodbury(inverse: Array, A_k: Array) -> Array | None:
     if failed or not inner.diagonal().max() < WOODBURY_LEVERAGE:
         return None
     half = lapack.dtrtrs(factor, gain, trans=1)[0]
-    return inverse - matmul(half.T, half)
+    change: Array = matmul(half.T, half)
+    return inverse - change
 
 
 def invert(total: Information) -> tuple[Array, bool]:

@@ -32,8 +32,7 @@ def cholesky(upper: Array, *, condition: float) -> Array | None:
 def solve_gram(normal: Array, right: Array, *, unpenalised: Information | None = None) -> Array:
     """Solve AᵀA x = Aᵀb, given the upper triangle of AᵀA, which is overwritten.
 
-    A faint penalty makes dependent columns look nearly dependent, so whether to warn is judged
-    on the sum without it.
+    If AᵀA includes a penalty, `unpenalised` is the sum without it.
     """
     scale = _equilibrate(normal)[:, np.newaxis]
     factor = cholesky(normal, condition=ILL_CONDITIONED)
@@ -41,12 +40,7 @@ def solve_gram(normal: Array, right: Array, *, unpenalised: Information | None =
         x: Array = lapack.dpotrs(factor, right / scale)[0] / scale
         return x
     factor, order = _pivoted(normal)
-    judged = factor
-    if unpenalised is not None:
-        data = unpenalised.upper[: len(normal), : len(normal)].copy(order="F")
-        _equilibrate(data)
-        judged = _pivoted(data)[0]
-    warn_if_losing_digits(judged.diagonal().min(initial=1.0) ** -2)
+    warn_if_losing_digits(_condition(factor, unpenalised))
     x, rank = np.zeros_like(right), len(factor)
     if rank:
         projected = lapack.dtrtrs(factor[:, :rank], (right / scale)[order[:rank]], trans=1)[0]
@@ -76,6 +70,21 @@ def _pivoted(gram: Array) -> tuple[Array, np.ndarray]:
     tolerance = max(ROUNDING, len(gram) * np.finfo(float).eps)
     factor, pivots, rank, _ = lapack.dpstrf(gram, tol=tolerance)
     return np.triu(factor[:rank]), pivots - 1
+
+
+def _condition(factor: Array, unpenalised: Information | None) -> float:
+    """Estimated from the last pivot, leaving out columns that are exactly dependent."""
+    rank, n = factor.shape
+    if unpenalised is not None:
+        # A faint penalty makes such columns look only nearly dependent, so ask the data alone.
+        data = unpenalised.upper[:n, :n].copy(order="F")
+        _equilibrate(data)
+        bare = _pivoted(data)[0]
+        if len(bare) < n:
+            factor = bare
+        elif rank < n:
+            return np.inf
+    return float(factor.diagonal().min(initial=1.0) ** -2)
 
 
 def _shortest(matrix: Array, right: Array) -> Array:

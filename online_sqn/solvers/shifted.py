@@ -30,7 +30,7 @@ class ShiftedSum:
         self._origin = np.zeros(n + outputs)
         """Taken from each row before it is summed. It is 0 in the columns of ones."""
 
-    def add_rows(self, A: Array, b: Array) -> None:
+    def add_rows(self, A: Array, b: Array, times: int) -> None:
         if not len(A):
             return
         ones = self._ones[A[0, self._ones] == 1]
@@ -44,6 +44,8 @@ class ShiftedSum:
             rows = np.concatenate([A[chunk], b[chunk]], axis=1)
             if ones.size:
                 rows -= self._origin
+            if times != 1:
+                rows *= np.sqrt(times)
             self._sum.add_rows(rows)
 
     def add(self, other: ShiftedSum) -> None:

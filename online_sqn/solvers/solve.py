@@ -1,6 +1,7 @@
 """The paper's Algorithm 1: one loop for all three methods and every sketch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
@@ -14,7 +15,7 @@ from online_sqn.solvers.information import Precision
 from online_sqn.solvers.problem import Problem, Sample
 from online_sqn.solvers.recurrence import Method, Recurrence, Step, diverged, make_recurrence
 from online_sqn.solvers.sketches.base import Seed, Sketch
-from online_sqn.solvers.sketches.kaczmarz import OnePass
+from online_sqn.solvers.sketches.kaczmarz import BlockKaczmarz, OnePass, tally
 from online_sqn.solvers.sqn import SQN
 from online_sqn.solvers.stopping import Convergence, Reason
 
@@ -31,7 +32,7 @@ class Iterate:
     f: float
     """f_k = ‖W_kᵀ(Ax_k - b)‖² / 2β, on the sample just learned."""
     row_accesses: int
-    """Rows of A read so far. Each iteration counts a row once."""
+    """The distinct rows of A that each W_i touches, summed over i ≤ k."""
 
 
 @dataclass(frozen=True)
@@ -111,14 +112,24 @@ def solve(
         )  # fmt: skip
         state.x = start
 
-    shape, beta = (problem.n, *problem.b.shape[1:]), sketch.beta(problem.m)
-    convergence, iterates = Convergence(tol), []
+    shape = (problem.n, *problem.b.shape[1:])
     # Reading x is what costs a factorisation, so it is left alone when nobody is watching.
     watched = tol > 0 or history or callback is not None
+    if isinstance(state, SQN) and isinstance(sketch, BlockKaczmarz) and max_iter and not watched:
+        # A sum has no order, so a block that is drawn several times need be read only once.
+        row_accesses = 0
+        for sample, times in tally(sketch, problem, max_iter, seed):
+            with _locating_bad_values(problem):
+                state.update(sample.A, sample.b, times=times)
+            row_accesses += times * sample.row_accesses
+        return Solution(state.x.reshape(shape), state.k, "max_iter", row_accesses, [])
+
+    beta, convergence, iterates = sketch.beta(problem.m), Convergence(tol), []
     reason: Reason | None = None
     row_accesses, largest_b, sample = 0, 0.0, problem.zero(0)
     for sample in islice(sketch.samples(problem.A, problem.b, seed=seed), max_iter):
-        _learn(state, sample, problem)
+        with _locating_bad_values(problem):
+            state.update(sample.A, sample.b)
         row_accesses += sample.row_accesses
         largest_b = np.abs(sample.b).max(initial=largest_b)
         if not watched:
@@ -145,16 +156,17 @@ def solve(
     return Solution(state.x.reshape(shape), state.k, reason, row_accesses, iterates)
 
 
-def _learn(state: SQN | Recurrence, sample: Sample, problem: Problem) -> None:
+@contextmanager
+def _locating_bad_values(problem: Problem) -> Iterator[None]:
+    """A place in a sample means nothing to the caller: name the one in A or b."""
     try:
-        state.update(sample.A, sample.b)
-    except DataError as error:
-        # A place in the sample means nothing to the caller: find the one in A or b.
+        yield
+    except DataError:
         try:
             problem.check_finite()
         except DataError as located:
             raise located from None
-        raise error
+        raise
 
 
 def _residual(sample: Sample, x: Array) -> Array:

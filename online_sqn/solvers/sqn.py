@@ -35,9 +35,9 @@ class SQN:
     Examples:
         >>> state = SQN(2)
         >>> state.update([[1, 0], [0, 1]], [1, 1])
-        >>> state.update([[1, -1]], [3])
+        >>> state.update([[1, 1]], [5])
         >>> state.k, state.x.round(3)
-        (2, array([2., 0.]))
+        (2, array([2., 2.]))
 
     References:
         Chung, Chung, Slagel and Tenorio, "Stochastic Newton and Quasi-Newton Methods for Large
@@ -68,19 +68,22 @@ class SQN:
             self._x = self._sum.ridge(self.lambda1, x0).reshape(self._shape)
         return self._x.copy()
 
-    def update(self, A_k: Any, b_k: Any) -> None:
+    def update(self, A_k: Any, b_k: Any, *, times: int = 1) -> None:
         """Learn rows. `b_k` is a vector, or has a column for each right-hand side.
+
+        `times` stands for that many updates with this batch, at the cost of one.
 
         Raises:
             DataError: A shape is wrong or a value is not finite. The state is as it was.
         """
+        checks.check_count("times", times)
         A, b = checks.as_batch(A_k, b_k, self.n, self._outputs())
         if self._sum is None:
             self._sum = ShiftedSum(self.n, b.shape[1], self.precision)
             if b.shape[1] > 1 or np.ndim(b_k) == 2:
                 self._shape = (self.n, b.shape[1])
-        self._sum.add_rows(A, b)
-        self.k += 1
+        self._sum.add_rows(A, b, times)
+        self.k += times
         self._x = None
 
     def merge(self, other: SQN) -> None:

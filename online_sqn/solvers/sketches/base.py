@@ -21,14 +21,17 @@ class Sketch(ABC):
 
     def samples(self, A: Any, b: Any, *, seed: Seed = None) -> Iterator[Sample]:
         """(WᵀA, Wᵀb, row accesses) for W₁, W₂, and so on."""
-        try:
-            rng = np.random.default_rng(seed)
-        except (TypeError, ValueError) as error:
-            raise OptionError(f"seed must be a whole number, 0 or more; got {seed!r}.") from error
-        return self._samples(Problem(A, b), rng)
+        return self._samples(Problem(A, b), generator(seed))
 
     @abstractmethod
     def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]: ...
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"seed must be a whole number, 0 or more; got {seed!r}.") from error
 
 
 def block_count(rows: int, size: int) -> int:

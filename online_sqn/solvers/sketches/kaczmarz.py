@@ -1,5 +1,6 @@
 """Sketches whose W is made of columns of the identity, so that WᵀA is some rows of A."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from online_sqn.solvers.checks import check_count
 from online_sqn.solvers.problem import Problem, Sample, blocks
-from online_sqn.solvers.sketches.base import Sketch, block_count, random_block
+from online_sqn.solvers.sketches.base import Seed, Sketch, block_count, generator, random_block
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,16 @@ class BlockKaczmarz(Sketch):
     def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
         while True:
             yield problem.select(random_block(problem.m, self.size, rng))
+
+
+def tally(
+    sketch: BlockKaczmarz, problem: Problem, draws: int, seed: Seed
+) -> Iterator[tuple[Sample, int]]:
+    """The sketch's first `draws` samples, each once, with the number of times it was drawn."""
+    rng = generator(seed)
+    counts = Counter(random_block(problem.m, sketch.size, rng).start for _ in range(draws))
+    for start, times in sorted(counts.items()):
+        yield problem.select(slice(start, min(start + sketch.size, problem.m))), times
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,8 @@ class GeneralizedKaczmarz(Sketch):
             raise OptionError(f"Q has shape {self.Q.shape}, but it must be square.")
         # Random vectors find a flaw in m² operations, where forming QQᵀ takes m³.
         probes = np.random.default_rng(0).standard_normal((self.Q.shape[0], 2))
-        if not np.allclose(self.Q @ (self.Q.T @ probes), probes, rtol=0, atol=1e-5):
+        returned: Any = self.Q @ (self.Q.T @ probes)
+        if not np.allclose(returned, probes, rtol=0, atol=1e-5):
             raise OptionError(
                 "Q is not orthogonal. Pass one with QQᵀ = I, as numpy.linalg.qr gives."
             )
