@@ -1,0 +1,89 @@
+"""Reading one column of a batch as numbers, or as texts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from online_sqn.batch import Batch, Texts
+from online_sqn.solvers.blas import Array
+
+_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+FLAG_SPELLINGS: Mapping[str, Mapping[str, float]] = {
+    "words": _WORDS,
+    "y/n": {**_WORDS, "y": 1.0, "n": 0.0},
+    "t/f": {**_WORDS, "t": 1.0, "f": 0.0},
+}
+
+
+def number_text(number: float) -> str:
+    """One spelling for each number, so that 1 and 1.0 are one category or class."""
+    return str(int(number)) if number.is_integer() else repr(number)
+
+
+def read_number(text: str, flags: Mapping[str, float]) -> float | None:
+    """What a text that the decoder left alone means in a numeric column, if anything."""
+    folded = text.strip().casefold()
+    if folded in ("", "none"):
+        return math.nan
+    try:
+        return flags[folded] if folded in flags else float(folded.replace("_", "?"))
+    except ValueError:
+        return None
+
+
+@dataclass(frozen=True)
+class Cells:
+    numbers: Array
+    texts: Texts
+    absent: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, batch: Batch, name: str | None) -> Cells:
+        """The named column. One that the batch lacks is absent in every row."""
+        rows = len(batch)
+        has_texts = name is not None and name in batch.texts
+        texts = batch.texts[name or ""] if has_texts else pa.nulls(rows, pa.string())
+        if name not in batch.names:
+            return cls(np.full(rows, np.nan), texts, np.full(rows, not has_texts))
+        at = batch.names.index(name)
+        absent = np.zeros(rows, dtype=bool) if batch.absent is None else batch.absent[:, at]
+        return cls(batch.numbers[:, at].astype(np.float64), texts, absent)
+
+    def distinct_texts(self) -> tuple[list[str], NDArray[Any]]:
+        """The distinct texts, and each row's index among them: -1 where it has none."""
+        if self.texts.null_count == len(self.texts):
+            return [], np.full(len(self.texts), -1)
+        coded = self.texts.dictionary_encode()
+        return coded.dictionary.to_pylist(), coded.indices.fill_null(-1).to_numpy()
+
+    def reading_numbers(self, flags: Mapping[str, float] = _WORDS) -> Cells:
+        """These cells, with every text that means a number, or a missing one, turned into it."""
+        values, codes = self.distinct_texts()
+        if not values:
+            return self
+        read = [read_number(value, flags) for value in values]
+        is_number = np.array([*(number is not None for number in read), False])[codes]
+        numbers = np.array([*read, None], dtype=np.float64)[codes]
+        texts = self.texts.take(pa.array(np.arange(len(codes)), mask=is_number))
+        return Cells(np.where(is_number, numbers, self.numbers), texts, self.absent)
+
+    def has_text(self) -> NDArray[np.bool_]:
+        valid: NDArray[np.bool_] = self.texts.is_valid().to_numpy(zero_copy_only=False)
+        return valid
+
+    def as_categories(self) -> Texts:
+        """Every cell as a text: empty where it is missing, and null where it is absent."""
+        values, codes = self.distinct_texts()
+        is_number = ~np.isnan(self.numbers)
+        numbers, places = np.unique(self.numbers[is_number], return_inverse=True)
+        codes = np.where(codes < 0, len(values), codes)
+        codes[is_number] = len(values) + 1 + places
+        spelled = pa.array([*values, "", *map(number_text, numbers.tolist())], pa.string())
+        return spelled.take(pa.array(codes, mask=self.absent))

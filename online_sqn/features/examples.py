@@ -1,0 +1,86 @@
+"""Rows that are ready to learn: features, targets and weights, all checked."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn import limits
+from online_sqn.batch import Batch, Fault, Reason
+from online_sqn.features.cells import Cells
+from online_sqn.features.labels import read_label
+from online_sqn.features.schema import clip, fault_cells, fault_extremes
+from online_sqn.solvers.blas import Array
+
+
+@dataclass(frozen=True)
+class Examples:
+    features: Batch
+    """Conformed to the schema. Its faults cover the targets and the weights too."""
+    targets: NDArray[Any]
+    """Numbers, or for a classifier indices into `labels`."""
+    labels: tuple[Hashable, ...]
+    weights: Array
+    times: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    def take(self, rows: slice | NDArray[np.intp]) -> Examples:
+        return Examples(
+            self.features.take(rows),
+            self.targets[rows],
+            self.labels,
+            self.weights[rows],
+            None if self.times is None else self.times[rows],
+        )
+
+    def sound(self) -> Examples:
+        return self.take(self.features.sound_rows()) if self.features.faults else self
+
+    def present_labels(self) -> list[Hashable]:
+        return [self.labels[at] for at in np.unique(self.targets)] if self.labels else []
+
+    def with_faults(self, faults: dict[int, Fault]) -> Examples:
+        """Add faults to the rows that have none yet."""
+        merged = {**faults, **self.features.faults}
+        return replace(self, features=replace(self.features, faults=merged))
+
+
+def read_values(name: str, cells: Cells, faults: dict[int, Fault]) -> Array:
+    """A regression's targets."""
+    cells = cells.reading_numbers()
+    remedy = "a regression needs a number. Fix the value, or pass --task classification."
+    fault_cells(name, cells, cells.has_text(), remedy, faults)
+    _fault_missing(name, np.isnan(cells.numbers), faults)
+    fault_extremes((name,), cells.numbers[:, None], faults)
+    return cells.numbers
+
+
+def read_classes(
+    name: str, cells: Cells, faults: dict[int, Fault]
+) -> tuple[NDArray[Any], tuple[Hashable, ...]]:
+    """A classifier's targets, as indices and the labels that they index."""
+    fault_extremes((name,), cells.numbers[:, None], faults)
+    coded = cells.as_categories().fill_null("").dictionary_encode()
+    texts, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+    if "" in texts:
+        _fault_missing(name, codes == texts.index(""), faults)
+    return codes, tuple(map(read_label, texts))
+
+
+def read_weights(name: str, cells: Cells, faults: dict[int, Fault]) -> Array:
+    cells = cells.reading_numbers()
+    usable = (cells.numbers >= 0) & (cells.numbers <= limits.MAGNITUDE)
+    rule = f"a weight must be a number from 0 to {limits.MAGNITUDE:g}."
+    fault_cells(name, cells, ~usable, rule, faults)
+    return cells.numbers
+
+
+def _fault_missing(name: str, missing: NDArray[np.bool_], faults: dict[int, Fault]) -> None:
+    for row in np.flatnonzero(missing).tolist():
+        faults.setdefault(row, Fault(Reason.NO_TARGET, f'the target "{clip(name)}" is missing.'))

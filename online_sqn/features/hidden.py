@@ -1,0 +1,71 @@
+"""The fixed hidden layer of an extreme learning machine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from online_sqn.solvers.blas import Array, matmul
+
+Activation: TypeAlias = Literal["relu", "sigmoid", "tanh"]
+
+GRID_LIMIT = 511
+"""The largest scaled input of a layer that works in whole numbers."""
+
+
+@dataclass(frozen=True)
+class HiddenLayer:
+    """activation(clip((x - centre) · gain) @ weights · unit + bias), of the leading inputs.
+
+    A layer over many inputs has float32 weights. Those and its scaled inputs are whole numbers,
+    small enough that every partial sum is exact. So it runs at float32 speed, and yet a row's
+    activations do not depend on its batch, the BLAS or the machine.
+    """
+
+    activation: Activation
+    centre: Array
+    gain: Array
+    limit: float
+    """Scaled inputs are clipped here, so that one wild value cannot swamp the sums."""
+    weights: NDArray[Any]
+    unit: Array
+    bias: Array
+    first_direct: int
+    """The inputs from this one on also bypass the layer, as direct links."""
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(self.weights.dtype == np.float32)
+
+    @cached_property
+    def _takes_bytes(self) -> bool:
+        return self.is_exact and bool((self.gain == 1).all() and not self.centre.any())
+
+    def scaled(self, encoded: NDArray[Any]) -> NDArray[Any]:
+        """The layer's own inputs, with a missing one at its centre."""
+        own = encoded[:, : len(self.centre)]
+        if own.dtype == np.uint8 and self._takes_bytes:
+            return own.astype(np.float32)
+        scaled: Array = own - self.centre
+        scaled *= self.gain
+        np.clip(scaled, -self.limit, self.limit, out=scaled)
+        if np.isnan(scaled.max(initial=0)):
+            scaled[np.isnan(scaled)] = 0
+        return np.rint(scaled, out=scaled).astype(np.float32) if self.is_exact else scaled
+
+    def activate(self, encoded: NDArray[Any], out: Array) -> None:
+        np.multiply(matmul(self.scaled(encoded), self.weights), self.unit, out=out)
+        out += self.bias
+        if self.activation == "relu":
+            np.maximum(out, 0, out=out)
+        else:
+            (expit if self.activation == "sigmoid" else np.tanh)(out, out=out)
+
+    def same_as(self, other: HiddenLayer) -> bool:
+        fields = self.__dataclass_fields__
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in fields)

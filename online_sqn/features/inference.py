@@ -1,0 +1,103 @@
+"""Telling from the warm-up rows what kind each column is, and what the task is."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection
+from difflib import get_close_matches
+
+import numpy as np
+
+from online_sqn import limits
+from online_sqn.batch import Batch
+from online_sqn.errors import LimitError, OptionError
+from online_sqn.features import dates
+from online_sqn.features.cells import FLAG_SPELLINGS, Cells
+from online_sqn.features.schema import Column, clip, find_column, listing
+from online_sqn.features.settings import Task
+
+log = logging.getLogger(__name__)
+
+_FEW_VALUES = 20
+_STRAY_SHARE = 0.1
+_IDENTIFIER_SHARE = 0.95
+
+
+def require_column(option: str, name: str, columns: Collection[str]) -> str:
+    """The column that an option names, spelled as the data spell it."""
+    if (found := find_column(name, columns)) is not None:
+        return found
+    close = get_close_matches(name, columns, n=1)
+    hint = f'Did you mean "{clip(close[0])}"?' if close else f"The columns are {listing(columns)}."
+    raise OptionError(f'{option}: there is no column "{clip(name)}". {hint}')
+
+
+def columns_named(option: str, name: str, columns: Collection[str]) -> list[str]:
+    """One column, or all that a nested object or array of that name was flattened to."""
+    nested = [column for column in columns if column.startswith(f"{name}.")]
+    if nested and find_column(name, columns) is None:
+        return nested
+    return [require_column(option, name, columns)]
+
+
+def infer_column(batch: Batch, name: str, day_first: bool | None) -> Column:
+    if name not in batch.texts:
+        # An empty column may turn out to hold anything.
+        empty = np.isnan(batch.numbers[:, batch.names.index(name)]).all()
+        return Column("mixed", "words") if empty else Column("number")
+    raw = Cells.of(batch, name)
+    spellings = {text.casefold() for text in raw.distinct_texts()[0]} - {"none"}
+    for style, flags in FLAG_SPELLINGS.items():
+        if spellings <= flags.keys():
+            return Column("mixed", style)
+    cells = raw.reading_numbers({})
+    if _is_numeric(cells):
+        return Column("number")
+    if style := dates.detect(name, cells.texts, day_first) or "":
+        return Column("time", style)
+    if len(spellings) <= 3 and _distinct_numbers(cells) > _FEW_VALUES:
+        return Column("mixed")
+    if _all_differ(cells):
+        log.warning(
+            'Leaving out column "%s": nearly every row has its own value, as an identifier does. '
+            "Pass --categorical to learn from it anyway.",
+            clip(name),
+        )
+        return Column("ignored")
+    return Column("category")
+
+
+def infer_task(batch: Batch, target: str) -> Task:
+    """Texts, and a few whole numbers that repeat, are classes. Other numbers are amounts."""
+    cells = Cells.of(batch, target).reading_numbers({})
+    distinct = _distinct_numbers(cells)
+    numbers = cells.numbers[np.isfinite(cells.numbers)]
+    if not _is_numeric(cells) and distinct <= _FEW_VALUES:
+        return "classification"
+    few = distinct <= min(_FEW_VALUES, max(2, len(numbers) // 4))
+    return "classification" if few and (numbers == np.rint(numbers)).all() else "regression"
+
+
+def refuse_identifier_target(batch: Batch, target: str) -> None:
+    cells = Cells.of(batch, target)
+    if len(batch) >= limits.CLASSES and _all_differ(cells):
+        raise LimitError(
+            f'The target "{clip(target)}" has a different value in nearly every row, so it would '
+            f"pass the limit of {limits.CLASSES:,} classes. Check --target and --task."
+        )
+
+
+def _is_numeric(cells: Cells) -> bool:
+    """Whether any texts among the numbers are few enough to be mistakes."""
+    texts, numbers = int(cells.has_text().sum()), int((~np.isnan(cells.numbers)).sum())
+    return texts <= _STRAY_SHARE * (texts + numbers) or (texts <= 2 and numbers > texts)
+
+
+def _distinct_numbers(cells: Cells) -> int:
+    return len(np.unique(cells.numbers[~np.isnan(cells.numbers)]))
+
+
+def _all_differ(cells: Cells) -> bool:
+    filled = int((cells.has_text() | ~np.isnan(cells.numbers)).sum())
+    distinct = len(cells.distinct_texts()[0]) + _distinct_numbers(cells)
+    return filled >= _FEW_VALUES and distinct >= _IDENTIFIER_SHARE * filled

@@ -1,0 +1,98 @@
+"""The choices that define a model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Literal, TypeAlias, get_args
+
+from online_sqn import limits
+from online_sqn.errors import OptionError
+from online_sqn.features.hidden import Activation
+from online_sqn.solvers.information import Precision
+
+Task: TypeAlias = Literal["regression", "classification"]
+Layer: TypeAlias = Literal["sampled", "paper"]
+Method: TypeAlias = Literal["sqn", "newton", "gradient"]
+
+WARM_UP_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class Settings:
+    task: Task
+    hidden: int = 0
+    activation: Activation = "relu"
+    layer: Layer = "sampled"
+    seed: int = 0
+    l2: float | Literal["auto"] = "auto"
+    precision: Precision = "gram"
+    half_life: float | None = None
+    half_life_unit: Literal["rows", "seconds"] = "rows"
+    adapt: bool = False
+    method: Method = "sqn"
+    step: float = 1.0
+    lambda2: float = 0.0
+    cap: float | None = None
+
+    def __post_init__(self) -> None:
+        choices = {"activation": Activation, "layer": Layer, "precision": Precision}
+        for name, allowed in choices.items():
+            self._require(name, getattr(self, name) in get_args(allowed), _either(allowed))
+        wide = f"a whole number from 0 to {limits.WIDTH:,}"
+        self._require("hidden", _is_whole(self.hidden) and 0 <= self.hidden <= limits.WIDTH, wide)
+        self._require("seed", _is_whole(self.seed), "a whole number")
+        self._require("l2", self.l2 in ("auto", 0) or _is_positive(self.l2), '"auto", 0 or more')
+        self._require("lambda2", self.lambda2 == 0 or _is_positive(self.lambda2), "0 or more")
+        self._require("step", _is_positive(self.step), "above 0")
+        for name in ("half_life", "cap"):
+            value = getattr(self, name)
+            self._require(name, value is None or _is_positive(value), "a number above 0")
+        if self.uses_recurrence and (self.half_life or self.adapt or self.precision != "gram"):
+            raise OptionError(
+                f"{self.order_dependence} runs the paper's recurrence, which has no half-life, "
+                "adaptation or QR form. Leave out one or the other."
+            )
+        if self.adapt and self.half_life_unit == "seconds":
+            raise OptionError("adapt goes row by row, so give its half-life in rows, not in time.")
+        # NumPy's scalars, as from a parameter grid, could not be stored.
+        for field in fields(self):
+            if hasattr(value := getattr(self, field.name), "item"):
+                object.__setattr__(self, field.name, value.item())
+
+    @property
+    def classifies(self) -> bool:
+        return self.task == "classification"
+
+    @property
+    def uses_recurrence(self) -> bool:
+        """Whether the iterate is something other than the ridge solution."""
+        return (self.method, self.step, self.lambda2, self.cap) != ("sqn", 1, 0, None)
+
+    @property
+    def order_dependence(self) -> str | None:
+        """The setting, if any, that makes the model depend on the order of the rows."""
+        if self.method != "sqn":
+            return f"the {self.method} method"
+        if self.uses_recurrence:
+            return "SQN with another step size, λ₂ or a cap"
+        if self.adapt:
+            return "adapt"
+        return "a half-life in rows" if self.half_life and self.half_life_unit == "rows" else None
+
+    def _require(self, name: str, holds: bool, expected: str) -> None:
+        if not holds:
+            raise OptionError(f"{name} must be {expected}, not {getattr(self, name)!r}.")
+
+
+def _either(choices: object) -> str:
+    return " or ".join(f'"{choice}"' for choice in get_args(choices))
+
+
+def _is_whole(value: object) -> bool:
+    return isinstance(value, Integral)
+
+
+def _is_positive(value: object) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < math.inf

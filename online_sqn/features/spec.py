@@ -1,0 +1,95 @@
+"""All that is fixed before any row is summed. States of one spec add up."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn.batch import Batch, Fault
+from online_sqn.features.cells import Cells
+from online_sqn.features.examples import Examples, read_classes, read_values, read_weights
+from online_sqn.features.hidden import HiddenLayer
+from online_sqn.features.inputs import Inputs
+from online_sqn.features.schema import Column, Schema
+from online_sqn.features.settings import Settings
+from online_sqn.solvers.blas import Array
+
+
+@dataclass(frozen=True)
+class Spec:
+    settings: Settings
+    schema: Schema = field(default_factory=lambda: Schema(open=True))
+    target: str | None = None
+    """The target's column. Only a model that the pipeline made has one."""
+    weight: str | None = None
+    inputs: Inputs = field(default_factory=Inputs)
+    """The inputs of the warm-up. A model's own begin with these."""
+    layer: HiddenLayer | None = None
+    scales: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """Each number's mean and deviation in the warm-up, for the paper's recurrences."""
+
+    @property
+    def hidden(self) -> int:
+        return 0 if self.layer is None else len(self.layer.bias)
+
+    @property
+    def first_direct(self) -> int:
+        return 0 if self.layer is None else self.layer.first_direct
+
+    def design(self, encoded: NDArray[Any], fill: Array, spare: int = 0) -> Array:
+        """Rows of the least-squares problem: hidden units, direct links, `spare` unset columns."""
+        hidden, direct = self.hidden, encoded[:, self.first_direct :]
+        width = hidden + direct.shape[1]
+        design = np.empty((len(encoded), width + spare))
+        if self.layer is not None:
+            self.layer.activate(encoded, out=design[:, :hidden])
+        design[:, hidden:width] = direct
+        if direct.dtype.kind == "f" and np.isnan(direct.max(initial=0)):
+            stand_ins = np.nan_to_num(fill[self.first_direct :])
+            np.copyto(design[:, hidden:width], stand_ins, where=np.isnan(direct))
+        return design
+
+    def examples(self, batch: Batch, times: Array | None = None) -> Examples:
+        """Split a decoded batch that holds the target. Rows that cannot be learned get faults."""
+        assert self.target is not None
+        sources = self.schema.match(batch).sources
+        faults: dict[int, Fault] = {}
+        cells = Cells.of(batch, sources.get(self.target))
+        if self.settings.classifies:
+            targets, labels = read_classes(self.target, cells, faults)
+        else:
+            targets, labels = read_values(self.target, cells, faults), ()
+        if self.weight is None:
+            weights = np.ones(len(batch))
+        else:
+            weights = read_weights(self.weight, Cells.of(batch, sources.get(self.weight)), faults)
+        examples = Examples(self.schema.conform(batch), targets, labels, weights, times)
+        return examples.with_faults(faults) if faults else examples
+
+    def aimed_at(self, target: str, weight: str | None = None) -> Spec:
+        """This spec, for batches that have their target and weights in these columns."""
+        extra = {name: Column("ignored") for name in (target, weight) if name is not None}
+        schema = replace(self.schema, columns={**self.schema.columns, **extra})
+        return replace(self, schema=schema, target=target, weight=weight)
+
+    def closed(self, inputs: Inputs, nonzero: NDArray[np.bool_]) -> Spec:
+        """This spec with the columns that an estimator has met, to read files and requests by.
+
+        `nonzero` marks the inputs that have ever been anything but 0.
+        """
+        if not self.schema.open:
+            return self
+        from_times = tuple(f"{name}." for name in self.schema.used)
+        texts = {item.column for item in inputs.items if item.role in ("category", "bucket")}
+        numbers = {name for name, at in inputs.numbers.items() if nonzero[at]}
+        columns = {
+            name: Column(
+                ("mixed" if name in numbers else "category") if name in texts else "number"
+            )
+            for name in dict.fromkeys(item.column for item in inputs.items)
+            if not name.startswith(from_times)
+        }
+        return replace(self, schema=Schema({**columns, **self.schema.columns}))
