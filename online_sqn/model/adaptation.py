@@ -1,0 +1,128 @@
+"""Following drift with short-memory corrections to the exact model.
+
+A few tiny ridge regressions, each with its own half-life, predict the exact model's residual
+from its scores and the numeric inputs. Whichever has lately predicted best is applied, and on a
+stream that does not drift that is none of them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn.solvers.blas import Array
+
+MOST_INPUTS = 32
+"""With more numeric inputs than this, corrections use the scores alone."""
+
+_DECAYS = 0.5 ** (1 / np.array([6.0, 30.0, 300.0]))[:, None, None]
+_JUDGING_DECAY = 0.5 ** (1 / 300)
+_PENALTY = 0.1
+_CLIP = 8.0
+_SHARPNESSES = np.geomspace(0.25, 64, 25)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A linear map from the standardised [scores, some inputs] to the residual."""
+
+    places: NDArray[np.intp]
+    centre: Array
+    gain: Array
+    weights: Array
+
+    def of(self, scores: Array, encoded: NDArray[Any]) -> Array:
+        values = np.concatenate([scores, encoded[..., self.places]], axis=-1)
+        return _regressors(values, self.centre, self.gain) @ self.weights
+
+
+@dataclass
+class Adapter:
+    columns: tuple[str, ...]
+    count: float
+    centre: Array
+    squares: Array
+    gain: Array
+    gram: Array
+    cross: Array
+    weights: Array
+    """For each candidate. The first, all zeros, is the exact model uncorrected."""
+    errors: Array
+    log_losses: Array
+    """For each candidate, at each inverse temperature."""
+    judged: float = 0.0
+
+    @classmethod
+    def fresh(cls, columns: tuple[str, ...], outputs: int) -> Adapter:
+        values, memories = outputs + len(columns), len(_DECAYS)
+        return cls(
+            columns=columns,
+            count=0.0,
+            centre=np.zeros(values),
+            squares=np.zeros(values),
+            gain=np.zeros(values),
+            gram=np.zeros((memories, values + 1, values + 1)),
+            cross=np.zeros((memories, values + 1, outputs)),
+            weights=np.zeros((memories + 1, values + 1, outputs)),
+            errors=np.zeros(memories + 1),
+            log_losses=np.zeros((memories + 1, len(_SHARPNESSES))),
+        )
+
+    @property
+    def outputs(self) -> int:
+        return int(self.weights.shape[2])
+
+    @property
+    def choice(self) -> int:
+        return int(self.errors.argmin())
+
+    @property
+    def noise(self) -> float:
+        return float(self.errors[self.choice] / self.judged)
+
+    @property
+    def sharpness(self) -> float:
+        return float(_SHARPNESSES[self.log_losses[self.choice].argmin()])
+
+    def correction(self, places: NDArray[np.intp]) -> Correction | None:
+        if not (choice := self.choice):
+            return None
+        return Correction(places, self.centre, self.gain, self.weights[choice].copy())
+
+    def update(self, scores: Array, inputs: Array, targets: Array) -> None:
+        """Take in one row, with the scores that the exact model gave it before learning it."""
+        values = np.concatenate([scores, inputs])
+        self._judge(scores + _regressors(values, self.centre, self.gain) @ self.weights, targets)
+        self._standardise_by(values)
+        row = _regressors(values, self.centre, self.gain)
+        self.gram *= _DECAYS
+        self.gram += row[:, None] * row
+        self.cross *= _DECAYS
+        self.cross += row[:, None] * (targets - scores)
+        self.weights[1:] = np.linalg.solve(self.gram + _PENALTY * np.eye(len(row)), self.cross)
+
+    def _judge(self, candidates: Array, targets: Array) -> None:
+        self.judged = _JUDGING_DECAY * self.judged + 1
+        self.errors = _JUDGING_DECAY * self.errors + np.square(candidates - targets).sum(axis=1)
+        if len(targets) > 1:
+            margins = candidates - candidates[:, [targets.argmax()]]
+            losses = np.logaddexp.reduce(margins[:, None, :] * _SHARPNESSES[:, None], axis=2)
+            self.log_losses = _JUDGING_DECAY * self.log_losses + losses
+
+    def _standardise_by(self, values: Array) -> None:
+        self.count += 1
+        gap = np.where(np.isnan(values), 0, values - self.centre)
+        self.centre = self.centre + gap / self.count
+        self.squares = self.squares + gap * gap * (1 - 1 / self.count)
+        varies = self.squares > 1e-24 * self.count * np.square(self.centre) + 1e-200
+        self.gain = np.sqrt(self.count / np.where(varies, self.squares, np.inf))
+
+
+def _regressors(values: Array, centre: Array, gain: Array) -> Array:
+    regressors = np.ones((*values.shape[:-1], len(centre) + 1))
+    scaled = (values - centre) * gain
+    regressors[..., 1:] = np.where(np.isnan(scaled), 0, scaled.clip(-_CLIP, _CLIP))
+    return regressors

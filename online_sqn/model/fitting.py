@@ -1,0 +1,101 @@
+"""Solving the sums: the penalty, the weights, the calibration and the error bars."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from online_sqn.features.spec import Spec
+from online_sqn.model.calibration import best_sharpness, leave_one_out
+from online_sqn.model.predictor import Predictor
+from online_sqn.model.sums import Sums
+from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.ridge import Penalty, Ridge
+
+ALWAYS_TUNE_BELOW = 64
+_TUNE_AT_GROWTH = 1 / 8
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What takes O(n³) to choose. Row-by-row learning keeps it for a stretch of rows."""
+
+    l2: float
+    sharpness: float
+    noise: float
+    due: int
+    """The row count at which to choose again."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    sums: Sums
+    ridge: Ridge
+    tuning: Tuning
+
+    @classmethod
+    def of(cls, spec: Spec, sums: Sums, tuning: Tuning | None = None) -> Fit:
+        """Solve the sums. Without a tuning to keep, the result is a function of them alone."""
+        l2 = spec.settings.l2
+        standardised = np.pad(sums.inputs.is_number[spec.first_direct :], (spec.hidden, 0))
+        if l2 == "auto":
+            penalty = Penalty(None if tuning is None else tuning.l2, standardised)
+        else:
+            penalty = Penalty(l2, np.zeros_like(standardised))
+        if tuning is not None:
+            return cls(sums, Ridge(sums.moments, penalty, damped=l2 == "auto"), tuning)
+        sums = sums.recentred(spec)
+        ridge = Ridge(sums.moments, penalty)
+        if spec.settings.classifies:
+            sharpness, noise = _calibrate(spec, sums, ridge), 1.0
+        else:
+            sharpness, noise = 1.0, ridge.noise() if sums.moments.count > 1.5 else 1.0
+        due = sums.rows + _stretch(sums, ridge.width)
+        return cls(sums, ridge, Tuning(ridge.strength, sharpness, noise, due))
+
+    def predictor(self, spec: Spec) -> Predictor:
+        n, moments = self.ridge.width, self.sums.moments
+        at_origin = moments.origin[n:] + (moments.offset[n:] - moments.offset[:n] @ self.ridge.x)
+        # The mean's own error, noise/count, is the same at every row and goes in with the noise.
+        inflation = 1 + 1 / max(moments.count, 1)
+        if spec.settings.classifies:
+            error_root = np.empty((n, 0))
+        else:
+            error_root = self.ridge.root * np.sqrt(self.row_weight / inflation)
+        return Predictor(
+            spec=spec,
+            inputs=self.sums.inputs,
+            classes=self.sums.classes,
+            fill=self.sums.inputs.stand_ins(self.sums.fill, self.sums.input_means(spec)),
+            origin=moments.origin[:n],
+            weights=self.ridge.x,
+            at_origin=at_origin,
+            sharpness=self.tuning.sharpness,
+            noise=self.tuning.noise * inflation,
+            error_root=error_root,
+        )
+
+    @property
+    def row_weight(self) -> float:
+        moments = self.ridge.moments
+        return moments.weight / moments.count if moments.weight else 1.0
+
+
+def _stretch(sums: Sums, width: int) -> int:
+    """How many rows a tuning lasts. A quarter of the width spreads its O(n³) to O(n²) a row."""
+    remembered = min(sums.rows, sums.moments.count)
+    return int(max(_TUNE_AT_GROWTH * remembered, min(width / 4, sums.rows / 2), 8))
+
+
+def _calibrate(spec: Spec, sums: Sums, ridge: Ridge) -> float:
+    sample, moments, n = sums.sample, sums.moments, ridge.width
+    if not moments.weight:
+        return 1.0
+    centred = spec.design(sample.rows.encoded, sums.fill) - moments.mean[:n]
+    scores = matmul(centred, ridge.x) + moments.mean[n:]
+    reach = np.square(matmul(centred, ridge.root)).sum(axis=1) + 1 / moments.weight
+    leverage: Array = reach * sample.rows.weights / sample.copies
+    held_out = leave_one_out(scores, sample.rows.targets, leverage)
+    count = min(float(sample.copies.sum()), moments.count)
+    return best_sharpness(held_out, sample.rows.targets, sample.rows.weights, count)

@@ -1,0 +1,113 @@
+"""The paper's literal recurrences, run on a model's features."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn.features.inputs import Input
+from online_sqn.features.settings import Settings
+from online_sqn.features.spec import Spec
+from online_sqn.model.calibration import best_sharpness
+from online_sqn.model.predictor import Predictor
+from online_sqn.model.rows import Rows
+from online_sqn.model.sums import Sums
+from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.recurrence import Recurrence, make_recurrence
+
+_PAPER_LAMBDA1 = 1e-5
+
+
+@dataclass
+class Iterate:
+    """x_k for the rows [1, hidden units, direct links], standardised as in the warm-up.
+
+    A recurrence can only append columns, so this keeps its own order of inputs and classes.
+    """
+
+    inputs: tuple[Input, ...] = ()
+    classes: tuple[Any, ...] = ()
+    arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
+    curvature: float = 0.0
+    """The largest eigenvalue of the first batch's AᵀA per row: the gradient's unit of step."""
+
+    def update(self, spec: Spec, sums: Sums, rows: Rows) -> None:
+        inputs = tuple(dict.fromkeys([*self.inputs, *sums.inputs.items[spec.first_direct :]]))
+        classes = tuple(dict.fromkeys([*self.classes, *sums.classes]))
+        recurrence = self._recurrence(spec.settings)
+        recurrence.grow(1 + spec.hidden + len(inputs), len(classes) or 1)
+        self.inputs, self.classes, self.arrays = inputs, classes, recurrence.to_arrays()
+
+        centre, scale = _standardisation(spec, sums)
+        columns, outputs = self._places(spec, sums)
+        a_k = np.zeros((len(rows), len(recurrence.x)))
+        b_k = np.zeros((len(rows), recurrence.x.shape[1]))
+        a_k[:, 0] = 1
+        a_k[:, columns] = (spec.design(rows.encoded, _fill(spec, sums)) - centre) / scale
+        b_k[:, outputs] = rows.targets
+        root = np.sqrt(rows.weights)[:, None]
+        if spec.settings.method == "gradient":
+            self.curvature = self.curvature or float(np.linalg.norm(a_k * root, 2) ** 2 / len(rows))
+            root = root / np.sqrt(len(rows) * (self.curvature or 1))
+        recurrence.update(a_k * root, b_k * root)
+        self.arrays = recurrence.to_arrays()
+
+    def predictor(self, spec: Spec, sums: Sums) -> Predictor:
+        centre, scale = _standardisation(spec, sums)
+        columns, outputs = self._places(spec, sums)
+        x, fill = self.arrays["x"][:, outputs], _fill(spec, sums)
+        weights, at_origin = x[columns] / scale[:, None], x[0]
+        moments, sample = sums.moments, sums.sample.rows
+        scores = matmul(spec.design(sample.encoded, fill) - centre, weights) + at_origin
+        residual = np.vstack([weights, -np.eye(len(at_origin))])
+        bias = (moments.mean - np.pad(centre, (0, len(at_origin)))) @ residual + at_origin
+        scatter = (residual * matmul(moments.spread.gram(), residual)).sum()
+        return Predictor(
+            spec=spec,
+            inputs=sums.inputs,
+            classes=sums.classes,
+            fill=fill,
+            origin=centre,
+            weights=weights,
+            at_origin=at_origin,
+            sharpness=best_sharpness(scores, sample.targets, sample.weights, len(sample)),
+            noise=float(max(scatter, 0) / (moments.weight or 1) + bias @ bias),
+            error_root=np.empty((len(centre), 0)),
+        )
+
+    def _recurrence(self, settings: Settings) -> Recurrence:
+        recurrence = make_recurrence(
+            settings.method,
+            len(self.arrays.get("x", ())),
+            lambda1=_PAPER_LAMBDA1 if settings.l2 == "auto" else settings.l2,
+            lambda2=settings.lambda2,
+            cap=settings.cap,
+            step=settings.step,
+        )
+        if self.arrays:
+            recurrence.restore(self.arrays)
+        return recurrence
+
+    def _places(self, spec: Spec, sums: Sums) -> tuple[list[int], list[int]]:
+        """Where the model's design columns and its targets are in x."""
+        place = {item: 1 + spec.hidden + at for at, item in enumerate(self.inputs)}
+        direct = [place[item] for item in sums.inputs.items[spec.first_direct :]]
+        outputs = [self.classes.index(label) for label in sums.classes] or [0]
+        return [*range(1, 1 + spec.hidden), *direct], outputs
+
+
+def _fill(spec: Spec, sums: Sums) -> Array:
+    return np.array([_scale_of(spec, item)[0] for item in sums.inputs.items])
+
+
+def _standardisation(spec: Spec, sums: Sums) -> tuple[Array, Array]:
+    direct = [_scale_of(spec, item) for item in sums.inputs.items[spec.first_direct :]]
+    centre, scale = np.array([(0.0, 1.0)] * spec.hidden + direct).reshape(-1, 2).T
+    return centre, scale
+
+
+def _scale_of(spec: Spec, item: Input) -> tuple[float, float]:
+    return spec.scales.get(item.column, (0.0, 1.0)) if item.role == "number" else (0.0, 1.0)

@@ -1,0 +1,100 @@
+"""A solved model: all that prediction needs, and nothing that learning does."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn.batch import Batch
+from online_sqn.features.inputs import Inputs
+from online_sqn.features.spec import Spec
+from online_sqn.model.adaptation import Correction
+from online_sqn.model.calibration import softmax
+from online_sqn.solvers.blas import Array, matmul
+
+# Rows at a time: enough for BLAS to run at full speed, few enough to stay near the cache.
+BLOCK_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Predictions:
+    scores: Array
+    """Rows × 1 for a regression, and rows × classes for a classifier."""
+    classes: tuple[Any, ...]
+    sharpness: float
+    deviations: Array | None = None
+    """The standard deviation of each row's target about its prediction, if that was asked for."""
+
+    @property
+    def choices(self) -> NDArray[np.intp]:
+        """A classifier's predictions, as indices into `classes`."""
+        choices: NDArray[np.intp] = self.scores.argmax(axis=1)
+        return choices
+
+    @property
+    def probabilities(self) -> Array:
+        return softmax(self.scores, self.sharpness)
+
+    def values(self) -> list[Any]:
+        """The predicted numbers or labels, as Python's own types."""
+        if self.classes:
+            return [self.classes[at] for at in self.choices.tolist()]
+        return list(self.scores[:, 0].tolist())
+
+    def interval(self, level: float) -> tuple[Array, Array]:
+        """Bounds that hold a regression's target with probability `level`."""
+        assert self.deviations is not None
+        reach = NormalDist().inv_cdf((1 + level) / 2) * self.deviations
+        return self.scores[:, 0] - reach, self.scores[:, 0] + reach
+
+
+@dataclass(frozen=True)
+class Predictor:
+    spec: Spec
+    inputs: Inputs
+    classes: tuple[Any, ...]
+    fill: Array
+    origin: Array
+    weights: Array
+    at_origin: Array
+    """The scores of a design row that equals `origin`."""
+    sharpness: float
+    noise: float
+    """The variance of a target about the true function."""
+    error_root: Array
+    """F such that ‖(z - origin)F‖² × noise is the variance of the fit at z."""
+    correction: Correction | None = None
+
+    def predict(self, features: Batch, *, deviations: bool = False) -> Predictions:
+        """Predict a batch that `spec.schema.conform` made, and that has no faults."""
+        return self.predict_encoded(self.inputs.encode(features), deviations=deviations)
+
+    def predict_encoded(self, encoded: NDArray[Any], *, deviations: bool = False) -> Predictions:
+        scores = np.empty((len(encoded), len(self.at_origin)))
+        variances = np.full(len(encoded), self.noise)
+        for start in range(0, len(encoded), BLOCK_ROWS):
+            rows = slice(start, start + BLOCK_ROWS)
+            design = self.spec.design(encoded[rows], self.fill)
+            design -= self.origin
+            np.add(matmul(design, self.weights), self.at_origin, out=scores[rows])
+            if deviations:
+                variances[rows] *= 1 + np.square(matmul(design, self.error_root)).sum(axis=1)
+        if self.correction is not None:
+            scores += self.correction.of(scores, encoded)
+        spread = np.sqrt(variances) if deviations else None
+        return Predictions(scores, self.classes, self.sharpness, spread)
+
+    def coefficients(self) -> tuple[dict[str, float], float]:
+        """A linear regression's coefficients by name, in the data's units, and its intercept.
+
+        A missing number counts as 0 here, and its "is missing" coefficient applies.
+        """
+        weights = self.weights[:, 0].copy()
+        for at, indicator in self.inputs.indicators.items():
+            weights[indicator] += self.fill[at] * weights[at]
+        intercept = float(self.at_origin[0] - self.origin @ self.weights[:, 0])
+        return dict(zip(map(str, self.inputs.items), weights.tolist(), strict=True)), intercept

@@ -1,0 +1,210 @@
+"""All that a model remembers of its rows, with every column known by name."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from online_sqn import limits
+from online_sqn.errors import LimitError
+from online_sqn.features.inputs import Inputs, stable_hash
+from online_sqn.features.labels import in_order, label_text
+from online_sqn.features.spec import Spec
+from online_sqn.model.rows import Rows, Sample, hash_ranks
+from online_sqn.solvers.blas import Array
+from online_sqn.solvers.moments import Moments
+
+# Exact hidden units identify a row as well as its many inputs do, and a few are enough.
+_UNIT_HASHES = np.array([stable_hash("unit", unit) for unit in range(32)], dtype=np.uint64)
+
+
+@dataclass
+class Sums:
+    """The moments of the rows [hidden units, direct links, targets].
+
+    A class's target is kept as 0 or 1, which gives the same fit as ±1 once centred. A class,
+    like an input, that appears late is then just a column that has been 0 so far.
+    """
+
+    inputs: Inputs
+    classes: tuple[Any, ...]
+    fill: Array
+    """What stands in for each input where it is missing. NaN, read as 0, until one is seen."""
+    moments: Moments
+    sample: Sample
+    rows: int = 0
+    clock: float = 0.0
+    """When a row has its full weight: a row count, or Unix seconds."""
+
+    @classmethod
+    def empty(cls, spec: Spec, classes: tuple[Any, ...] = ()) -> Sums:
+        inputs, outputs = len(spec.inputs), len(classes) if spec.settings.classifies else 1
+        size = spec.hidden + inputs - spec.first_direct + outputs
+        fill = np.full(inputs, np.nan)
+        for name, (centre, _) in spec.scales.items():
+            fill[spec.inputs.numbers[name]] = centre
+        moments = Moments.empty(size, spec.settings.precision)
+        return cls(spec.inputs, classes, fill, moments, Sample.none(inputs, outputs))
+
+    def copy(self) -> Sums:
+        return replace(self, moments=self.moments.copy())
+
+    def widened(self, spec: Spec, inputs: Inputs, labels: Iterable[Hashable]) -> Sums:
+        """These sums over more inputs and classes; the very same if there are none."""
+        classes = in_order([*self.classes, *labels])
+        if inputs is self.inputs and len(classes) == len(self.classes):
+            return self
+        _check_size(spec, inputs, classes)
+        return self._aligned(spec, inputs, classes)
+
+    def mappings(self, spec: Spec, inputs: Inputs, classes: tuple[Any, ...]) -> tuple[Any, Any]:
+        """Sparse matrices that take this encoding's inputs, and its targets, to another."""
+        if not spec.settings.classifies:
+            return inputs.mapping_from(self.inputs), sparse.eye_array(1, format="csr")
+        places = np.array([classes.index(label) for label in self.classes], dtype=np.intp)
+        outputs = sparse.eye_array(len(classes), format="csr")[places]
+        return inputs.mapping_from(self.inputs), outputs
+
+    def add(self, spec: Spec, rows: Rows, times: Array | None = None) -> None:
+        ages = self._advance(spec, len(rows), times)
+        if ages is not None:
+            rows = replace(rows, weights=rows.weights * np.exp2(-ages))
+        self._choose_fill(spec, rows.encoded)
+        outputs = rows.targets.shape[1]
+        design = spec.design(rows.encoded, self.fill, spare=outputs)
+        design[:, design.shape[1] - outputs :] = rows.targets
+        if spec.settings.classifies:
+            ranks = self._ranks(spec, rows, design)
+            self.sample = self.sample.offered(
+                rows, ranks if ages is None else ranks + ages * np.log(2)
+            )
+        self.moments.add_rows(design, rows.weights)
+        self.rows += len(rows)
+
+    def merged(self, spec: Spec, other: Sums) -> Sums:
+        """The sums of both. They may reuse the memory of these, but never of `other`.
+
+        With a half-life in rows, the other's rows count as having come after these.
+        """
+        total = self.widened(spec, self.inputs.including(other.inputs.items), other.classes)
+        if (other.inputs, other.classes) != (total.inputs, total.classes):
+            other = other._aligned(spec, total.inputs, total.classes)
+        fill = np.where(np.isnan(total.fill), other.fill, total.fill)
+        total, other = total.refilled(spec, fill), other.refilled(spec, fill)
+        factor, sample = 1.0, other.sample
+        if (half_life := spec.settings.half_life) and other.rows:
+            in_rows = spec.settings.half_life_unit == "rows"
+            other_clock = other.clock + total.clock if in_rows else other.clock
+            total._age_to(other_clock, half_life)
+            factor = 2 ** ((other_clock - total.clock) / half_life)
+            sample = sample.decayed(factor)
+        total.moments.add(other.moments, factor)
+        total.sample = total.sample.joined(sample)
+        total.rows += other.rows
+        return total
+
+    def refilled(self, spec: Spec, fill: Array) -> Sums:
+        """The sums that other stand-ins would have given: an exact change of coordinates."""
+        change = np.nan_to_num(fill) - np.nan_to_num(self.fill)
+        shift = spec.hidden - spec.first_direct
+        moved = [at for at in self._direct_indicators(spec) if change[at]]
+        if not moved:
+            return replace(self, fill=fill)
+        size = len(self.moments.origin)
+        places = np.array([[self.inputs.indicators[at] for at in moved], moved]) + shift
+        shear = sparse.csr_array((change[moved], tuple(places)), shape=(size, size))
+        moments = self.moments.transformed(sparse.eye_array(size) + shear)
+        return replace(self, fill=fill, moments=moments)
+
+    def recentred(self, spec: Spec) -> Sums:
+        """These sums with each missing number at the mean of those seen, whatever came first."""
+        mean = self.input_means(spec)
+        fill = self.fill.copy()
+        for at in self._direct_indicators(spec):
+            present = 1 - mean[self.inputs.indicators[at]]
+            if present > 1e-9 and not np.isnan(fill[at]):
+                fill[at] += (mean[at] - fill[at]) / present
+        return self.refilled(spec, fill)
+
+    def input_means(self, spec: Spec) -> Array:
+        """The mean of each input that has a direct link, and 0 for the others."""
+        direct = len(self.inputs) - spec.first_direct
+        mean = self.moments.mean[spec.hidden : spec.hidden + direct]
+        return np.pad(mean, (spec.first_direct, 0))
+
+    def _direct_indicators(self, spec: Spec) -> list[int]:
+        return [at for at in self.inputs.indicators if at >= spec.first_direct]
+
+    def _aligned(self, spec: Spec, inputs: Inputs, classes: tuple[Any, ...]) -> Sums:
+        to_inputs, to_outputs = self.mappings(spec, inputs, classes)
+        direct = to_inputs[spec.first_direct :, spec.first_direct :]
+        transform = sparse.block_diag([sparse.eye_array(spec.hidden), direct, to_outputs], "csr")
+        fill = np.full(len(inputs), np.nan)
+        for name, at in self.inputs.numbers.items():
+            fill[inputs.numbers[name]] = self.fill[at]
+        return replace(
+            self,
+            inputs=inputs,
+            classes=classes,
+            fill=fill,
+            moments=self.moments.transformed(transform),
+            sample=replace(self.sample, rows=self.sample.rows.mapped(to_inputs, to_outputs)),
+        )
+
+    def _choose_fill(self, spec: Spec, encoded: NDArray[Any]) -> None:
+        """Stand in with a value that was seen: 0 would cost a timestamp most of its digits."""
+        unset = np.flatnonzero(np.isnan(self.fill) & self.inputs.is_number)
+        unset = unset[unset >= spec.first_direct]
+        if unset.size and len(encoded):
+            fill = self.fill.copy()
+            fill[unset] = encoded[np.isnan(encoded[:, unset]).argmin(axis=0), unset]
+            self.moments, self.fill = self.refilled(spec, fill).moments, fill
+
+    def _advance(self, spec: Spec, count: int, times: Array | None) -> Array | None:
+        """Move the clock on to the newest of these rows. Returns their ages in half-lives."""
+        half_life = spec.settings.half_life
+        if half_life is None:
+            return None
+        if spec.settings.half_life_unit == "rows":
+            times = self.clock + np.arange(1.0, count + 1)
+        elif times is None:
+            times = np.full(count, self.clock)
+        self._age_to(float(times.max(initial=self.clock)), half_life)
+        return (self.clock - times) / half_life
+
+    def _age_to(self, clock: float, half_life: float) -> None:
+        if clock > self.clock:
+            factor = 2 ** ((self.clock - clock) / half_life)
+            self.moments.decay(factor)
+            self.sample = self.sample.decayed(factor)
+            self.clock = clock
+
+    def _ranks(self, spec: Spec, rows: Rows, design: Array) -> Array:
+        labels = np.array([stable_hash(label_text(label)) for label in self.classes], np.uint64)
+        salts = labels[rows.targets.argmax(axis=1)]
+        if spec.layer is not None and spec.layer.is_exact:
+            units = _UNIT_HASHES[: spec.hidden]
+            return hash_ranks(design[:, : len(units)], units, salts)
+        return hash_ranks(rows.encoded.astype(np.float64), self.inputs.hashes, salts)
+
+
+def _check_size(spec: Spec, inputs: Inputs, classes: tuple[Any, ...]) -> None:
+    if len(classes) > limits.CLASSES:
+        raise LimitError(
+            f"The target has more than {limits.CLASSES:,} classes, which is the limit. "
+            "Check that it is the right column, and that the task is not a regression."
+        )
+    check_width(spec.hidden + len(inputs) - spec.first_direct)
+
+
+def check_width(width: int) -> None:
+    if width > limits.WIDTH:
+        raise LimitError(
+            f"The model would be {width:,} columns wide, past the limit of {limits.WIDTH:,}. "
+            "Drop some columns, or use fewer hidden units."
+        )
