@@ -1,0 +1,84 @@
+"""The one file format: a checksummed safetensors file that holds a tree of records.
+
+Records are dataclasses and structs, stored under their field names. Renaming a field therefore
+changes the format, and needs a new `FORMAT` and a migration. docs/format.md describes it.
+"""
+
+from __future__ import annotations
+
+import json
+from typing import Any, TypeVar
+
+import crc32c
+import msgspec
+import numpy as np
+import safetensors.numpy
+from numpy.typing import NDArray
+
+from online_sqn.errors import CorruptError, StoreError
+from online_sqn.solvers.information import FORMS, Information
+
+FORMAT = 1
+
+_Record = TypeVar("_Record")
+_CHECKSUM_KEY = b'"crc32c":"'
+_UNSUMMED = b"00000000"
+
+
+def pack(kind: str, record: object) -> bytearray:
+    arrays: dict[str, NDArray[Any]] = {}
+
+    def set_aside(value: object) -> object:
+        if isinstance(value, Information):
+            return {"precision": value.precision, "triangle": set_aside(value.packed())}
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, np.ndarray):
+            raise StoreError(f"Cannot store {value!r}: labels must be bools, numbers or strings.")
+        arrays[name := str(len(arrays))] = np.ascontiguousarray(value)
+        return {"array": name}
+
+    tree = json.dumps(msgspec.to_builtins(record, enc_hook=set_aside), separators=(",", ":"))
+    metadata = {"online_sqn": kind, "format": str(FORMAT), "crc32c": _UNSUMMED.decode()}
+    data = bytearray(safetensors.numpy.save(arrays, {**metadata, "record": tree}))
+    at = data.index(_CHECKSUM_KEY) + len(_CHECKSUM_KEY)
+    data[at : at + 8] = b"%08x" % crc32c.crc32c(data)
+    return data
+
+
+def unpack(data: bytes, name: str, kind: str, record_type: type[_Record]) -> _Record:
+    """Read a record, which shares no memory with `data`. `name` is for messages."""
+    metadata = read_metadata(data, name)
+    if metadata["online_sqn"] != kind:
+        raise StoreError(f"{name} holds a {metadata['online_sqn']}, not a {kind}.")
+    arrays = safetensors.numpy.load(data)
+
+    def fetch(wanted: Any, stored: Any) -> object:
+        if wanted is Information:
+            return FORMS[stored["precision"]].unpacked(arrays[stored["triangle"]["array"]])
+        return np.require(arrays[stored["array"]], requirements=["A", "W"])
+
+    try:
+        return msgspec.convert(json.loads(metadata["record"]), record_type, dec_hook=fetch)
+    except (ValueError, KeyError, TypeError, msgspec.ValidationError) as error:
+        raise CorruptError(f"{name} is not a valid {kind}: {error}.") from error
+
+
+def read_metadata(data: bytes, name: str) -> dict[str, str]:
+    """Check the whole file and return the strings in its header."""
+    end = 8 + int.from_bytes(data[:8], "little")
+    at = data.find(_CHECKSUM_KEY, 8, min(end, len(data))) + len(_CHECKSUM_KEY)
+    if at < len(_CHECKSUM_KEY) or end > len(data):
+        raise CorruptError(f"{name} is damaged, or is not a file of online-sqn.")
+    view = memoryview(data)
+    checksum = crc32c.crc32c(view[at + 8 :], crc32c.crc32c(_UNSUMMED, crc32c.crc32c(view[:at])))
+    if b"%08x" % checksum != data[at : at + 8]:
+        raise CorruptError(f"{name} is damaged: its checksum does not match.")
+    metadata: dict[str, str] = json.loads(data[8:end])["__metadata__"]
+    # Only now, so that a flipped bit cannot pass for a newer format.
+    if int(metadata["format"]) > FORMAT:
+        raise StoreError(
+            f"{name} is in format {metadata['format']}, but this release of online-sqn reads up "
+            f"to format {FORMAT}. Upgrade online-sqn."
+        )
+    return metadata

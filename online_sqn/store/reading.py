@@ -1,0 +1,105 @@
+"""Opening whatever a user names as a model: a store, one of its snapshots, or a saved file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+
+from online_sqn.errors import CorruptError, OptionError, StoreError
+from online_sqn.features.spec import Spec
+from online_sqn.model.model import Model
+from online_sqn.model.sums import Sums
+from online_sqn.store.container import read_metadata, unpack
+from online_sqn.store.history import History
+from online_sqn.store.records import Shard, ShardEntry, Snapshot
+from online_sqn.store.saved import SavedModel, split_location
+from online_sqn.store.store import GoneError, Store
+
+Location = str | os.PathLike[str]
+
+
+def is_file(location: Location) -> bool:
+    """Whether the location names one file and not a store."""
+    text = os.fspath(location)
+    if text.endswith("/") or ("://" in text and text.count("/") == 2):
+        return False
+    blobs, name = split_location(text)
+    return blobs.exists(name)
+
+
+def load_snapshot(location: Location, version: int | None = None) -> Snapshot:
+    """What to predict with. A saved file reads as version 1, with no offsets and no history."""
+    if is_file(location):
+        found = _read_file(location, version)
+        if isinstance(found, Snapshot):
+            return _with_a_model(found, location)
+        entry = ShardEntry("", {}, found.model.sums.rows, {})
+        predictor = found.predictor if entry.rows else None
+        snapshot = Snapshot(1, found.created, 0, {"saved": entry}, predictor, History())
+        return _with_a_model(snapshot, location)
+    store = Store(location)
+    return _with_a_model(store.current() if version is None else store.snapshot(version), location)
+
+
+def load_model(location: Location, version: int | None = None) -> Model:
+    """What to go on learning with."""
+    if is_file(location):
+        found = _read_file(location, version)
+        if isinstance(found, SavedModel):
+            return found.model
+        root = os.path.dirname(os.path.dirname(os.fspath(location))) or "."
+        return _model_of(Store(root), _with_a_model(found, location))
+    store = Store(location)
+    if version is not None or store.pinned() is not None:
+        return _model_of(store, load_snapshot(location, version))
+    failure: StoreError | None = None
+    # Twice, since a busy learner can retire the shards of a snapshot while we read them.
+    for snapshot in (found for _ in range(2) for found in store.snapshots()):
+        try:
+            return _model_of(store, _with_a_model(snapshot, location))
+        except (CorruptError, GoneError) as error:
+            store.report(error, "Falling back to the version before.")
+            failure = failure or error
+    raise failure or _no_model(location)
+
+
+def merge_shards(spec: Spec, shards: Iterable[Shard]) -> Model:
+    """One model of all the shards' rows. It shares no sums with them."""
+    if spec.settings.order_dependence:
+        for shard in shards:
+            return Model(spec, shard.sums.copy(), None, shard.tuning, shard.adapter, shard.iterate)
+    total = Sums.empty(spec)
+    for shard in shards:
+        total = total.merged(spec, shard.sums)
+    return Model(spec, total)
+
+
+def _model_of(store: Store, snapshot: Snapshot) -> Model:
+    assert snapshot.predictor is not None
+    shards = (store.shard(entry) for _, entry in sorted(snapshot.shards.items()))
+    return merge_shards(snapshot.predictor.spec, shards)
+
+
+def _read_file(location: Location, version: int | None) -> SavedModel | Snapshot:
+    if version not in (None, 1):
+        raise OptionError(f"{location} is one file, so it has no version {version}.")
+    blobs, name = split_location(location)
+    data = blobs.read(name) or b""
+    if read_metadata(data, str(location))["online_sqn"] == "snapshot":
+        return unpack(data, str(location), "snapshot", Snapshot)
+    return unpack(data, str(location), "model", SavedModel)
+
+
+def _with_a_model(snapshot: Snapshot | None, location: Location) -> Snapshot:
+    if snapshot is None or snapshot.predictor is None:
+        raise _no_model(location)
+    return snapshot
+
+
+def _no_model(location: Location) -> StoreError:
+    text = os.fspath(location)
+    if "://" not in text and not os.path.exists(text):
+        return StoreError(f"There is no store or saved model at {text}.")
+    if not is_file(location) and Store(location).versions() and not Store(location).newest():
+        return CorruptError(f"Every snapshot in {text} is damaged. Run learn again to rebuild it.")
+    return StoreError(f"{text} holds no model yet. Run online-sqn learn first.")

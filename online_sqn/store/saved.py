@@ -1,0 +1,35 @@
+"""A model in one file, as an estimator saves it."""
+
+from __future__ import annotations
+
+import os
+import time
+from dataclasses import dataclass, replace
+
+from online_sqn.errors import StoreError
+from online_sqn.model.model import Model
+from online_sqn.model.predictor import Predictor
+from online_sqn.store.blobs import Blobs, open_blobs
+from online_sqn.store.container import pack
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    created: float
+    model: Model
+    predictor: Predictor
+
+
+def save_model(model: Model, path: str | os.PathLike[str]) -> None:
+    for label in model.sums.classes:
+        if type(label) not in (bool, int, float, str):
+            raise StoreError(f"Cannot save the class {label!r}: use bools, numbers or strings.")
+    predictor = replace(model.predictor(), spec=model.closed_spec())
+    blobs, name = split_location(path)
+    blobs.replace(name, pack("model", SavedModel(time.time(), model, predictor)))
+
+
+def split_location(path: str | os.PathLike[str]) -> tuple[Blobs, str]:
+    """A file's folder, and its name there."""
+    folder, name = os.path.split(os.fspath(path))
+    return open_blobs(folder or "."), name

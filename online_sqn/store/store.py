@@ -1,0 +1,153 @@
+"""A store: one spec, numbered snapshots, and the shards that they name.
+
+spec.safetensors                      written once
+snapshots/000000000042.safetensors    the commit log: whoever creates the next number wins
+shards/<random>.safetensors           nothing until a snapshot names it
+pin                                   the version to serve, if not the newest
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+from online_sqn.errors import CorruptError, StoreError
+from online_sqn.features.spec import Spec
+from online_sqn.store.blobs import open_blobs
+from online_sqn.store.container import pack, unpack
+from online_sqn.store.records import Shard, ShardEntry, Snapshot
+
+log = logging.getLogger(__name__)
+
+_SPEC = "spec.safetensors"
+_PIN = "pin"
+_SNAPSHOT = re.compile(r"(\d{12})\.safetensors")
+
+
+class GoneError(StoreError):
+    """A file is not there. Retention may just have removed it."""
+
+
+class Store:
+    def __init__(self, location: str | os.PathLike[str]) -> None:
+        self.blobs = open_blobs(location)
+        self.location = self.blobs.location
+        self._reported: set[str] = set()
+
+    def spec(self) -> Spec | None:
+        if (data := self.blobs.read(_SPEC)) is None and not self.versions():
+            return None
+        try:
+            return unpack(data or b"", self._path(_SPEC), "spec", Spec)
+        except CorruptError as error:
+            for snapshot in self.snapshots():
+                if snapshot.predictor is not None:
+                    self.report(error, f"Using the copy in version {snapshot.version}.")
+                    return snapshot.predictor.spec
+            raise
+
+    def establish(self, spec: Spec) -> Spec:
+        """Propose a spec, and return the one that the store has: the first proposal wins."""
+        self.blobs.create(_SPEC, pack("spec", spec))
+        stored = self.spec()
+        assert stored is not None
+        return stored
+
+    def versions(self) -> dict[int, int]:
+        """The size in bytes of each version's snapshot, oldest first."""
+        sizes = self.blobs.sizes("snapshots")
+        matches = filter(None, map(_SNAPSHOT.fullmatch, sorted(sizes)))
+        return {int(match[1]): sizes[match[0]] for match in matches}
+
+    def snapshot(self, version: int) -> Snapshot:
+        name = _snapshot_name(version)
+        if (data := self.blobs.read(name)) is None:
+            raise GoneError(f"{self.location} has no version {version}. See: snapshots list.")
+        return unpack(data, self._path(name), "snapshot", Snapshot)
+
+    def snapshots(self) -> Iterator[Snapshot]:
+        """The sound snapshots, newest first."""
+        tried: set[int] = set()
+        pending = list(self.versions())
+        while pending:
+            tried.add(version := pending.pop())
+            try:
+                yield self.snapshot(version)
+            except CorruptError as error:
+                self.report(error, "Falling back to the version before.")
+            except GoneError:
+                # Retention overtook us, so there are newer ones.
+                pending = [version for version in self.versions() if version not in tried]
+
+    def newest(self) -> Snapshot | None:
+        return next(self.snapshots(), None)
+
+    def current(self) -> Snapshot | None:
+        """The version to serve: the pinned one, or else the newest that can predict."""
+        if (pinned := self.pinned()) is not None:
+            return self.snapshot(pinned)
+        return next((found for found in self.snapshots() if found.predictor is not None), None)
+
+    def publish(self, snapshot: Snapshot) -> bool:
+        """Returns False if another writer has taken that version number."""
+        return self.blobs.create(_snapshot_name(snapshot.version), pack("snapshot", snapshot))
+
+    def remove(self, version: int) -> None:
+        self.blobs.delete(_snapshot_name(version))
+
+    def write_shard(self, file: str, shard: Shard) -> ShardEntry:
+        self.blobs.create(f"shards/{file}", pack("shard", shard))
+        return ShardEntry(file, dict(shard.cursors), shard.sums.rows, dict(shard.rejected))
+
+    def shard(self, entry: ShardEntry) -> Shard:
+        name = f"shards/{entry.file}"
+        if (data := self.blobs.read(name)) is None:
+            raise GoneError(f"{self._path(name)} is missing.")
+        return unpack(data, self._path(name), "shard", Shard)
+
+    def pinned(self) -> int | None:
+        if (data := self.blobs.read(_PIN)) is None:
+            return None
+        if not data.strip().isdigit():
+            raise CorruptError(f"{self._path(_PIN)} is damaged. Pin again, or unpin.")
+        return int(data)
+
+    def pin(self, version: int) -> None:
+        if self.snapshot(version).predictor is None:
+            raise StoreError(f"Version {version} has learned no rows, so it cannot be served.")
+        self.blobs.replace(_PIN, b"%d\n" % version)
+        if version not in self.versions():
+            self.unpin()
+            raise GoneError(f"Retention has just removed version {version}. Pin a later one.")
+
+    def unpin(self) -> None:
+        self.blobs.delete(_PIN)
+
+    def rewind(self, version: int) -> Snapshot:
+        """Publish an old version again as the newest, so that learning resumes from it."""
+        old = self.snapshot(version)
+        for entry in old.shards.values():
+            self.shard(entry)
+        while True:
+            number = max(self.versions()) + 1
+            # The version number is new to every worker, whichever snapshots they could read.
+            again = replace(old, version=number, created=time.time(), epoch=number)
+            if self.publish(again):
+                return again
+
+    def report(self, error: StoreError, consequence: str) -> None:
+        """Say once that a file is damaged."""
+        if str(error) not in self._reported:
+            self._reported.add(str(error))
+            log.warning("%s %s", error, consequence)
+
+    def _path(self, name: str) -> str:
+        return f"{self.location}/{name}"
+
+
+def _snapshot_name(version: int) -> str:
+    return f"snapshots/{version:012d}.safetensors"
