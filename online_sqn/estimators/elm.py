@@ -1,0 +1,91 @@
+"""The extreme learning machines."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from online_sqn.estimators.base import Estimator
+from online_sqn.estimators.tasks import Classifier, Regressor
+from online_sqn.features.hidden import Activation
+from online_sqn.features.settings import Layer
+
+
+class ELM(Estimator):
+    def __init__(
+        self,
+        hidden: int = 256,
+        *,
+        activation: Activation = "relu",
+        layer: Layer = "sampled",
+        seed: int = 0,
+        l2: float | Literal["auto"] = "auto",
+        half_life: float | None = None,
+        adapt: bool = False,
+    ) -> None:
+        self.hidden = hidden
+        self.activation = activation
+        self.layer = layer
+        self.seed = seed
+        self.l2 = l2
+        self.half_life = half_life
+        self.adapt = adapt
+        self._start()
+
+    def warm_up(self, X: Any, y: Any) -> None:
+        """Fix the hidden layer from the first 1,024 rows of a sample, without learning them.
+
+        Models that were warmed up on the same sample share their layer, and so can merge.
+        """
+        self._warm_up(X, y)
+
+
+class ELMClassifier(ELM, Classifier):
+    """A fixed hidden layer followed by exact least squares, with calibrated probabilities.
+
+    The layer is drawn from the first 1,024 rows, which the model holds until then.
+
+    Parameters
+    ----------
+    hidden
+        The number of hidden units. A row costs about its square.
+    activation
+        "relu", "sigmoid" or "tanh".
+    layer
+        "sampled" draws most units from pairs of warm-up rows, and also links the inputs straight
+        to the output. "paper" has uniform weights on inputs scaled to [0, 1], and no such links.
+    seed
+        Fixes the layer.
+    l2, half_life, adapt
+        As for `SQNRegressor`.
+
+    Examples
+    --------
+    >>> from river import datasets, evaluate, metrics
+    >>> from online_sqn import ELMClassifier
+    >>> score = evaluate.progressive_val_score(
+    ...     datasets.Bananas().take(1500), ELMClassifier(), metrics.Accuracy()
+    ... )
+    >>> score.get() > 0.85
+    True
+
+    References
+    ----------
+    Huang, Zhu and Siew, "Extreme learning machine: theory and applications", 2006.
+    """
+
+
+class ELMRegressor(ELM, Regressor):
+    """A fixed hidden layer followed by exact least squares, with error bars.
+
+    It takes the parameters of `ELMClassifier`.
+
+    Examples
+    --------
+    >>> from online_sqn import ELMRegressor
+    >>> model = ELMRegressor(hidden=50)
+    >>> for step in range(200):
+    ...     x = step * 37 % 200 / 100 - 1
+    ...     model.learn_one({"x": x}, x * x)
+    >>> round(model.predict_one({"x": -0.6}), 2)
+    0.36
+    """

@@ -1,0 +1,110 @@
+"""The linear estimators."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+from river.utils.pretty import print_table
+
+from online_sqn.estimators.base import Estimator, Row
+from online_sqn.estimators.tasks import Classifier, Regressor
+from online_sqn.solvers.information import Precision
+
+
+class Linear(Estimator):
+    def __init__(
+        self,
+        *,
+        l2: float | Literal["auto"] = "auto",
+        half_life: float | None = None,
+        adapt: bool = False,
+        precision: Precision = "gram",
+    ) -> None:
+        self.l2 = l2
+        self.half_life = half_life
+        self.adapt = adapt
+        self.precision = precision
+        self._start()
+
+
+class SQNRegressor(Linear, Regressor):
+    """Linear regression that equals the batch solution after every row.
+
+    Parameters
+    ----------
+    l2
+        The ridge penalty. A number multiplies the squared coefficients in the data's own units,
+        as scikit-learn's `alpha` does. "auto" standardises the columns and picks the penalty
+        with the highest marginal likelihood.
+    half_life
+        The number of rows after which a row has half its weight. None forgets nothing.
+    adapt
+        Whether to follow drift, with short-memory corrections that apply only while they help.
+    precision
+        "qr" keeps twice the digits on nearly dependent columns, and is slower.
+
+    Examples
+    --------
+    >>> from online_sqn import SQNRegressor
+    >>> model = SQNRegressor(l2=0)
+    >>> for area, city, price in [(50, "Ghent", 200), (80, "Ghent", 290), (50, "Liège", 150)]:
+    ...     model.learn_one({"area": area, "city": city}, price)
+    >>> round(model.predict_one({"area": 100, "city": "Liège"}))
+    300
+
+    References
+    ----------
+    Chung, Chung, Slagel and Tenorio, "Stochastic Newton and Quasi-Newton Methods for Large
+    Linear Least-squares Problems".
+    """
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        """By name, in the data's units. A category value is named "column=value"."""
+        return self._path.settled().exact_predictor().coefficients()[0]
+
+    @property
+    def intercept(self) -> float:
+        return self._path.settled().exact_predictor().coefficients()[1]
+
+    def debug_one(self, x: Row, decimals: int = 5) -> str:
+        """A table of what each feature adds to the prediction for `x`."""
+        row, model = np.array(self._encode_row(x), np.float64), self._path.settled()
+        exact = model.exact_predictor()
+        coefficients, intercept = exact.coefficients()
+        for at in np.flatnonzero(np.isnan(row)).tolist():
+            row[at] = 0 if at in exact.inputs.indicators else exact.fill[at]
+        terms = [
+            (name, value, coefficients.get(name, 0.0))
+            for name, value in zip(map(str, exact.inputs.items), row.tolist(), strict=True)
+            if value or name in x
+        ]
+        terms.append(("Intercept", 1.0, intercept))
+        if self.adapt:
+            explained = sum(value * weight for _, value, weight in terms)
+            terms.append(("Drift correction", 1.0, self.predict_one(x) - explained))
+        terms.sort(key=lambda term: -term[1] * term[2])
+        lines = [
+            (name, *(f"{number:,.{decimals}f}" for number in (value, weight, value * weight)))
+            for name, value, weight in terms
+        ]
+        headers = ["Name", "Value", "Weight", "Contribution"]
+        return str(print_table(headers, [list(column) for column in zip(*lines, strict=True)]))
+
+
+class SQNClassifier(Linear, Classifier):
+    """A linear least-squares classifier, with calibrated probabilities and any number of classes.
+
+    It takes the parameters of `SQNRegressor`.
+
+    Examples
+    --------
+    >>> from river import datasets, evaluate, metrics
+    >>> from online_sqn import SQNClassifier
+    >>> score = evaluate.progressive_val_score(
+    ...     datasets.Phishing(), SQNClassifier(), metrics.Accuracy()
+    ... )
+    >>> score.get() > 0.88
+    True
+    """

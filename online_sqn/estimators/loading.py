@@ -1,0 +1,38 @@
+"""A stored model as an estimator."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from typing import TypeAlias
+
+from online_sqn.estimators.elm import ELMClassifier, ELMRegressor
+from online_sqn.estimators.linear import SQNClassifier, SQNRegressor
+from online_sqn.model.model import Model
+from online_sqn.store.reading import load_model
+
+AnyEstimator: TypeAlias = SQNRegressor | SQNClassifier | ELMRegressor | ELMClassifier
+
+
+def load(path: str | os.PathLike[str], version: int | None = None) -> AnyEstimator:
+    """Open a saved file or a store as a River estimator that can go on learning.
+
+    A store gives the version that `serve` would: the pinned one, or else the newest. Learning
+    more does not change the store.
+    """
+    return estimator_of(load_model(path, version))
+
+
+def estimator_of(model: Model) -> AnyEstimator:
+    settings = model.spec.settings
+    kind: type[AnyEstimator]
+    if settings.hidden:
+        kind = ELMClassifier if settings.classifies else ELMRegressor
+    else:
+        kind = SQNClassifier if settings.classifies else SQNRegressor
+    arguments = {name: getattr(settings, name) for name in inspect.signature(kind).parameters}
+    if settings.half_life_unit != "rows":
+        arguments["half_life"] = None
+    estimator = kind(**arguments)
+    estimator._adopt(model)
+    return estimator

@@ -1,0 +1,119 @@
+"""What regressors, and what classifiers, add to the shared estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from river import base
+
+from online_sqn import limits
+from online_sqn.batch import Fault, Reason
+from online_sqn.errors import DataError
+from online_sqn.estimators.base import Estimator, Row
+from online_sqn.estimators.frames import cells_of
+from online_sqn.features.examples import read_values
+from online_sqn.features.labels import read_label
+from online_sqn.model.calibration import softmax
+
+if TYPE_CHECKING:
+    from river import proba
+
+
+class Regressor(Estimator, base.MiniBatchRegressor):
+    _task = "regression"
+
+    def predict_one(self, x: Row) -> float:
+        return float(self._predict_row(x)[0][0])
+
+    def predict_dist_one(self, x: Row) -> proba.Gaussian:
+        """The distribution of the target: the noise, plus the model's own uncertainty at `x`."""
+        from river import proba
+
+        scores, _, variance = self._predict_row(x)
+        gaussian: proba.Gaussian = proba.Gaussian._from_state(
+            n=1, m=float(scores[0]), var=float(variance), ddof=0
+        )
+        return gaussian
+
+    def predict_many(self, X: Any) -> Any:
+        """A series of the frame's own library, or an array for an array."""
+        table, predictions = self._predict_table(X)
+        return table.series(predictions.scores[:, 0])
+
+    def _plain_targets(self, y: Any) -> list[float] | None:
+        return [float(y)] if isinstance(y, float | int) and abs(y) <= limits.MAGNITUDE else None
+
+    def _read_targets(
+        self, y: NDArray[Any], faults: dict[int, Fault]
+    ) -> tuple[NDArray[Any], tuple[Hashable, ...]]:
+        return read_values("y", cells_of(y), faults), ()
+
+
+class Classifier(Estimator, base.MiniBatchClassifier):
+    _task = "classification"
+
+    @property
+    def _multiclass(self) -> bool:
+        return True
+
+    @property
+    def classes(self) -> tuple[Any, ...]:
+        """The labels seen so far, in the order of `predict_proba_many`'s columns."""
+        return self._path.classes
+
+    def predict_one(self, x: Row, **kwargs: Any) -> Any:
+        scores = self._predict_row(x)[0]
+        return self.classes[scores.argmax()] if self.classes else None
+
+    def predict_proba_one(self, x: Row, **kwargs: Any) -> dict[Any, float]:
+        scores, sharpness, _ = self._predict_row(x)
+        shares = softmax(scores, sharpness).tolist() if self.classes else []
+        return dict(zip(self.classes, shares, strict=True))
+
+    def predict_many(self, X: Any) -> Any:
+        """A series of the frame's own library, or an array for an array."""
+        table, predictions = self._predict_table(X)
+        return table.series(predictions.values() if self.classes else [None] * len(table.batch))
+
+    def predict_proba_many(self, X: Any) -> Any:
+        """A frame with a column for each class, or an array for an array."""
+        table, predictions = self._predict_table(X)
+        shares = predictions.probabilities if self.classes else predictions.scores
+        return table.columns(shares, self.classes)
+
+    def _plain_targets(self, y: Any) -> list[float] | None:
+        try:
+            return self._path.plain.targets.get(y)
+        except TypeError:
+            return None
+
+    def _read_targets(
+        self, y: NDArray[Any], faults: dict[int, Fault]
+    ) -> tuple[NDArray[Any], tuple[Hashable, ...]]:
+        if y.dtype.kind == "O":
+            places: dict[Any, int] = {}
+            try:
+                codes = np.array([places.setdefault(label, len(places)) for label in y], np.intp)
+            except TypeError as error:
+                raise DataError(f"The target y must hold labels: {error}.") from error
+            labels = [v.item() if isinstance(v, np.generic) else v for v in places]
+        else:
+            distinct, codes = np.unique(y, return_inverse=True)
+            labels = distinct.tolist()
+        for at, label in enumerate(labels):
+            if _is_missing(label):
+                row = int((codes == at).argmax())
+                faults[row] = Fault(Reason.NO_TARGET, f'the target "y" is missing ({label}).')
+        if not self._schema.open:
+            # A model from the pipeline goes on reading labels as the pipeline does.
+            labels = [read_label(label) if isinstance(label, str) else label for label in labels]
+        return codes, tuple(labels)
+
+
+def _is_missing(label: object) -> bool:
+    if isinstance(label, float):
+        return not np.isfinite(label)
+    return label is None or type(label).__name__ in ("NAType", "NaTType")

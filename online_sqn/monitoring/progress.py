@@ -1,0 +1,51 @@
+"""How a learner is doing. The loop writes it; the terminal and Prometheus read it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from online_sqn.batch import Reason
+from online_sqn.store.history import Tally
+
+STAGES = ("read", "score", "learn", "snapshot")
+
+
+@dataclass
+class Progress:
+    """Counts are this process's own. Dicts keep their keys, so another thread may read them."""
+
+    classifies: bool | None = None
+    """None until the warm-up has fixed the task."""
+    connected: bool = False
+    last_poll: float = field(default_factory=time.time)
+    rows_learned: int = 0
+    rows_unsaved: int = 0
+    batches: int = 0
+    rejected: dict[Reason, int] = field(default_factory=lambda: dict.fromkeys(Reason, 0))
+    rows_with_unknown_columns: int = 0
+    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(STAGES, 0.0))
+    lag: Mapping[str, int] = field(default_factory=dict)
+    """By "TOPIC/N". It is replaced whole, never changed."""
+    rebalances: int = 0
+    overall: Tally = field(default_factory=Tally)
+    recent: Tally = field(default_factory=Tally)
+    drift_alarms: int = 0
+    step_norm: float | None = None
+    """‖x_new - x_old‖ / ‖x_new‖ between the last two solves."""
+    condition: float | None = None
+    version: int = 0
+    """Of the newest snapshot that this worker knows of; 0 if there is none."""
+    model_rows: int = 0
+    snapshot_time: float | None = None
+    snapshot_failures: int = 0
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[stage] += time.perf_counter() - start
