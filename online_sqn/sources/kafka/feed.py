@@ -5,11 +5,10 @@ from __future__ import annotations
 import time
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from online_sqn.batch import concatenate
 from online_sqn.formats.messages import MessageDecoder
 from online_sqn.sources.base import Chunk
 from online_sqn.sources.kafka.address import Partition
@@ -124,13 +123,11 @@ class Feed:
 def _decode(
     partition: Partition, records: Records, cursor: Cursor, decoder: MessageDecoder
 ) -> Chunk:
-    batch = decoder.decode(records.values, records.headers) if records else concatenate([])
-    messages = np.empty(0, np.int64) if batch.positions is None else batch.positions
+    batch, messages = records.decode(decoder)
     milliseconds = np.array(records.milliseconds, np.float64)
     times = np.where(milliseconds < 0, np.nan, milliseconds / 1000)[messages]
     if records.keys.count(None) < len(records):
         keys = list(map(records.keys.__getitem__, messages.tolist()))
     else:
         keys = [None] * len(batch)
-    offsets = np.array(records.offsets, np.int64)[messages]
-    return Chunk(str(partition), replace(batch, positions=offsets), cursor, times, keys)
+    return Chunk(str(partition), batch, cursor, times, keys)

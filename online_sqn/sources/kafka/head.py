@@ -5,10 +5,9 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
 from online_sqn.batch import Batch, concatenate
 from online_sqn.formats.messages import MessageDecoder
@@ -48,16 +47,14 @@ class _Start:
             part = self.records[done : done + step]
             if len(part) < step and self.position < self.stop:
                 return
-            batch = decoder.decode(part.values, part.headers)
-            counts = np.bincount(_messages(batch)[batch.sound_rows()], minlength=len(part))
+            batch, messages = part.decode(decoder)
+            counts = np.bincount(messages[batch.sound_rows()], minlength=len(part))
             self.sound += (self.sound[-1] + np.cumsum(counts)).tolist()
             self.faulted += len(batch.faults)
 
     def rows(self, quota: int, decoder: MessageDecoder) -> Batch:
         part = self.records[: min(int(np.searchsorted(self.sound, quota)), len(self.sound) - 1)]
-        batch = decoder.decode(part.values, part.headers) if part else concatenate([])
-        offsets = np.array(part.offsets, np.int64)[_messages(batch)]
-        return replace(batch, positions=offsets)
+        return part.decode(decoder)[0]
 
 
 def read_head(
@@ -126,7 +123,3 @@ def _interleave(batches: Sequence[Batch], rows: int) -> Batch:
     order = np.argsort(turns, kind="stable")
     last = np.searchsorted(np.cumsum(np.concatenate(sound)[order]), rows)
     return concatenate(batches).take(order[: last + 1])
-
-
-def _messages(batch: Batch) -> NDArray[np.int64]:
-    return np.empty(0, np.int64) if batch.positions is None else batch.positions

@@ -3,10 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn import limits
+from online_sqn.batch import Batch, Fault, Reason, concatenate
+from online_sqn.formats.messages import MessageDecoder
+
 Headers: TypeAlias = Sequence[tuple[str, bytes]]
+
+OVERSIZED = b"(a compressed batch of records)"
+"""The value that stands for a whole batch which expands past the limit."""
+_TOO_LARGE = Fault(
+    Reason.TOO_LARGE,
+    f"the batch of records that ends here expands past {limits.DECOMPRESSED_BYTES // 2**20} MiB. "
+    "Lower its producer's batch.size.",
+)
 
 _OVERHEAD_BYTES = 150
 """Roughly what Python spends on a message beyond its contents."""
@@ -47,3 +62,14 @@ class Records:
             len(value or b"") for pairs in filter(None, self.headers) for _, value in pairs
         )
         return contents + headers + _OVERHEAD_BYTES * len(self)
+
+    def decode(self, decoder: MessageDecoder) -> tuple[Batch, NDArray[np.int64]]:
+        """The rows, with offsets as their positions, and the index of each row's message."""
+        batch = decoder.decode(self.values, self.headers) if self else concatenate([])
+        messages = np.empty(0, np.int64) if batch.positions is None else batch.positions
+        faults = {
+            row: _TOO_LARGE if self.values[messages[row]] is OVERSIZED else fault
+            for row, fault in batch.faults.items()
+        }
+        offsets = np.array(self.offsets, np.int64)[messages]
+        return replace(batch, positions=offsets, faults=faults), messages

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 import uuid
+from collections import defaultdict, deque
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
@@ -18,6 +19,7 @@ from kafka.structs import OffsetAndMetadata, TopicPartition
 from online_sqn import limits
 from online_sqn.sources.kafka.address import KafkaAddress, Partition
 from online_sqn.sources.kafka.clients import base
+from online_sqn.sources.kafka.clients.python_batches import read_whole_batches, unpack
 from online_sqn.sources.kafka.clients.python_connect import Connector
 from online_sqn.sources.kafka.options import KafkaOptions
 from online_sqn.sources.kafka.records import Headers, Records
@@ -119,6 +121,8 @@ class _Reader:
         )
         self._positions = {TopicPartition(*p): offset for p, offset in positions.items()}
         self._positions_due = 0.0
+        self._packed: deque[tuple[TopicPartition, Any]] = deque()
+        read_whole_batches(self._consumer)
         with self._translating():
             self._consumer.assign(list(self._positions))
             for partition, offset in self._positions.items():
@@ -126,18 +130,30 @@ class _Reader:
 
     def fetch(self, seconds: float) -> list[base.Fetched]:
         with self._translating():
-            fetched = []
-            for partition, messages in self._consumer.poll(1000 * seconds).items():
-                _, _, _, offsets, times, _, keys, values, headers, *_ = map(
-                    list, zip(*messages, strict=True)
-                )
-                records = Records(offsets, values, keys, [h or None for h in headers], times)
-                self._positions[partition] = position = offsets[-1] + 1
-                fetched.append(base.Fetched(Partition(*partition), records, position))
-            if time.monotonic() >= self._positions_due:
+            if not self._packed and self._poll(seconds):
+                self._poll(0)  # Sends the next request, which is answered while these are learned.
+            fetched = self._unpack()
+            if not self._packed and time.monotonic() >= self._positions_due:
                 self._positions_due = time.monotonic() + _POSITIONS_EVERY
                 fetched += self._silent_moves()
             return fetched
+
+    def _poll(self, seconds: float) -> bool:
+        for partition, messages in self._consumer.poll(1000 * seconds).items():
+            self._packed += ((partition, message) for message in messages)
+        return bool(self._packed)
+
+    def _unpack(self) -> list[base.Fetched]:
+        unpacked: defaultdict[TopicPartition, Records] = defaultdict(Records)
+        size = count = 0
+        while self._packed and size < base.FETCH_BYTES and count < base.FETCH_MESSAGES:
+            partition, message = self._packed.popleft()
+            records = unpack(message)
+            unpacked[partition].extend(records)
+            self._positions[partition] = message.offset + 1
+            size += records.size()
+            count += len(records)
+        return [base.Fetched(Partition(*p), r, self._positions[p]) for p, r in unpacked.items()]
 
     def _silent_moves(self) -> list[base.Fetched]:
         """Positions that have passed transaction markers, aborted records or compacted ones."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import threading
+import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -23,7 +24,6 @@ _TEXTS = {
     "client_dns_lookup",
     "compression_type",
     "group_instance_id",
-    "partition_assignment_strategy",
     "proxy_url",
     "security_protocol",
     "sasl_mechanism",
@@ -61,7 +61,8 @@ class _ClientLog(logging.Handler):
     failure: BaseException | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
-        if str(record.msg).startswith("Bootstrap connection"):
+        # The last try before the deadline often just times out, which says less.
+        if str(record.msg).startswith("Bootstrap connection") and self.failure is None:
             causes = (arg for arg in record.args or () if isinstance(arg, BaseException))
             self.failure = next(causes, None)
 
@@ -73,7 +74,11 @@ class Connector:
     def __init__(self, address: KafkaAddress, options: KafkaOptions) -> None:
         self._address = address
         self._options = options
-        self._settings = dict(_setting(*item) for item in options.settings.items())
+        self._settings = dict(
+            _setting(name, value)
+            for name, value in options.settings.items()
+            if name != "partition.assignment.strategy"
+        )
         _check_login(self._settings)
         # Below this level its log holds whole requests, passwords included.
         client_log = logging.getLogger("kafka")
@@ -134,13 +139,19 @@ class Connector:
             return base.OutOfRangeError(reason)
         if isinstance(error, errors.MessageSizeTooLargeError | errors.RecordListTooLargeError):
             return base.TooLargeError(reason)
-        if isinstance(error, _LOGIN_ERRORS) or "CERTIFICATE" in reason:
+        if isinstance(error, _LOGIN_ERRORS) or "CERTIFICATE" in reason or _hung_up_on_login(error):
             return base.LoginError.of(self._address.brokers, reason)
         if isinstance(error, errors.KafkaConfigurationError):
             return OptionError(f"kafka-python refuses a --kafka-option: {reason}")
         if isinstance(error, _FINAL_ERRORS):
             return SourceError(f"{self._address}: {reason}")
         return base.UnavailableError(reason)
+
+
+def _hung_up_on_login(error: BaseException) -> bool:
+    """A broker refuses a login and disconnects, and kafka-python often sees only the latter."""
+    steps = {frame.f_code.co_name for frame, _ in traceback.walk_tb(error.__traceback__)}
+    return "_sasl_authenticate" in steps and "disconnected" in str(error)
 
 
 def _setting(name: str, value: str) -> tuple[str, Any]:
