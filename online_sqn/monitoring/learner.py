@@ -1,0 +1,172 @@
+"""A learner's metrics and health routes."""
+
+from __future__ import annotations
+
+import json
+import logging
+import socket
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from http import HTTPStatus
+from http.server import ThreadingHTTPServer
+from typing import Any
+
+from prometheus_client import CollectorRegistry, MetricsHandler, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from online_sqn.monitoring.listening import listen, url_of
+from online_sqn.monitoring.progress import Progress
+
+log = logging.getLogger(__name__)
+
+_QUALITY = {
+    "accuracy": "Share of recent rows that were classified correctly.",
+    "log_loss": "Mean log loss on recent rows.",
+    "rmse": "Root mean squared error on recent rows.",
+}
+
+
+@contextmanager
+def export_metrics(progress: Progress, host: str, port: int) -> Iterator[str]:
+    """Serve `/metrics` and the health routes from a thread. Yields the server's URL."""
+    with listen(host, port, "--metrics-port") as listener, _Server(listener, progress) as server:
+        thread = threading.Thread(target=server.serve_forever, args=[0.05], daemon=True)
+        thread.start()
+        log.info("Metrics are at %s/metrics", url_of(listener))
+        try:
+            yield url_of(listener)
+        finally:
+            server.shutdown()
+            thread.join()
+
+
+class LearnerCollector(Collector):
+    """Reads a learner's progress when it is scraped, so that learning pays nothing for it."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._rows()
+        yield from self._source()
+        yield from self._quality()
+        yield from self._snapshots()
+
+    def _rows(self) -> Iterator[Metric]:
+        now = self._progress
+        yield _counter("rows_learned", "Rows learned.", now.rows_learned)
+        yield _counter("batches", "Batches learned.", now.batches)
+        yield _counters("rows_rejected", "Rows that were not learned.", "reason", now.rejected)
+        yield _counter(
+            "rows_with_unknown_columns",
+            "Rows that had columns which the model leaves out.",
+            now.rows_with_unknown_columns,
+        )
+        yield _counters("stage_seconds", "Time spent in each stage.", "stage", now.seconds)
+
+    def _source(self) -> Iterator[Metric]:
+        now = self._progress
+        yield _gauge("connected", "1 while the source can be reached.", now.connected)
+        yield _gauge("poll_age_seconds", "Time since the last read.", time.time() - now.last_poll)
+        yield _counter("rebalances", "Changes to this learner's partitions.", now.rebalances)
+        lag = GaugeMetricFamily(
+            "online_sqn_lag_messages", "Messages not yet read.", labels=["topic", "partition"]
+        )
+        for name, messages in now.lag.items():
+            topic, _, partition = name.rpartition("/")
+            lag.add_metric([topic, partition], messages)
+        yield lag
+
+    def _quality(self) -> Iterator[Metric]:
+        now = self._progress
+        recent, classifies = now.recent, bool(now.classifies)
+        if recent.rows:
+            yield _beside_baseline(
+                "recent_error",
+                "Error rate, or mean absolute error, on recent rows before they were learned.",
+                recent.error / recent.rows,
+                recent.baseline_error / recent.rows,
+            )
+            model, baseline = recent.metrics(classifies), recent.metrics(classifies, baseline=True)
+            for name, meaning in _QUALITY.items():
+                if name in model:
+                    yield _beside_baseline(f"recent_{name}", meaning, model[name], baseline[name])
+        yield _counter("drift_alarms", "Alarms of the drift detector.", now.drift_alarms)
+        yield _gauge("step_norm", "Relative change between the last two solves.", now.step_norm)
+        yield _gauge("condition_number", "Condition number of the last solve.", now.condition)
+
+    def _snapshots(self) -> Iterator[Metric]:
+        now = self._progress
+        age = None if now.snapshot_time is None else time.time() - now.snapshot_time
+        yield _gauge("snapshot_version", "Newest version known; 0 if there is none.", now.version)
+        yield _gauge("snapshot_age_seconds", "Age of that version.", age)
+        yield _gauge("snapshot_rows", "Rows in that version, from all learners.", now.model_rows)
+        yield _gauge("rows_unsaved", "Rows learned since the last snapshot.", now.rows_unsaved)
+        yield _counter("snapshot_failures", "Snapshots that failed.", now.snapshot_failures)
+
+
+def _counter(name: str, meaning: str, value: float) -> Metric:
+    return CounterMetricFamily(f"online_sqn_{name}", meaning, value)
+
+
+def _counters(name: str, meaning: str, label: str, values: Mapping[Any, float]) -> Metric:
+    family = CounterMetricFamily(f"online_sqn_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([str(key)], value)
+    return family
+
+
+def _gauge(name: str, meaning: str, value: float | None) -> Metric:
+    """A value that is not known yet has no sample, since 0 would mean something."""
+    return GaugeMetricFamily(f"online_sqn_{name}", meaning, value)
+
+
+def _beside_baseline(name: str, meaning: str, model: float, baseline: float) -> Metric:
+    family = GaugeMetricFamily(f"online_sqn_{name}", meaning, labels=["predictor"])
+    family.add_metric(["model"], model)
+    family.add_metric(["baseline"], baseline)
+    return family
+
+
+class _Server(ThreadingHTTPServer):
+    def __init__(self, listener: socket.socket, progress: Progress) -> None:
+        registry = CollectorRegistry()
+        registry.register(LearnerCollector(progress))
+        ProcessCollector(registry=registry)
+        super().__init__(listener.getsockname(), _Routes.factory(registry), bind_and_activate=False)
+        self.socket.close()
+        self.socket = listener
+        self.progress = progress
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        log.debug("A request for metrics failed.", exc_info=True)
+
+
+class _Routes(MetricsHandler):
+    server: _Server
+    timeout = 10
+
+    def do_GET(self) -> None:
+        ready = self.server.progress.connected
+        match self.path.partition("?")[0]:
+            case "/metrics":
+                super().do_GET()
+            case "/v2/health/live":
+                self._reply(HTTPStatus.OK, live=True)
+            case "/v2/health/ready":
+                status = HTTPStatus.OK if ready else HTTPStatus.SERVICE_UNAVAILABLE
+                self._reply(status, live=True, ready=ready)
+            case _:
+                routes = "/metrics, /v2/health/live and /v2/health/ready"
+                self._reply(HTTPStatus.NOT_FOUND, error=f"A learner serves only {routes}.")
+
+    def _reply(self, status: HTTPStatus, **fields: object) -> None:
+        body = json.dumps(fields).encode()
+        self.send_response(status)
+        self.send_header("Content-Type", "application/json")
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
