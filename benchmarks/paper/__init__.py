@@ -1,0 +1,1 @@
+"""The paper's experiments. Each command rewrites its own section of the docs."""

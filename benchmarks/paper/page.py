@@ -1,0 +1,50 @@
+"""Writing a run's tables and plots into the docs."""
+
+import argparse
+import io
+import platform
+import re
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from PIL import Image
+from threadpoolctl import threadpool_info
+
+ROOT = Path(__file__).parents[2]
+
+
+def folders(description: str) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    data = ROOT.parent / "shared" / "data"
+    parser.add_argument("--data", type=Path, default=data, help="holds mnist/ and nist/")
+    parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="holds the pages")
+    return parser.parse_args()
+
+
+def table(header: list[str], rows: list[list[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def machine() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    named = cpuinfo.exists() and re.search(r"model name\s*: (.+)", cpuinfo.read_text())
+    threads = max(pool["num_threads"] for pool in threadpool_info())
+    return f"{named[1] if named else platform.machine()}, BLAS threads: {threads}"
+
+
+def rewrite(page: Path, name: str, *paragraphs: str) -> None:
+    """Replace what stands between <!-- name --> and <!-- /name -->, and print it too."""
+    body = "\n\n".join(paragraphs)
+    print(body)
+    start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
+    before, rest = page.read_text(encoding="utf-8").split(start)
+    page.write_text(f"{before}{start}\n\n{body}\n\n{end}{rest.split(end)[1]}", encoding="utf-8")
+
+
+def save(figure: Figure, path: Path) -> None:
+    """As a PNG with a palette, a third of the size."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, dpi=100)
+    path.parent.mkdir(exist_ok=True)
+    Image.open(buffer).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(path)
