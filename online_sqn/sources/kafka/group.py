@@ -46,7 +46,7 @@ class Membership:
         )
         self._member: Member | None = None
         self._share: frozenset[Partition] | None = None
-        self._failure: OnlineSQNError | None = None
+        self._failure: Exception | None = None
         self._held: frozenset[Partition] = frozenset()
         self._asked_at = time.monotonic()
         self._offsets: dict[Partition, int] = {}
@@ -89,7 +89,7 @@ class Membership:
                     self._take_part()
             except (UnavailableError, LoginError) as error:
                 log.debug("Joining group %s afresh after: %s", self._group, error)
-            except OnlineSQNError as error:
+            except Exception as error:
                 self._failure = error
                 return
             self._closed.wait(0.5)

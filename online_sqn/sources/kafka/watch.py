@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
 
-from online_sqn.errors import OnlineSQNError, SourceError
+from online_sqn.errors import SourceError
 from online_sqn.sources.kafka.address import KafkaAddress, Partition
 from online_sqn.sources.kafka.clients.base import Admin, Client, UnavailableError
 
@@ -64,7 +64,7 @@ def _confirm(admin: Admin, view: View) -> View | None:
 class Watch:
     def __init__(self, client: Client, address: KafkaAddress, view: View) -> None:
         self.view = view
-        self.failure: OnlineSQNError | None = None
+        self.failure: Exception | None = None
         self.absent_since: float | None = None
         self._client = client
         self._address = address
@@ -104,7 +104,7 @@ class Watch:
                         backoff = 0.0
                         self._closed.wait(self._period / 10)
                         self._wake.wait(self._period)
-            except OnlineSQNError as error:
+            except Exception as error:
                 self._fail(error)
                 backoff = min(2 * backoff + 0.1, _MAX_BACKOFF_SECONDS)
 
@@ -117,7 +117,7 @@ class Watch:
             log.info("Kafka at %s is answering again.", self._address.brokers)
         self.failure = self.absent_since = None
 
-    def _fail(self, error: OnlineSQNError) -> None:
+    def _fail(self, error: Exception) -> None:
         if type(error) is not type(self.failure) and not self._closed.is_set():
             log.warning("Cannot read %s, and will keep trying: %s", self._address, error)
         absent = isinstance(error, AbsentTopicError)

@@ -1,8 +1,7 @@
-"""Making confluent-kafka objects: their settings, their log and their errors."""
+"""Making confluent-kafka objects: their settings and their errors."""
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -46,17 +45,15 @@ class Connector:
         fixed: Mapping[str, Any],
     ) -> T:
         """Make a consumer, producer or admin client. The user's settings beat `defaults` only."""
-        # Given no logger, librdkafka writes to standard error.
-        silent = logging.Logger("librdkafka", logging.CRITICAL + 1)
         config = {
             "bootstrap.servers": self._address.brokers,
             "client.id": "online-sqn",
+            "log_level": None if "debug" in self._options.settings else 0,
             "reconnect.backoff.max.ms": base.RECONNECT_MAX_MS,
             **defaults,
             **self._options.settings,
             **fixed,
             "allow.auto.create.topics": False,
-            "logger": silent,
         }
         try:
             return kind({name: value for name, value in config.items() if value is not None})

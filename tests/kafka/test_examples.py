@@ -1,0 +1,42 @@
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import needs
+from tests.support.broker import CLIENTS
+from tests.support.faults import inspect, kafka_flags, online_sqn
+
+EXAMPLES = needs.ROOT / "examples"
+
+
+def test_mnist_goes_from_a_topic_to_predictions_over_http(broker):
+    script = [sys.executable, EXAMPLES / "mnist_kafka.py", needs.shared_data("mnist")]
+    done = subprocess.run([*script, "--broker", broker.server], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    print(done.stdout)
+    report = json.loads(done.stdout)
+    assert (report["rows"], report["test_images"]) == (60_000, 10_000)
+    assert report["accuracy"] >= 0.94
+
+
+def test_the_java_producer_is_read_in_every_codec(broker, tmp_path):
+    folder, topic = shutil.copytree(EXAMPLES / "java-producer", tmp_path / "java"), broker.create(2)
+
+    def run(program, *arguments):
+        subprocess.run([needs.program(program), *arguments], cwd=folder, check=True)
+
+    run("mvn", "-q", "dependency:copy-dependencies")
+    run("javac", "-cp", "target/dependency/*", "TripProducer.java")
+    for codec in ("gzip", "snappy", "lz4", "zstd"):
+        run("java", "-cp", ".:target/dependency/*", "TripProducer", broker.server, topic, codec)
+    for client in CLIENTS:
+        flags = [f"--store={tmp_path / client}", f"--group={topic}", *kafka_flags(client)]
+        linear = ["--target=fare", "--hidden=0", "--l2=0"]
+        online_sqn("learn", broker.url(topic), "--until-end", *linear, *flags)
+        report = inspect(tmp_path / client)
+        assert report["rows"] == 4000
+        assert report["coefficients"]["km"] == pytest.approx(1.5)
+        assert report["coefficients"]["minutes"] == pytest.approx(0.25)

@@ -1,0 +1,150 @@
+"""Exactly once, through the command line, while workers and the broker fail.
+
+FAULTS=full runs every case with a million rows and at least 30 faults. FAULTS_SEED picks others.
+"""
+
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import online_sqn as library
+from online_sqn.store.store import Store
+from tests.support.broker import CLIENTS, eventually
+from tests.support.faults import (
+    ONLINE_SQN,
+    Feeder,
+    Fleet,
+    inspect,
+    kafka_flags,
+    online_sqn,
+    run_faults,
+    schedule,
+)
+
+FULL = os.environ.get("FAULTS") == "full"
+SEED = int(os.environ.get("FAULTS_SEED", 0))
+ROWS, FAULTS = (1_000_000, 30) if FULL else (120_000, 5)
+NAMES = [f"x{number}" for number in range(8)]
+LINEAR = ["--target=y", "--hidden=0", "--l2=0", "--snapshot-every=0.5"]
+ELM = ["--target=y", "--task=classification", "--hidden=64", "--l2=1", "--snapshot-every=0.5"]
+
+pytestmark = pytest.mark.timeout(1200 if FULL else 300)
+
+
+def table(rows, *, classes=False):
+    """Noise is as large as the signal, so that one row more or less shows in the coefficients."""
+    random = np.random.default_rng(SEED)
+    X = random.normal(size=(rows, len(NAMES)))
+    y = 3 + X @ random.normal(size=len(NAMES)) + 3 * random.normal(size=rows)
+    return dict(zip(NAMES, X.T, strict=True)) | {"y": np.digitize(y, [1, 5]) if classes else y}
+
+
+def assert_exact(store, columns):
+    report = inspect(store)
+    assert report["rows"] == len(columns["y"]), "the row count is wrong"
+    design = np.column_stack([*(columns[name] for name in NAMES), np.ones(report["rows"])])
+    expected = np.linalg.lstsq(design, columns["y"], rcond=None)[0]
+    learned = [*(report["coefficients"][name] for name in NAMES), report["intercept"]]
+    print(f"{report['rows']} rows, off lstsq by {np.abs(learned - expected).max():.1e}")
+    np.testing.assert_allclose(learned, expected, rtol=0, atol=1e-8)
+
+
+def weather(broker, client, columns, arguments, logs):
+    feeder, faults = Feeder(broker, 6, columns), schedule(FAULTS, SEED)
+    print(f"{len(faults)} faults: {' '.join(faults)}")
+    with Fleet(broker, feeder.topic, client, arguments, logs, seed=SEED) as fleet:
+        run_faults(broker, fleet, feeder, faults)
+    return feeder.topic
+
+
+@pytest.fixture
+def store(request, tmp_path):
+    on_s3 = getattr(request, "param", None) == "s3"
+    return request.getfixturevalue("s3_store") if on_s3 else str(tmp_path / "store")
+
+
+def cases(short):
+    every = [(client, place) for client in CLIENTS for place in ("folder", "s3")]
+    return pytest.mark.parametrize(
+        ("client", "store"), every if FULL else [short], indirect=["store"]
+    )
+
+
+@cases(short=("python", "folder"))
+def test_a_linear_model_is_exact_through_faults(broker, client, store, tmp_path):
+    columns = table(ROWS)
+    weather(broker, client, columns, [f"--store={store}", *LINEAR], tmp_path)
+    assert_exact(store, columns)
+
+
+@cases(short=("confluent", "s3"))
+def test_an_elm_is_that_of_a_single_worker_through_faults(broker, client, store, tmp_path):
+    columns, alone = table(ROWS, classes=True), tmp_path / "alone"
+    topic = weather(broker, client, columns, [f"--store={store}", *ELM], tmp_path)
+    Store(alone).establish(Store(store).spec())
+    flags = [f"--group={topic}-alone", "--until-end", *kafka_flags(client)]
+    online_sqn("learn", broker.url(topic), "--store", alone, *ELM, *flags)
+    together, single = (Store(place).newest() for place in (store, alone))
+    assert together.rows == single.rows == ROWS
+    X = pd.DataFrame({name: columns[name][:1000] for name in NAMES})
+    ours, theirs = (library.load(place).predict_proba_many(X) for place in (store, alone))
+    print(f"{ROWS} rows, off a single worker by {np.abs(ours - theirs).max().max():.1e}")
+    np.testing.assert_allclose(ours, theirs[ours.columns], rtol=0, atol=1e-8)
+
+
+REPLAYS_A_MESSAGE = """
+from msgspec.structs import replace
+from online_sqn.cli import main
+from online_sqn.sources.kafka import feed
+
+def resume(partition, cursor, *rest, right=feed.resume):
+    return right(partition, cursor and replace(cursor, offset=cursor.offset - 1), *rest)
+
+feed.resume = resume
+main()
+"""
+
+
+def test_the_check_catches_a_worker_that_resumes_one_offset_early(broker, store, tmp_path):
+    columns = table(30_000)
+    feeder, broken = Feeder(broker, 6, columns), [sys.executable, "-c", REPLAYS_A_MESSAGE]
+    arguments = [f"--store={store}", *LINEAR]
+    with Fleet(broker, feeder.topic, "python", arguments, tmp_path, command=broken) as fleet:
+        run_faults(broker, fleet, feeder, ["join"], workers=1)
+    with pytest.raises(AssertionError, match="row count"):
+        assert_exact(store, columns)
+
+
+@pytest.mark.parametrize("client", CLIENTS if FULL else ["python"])
+def test_five_kills_in_mid_topic_change_nothing(broker, client, tmp_path):
+    columns = table(150_000)
+    feeder, killed, whole = Feeder(broker, 3, columns), tmp_path / "killed", tmp_path / "whole"
+    feeder.send_up_to(1)
+    learn = ["learn", broker.url(feeder.topic), "--target=y", "--until-end", *kafka_flags(client)]
+    slowly = [f"--store={killed}", "--hidden=64", "--batch-size=100", "--snapshot-every=0.05"]
+
+    def rows():
+        snapshot = Store(killed).newest() if killed.exists() else None
+        return snapshot.rows if snapshot else 0
+
+    for _ in range(5):
+        before = rows()
+        with subprocess.Popen([*ONLINE_SQN, *learn, f"--group={feeder.topic}", *slowly]) as worker:
+            try:
+                eventually(lambda before=before: rows() > before or worker.poll() is not None)
+            finally:
+                worker.kill()
+        assert worker.returncode == -signal.SIGKILL
+        assert before < rows() < 150_000
+    online_sqn(*learn, f"--group={feeder.topic}", f"--store={killed}")
+    online_sqn(*learn, f"--group={feeder.topic}-whole", f"--store={whole}", "--hidden=64")
+    assert rows() == 150_000
+    X = pd.DataFrame({name: columns[name][:1000] for name in NAMES})
+    ours, theirs = (library.load(place).predict_many(X) for place in (killed, whole))
+    print(f"off an uninterrupted run by {np.abs(ours - theirs).max():.1e}")
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-8)

@@ -1,0 +1,200 @@
+"""Real `learn` processes on a real broker, and the things that go wrong with them."""
+
+import itertools
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pyarrow as pa
+
+from tests.support import needs
+from tests.support.broker import QUICK_GROUP, eventually
+
+ONLINE_SQN = [sys.executable, "-m", "online_sqn"]
+
+
+def online_sqn(*arguments, status=0):
+    done = subprocess.run(
+        [*ONLINE_SQN, *map(str, arguments)], capture_output=True, text=True, cwd=needs.ROOT
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def kafka_flags(client, settings=None):
+    pairs = (QUICK_GROUP | (settings or {})).items()
+    return [f"--kafka-client={client}", *(f"--kafka-option={key}={value}" for key, value in pairs)]
+
+
+def arrow_message(columns):
+    sink, table = pa.BufferOutputStream(), pa.table(columns)
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue().to_pybytes()
+
+
+class Feeder:
+    """Sends a table to a topic a slice at a time, as Arrow batches and single JSON rows."""
+
+    def __init__(self, broker, partitions, columns):
+        self.topic = broker.create(partitions)
+        self.ends = {f"{self.topic}/{number}": 0 for number in range(partitions)}
+        self._broker = broker
+        self._columns = columns
+        self._rows = len(next(iter(columns.values())))
+        self._sent = 0
+        self._producer = broker.producer()
+
+    def send_up_to(self, fraction):
+        stop = round(fraction * self._rows)
+        parts = np.array_split(np.arange(self._sent, stop), len(self.ends))
+        for number, part in enumerate(parts):
+            singles, rest = np.split(part, [len(part) // 10])
+            messages = [{k: v[row].item() for k, v in self._columns.items()} for row in singles]
+            messages += [
+                arrow_message({k: v[rest[at : at + 250]] for k, v in self._columns.items()})
+                for at in range(0, len(rest), 250)
+            ]
+            self._broker.send(self.topic, messages, partition=number, producer=self._producer)
+            self.ends[f"{self.topic}/{number}"] += len(messages)
+        self._sent = stop
+
+
+class Fleet:
+    """Workers that share a group and a store. Each fault returns once the group has settled."""
+
+    def __init__(self, broker, topic, client, arguments, logs, *, seed=0, command=ONLINE_SQN):
+        self.workers = {}
+        self._broker = broker
+        self._group = topic
+        self._client = client
+        self._command = [*command, "learn", broker.url(topic), f"--group={topic}", *arguments]
+        self._logs = logs
+        self._random = random.Random(seed)
+        self._names = (f"{topic}-worker{number}" for number in itertools.count())
+        self._everyone = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for worker in self._everyone:
+            worker.kill()
+            worker.wait()
+
+    def start(self, count=1):
+        for name in itertools.islice(self._names, count):
+            with (self._logs / f"{name}.log").open("w") as log:
+                self.workers[name] = subprocess.Popen(
+                    [*map(str, self._command), *kafka_flags(self._client, {"client.id": name})],
+                    stdout=log,
+                    stderr=log,
+                    cwd=needs.ROOT,
+                    env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+                )
+            self._everyone.append(self.workers[name])
+        self.settle()
+
+    def wait_for(self, check):
+        def done():
+            for name, worker in self.workers.items():
+                assert worker.poll() is None, self._log(name)
+            return check()
+
+        eventually(done, 120)
+
+    def settle(self):
+        def settled():
+            members = self._broker.members(self._group)
+            return members.keys() == self.workers.keys() and all(members.values())
+
+        self.wait_for(settled)
+
+    def kill(self, feed):
+        """SIGKILL, and a new worker in its place."""
+        worker = self.workers.pop(self._victim(feed))
+        worker.kill()
+        worker.wait()
+        self.start()
+
+    def freeze(self, feed):
+        """SIGSTOP until it is evicted and the store has moved on, then SIGCONT."""
+        name = self._victim(feed)
+        worker = self.workers.pop(name)
+        worker.send_signal(signal.SIGSTOP)
+        self.settle()
+        before = self._broker.committed(self._group)
+        feed()
+        self.wait_for(lambda: self._broker.committed(self._group) != before)
+        worker.send_signal(signal.SIGCONT)
+        self.workers[name] = worker
+        self.settle()
+
+    def leave(self, feed):
+        self.stop([self._victim(feed)])
+        self.settle()
+
+    def join(self, feed):
+        feed()
+        self.start()
+
+    def crash_broker(self, feed):
+        self._victim(feed)
+        self._broker.kill()
+        self._broker.start()
+        self.settle()
+
+    def stop(self, names):
+        workers = {name: self.workers.pop(name) for name in list(names)}
+        for worker in workers.values():
+            worker.terminate()
+        for name, worker in workers.items():
+            assert worker.wait(60) == 0, self._log(name)
+            assert "Traceback" not in self._log(name), self._log(name)
+
+    def _victim(self, feed):
+        """Strike at a random moment while fresh rows are being learned or written."""
+        feed()
+        time.sleep(self._random.uniform(0, 0.6))
+        return self._random.choice(sorted(self.workers))
+
+    def _log(self, name):
+        return (self._logs / f"{name}.log").read_text()
+
+
+def schedule(count, seed):
+    """At least `count` faults, every kind among them, and one crash of the broker."""
+    kinds = itertools.cycle([["kill"], ["freeze"], ["leave", "join"]])
+    groups = [["crash_broker"]]
+    while sum(map(len, groups)) < count:
+        groups.append(next(kinds))
+    random.Random(seed).shuffle(groups)
+    return [fault for group in groups for fault in group]
+
+
+def run_faults(broker, fleet, feeder, faults, workers=3):
+    """Learn the whole table, with rows arriving throughout the faults."""
+    slices = 2 * len(faults) + faults.count("freeze") + 2
+    fractions = iter(np.arange(1, slices) / slices)
+
+    def feed():
+        feeder.send_up_to(next(fractions))
+
+    feed()
+    fleet.start(workers)
+    for fault in faults:
+        getattr(fleet, fault)(feed)
+        feed()
+    feeder.send_up_to(1)
+    fleet.wait_for(lambda: broker.committed(feeder.topic) == feeder.ends)
+    fleet.stop(fleet.workers)
+
+
+def inspect(store):
+    return json.loads(online_sqn("inspect", store, "--json").stdout)
