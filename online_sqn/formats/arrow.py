@@ -34,25 +34,25 @@ class ArrowConverter:
     def __init__(self, schema: Any, options: ReadOptions, literal: bool = False) -> None:
         self._options = options
         self._rules = rules_for(options, literal)
-        self._names = distinct([name if literal else trim(name) for name in schema.names])
-        kept = set(self._rules.kept(self._names))
+        self.names = distinct([name if literal else trim(name) for name in schema.names])
+        kept = set(self._rules.kept(self.names))
         is_simple = [_fits_tensor(kind) and at not in kept for at, kind in enumerate(schema.types)]
         self._simple = [at for at, simple in enumerate(is_simple) if simple]
-        self._simple_names = tuple(self._names[at] for at in self._simple)
+        self._simple_names = tuple(self.names[at] for at in self._simple)
         self.other_columns = [at for at, simple in enumerate(is_simple) if not simple]
 
     def convert(self, table: Any) -> Batch:
         if not table.num_rows:
-            return Batch(self._names, np.empty((0, len(self._names))))
+            return Batch(self.names, np.empty((0, len(self.names))))
         parts = []
         if self._simple:
             simple = table.select(self._simple) if self.other_columns else table
-            parts.append(Batch(self._simple_names, self._rules.blank_codes(_matrix(simple))))
+            parts.append(Batch(self._simple_names, _matrix(simple)))
         for at in self.other_columns:
             column = table.column(at)
             if isinstance(column, pa.ChunkedArray):
                 column = column.combine_chunks()
-            parts.extend(self._column(self._names[at], column, 1))
+            parts.extend(self._column(self.names[at], column, 1))
         return beside(parts or [Batch((), np.empty((table.num_rows, 0)))])
 
     def _column(self, name: str, column: Any, depth: int) -> Iterator[Batch]:
@@ -67,7 +67,7 @@ class ArrowConverter:
         elif (block := _numeric_lists(column)) is not None and not rules.kept(
             names := element_names(name, block.shape[1])
         ):
-            yield Batch(names, rules.blank_codes(block))
+            yield Batch(names, block)
         elif (scalars := _scalars(name, column, rules)) is not None:
             yield scalars
         else:
@@ -86,6 +86,26 @@ class ArrowConverter:
                 faults[row] = Fault(Reason.BAD_VALUE, f'column "{name}" cannot be read: {error}.')
         batch = from_records(records, self._options, literal=self._rules.literal)
         return beside([batch, Batch((), np.empty((len(batch), 0)), faults=faults)])
+
+
+def cells_in(table: Any) -> int:
+    """Roughly how many cells a table flattens to. Some types take no bytes for theirs."""
+    nested = [table.column(at) for at, kind in enumerate(table.schema.types) if kind.num_fields]
+    flat = max(table.num_columns - len(nested), 1) * table.num_rows
+    return int(flat + sum(_cells(chunk) for column in nested for chunk in column.chunks))
+
+
+def _cells(array: Any) -> int:
+    if types.is_struct(array.type):
+        return max(len(array), sum(map(_cells, array.flatten())))
+    if types.is_list_view(array.type) or types.is_large_list_view(array.type):
+        each = _cells(array.values) / max(len(array.values), 1)
+        return len(array) + int(each * (pc.sum(array.sizes).as_py() or 0))
+    if types.is_map(array.type):
+        return len(array) + _cells(array.items)
+    if isinstance(array, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
+        return max(len(array), _cells(array.flatten()))
+    return len(array)
 
 
 def _fits_tensor(kind: Any) -> bool:
@@ -146,7 +166,7 @@ def _scalars(name: str, column: Any, rules: CellRules) -> Batch | None:
             return Batch((), np.empty((len(column), 0)), {name: column.cast(pa.string())})
         # By way of text a decimal becomes the nearest float, which a direct cast can miss.
         numbers = _floats(column.cast(pa.string()) if types.is_decimal(kind) else column)
-        return Batch((name,), rules.blank_codes(numbers.to_numpy(zero_copy_only=False)[:, None]))
+        return Batch((name,), numbers.to_numpy(zero_copy_only=False)[:, None])
     texts = _texts(column, rules.literal)
     if texts is None:
         return None
@@ -155,7 +175,7 @@ def _scalars(name: str, column: Any, rules: CellRules) -> Batch | None:
     else:
         found, texts = rules.read_many(texts)
     has_text = texts.null_count < len(texts)
-    return build((name,), rules.blank_codes(found[:, None]), {name: texts} if has_text else {})
+    return build((name,), found[:, None], {name: texts} if has_text else {})
 
 
 def _floats(column: Any) -> Any:

@@ -96,11 +96,6 @@ class CellRules:
         self.marks = marks
         self.literal = literal
         self._kept = frozenset(trim(name).casefold() for name in options.keep_text)
-        spellings = () if literal else [trim(text) for text in options.na_values]
-        self._missing = _MISSING.union(spellings)
-        # A code such as -200 is missing however it is spelled, and also as a typed number.
-        codes = (parse_number(text, ".") or parse_number(text, ",") for text in spellings)
-        self._codes = [code for code in codes if code is not None]
 
     def kept(self, names: Sequence[str]) -> list[int]:
         """The places of the columns that are delivered as written."""
@@ -114,7 +109,7 @@ class CellRules:
             return text
         text = trim(text)
         lower = text.lower()
-        if text in self._missing or lower in _MISSING_IN_ANY_CASE:
+        if text in _MISSING or lower in _MISSING_IN_ANY_CASE:
             return math.nan
         if lower in ("true", "false"):
             return lower
@@ -149,14 +144,6 @@ class CellRules:
         if words.null_count == len(words):
             return numbers, pa.nulls(len(numbers), pa.string())
         return numbers, spread(words, which, rest, len(numbers))
-
-    def blank_codes(self, numbers: NDArray[Any]) -> NDArray[Any]:
-        """Replace the numbers that stand for a missing value."""
-        if not self._codes:
-            return numbers
-        codes = np.array(self._codes, numbers.dtype if numbers.dtype.kind == "f" else np.float64)
-        coded = np.isin(numbers, codes)
-        return np.where(coded, np.nan, numbers) if coded.any() else numbers
 
 
 @lru_cache(maxsize=64)

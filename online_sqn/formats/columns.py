@@ -33,6 +33,13 @@ def check_width(columns: int) -> None:
         )
 
 
+def check_rows(rows: int) -> None:
+    if rows > limits.MESSAGE_ROWS:
+        raise LimitError(
+            f"it holds more than {limits.MESSAGE_ROWS:,} rows. Send fewer rows at a time."
+        )
+
+
 def check_name(name: str) -> None:
     if len(name) > limits.NAME_LENGTH:
         raise LimitError(

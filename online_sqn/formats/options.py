@@ -21,7 +21,6 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
-    na_values: tuple[str, ...] = ()
     labels: str | None = None
     """The file that holds the labels of an IDX or .npy file."""
     keep_text: tuple[str, ...] = ()
@@ -31,7 +30,6 @@ class ReadOptions:
     """Lines above a CSV table."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "na_values", tuple(map(str, self.na_values)))
         object.__setattr__(self, "keep_text", tuple(self.keep_text))
         if self.format is not None and self.format not in FORMATS:
             raise OptionError(

@@ -82,7 +82,6 @@ def tabulate(
                 if len(which):
                     name = names[columns[where[which[0]]]]
                     texts[name] = spread(words, which, rows[where[which]], length)
-    found = rules.blank_codes(found)
     if cells is None:
         return build(names, found.reshape(shape), texts)
     numbers, absent = np.full(shape, np.nan), np.ones(shape, bool)
@@ -115,7 +114,7 @@ def _from_record(record: Mapping[str, Any], rules: CellRules) -> Batch:
     if type(record) is dict and _NUMERIC.issuperset(map(type, record.values())):
         try:
             names = column_names(tuple(record), rules.literal)
-            return Batch(names, rules.blank_codes(_floats(list(record.values()))[None]))
+            return Batch(names, _floats(list(record.values()))[None])
         except DataError:
             pass  # reported below
     row = _flat(record, rules.literal)
@@ -130,7 +129,7 @@ def _from_record(record: Mapping[str, Any], rules: CellRules) -> Batch:
             texts[name] = _one_text(value) if len(value) <= _SHORT_TEXT else text_array([value])
         else:
             numbers[name] = value
-    return Batch(tuple(numbers), rules.blank_codes(_floats(list(numbers.values()))[None]), texts)
+    return Batch(tuple(numbers), _floats(list(numbers.values()))[None], texts)
 
 
 @lru_cache(maxsize=4096)

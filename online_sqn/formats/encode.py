@@ -1,0 +1,78 @@
+"""A batch to messages that decode to the same cells."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from online_sqn.batch import Batch
+
+
+def json_messages(batch: Batch, rows_per_message: int) -> Iterator[bytes]:
+    encode = msgspec.json.Encoder().encode
+    names = batch.columns
+    columns = [_json_cells(batch, name) for name in names]
+    rows = [dict(zip(names, cells, strict=True)) for cells in zip(*columns, strict=True)]
+    if batch.absent is not None:
+        for row, at in np.argwhere(batch.absent).tolist():
+            del rows[row][names[at]]
+    rows = rows or [{}] * len(batch)
+    for start in range(0, len(rows), rows_per_message):
+        part = rows[start : start + rows_per_message]
+        yield encode(part if rows_per_message > 1 else part[0])
+
+
+def _json_cells(batch: Batch, name: str) -> list[Any]:
+    if name not in batch.names:
+        return list(batch.texts[name].to_pylist())
+    numbers = batch.numbers[:, batch.names.index(name)]
+    if numbers.dtype.kind == "f" and _is_whole(numbers):
+        numbers = numbers.astype(np.int64)
+    cells: list[Any] = numbers.tolist()  # NaN is written as null
+    for row in np.flatnonzero(np.isinf(numbers)).tolist():
+        cells[row] = str(cells[row])
+    if name in batch.texts:
+        texts = batch.texts[name].to_pylist()
+        return [cell if text is None else text for cell, text in zip(cells, texts, strict=True)]
+    return cells
+
+
+def _is_whole(numbers: Any) -> bool:
+    return bool(((np.abs(numbers) < 2**53) & (numbers == np.rint(numbers))).all())
+
+
+def arrow_messages(batch: Batch, rows_per_message: int) -> Iterator[bytes]:
+    """Arrow cannot say that a row lacks a key, so a message ends where the keys change."""
+    by_column = np.ascontiguousarray(batch.numbers.T)
+    arrays = {name: pa.array(values) for name, values in zip(batch.names, by_column, strict=True)}
+    for name, texts in batch.texts.items():
+        arrays[name] = _mixed(arrays[name], texts) if name in arrays else texts
+    table = pa.record_batch(arrays) if arrays else _no_columns(len(batch))
+    cuts = [0, len(batch)]
+    if batch.absent is not None:
+        cuts[1:1] = (np.flatnonzero(np.diff(batch.absent, axis=0).any(axis=1)) + 1).tolist()
+    for start, end in zip(cuts, cuts[1:], strict=False):
+        run = table.slice(start, end - start)
+        if batch.absent is not None and end > start:
+            gone = set(np.flatnonzero(batch.absent[start]).tolist())
+            run = run.select([at for at in range(len(arrays)) if at not in gone])
+        for first in range(0, end - start, rows_per_message):
+            sink = pa.BufferOutputStream()
+            with pa.ipc.new_stream(sink, run.schema) as writer:
+                writer.write_batch(run.slice(first, min(rows_per_message, end - start - first)))
+            yield sink.getvalue().to_pybytes()
+
+
+def _mixed(numbers: Any, texts: Any) -> Any:
+    """One column of strings, in which the numbers are spelled so as to read back exactly."""
+    cells = zip(numbers.to_pylist(), texts.to_pylist(), strict=True)
+    spelled = [repr(float(number)) if text is None else text for number, text in cells]
+    return pa.array(spelled, pa.string())
+
+
+def _no_columns(rows: int) -> Any:
+    return pa.record_batch({"": pa.nulls(rows)}).select([])
