@@ -3,6 +3,7 @@
 import pytest
 
 from online_sqn.batch import Reason
+from online_sqn.sources.kafka.head import SPARE_ROWS
 from tests.support.ledger import ids, rows
 
 
@@ -63,6 +64,16 @@ def test_a_short_head_waits_for_more_rows_until_told_to_give_up(broker, reading)
         return count == 6
 
     assert ids(reading(topic).source.head(100, feed_then_give_up)) == list(range(6))
+
+
+@pytest.mark.parametrize("client", ["confluent"])
+def test_unreadable_messages_are_not_waited_on_in_silence_or_for_ever(broker, reading, caplog):
+    topic = broker.create()
+    broker.send(topic, [b"{oops"])
+    source = reading(topic).source
+    assert len(source.head(100, lambda _: "Waiting for a message" in caplog.text).faults) == 1
+    broker.send(topic, [b"{oops"] * SPARE_ROWS)
+    assert len(source.head(100, never).faults) >= SPARE_ROWS
 
 
 def test_an_empty_topic_ends_at_once_with_until_end(broker, reading):

@@ -14,6 +14,7 @@ from online_sqn.errors import OptionError
 from online_sqn.sources.kafka import KafkaAddress, KafkaOptions
 from online_sqn.sources.kafka.address import Partition
 from online_sqn.sources.kafka.clients import choose_client
+from online_sqn.sources.kafka.clients.base import FETCH_BYTES
 from online_sqn.sources.kafka.records import Records
 from online_sqn.store.cursor import Cursor
 from tests.support.broker import CLIENTS, eventually
@@ -64,6 +65,14 @@ def test_small_messages_are_gathered_and_large_ones_are_not_split(broker, readin
     small, large = ([len(c.batch) for c in worker.chunks if c.partition[-1] == n] for n in "01")
     assert max(small) == 500
     assert large == [700, 700]
+
+
+def test_a_message_larger_than_a_fetch_is_read(broker, reading):
+    topic = broker.create(config={"max.message.bytes": str(2**25)})
+    large = b'{"id": 1}' + b" " * (FETCH_BYTES + 2**20)
+    producer = broker.producer(message_max_bytes=2**25)
+    broker.send(topic, [{"id": 0}, large, {"id": 2}], producer=producer)
+    assert reading(topic, until_end=True).to_end() == [0, 1, 2]
 
 
 def test_every_compression_codec_is_read(broker, reading):

@@ -17,7 +17,7 @@ from online_sqn.sources.kafka.records import Records
 from online_sqn.sources.kafka.skips import first_wanted, wanted
 
 _PARTITIONS = 16
-_SPARE_ROWS = 20_000
+SPARE_ROWS = 20_000
 """Faulted rows that one partition may hold before it is given up on."""
 _STALL_SECONDS = 10.0
 
@@ -37,7 +37,7 @@ class _Start:
     @property
     def exhausted(self) -> bool:
         decoded = len(self.sound) > len(self.records)
-        return self.faulted >= _SPARE_ROWS or (decoded and self.position >= self.stop)
+        return self.faulted >= SPARE_ROWS or (decoded and self.position >= self.stop)
 
     def count(self, quota: int, decoder: MessageDecoder) -> None:
         """Decode fetched messages until they fill the quota, in steps that only they decide."""

@@ -14,12 +14,18 @@ from online_sqn.formats.options import ReadOptions
 from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.sources.kafka.address import KafkaAddress, Partition
 from online_sqn.sources.kafka.clients import ask_patiently, choose_client
-from online_sqn.sources.kafka.clients.base import Admin, OutOfRangeError, Reader, UnavailableError
+from online_sqn.sources.kafka.clients.base import (
+    Admin,
+    LoginError,
+    OutOfRangeError,
+    Reader,
+    UnavailableError,
+)
 from online_sqn.sources.kafka.feed import Feed
 from online_sqn.sources.kafka.finish import FinishLine
 from online_sqn.sources.kafka.gaps import OnGap
 from online_sqn.sources.kafka.group import Membership
-from online_sqn.sources.kafka.head import read_head
+from online_sqn.sources.kafka.head import SPARE_ROWS, read_head
 from online_sqn.sources.kafka.options import KafkaOptions
 from online_sqn.sources.kafka.skips import parse_skips
 from online_sqn.sources.kafka.watch import View, Watch, look
@@ -69,29 +75,32 @@ class KafkaSource(Source):
 
     def _first_look(self, admin: Admin) -> View:
         view = look(admin, self._address)
-        for partition in set(view.partitions) - view.extents.keys():
-            raise UnavailableError(f"{partition} has no leader")
+        if leaderless := set(view.partitions) - view.extents.keys():
+            raise UnavailableError(f"{min(leaderless)} has no leader")
         return view
 
     def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
-        batch, seen = concatenate([]), None
+        batch, seen, warned = concatenate([]), None, False
         while True:
             view, self.connected = self._watch.view, self._watch.connected
-            with suppress(UnavailableError):
-                if view.extents != seen and len(view.extents) == len(view.partitions):
-                    extents = view.extents
-                    if self._finish:
-                        stop = self._finish.stop
-                        extents = {p: range(e.start, stop(p)) for p, e in extents.items()}
-                    batch = read_head(
-                        self._client, self._group, extents, self._skips, self._decoder, rows
-                    )
-                    seen = view.extents
+            if view.extents != seen and len(view.extents) == len(view.partitions):
+                with suppress(UnavailableError):
+                    batch, seen = self._read_head(view.extents, rows), view.extents
             sound = len(batch) - len(batch.faults)
-            if sound >= rows or (self._finish and seen is not None) or give_up(sound):
+            final = (self._finish and seen is not None) or len(batch.faults) >= SPARE_ROWS
+            if sound >= rows or final or give_up(sound):
                 return batch
+            errors = [fault for fault in batch.faults.values() if fault.reason.is_error]
+            if errors and not sound and not warned:
+                log.warning("Waiting for a message that can be read. So far: %s", errors[0].message)
+                warned = True
             self._check_topics_exist()
             time.sleep(0.1)
+
+    def _read_head(self, extents: Mapping[Partition, range], rows: int) -> Batch:
+        if self._finish:
+            extents = {p: range(e.start, self._finish.stop(p)) for p, e in extents.items()}
+        return read_head(self._client, self._group, extents, self._skips, self._decoder, rows)
 
     def poll(self, ledger: Ledger) -> list[Chunk]:
         deadline = time.monotonic() + _POLL_SECONDS
@@ -167,7 +176,7 @@ class KafkaSource(Source):
                     self._reading.remove(feed.partition)
                     self._reader.pause(feed.partition)
                 self._watch.hurry(measure=False)
-        except UnavailableError as error:
+        except (UnavailableError, LoginError) as error:  # The same login worked at the start.
             if not isinstance(error, OutOfRangeError) and str(error) != self._last_failure:
                 log.warning(
                     "Fetching from %s failed, and will be retried: %s", self._address, error

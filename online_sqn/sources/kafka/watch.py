@@ -39,9 +39,9 @@ class View:
 def look(admin: Admin, address: KafkaAddress) -> View:
     now = time.monotonic()
     topics = admin.describe(address.topics)
-    for absent in (name for name in address.topics if name not in topics):
+    if absent := [name for name in address.topics if name not in topics]:
         raise AbsentTopicError(
-            f'There is no topic "{absent}" at {address.brokers}. '
+            f'There is no topic "{absent[0]}" at {address.brokers}. '
             "Check its name, or create it with `online-sqn produce`."
         )
     partitions = [Partition(name, n) for name in topics for n in range(topics[name].partitions)]

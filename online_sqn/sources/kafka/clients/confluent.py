@@ -119,8 +119,8 @@ class _Admin:
         asked = ConsumerGroupTopicPartitions(group, [TopicPartition(*p) for p in partitions])
         futures = self._admin.list_consumer_group_offsets([asked], request_timeout=self._timeout)
         offsets = self._result(futures[group]).topic_partitions
-        for failed in (p for p in offsets if p.error is not None):
-            raise self._connector.translate(failed.error)
+        if failures := [p.error for p in offsets if p.error is not None]:
+            raise self._connector.translate(failures[0])
         return {_partition(p): p.offset for p in offsets if p.offset >= 0}
 
     def create(self, topic: str, partitions: int) -> None:

@@ -21,6 +21,10 @@ from kafka.record.default_records import DefaultRecord, DefaultRecordBatch
 from online_sqn import limits
 from online_sqn.sources.kafka.records import OVERSIZED, Headers, Records
 
+_HEADER_BYTES = DefaultRecordBatch.HEADER_STRUCT.size
+_ONE_BYTE = [(byte >> 1) ^ -(byte & 1) for byte in range(128)]
+_NULL = _ONE_BYTE.index(-1)
+
 
 def read_whole_batches(consumer: Any) -> None:
     consumer._fetcher.PartitionRecords = _partition_records
@@ -46,11 +50,13 @@ class _WholeBatches:
     def next_batch(self) -> Any:
         batch = self._batches.next_batch()
         if isinstance(batch, DefaultRecordBatch) and not batch.is_control_batch:
-            return _WholeBatch(batch._buffer)
+            batch.__class__ = _WholeBatch  # A new object would copy the bytes.
         return batch
 
 
 class _WholeBatch(DefaultRecordBatch):  # type: ignore[misc]
+    __slots__ = ()
+
     def __iter__(self) -> Iterator[Any]:
         yield DefaultRecord(0, self.last_offset, -1, 0, None, self, [])
 
@@ -58,7 +64,7 @@ class _WholeBatch(DefaultRecordBatch):  # type: ignore[misc]
         return len(self._buffer)
 
     def records(self) -> Records:
-        data = _expand(bytes(self._buffer[self.HEADER_STRUCT.size :]), self.compression_type)
+        data = _expand(bytes(memoryview(self._buffer)[_HEADER_BYTES:]), self.compression_type)
         if len(data) > limits.DECOMPRESSED_BYTES:
             return Records([self.last_offset], [OVERSIZED], [None], [None], [-1])
         records = _parse(data, self.records_count, self.base_offset, self.first_timestamp)
@@ -101,7 +107,7 @@ def _parse(data: bytes, count: int, base_offset: int, base_time: int) -> Records
         records.milliseconds.append(base_time + number)
         number, at = _varint(data, at)
         records.offsets.append(base_offset + number)
-        key, at = _bytes(data, at)
+        key, at = (None, at + 1) if data[at] == _NULL else _bytes(data, at)
         records.keys.append(key)
         value, at = _bytes(data, at)
         records.values.append(value)
@@ -121,15 +127,15 @@ def _headers(data: bytes, at: int) -> tuple[Headers, int]:
 
 
 def _bytes(data: bytes, at: int) -> tuple[bytes | None, int]:
-    if data[at] == 1:  # A length of -1.
-        return None, at + 1
     length, at = _varint(data, at)
-    return data[at : at + length], at + length
+    return (None, at) if length < 0 else (data[at : at + length], at + length)
 
 
 def _varint(data: bytes, at: int) -> tuple[int, int]:
     """A zigzag-coded number, and the place after it."""
     number = byte = data[at]
+    if byte < 128:
+        return _ONE_BYTE[byte], at + 1
     shift = 0
     while byte > 127:
         at += 1
