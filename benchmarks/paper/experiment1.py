@@ -1,5 +1,6 @@
 """Experiment 1: SQN and stochastic Newton on a random regression. It makes its own data."""
 
+import time
 import timeit
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import linalg
+from threadpoolctl import threadpool_limits
 
 from benchmarks.paper import page
-from online_sqn import sketches
-from online_sqn.solvers.solve import solve
+from online_sqn import sketches, solve
 
 
 @dataclass(frozen=True)
@@ -82,16 +83,15 @@ def compare_sketches(size: Size, A, b, x0, x_hat) -> dict[str, np.ndarray]:
     gram, least = A.T @ A, np.sum((A @ x_hat - b) ** 2)
     curves = {}
     for name, sketch in choices.items():
-        history = solve(
-            A, b, sketch=sketch, x0=x0, seed=0, history=True, max_iter=size.iterations,
-            callback=lambda step: step.row_accesses >= 20 * size.m,
-        ).history  # fmt: skip
+        options = {"sketch": sketch, "x0": x0, "seed": 0, "max_iter": size.iterations}
+        history = solve(A, b, history=True, **options).history
         errors = np.array([step.x for step in history]) - x_hat
         excess = np.sum(errors @ gram * errors, axis=1)
         curves[name] = np.column_stack([[s.row_accesses for s in history], 1 + excess / least])
     return curves
 
 
+@threadpool_limits.wrap(1)
 def run(size: Size) -> Results:
     sketch = sketches.BlockKaczmarz(size.block)
     sqn_errors = []
@@ -108,6 +108,7 @@ def run(size: Size) -> Results:
     x_tilde, x_true = least_squares(*white), np.ones(size.n)
     timed = {
         "sqn": lambda: solve(A, b, max_iter=size.iterations, **options),
+        "watched": lambda: solve(A, b, max_iter=size.iterations, history=True, **options),
         "pass": lambda: solve(A, b),
         "lstsq": lambda: np.linalg.lstsq(A, b),
     }
@@ -117,8 +118,12 @@ def run(size: Size) -> Results:
         errors_to_truth={"SQN": relative(sqn, x_true), "Newton": relative(newton, x_true)},
         gap=float(relative(x_tilde, x_hat)),
         sketch_curves=compare_sketches(size, A, b, x0, x_hat),
-        seconds={k: np.median(timeit.repeat(f, number=1, repeat=3)) for k, f in timed.items()},
+        seconds={name: cpu_seconds(work) for name, work in timed.items()},
     )
+
+
+def cpu_seconds(work) -> float:
+    return float(np.median(timeit.repeat(work, timer=time.process_time, number=1, repeat=3)))
 
 
 def iterations_to(errors: np.ndarray, target: float) -> np.ndarray:
@@ -143,13 +148,14 @@ def plot_convergence(results: Results) -> Figure:
 
 
 def plot_sketches(results: Results) -> Figure:
-    figure = Figure(figsize=(7, 3.6), layout="constrained")
-    axes = figure.subplots()
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    by_access, by_iteration = figure.subplots(1, 2, sharey=True)
     for name, curve in results.sketch_curves.items():
-        axes.loglog(*curve.T, label=name)
-    axes.axhline(1, color="black", linestyle=":", label="least squares")
-    axes.set(xlabel="row accesses", ylabel="f(x), relative to its minimum")
-    axes.legend(fontsize="small")
+        by_access.loglog(curve[:, 0], curve[:, 1] - 1)
+        by_iteration.loglog(np.arange(len(curve)) + 1, curve[:, 1] - 1, label=name)
+    by_access.set(xlabel="row accesses", ylabel="f(x) / least f − 1")
+    by_iteration.set(xlabel="iteration")
+    by_iteration.legend(fontsize="small")
     return figure
 
 
@@ -159,22 +165,36 @@ def write(size: Size, results: Results, docs: Path) -> None:
         return f"{np.median(counts):g} ({counts.min():g} to {counts.max():g})"
 
     newton, seconds = results.newton_errors, results.seconds
+    reached = iterations_to(newton, 3.3e-3)
+    newton_count = f"{reached:,.0f}" if np.isfinite(reached) else f"over {len(newton):,}"
     rows = [
         ["SQN: iterations to relative error 1e-2", "22", spread(1e-2)],
         ["SQN: iterations to relative error 3.3e-3", "175", spread(3.3e-3)],
-        [f"Newton: error to its limit x̃ after {len(newton):,}", "0.0033", f"{newton[-1]:.2g}"],
+        ["Newton: iterations to 3.3e-3 of its own limit x̃", "20,000", newton_count],
         ["‖x̃ − x̂‖ / ‖x̂‖", "0.00569", f"{results.gap:.3g}"],
-        [f"SQN, {size.iterations} iterations", "12 s", f"{seconds['sqn']:.2f} s"],
-        ["Direct solve (backslash; `numpy.linalg.lstsq`)", "6 s", f"{seconds['lstsq']:.2f} s"],
-        ["One exact pass", "", f"{seconds['pass']:.2f} s"],
+        [
+            f"SQN, {size.iterations} iterations: every iterate",
+            "12 s",
+            f"{seconds['watched']:.1f} s",
+        ],
+        ["The same: the last iterate only", "", f"{seconds['sqn']:.1f} s"],
+        ["Direct solve (backslash; `numpy.linalg.lstsq`)", "6 s", f"{seconds['lstsq']:.1f} s"],
+        ["One exact pass", "", f"{seconds['pass']:.1f} s"],
     ]
     method = (
         f"SQN's iterations are the median and range over {size.seeds} seeds, each with its own "
-        "problem; the rest use the first. Times are the median of 3 runs "
-        f"({page.machine()}). The paper's are from its authors' machine."
+        "problem; the rest use the first. Our times are process CPU time on one BLAS thread, "
+        f"which leaves out waiting on a shared machine: the median of 3 runs ({page.machine()}). "
+        "The paper's are from its authors' machine."
     )
     page.save(plot_convergence(results), docs / "images" / "paper-convergence.png")
     page.save(plot_sketches(results), docs / "images" / "paper-sketches.png")
+    ends = [
+        [name, f"{curve[-1, 0]:,.0f}", f"{curve[-1, 1]:.4f}"]
+        for name, curve in results.sketch_curves.items()
+    ]
+    header = ["Sketch", f"Row accesses in {size.iterations} iterations", "f(x) / f(x̂) at the end"]
+    page.rewrite(docs / "paper.md", "sketches", page.table(header, ends))
     page.rewrite(docs / "paper.md", "experiment1", page.table(["", "Paper", "Ours"], rows), method)
 
 

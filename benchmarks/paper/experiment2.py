@@ -8,21 +8,30 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.sparse.linalg import LinearOperator, lsqr
+from threadpoolctl import threadpool_limits
 
 from benchmarks.paper import mnist, page
-from online_sqn import sketches
-from online_sqn.solvers.solve import solve
+from online_sqn import sketches, solve
+from online_sqn.solvers.stopping import Convergence
 
 PAPER = {
-    60_000: ("0.27 ± 0.05", "632 ± 219"),
-    120_000: ("0.27 ± 0.05", "675 ± 227"),
-    300_000: ("0.25 ± 0.04", "706 ± 194"),
-    600_000: ("0.26 ± 0.04", "631 ± 196"),
-    900_000: ("0.26 ± 0.04", "663 ± 180"),
+    60_000: ("0.271 ± 0.046", "632 ± 219"),
+    120_000: ("0.267 ± 0.045", "675 ± 227"),
+    300_000: ("0.246 ± 0.035", "706 ± 194"),
+    600_000: ("0.265 ± 0.044", "631 ± 196"),
+    900_000: ("0.257 ± 0.036", "663 ± 180"),
 }
 """SQN's relative error and iterations, from the paper's Table 1."""
 
 METHODS = ["Pseudoinverse", "LSQR", "SQN", "One pass"]
+
+TOL = 1e-4
+
+READINGS = {
+    "p = 50, stopping on either test": {"either_test": True},
+    "p = 5": {"p": 5},
+    "p = 1": {"p": 1},
+}
 
 
 @dataclass(frozen=True)
@@ -30,7 +39,7 @@ class Size:
     images: int = 60_000
     rotations: tuple[int, ...] = (1, 2, 5, 10, 15)
     hidden: int = 300
-    seeds: int = 10
+    seeds: int = 20
 
 
 @dataclass(frozen=True)
@@ -41,12 +50,17 @@ class Run:
     accuracy: float
 
 
-Results = dict[int, dict[str, list[Run]]]
-"""By the number of training images, then by method."""
+@dataclass(frozen=True)
+class Results:
+    methods: dict[int, dict[str, list[Run]]]
+    """By the number of training images, then by method."""
+    readings: dict[str, list[Run]]
+    """SQN on the fewest images, under other readings of what the paper leaves open."""
 
 
 def pseudoinverse(H: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, int]:
-    return np.linalg.pinv(H) @ Y, 1
+    """H†Y by the SVD. Forming H† itself would take longer, and several more copies of H."""
+    return np.linalg.lstsq(H, Y)[0], 1
 
 
 def global_lsqr(H: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, int]:
@@ -62,33 +76,36 @@ def global_lsqr(H: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, int]:
     return x.reshape(outputs, -1).T, iterations
 
 
-def ours(H: np.ndarray, Y: np.ndarray, **options) -> tuple[np.ndarray, int]:
-    solution = solve(H, Y, **options)
+def one_pass(H: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, int]:
+    solution = solve(H, Y)
     return solution.x, solution.iterations
 
 
-def compare(H, Y, accuracy: Callable[[np.ndarray], float], seeds: int) -> dict[str, list[Run]]:
-    def timed(solver, **options):
-        start = time.perf_counter()
-        return *solver(H, Y, **options), time.perf_counter() - start
-
-    sqn = {"sketch": sketches.SparseRademacher(50), "max_iter": 1000, "tol": 1e-4}
-    outcomes = [
-        [timed(pseudoinverse)],
-        [timed(global_lsqr)],
-        [timed(ours, seed=seed, **sqn) for seed in range(seeds)],
-        [timed(ours) for _ in range(3)],
-    ]
-    exact = outcomes[0][0][0]
-    return {
-        method: [
-            Run(seconds, k, np.linalg.norm(X - exact) / np.linalg.norm(exact), accuracy(X))
-            for X, k, seconds in runs
-        ]
-        for method, runs in zip(METHODS, outcomes, strict=True)
-    }
+def sqn(H, Y, *, seed: int, p: int = 50, either_test: bool = False) -> tuple[np.ndarray, int]:
+    tests = Convergence(TOL)
+    callback = (lambda step: any(tests.check(step.x, step.f))) if either_test else None
+    sketch = sketches.SparseRademacher(50, p)
+    solution = solve(H, Y, sketch=sketch, max_iter=1000, tol=TOL, seed=seed, callback=callback)
+    return solution.x, solution.iterations
 
 
+class Trial:
+    """One training set. Its first run must be the pseudoinverse, which the rest are judged by."""
+
+    def __init__(self, H, Y, accuracy: Callable[[np.ndarray], float]) -> None:
+        self._H, self._Y, self._accuracy, self._exact = H, Y, accuracy, None
+
+    def run(self, solver, **options) -> Run:
+        start = time.process_time()
+        X, iterations = solver(self._H, self._Y, **options)
+        seconds = time.process_time() - start
+        if self._exact is None:
+            self._exact = X
+        error = np.linalg.norm(X - self._exact) / np.linalg.norm(self._exact)
+        return Run(seconds, iterations, error, self._accuracy(X))
+
+
+@threadpool_limits.wrap(1)
 def run(size: Size, data: Path) -> Results:
     rng = np.random.default_rng(0)
     layer = mnist.Layer(size.hidden, rng)
@@ -96,12 +113,25 @@ def run(size: Size, data: Path) -> Results:
     test_images, test_labels = mnist.read(data / "mnist", "t10k")
     H, H_test = layer.rotated(images, max(size.rotations), rng), layer(test_images)
     Y = np.tile(2 * np.eye(10)[labels] - 1, (max(size.rotations), 1))
+    del images, test_images
 
     def accuracy(X: np.ndarray) -> float:
         return np.mean((H_test @ X).argmax(axis=1) == test_labels)
 
-    counts = [copies * size.images for copies in size.rotations]
-    return {m: compare(H[:m], Y[:m], accuracy, size.seeds) for m in counts}
+    methods, readings, seeds = {}, {}, range(size.seeds)
+    for m in (copies * size.images for copies in size.rotations):
+        trial = Trial(H[:m], Y[:m], accuracy)
+        methods[m] = {
+            "Pseudoinverse": [trial.run(pseudoinverse)],
+            "LSQR": [trial.run(global_lsqr)],
+            "SQN": [trial.run(sqn, seed=seed) for seed in seeds],
+            "One pass": [trial.run(one_pass) for _ in range(3)],
+        }
+        readings = readings or {
+            name: [trial.run(sqn, seed=seed, **options) for seed in seeds]
+            for name, options in READINGS.items()
+        }
+    return Results(methods, readings)
 
 
 def values(runs: list[Run], name: str) -> np.ndarray:
@@ -112,11 +142,11 @@ def plot_times(results: Results) -> Figure:
     figure = Figure(figsize=(7, 3.6), layout="constrained")
     axes = figure.subplots()
     for method in METHODS:
-        seconds = [values(by_method[method], "seconds") for by_method in results.values()]
+        seconds = [values(by_method[method], "seconds") for by_method in results.methods.values()]
         low, median, high = np.percentile(seconds, [5, 50, 95], axis=1)
-        axes.semilogy(list(results), median, "o-", label=method)
-        axes.fill_between(list(results), low, high, alpha=0.2)
-    axes.set(xlabel="training images", ylabel="seconds")
+        axes.semilogy(list(results.methods), median, "o-", label=method)
+        axes.fill_between(list(results.methods), low, high, alpha=0.2)
+    axes.set(xlabel="training images", ylabel="CPU seconds")
     axes.legend(fontsize="small")
     return figure
 
@@ -127,28 +157,34 @@ def write(size: Size, results: Results, docs: Path) -> None:
 
     def cell(runs: list[Run]) -> str:
         seconds, accuracy = np.median(values(runs, "seconds")), values(runs, "accuracy").mean()
-        return f"{seconds:.2f} s, {accuracy:.1%}"
+        return f"{seconds:.1f} s, {accuracy:.1%}"
 
     speed, quality = [], []
-    for m, runs in results.items():
+    for m, runs in results.methods.items():
         speed.append([f"{m:,}", *(cell(runs[method]) for method in METHODS)])
         error, iterations = PAPER.get(m, ("", ""))
-        sqn, (lsqr_run,), (one_pass, *_) = runs["SQN"], runs["LSQR"], runs["One pass"]
-        row = [f"{m:,}", iterations, spread(sqn, "iterations", ".0f")]
-        row += [error, spread(sqn, "error", ".2f")]
-        quality.append([*row, f"{lsqr_run.error:.1e}", f"{one_pass.error:.1e}"])
+        exact = [f"{runs[method][0].error:.1e}" for method in ("LSQR", "One pass")]
+        row = [f"{m:,}", iterations, spread(runs["SQN"], "iterations", ".0f")]
+        row += [error, spread(runs["SQN"], "error", ".3f")]
+        quality.append([*row, *exact])
     header = ["Images", "SQN iterations: paper", "Ours", "SQN error: paper", "Ours"]
     page.save(plot_times(results), docs / "images" / "paper-times.png")
     page.rewrite(
         docs / "paper.md",
         "experiment2",
-        f"Time to solve, and accuracy on the 10,000 test images ({page.machine()}). SQN runs with "
-        f"{size.seeds} seeds, the pass 3 times and the others once. Times are medians and "
-        "accuracies are means.",
+        "Time to solve, given H, and accuracy on the 10,000 test images. Times are process CPU "
+        f"time on one BLAS thread ({page.machine()}). SQN runs with {size.seeds} seeds, the pass 3 "
+        "times and the others once; times are medians and accuracies are means.",
         page.table(["Images", *METHODS], speed),
         "Iterations, and relative error against the pseudoinverse, as mean ± standard deviation:",
         page.table([*header, "LSQR error", "One pass error"], quality),
     )
+    readings = [
+        [name, spread(runs, "iterations", ".0f"), spread(runs, "error", ".3f"), cell(runs)]
+        for name, runs in results.readings.items()
+    ]
+    header = [f"SQN on {min(results.methods):,} images", "Iterations", "Error", "Time, accuracy"]
+    page.rewrite(docs / "paper.md", "readings", page.table(header, readings))
 
 
 if __name__ == "__main__":

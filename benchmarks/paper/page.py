@@ -6,9 +6,9 @@ import platform
 import re
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
-from threadpoolctl import threadpool_info
 
 ROOT = Path(__file__).parents[2]
 
@@ -16,8 +16,8 @@ ROOT = Path(__file__).parents[2]
 def folders(description: str) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     data = ROOT.parent / "shared" / "data"
-    parser.add_argument("--data", type=Path, default=data, help="holds mnist/ and nist/")
-    parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="holds the pages")
+    parser.add_argument("--data", type=Path, default=data, help="holds mnist/")
+    parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="holds paper.md")
     return parser.parse_args()
 
 
@@ -29,8 +29,7 @@ def table(header: list[str], rows: list[list[str]]) -> str:
 def machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     named = cpuinfo.exists() and re.search(r"model name\s*: (.+)", cpuinfo.read_text())
-    threads = max(pool["num_threads"] for pool in threadpool_info())
-    return f"{named[1] if named else platform.machine()}, BLAS threads: {threads}"
+    return f"{named[1] if named else platform.machine()}, NumPy {np.__version__}"
 
 
 def rewrite(page: Path, name: str, *paragraphs: str) -> None:

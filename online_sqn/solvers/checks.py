@@ -2,7 +2,7 @@
 
 import math
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,17 +13,25 @@ from online_sqn.errors import DataError, LimitError, OptionError
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.information import FORMS
 
+Rows: TypeAlias = Any
+"""A float64 matrix, dense or in SciPy's CSR form."""
 
-def check_count(name: str, value: object, *, least: int = 1) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
+
+def as_count(name: str, value: object, *, least: int = 1) -> int:
+    """A Python integer, since NumPy's narrow ones overflow in arithmetic on sizes."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise OptionError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+    return int(value)
 
 
-def check_number(name: str, value: object, *, zero: bool = False) -> None:
-    finite = isinstance(value, Real) and math.isfinite(value)
-    if not finite or value < 0 or (value == 0 and not zero):  # type: ignore[operator]
+def as_number(name: str, value: object, *, zero: bool = False) -> float:
+    # `numpy.where` in a step-size schedule gives an array of no dimensions.
+    scalar = value[()] if isinstance(value, np.ndarray) else value
+    number = float(scalar) if isinstance(scalar, Real) else math.nan
+    if not 0 <= number < math.inf or (number == 0 and not zero):
         bound = "0 or more" if zero else "above 0"
         raise OptionError(f"{name} must be a finite number, {bound}; got {value!r}.")
+    return number
 
 
 def check_precision(precision: object) -> None:
@@ -39,6 +47,23 @@ def check_width(columns: int) -> None:
         )
 
 
+def check_outputs(outputs: int) -> None:
+    if outputs > limits.WIDTH:
+        raise LimitError(
+            f"SQN's square matrix covers the right-hand sides too, and {outputs:,} is past the "
+            f"limit of {limits.WIDTH:,}. Solve for fewer at a time."
+        )
+
+
+def check_cells(what: str, rows: int, columns: int) -> None:
+    """No dense matrix that we make may be larger than the widest state."""
+    if rows * columns > limits.WIDTH**2:
+        raise LimitError(
+            f"{what} would take {rows:,} × {columns:,} values, past the limit of "
+            f"{limits.WIDTH**2:,}. Take fewer rows or right-hand sides at a time."
+        )
+
+
 def is_sparse(values: object) -> bool:
     """Unlike SciPy's own test, this does not narrow the type to a base class with no methods."""
     return sparse.issparse(values)
@@ -46,6 +71,8 @@ def is_sparse(values: object) -> bool:
 
 def as_floats(name: str, values: Any) -> Array:
     """A dense float64 array; the very one passed, if it is that already."""
+    if is_sparse(values):
+        check_cells(f"A dense copy of {name}", values.shape[0], math.prod(values.shape[1:]))
     try:
         array = values.toarray() if is_sparse(values) else np.asarray(values)
         if array.dtype.kind == "c":
@@ -58,29 +85,42 @@ def as_floats(name: str, values: Any) -> Array:
     return floats
 
 
-def check_finite(name: str, matrix: Array, *, first_row: int = 0) -> None:
-    flat = matrix.ravel(order="K")
+def as_rows(name: str, values: Any) -> Rows:
+    """As `as_floats`, except that a sparse matrix stays sparse."""
+    if not is_sparse(values) or values.ndim != 2:
+        return as_floats(name, values)
+    rows = sparse.csr_array(values)
+    return sparse.csr_array((as_floats(name, rows.data), rows.indices, rows.indptr), rows.shape)
+
+
+def check_finite(name: str, matrix: Rows, *, first_row: int = 0) -> None:
+    flat = matrix.data if is_sparse(matrix) else matrix.ravel(order="K")
     # One pass of BLAS clears nearly every batch: NaN and infinity both fail the comparison.
     if not flat.size or blas.ddot(flat, flat) <= limits.MAGNITUDE**2:
         return
-    for row, column in np.argwhere(~(np.abs(matrix) <= limits.MAGNITUDE))[:1]:
+    if is_sparse(matrix):
+        places = np.transpose(matrix.tocoo().coords)[~(np.abs(flat) <= limits.MAGNITUDE)]
+    else:
+        places = np.argwhere(~(np.abs(matrix) <= limits.MAGNITUDE))
+    for row, column in places[:1]:
         raise DataError(
             f"{name} holds {matrix[row, column]} at row {first_row + row}, column {column}. Values "
             f"must be finite and at most {limits.MAGNITUDE:g} in size: fix or drop that row."
         )
 
 
-def as_batch(A_k: Any, b_k: Any, n: int, outputs: int | None) -> tuple[Array, Array]:
+def as_batch(A_k: Any, b_k: Any, n: int, outputs: int | None) -> tuple[Rows, Array]:
     """Finite matrices of rows × n and rows × outputs. A 1-D `A_k` is a single row."""
-    A, b = as_floats("A_k", A_k), as_floats("b_k", b_k)
-    if A.ndim == 1 and b.ndim <= 1:
-        A, b = A[np.newaxis], b.reshape(1, b.size)
+    A, b = as_rows("A_k", A_k), as_floats("b_k", b_k)
+    if A.shape == (n,):
+        A, b = A[np.newaxis], np.atleast_2d(b)
     if A.ndim != 2 or A.shape[1] != n:
         raise DataError(f"A_k has shape {A.shape}, but it must be a matrix of {n} columns.")
-    if b.ndim not in (1, 2) or len(b) != len(A) or 0 in b.shape[1:]:
+    rows = A.shape[0]
+    if b.ndim not in (1, 2) or len(b) != rows or 0 in b.shape[1:]:
         raise DataError(
-            f"b_k has shape {b.shape}, but A_k has {len(A)} rows. "
-            f"Pass shape ({len(A)},), or ({len(A)}, outputs) for several right-hand sides."
+            f"b_k has shape {b.shape}, but A_k has {rows} rows. "
+            f"Pass shape ({rows},), or ({rows}, outputs) for several right-hand sides."
         )
     b = b[:, np.newaxis] if b.ndim == 1 else b
     if outputs is not None and b.shape[1] != outputs:

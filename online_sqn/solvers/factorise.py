@@ -1,15 +1,16 @@
 """From the sum over rows [A, b] to the x that minimises ‖Ax - b‖.
 
 Columns are scaled to unit length first, so that their units decide nothing. Where many x fit
-equally well, the answer is the shortest in those scaled units.
+equally well, the answer is the nearest to x₀ in those scaled units.
 """
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from online_sqn.solvers.blas import Array
+from online_sqn.solvers.blas import Array, matmul
 from online_sqn.solvers.conditioning import ILL_CONDITIONED, warn_if_losing_digits
+from online_sqn.solvers.factor import Factor
 from online_sqn.solvers.information import Information
 
 ROUNDING = 1e-13
@@ -24,38 +25,43 @@ def lengths(squares: Array) -> Array:
 def cholesky(upper: Array, *, condition: float) -> Array | None:
     """R with RᵀR equal to a matrix of unit diagonal, unless that is worse than `condition`."""
     factor: Array
-    factor, failed = lapack.dpotrf(upper, clean=0)
+    factor, failed = lapack.dpotrf(upper)
     # Passing 1 for the norm gives the norm of the inverse: the digits that a solve loses.
     return None if failed or lapack.dpocon(factor, 1.0)[0] * condition < 1 else factor
 
 
-def solve_gram(normal: Array, right: Array, *, unpenalised: Information | None = None) -> Array:
+def solve_gram(
+    normal: Array, right: Array, x0: Array, *, unpenalised: Information | None = None
+) -> tuple[Array, Factor | None]:
     """Solve AᵀA x = Aᵀb, given the upper triangle of AᵀA, which is overwritten.
 
-    If AᵀA includes a penalty, `unpenalised` is the sum without it.
+    If AᵀA includes a penalty, `unpenalised` is the sum without it. A factor that is well
+    conditioned is returned too.
     """
     scale = _equilibrate(normal)[:, np.newaxis]
-    factor = cholesky(normal, condition=ILL_CONDITIONED)
-    if factor is not None:
-        x: Array = lapack.dpotrs(factor, right / scale)[0] / scale
-        return x
-    factor, order = _pivoted(normal)
-    warn_if_losing_digits(_condition(factor, unpenalised))
-    x, rank = np.zeros_like(right), len(factor)
+    upper = cholesky(normal, condition=ILL_CONDITIONED)
+    if upper is not None:
+        projected = lapack.dtrtrs(upper, right / scale, trans=1)[0]
+        upper *= scale.T
+        factor = Factor(upper, projected)
+        return factor.solve(), factor
+    upper, order = _pivoted(normal)
+    warn_if_losing_digits(_condition(upper, unpenalised))
+    x, rank = x0 * scale, len(upper)
     if rank:
-        projected = lapack.dtrtrs(factor[:, :rank], (right / scale)[order[:rank]], trans=1)[0]
-        x[order] = _shortest(factor, projected)
-    return x / scale
+        projected = lapack.dtrtrs(upper[:, :rank], (right / scale)[order[:rank]], trans=1)[0]
+        x[order] = _nearest(upper, projected, x[order])
+    return x / scale, None
 
 
-def solve_triangle(factor: Array, right: Array) -> Array:
-    """Solve R x = Qᵀb."""
-    scale = lengths(np.einsum("ij,ij->j", factor, factor))
-    scaled = factor / scale
+def solve_triangle(upper: Array, right: Array, x0: Array) -> tuple[Array, Factor | None]:
+    """Solve R x = Qᵀb. A factor that is well conditioned is returned too."""
+    scale = lengths(np.einsum("ij,ij->j", upper, upper))[:, np.newaxis]
+    scaled = upper / scale.T
     if lapack.dtrcon(scaled)[0] > ROUNDING:
-        x: Array = lapack.dtrtrs(factor, right)[0]
-        return x
-    return _shortest(scaled, right) / scale[:, np.newaxis]
+        factor = Factor(upper, right)
+        return factor.solve(), factor
+    return _nearest(scaled, right, x0 * scale) / scale, None
 
 
 def _equilibrate(gram: Array) -> Array:
@@ -87,6 +93,7 @@ def _condition(factor: Array, unpenalised: Information | None) -> float:
     return float(factor.diagonal().min(initial=1.0) ** -2)
 
 
-def _shortest(matrix: Array, right: Array) -> Array:
-    x: Array = linalg.lstsq(matrix, right, ROUNDING, check_finite=False, lapack_driver="gelsy")[0]
-    return x
+def _nearest(matrix: Array, right: Array, x0: Array) -> Array:
+    gap = right - matmul(matrix, x0)
+    move: Array = linalg.lstsq(matrix, gap, ROUNDING, check_finite=False, lapack_driver="gelsy")[0]
+    return x0 + move

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from online_sqn.errors import DataError
 from online_sqn.solvers.blas import Array, matmul
-from online_sqn.solvers.checks import as_floats, check_finite, is_sparse
+from online_sqn.solvers.checks import Rows, as_floats, as_rows, check_finite, is_sparse
 
 CHUNK_VALUES = 2**21
 """Values held at once by a sketch that reads more rows than it returns: 16 MiB."""
@@ -17,7 +17,8 @@ CHUNK_VALUES = 2**21
 class Sample(NamedTuple):
     """WᵀA and Wᵀb for one realisation of W, and how many distinct rows of A it took."""
 
-    A: Array
+    A: Rows
+    """Sparse only if A is, and W just selects rows."""
     b: Array
     row_accesses: int
 
@@ -40,15 +41,18 @@ class Problem:
                 f"Pass shape ({self.m},), or ({self.m}, outputs) for several right-hand sides."
             )
         self.outputs = int(np.prod(self.b.shape[1:]))
+        self.x_shape = (self.n, *self.b.shape[1:])
 
     def select(self, rows: slice | np.ndarray) -> Sample:
         """The sample for a W made of columns of the identity."""
-        A = as_floats("A", self.A[rows])
-        return Sample(A, as_floats("b", self.b[rows]), len(A))
+        A = as_rows("A", self.A[rows])
+        return Sample(A, as_floats("b", self.b[rows]), A.shape[0])
 
     def mix(self, W_t: Any) -> Sample:
         """The sample for a sparse Wᵀ in CSR form. Rows that it gives no weight are not read."""
-        touched = np.unique(W_t.indices)
+        # Sorting is several times faster here than the hashing of `numpy.unique`.
+        touched = np.sort(W_t.indices)
+        touched = touched[np.diff(touched, prepend=-1) > 0]
         if _in_place(self.A) and _in_place(self.b):
             return Sample(as_floats("A", W_t @ self.A), as_floats("b", W_t @ self.b), len(touched))
         entries = (W_t.data, np.searchsorted(touched, W_t.indices), W_t.indptr)
@@ -83,18 +87,24 @@ def blocks(rows: int, size: int) -> Iterator[slice]:
 
 def mixed(weights: Any, sample: Sample) -> Sample:
     """`weights`, dense or sparse, times a sample."""
-    if is_sparse(weights):
-        return Sample(weights @ sample.A, weights @ sample.b, sample.row_accesses)
-    b = matmul(weights, sample.b.reshape(len(sample.b), -1)).reshape(-1, *sample.b.shape[1:])
-    return Sample(matmul(weights, sample.A), b, sample.row_accesses)
+    b = product(weights, sample.b.reshape(len(sample.b), -1)).reshape(-1, *sample.b.shape[1:])
+    return Sample(product(weights, sample.A), b, sample.row_accesses)
+
+
+def product(left: Rows, right: Rows) -> Array:
+    """`left @ right` as a dense matrix, whichever of the two are sparse."""
+    if is_sparse(left) or is_sparse(right):
+        return as_floats("A", left @ right)
+    return matmul(left, right)
 
 
 def _indexable(name: str, values: Any) -> Any:
     if is_sparse(values):
         return sparse.csr_array(values)
     # A data frame has a shape too, but indexing one does not take rows by position.
-    if hasattr(values, "shape") and hasattr(values, "__getitem__"):
-        return as_floats(name, values) if hasattr(values, "to_numpy") else values
+    frame = hasattr(values, "columns") or hasattr(values, "to_numpy")
+    if hasattr(values, "shape") and hasattr(values, "__getitem__") and not frame:
+        return values
     return as_floats(name, values)
 
 

@@ -28,18 +28,16 @@ Step: TypeAlias = float | Callable[[int], float]
 
 class Recurrence(ABC):
     def __init__(self, n: int, step: Step) -> None:
-        checks.check_count("n", n, least=0)
-        if not callable(step):
-            checks.check_number("step", step)
-        self.step = step
+        self.step = step if callable(step) else checks.as_number("step", step)
         self.k = 0
-        self.x: Array = np.zeros((n, 0))
+        self.x: Array = np.zeros((checks.as_count("n", n, least=0), 0))
         """n × outputs. Unless it is set or grown, the first batch fixes the outputs."""
 
     def update(self, A_k: Any, b_k: Any) -> None:
         """Take one step. After any error the state is as it was."""
         n, outputs = self.x.shape
         A, b = checks.as_batch(A_k, b_k, n, outputs or None)
+        A = checks.as_floats("A_k", A)
         # BLAS rounds by memory order, and a restored state must go on bit for bit.
         x = np.ascontiguousarray(self.x) if outputs else np.zeros((n, b.shape[1]))
         with np.errstate(over="ignore", invalid="ignore"):
@@ -64,8 +62,7 @@ class Recurrence(ABC):
     def _move(self, x: Array, direction: Array) -> None:
         k = self.k + 1
         alpha = self.step(k) if callable(self.step) else self.step / k
-        checks.check_number(f"step({k})", alpha, zero=True)
-        moved = x + alpha * direction
+        moved = x + checks.as_number(f"step({k})", alpha, zero=True) * direction
         if not (np.abs(moved) <= limits.MAGNITUDE).all():
             raise diverged(k)
         self.x = moved
@@ -104,11 +101,11 @@ class QuasiNewton(Recurrence):
     ) -> None:
         super().__init__(n, step)
         checks.check_width(n)
-        checks.check_number("lambda1", lambda1, zero=True)
-        checks.check_number("lambda2", lambda2, zero=True)
+        lambda1 = checks.as_number("lambda1", lambda1, zero=True)
+        lambda2 = checks.as_number("lambda2", lambda2, zero=True)
         checks.check_precision(precision)
         if cap is not None:
-            checks.check_number("cap", cap)
+            cap = checks.as_number("cap", cap)
             if cap <= lambda2:
                 raise OptionError(f"cap ({cap}) must be above lambda2 ({lambda2}). Raise it.")
         self.lambda1, self.lambda2, self.cap = lambda1, lambda2, cap

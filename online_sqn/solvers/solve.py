@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from online_sqn.errors import DataError, OptionError
+from online_sqn.errors import DataError, LimitError, OptionError
 from online_sqn.solvers import checks
-from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.blas import Array
 from online_sqn.solvers.information import Precision
-from online_sqn.solvers.problem import Problem, Sample
+from online_sqn.solvers.problem import Problem, Sample, product
 from online_sqn.solvers.recurrence import Method, Recurrence, Step, diverged, make_recurrence
 from online_sqn.solvers.sketches.base import Seed, Sketch
 from online_sqn.solvers.sketches.kaczmarz import BlockKaczmarz, OnePass, tally
@@ -21,11 +21,11 @@ from online_sqn.solvers.stopping import Convergence, Reason
 
 MAX_ITER = 1000
 
-RUNAWAY = 1e3
+RUNAWAY = 100
 """A last residual this many times the size of the data has diverged, even if it is finite."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Iterate:
     k: int
     x: Array
@@ -35,7 +35,7 @@ class Iterate:
     """The distinct rows of A that each W_i touches, summed over i ≤ k."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Solution:
     x: Array
     """A vector if b is one, and otherwise n × outputs."""
@@ -72,7 +72,7 @@ def solve(
         method: "sqn", "newton" or "gradient".
         sketch: One of `online_sqn.sketches`. The default, one pass, makes SQN exact.
         max_iter: By default the whole pass, or 1,000 iterations of a random sketch.
-        tol: For the paper's tests on the change in x and in f. 0 turns them off.
+        tol: Stop once the paper's tests on the change in x and in f both hold. 0 never does.
         seed: For the sketch.
         x0: The first iterate, zero by default.
         step: A number c for α_k = c/k, or a function from k to α_k.
@@ -95,10 +95,16 @@ def solve(
     if not isinstance(sketch, Sketch):
         raise OptionError(f"sketch must be one such as sketches.Kaczmarz(100); got {sketch!r}.")
     if max_iter is not None:
-        checks.check_count("max_iter", max_iter, least=0)
+        max_iter = checks.as_count("max_iter", max_iter, least=0)
     elif not isinstance(sketch, OnePass):
         max_iter = MAX_ITER
-    checks.check_number("tol", tol, zero=True)
+    if callback is not None and not callable(callback):
+        raise OptionError(f"callback must be a function of one iterate; got {callback!r}.")
+    tol = checks.as_number("tol", tol, zero=True)
+    step = step if callable(step) else checks.as_number("step", step)
+    lambda1 = checks.as_number("lambda1", lambda1, zero=True)
+    lambda2 = checks.as_number("lambda2", lambda2, zero=True)
+    checks.check_cells("x", problem.n, problem.outputs)
     start = np.empty((problem.n, problem.outputs))
     start[:] = checks.as_start(x0, *start.shape).reshape(problem.n, -1)
 
@@ -112,17 +118,10 @@ def solve(
         )  # fmt: skip
         state.x = start
 
-    shape = (problem.n, *problem.b.shape[1:])
-    # Reading x is what costs a factorisation, so it is left alone when nobody is watching.
+    # Reading x is what costs a solve, so it is left alone when nobody is watching.
     watched = tol > 0 or history or callback is not None
     if isinstance(state, SQN) and isinstance(sketch, BlockKaczmarz) and max_iter and not watched:
-        # A sum has no order, so a block that is drawn several times need be read only once.
-        row_accesses = 0
-        for sample, times in tally(sketch, problem, max_iter, seed):
-            with _locating_bad_values(problem):
-                state.update(sample.A, sample.b, times=times)
-            row_accesses += times * sample.row_accesses
-        return Solution(state.x.reshape(shape), state.k, "max_iter", row_accesses, [])
+        return _sum_each_block_once(state, tally(sketch, problem, max_iter, seed), problem)
 
     beta, convergence, iterates = sketch.beta(problem.m), Convergence(tol), []
     reason: Reason | None = None
@@ -136,24 +135,36 @@ def solve(
             continue
         x = state.x
         f = float(np.square(_residual(sample, x)).sum()) / (2 * beta)
-        iterate = Iterate(state.k, x.reshape(shape).copy(), f, row_accesses)
+        iterate = Iterate(state.k, x.reshape(problem.x_shape).copy(), f, row_accesses)
         if history:
             iterates.append(iterate)
         if callback is not None and _is_true(callback(iterate)):
             reason = "callback"
-        elif sample.row_accesses:
-            reason = convergence.check(x, f)
+        elif tol and sample.row_accesses and all(convergence.check(x, f)):
+            reason = "converged"
         if reason:
             break
 
     if isinstance(state, Recurrence):
-        size = largest_b + np.abs(sample.A).sum(axis=1).max(initial=0) * np.abs(start).max()
+        size = largest_b + abs(sample.A).sum(axis=1).max(initial=0) * np.abs(start).max()
         if np.abs(_residual(sample, state.x)).max(initial=0) > RUNAWAY * size:
             raise diverged(state.k)
     if reason is None:
         whole_pass = isinstance(sketch, OnePass) and row_accesses == problem.m
         reason = "end_of_pass" if whole_pass else "max_iter"
-    return Solution(state.x.reshape(shape), state.k, reason, row_accesses, iterates)
+    return Solution(state.x.reshape(problem.x_shape), state.k, reason, row_accesses, iterates)
+
+
+def _sum_each_block_once(
+    state: SQN, drawn: Iterator[tuple[Sample, int]], problem: Problem
+) -> Solution:
+    """A sum has no order, so a block that is drawn several times need be read only once."""
+    row_accesses = 0
+    for sample, times in drawn:
+        with _locating_bad_values(problem):
+            state.update(sample.A, sample.b, times=times)
+        row_accesses += times * sample.row_accesses
+    return Solution(state.x.reshape(problem.x_shape), state.k, "max_iter", row_accesses, [])
 
 
 @contextmanager
@@ -161,6 +172,8 @@ def _locating_bad_values(problem: Problem) -> Iterator[None]:
     """A place in a sample means nothing to the caller: name the one in A or b."""
     try:
         yield
+    except LimitError:
+        raise
     except DataError:
         try:
             problem.check_finite()
@@ -170,7 +183,7 @@ def _locating_bad_values(problem: Problem) -> Iterator[None]:
 
 
 def _residual(sample: Sample, x: Array) -> Array:
-    residual: Array = matmul(sample.A, x) - sample.b.reshape(len(sample.b), x.shape[1])
+    residual: Array = product(sample.A, x) - sample.b.reshape(len(sample.b), x.shape[1])
     return residual
 
 

@@ -47,39 +47,51 @@ class SQN:
     def __init__(
         self, n: int, lambda1: float = 1e-5, *, x0: Any = None, precision: Precision = "gram"
     ) -> None:
-        checks.check_count("n", n)
-        checks.check_width(n)
-        checks.check_number("lambda1", lambda1, zero=True)
+        self._n = checks.as_count("n", n)
+        self._lambda1 = checks.as_number("lambda1", lambda1, zero=True)
+        checks.check_width(self.n)
         checks.check_precision(precision)
-        self.n, self.lambda1, self.precision = int(n), float(lambda1), precision
+        self._precision = precision
         self.k = 0
         """Batches learned, including those of merged states."""
-        self._x0 = checks.as_start(x0, n)
+        self._x0 = checks.as_start(x0, self.n)
         self._x: Array | None = self._x0
         self._shape = self._x0.shape
         self._sum: ShiftedSum | None = None
+
+    @property
+    def n(self) -> int:
+        return self._n
+
+    @property
+    def lambda1(self) -> float:
+        return self._lambda1
+
+    @property
+    def precision(self) -> Precision:
+        return self._precision
 
     @property
     def x(self) -> Array:
         """The iterate: a vector if the first `b_k` was one, and otherwise n × outputs."""
         if self._x is None:
             assert self._sum is not None
-            x0 = np.broadcast_to(self._x0.reshape(self.n, -1), (self.n, self._sum.outputs))
-            self._x = self._sum.ridge(self.lambda1, x0).reshape(self._shape)
+            self._x = self._sum.ridge().reshape(self._shape)
         return self._x.copy()
 
     def update(self, A_k: Any, b_k: Any, *, times: int = 1) -> None:
         """Learn rows. `b_k` is a vector, or has a column for each right-hand side.
 
-        `times` stands for that many updates with this batch, at the cost of one.
+        `A_k` may be sparse, or a single row. `times` stands for that many updates with this batch,
+        at the cost of one.
 
         Raises:
             DataError: A shape is wrong or a value is not finite. The state is as it was.
         """
-        checks.check_count("times", times)
+        times = checks.as_count("times", times)
         A, b = checks.as_batch(A_k, b_k, self.n, self._outputs())
         if self._sum is None:
-            self._sum = ShiftedSum(self.n, b.shape[1], self.precision)
+            self._sum = self._empty_sum(b.shape[1])
             if b.shape[1] > 1 or np.ndim(b_k) == 2:
                 self._shape = (self.n, b.shape[1])
         self._sum.add_rows(A, b, times)
@@ -96,7 +108,7 @@ class SQN:
         if other._sum is None:
             return
         if self._sum is None:
-            self._sum = ShiftedSum(self.n, other._sum.outputs, self.precision)
+            self._sum = self._empty_sum(other._sum.outputs)
             self._shape = max(self._shape, other._shape, key=len)
         self._sum.add(other._sum)
         self.k += other.k
@@ -104,6 +116,11 @@ class SQN:
 
     def __repr__(self) -> str:
         return f"<SQN n={self.n} lambda1={self.lambda1:g} precision={self.precision} k={self.k}>"
+
+    def _empty_sum(self, outputs: int) -> ShiftedSum:
+        checks.check_outputs(outputs)
+        x0 = np.broadcast_to(self._x0.reshape(self.n, -1), (self.n, outputs))
+        return ShiftedSum(self.lambda1, x0, self.precision)
 
     def _outputs(self) -> int | None:
         """The number of right-hand sides, once x0 or a batch has fixed it."""

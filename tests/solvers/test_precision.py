@@ -1,7 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from online_sqn import SQNRegressor
 from online_sqn.errors import PrecisionWarning
 from online_sqn.solvers.sqn import SQN
 from tests.solvers.reference import batches, regression
@@ -17,24 +19,46 @@ def fit(A, b, precision, lambda1=0):
     return state.x
 
 
-def digits(name, precision):
+def through_sqn(X, y, has_intercept, precision):
+    return fit(np.column_stack([np.ones(len(X)), X]) if has_intercept else X, y, precision)
+
+
+def through_the_regressor(X, y, has_intercept, precision):
+    if not has_intercept:
+        # The regressor always fits one. Adding each row's negative makes it 0 and keeps the slope.
+        X, y = np.vstack([X, -X]), np.concatenate([y, -y])
+    model, frame = SQNRegressor(l2=0, precision=precision), pd.DataFrame(X).add_prefix("x")
+    for batch in batches(frame, pd.Series(y), 5):
+        model.learn_many(*batch)
+    return [model.intercept] * has_intercept + [model.coefficients[name] for name in frame]
+
+
+both_interfaces = pytest.mark.parametrize("interface", [through_sqn, through_the_regressor])
+
+
+def digits(interface, name, precision):
     X, y, certified, has_intercept = nist.load(name)
-    A = np.column_stack([np.ones(len(X)), X]) if has_intercept else X
-    return nist.digits(fit(A, y, precision), certified)
+    found = nist.digits(interface(X, y, has_intercept, precision), certified)
+    print(f"\n{name}, {precision}, {interface.__name__}: {found:.1f} digits")
+    return found
 
 
+@both_interfaces
 @pytest.mark.parametrize("name", nist.NAMES)
-def test_qr_keeps_seven_digits_on_every_nist_set(name):
-    assert digits(name, "qr") >= (11 if name == "Longley" else 7)
+def test_qr_keeps_seven_digits_on_every_nist_set(interface, name):
+    assert digits(interface, name, "qr") >= (11 if name == "Longley" else 7)
 
 
-def test_the_default_keeps_ten_digits_on_longley():
-    assert digits("Longley", "gram") >= 10
+@both_interfaces
+@pytest.mark.parametrize("name", [name for name in nist.NAMES if name != "Filip"])
+def test_the_default_keeps_ten_digits_on_longley_and_five_wherever_it_is_silent(interface, name):
+    assert digits(interface, name, "gram") >= (10 if name == "Longley" else 5)
 
 
-def test_the_default_says_to_switch_on_filip():
+@both_interfaces
+def test_the_default_says_to_switch_on_filip(interface):
     with pytest.warns(PrecisionWarning, match='precision="qr"'):
-        digits("Filip", "gram")
+        digits(interface, "Filip", "gram")
 
 
 @pytest.mark.parametrize("lambda1", [0, 1e-9])

@@ -4,12 +4,14 @@ from itertools import islice
 import h5py
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from online_sqn import sketches
-from online_sqn.errors import DataError, DivergenceError, OptionError
+from online_sqn.errors import DataError, DivergenceError, LimitError, OptionError
 from online_sqn.solvers.solve import solve
 from tests.solvers import reference
 from tests.solvers.reference import regression, ridge
@@ -103,10 +105,29 @@ def test_every_kind_of_array_gives_the_same_answer(sketch, tmp_path):
             (sparse.coo_matrix(A), b),
             (sparse.csc_array(A), sparse.csr_array(b)),
             (pd.DataFrame(A), pd.DataFrame(b)),
+            (pl.DataFrame(A), pa.table({"y": b[:, 0], "z": b[:, 1]})),
+            (A.astype(">f2"), b.astype(object)),
             (np.load(tmp_path / "A.npy", mmap_mode="r"), b),
             (file["A"], file["b"]),
         ]:
             assert_allclose(solve(*kind, **options).x, expected, atol=1e-10)
+
+
+@every_sketch
+@pytest.mark.parametrize("options", [{}, {"step": 0.9}, {"method": "newton"}])
+def test_a_sparse_matrix_gives_the_history_of_the_dense_one(sketch, options):
+    A, b = regression()
+    options = options | {"sketch": sketch, "max_iter": 5, "seed": 0, "history": True}
+    dense, compressed = (solve(form, b, **options).history for form in (A, sparse.csr_matrix(A)))
+    for expected, step in zip(dense, compressed, strict=True):
+        assert_allclose([*step.x, step.f], [*expected.x, expected.f], atol=1e-7)
+
+
+def test_numpy_scalars_serve_as_options():
+    A, b = regression(m=500)
+    plain = solve(A, b, sketch=sketches.SparseRademacher(100), max_iter=3, seed=0)
+    sketch, step = sketches.SparseRademacher(np.int8(100)), lambda k: np.where(k, 1 / k, 0)
+    assert_allclose(solve(A, b, sketch=sketch, step=step, max_iter=np.uint8(3), seed=0).x, plain.x)
 
 
 @pytest.mark.parametrize("sketch", [sketches.OnePass(), sketches.Hadamard(30)])
@@ -124,30 +145,25 @@ def test_an_array_on_disk_is_never_loaded_whole(sketch, tmp_path):
     assert x.sum() == pytest.approx(6)
 
 
-def first_met(history, tol):
-    """The paper's two tests, applied from the first k at which both moving averages exist."""
+def criteria_met(history, tol):
+    """Whether each of the paper's two tests holds, at each k with two moving averages."""
     f = np.array([step.f for step in history])
     for k in range(11, len(history) + 1):
         x, previous = history[k - 1].x, history[k - 2].x
-        if np.abs(previous - x).max() < np.sqrt(tol) * (1 + np.abs(x).max()):
-            return k, "x_change"
+        change, size = (np.abs(v).sum(axis=1).max() for v in (previous - x, x))
         before, now = f[k - 11 : k - 1].mean(), f[k - 10 : k].mean()
-        if abs(before - now) < tol * (1 + before):
-            return k, "f_change"
-    return len(history), "max_iter"
+        yield k, change < np.sqrt(tol) * (1 + size), abs(before - now) < tol * (1 + before)
 
 
-@pytest.mark.parametrize(
-    ("scale", "tol", "reason"),
-    [(1, 1e-5, "x_change"), (1e-5, 1e-7, "f_change"), (1, 1e-15, "max_iter")],
-)
-def test_it_stops_where_the_papers_tests_first_hold(scale, tol, reason):
-    A, b = regression(m=500)
-    options = {"sketch": sketches.Kaczmarz(10), "max_iter": 300, "seed": 0, "lambda1": 0}
-    history = solve(scale * A, scale * b, history=True, **options).history
+@pytest.mark.parametrize(("scale", "tol"), [(1, 1e-3), (1e-5, 1e-6)], ids=["f last", "x last"])
+def test_it_stops_where_both_of_the_papers_tests_first_hold(scale, tol):
+    A, b = regression(m=500, outputs=(3,))
+    options = {"sketch": sketches.Kaczmarz(10), "max_iter": 400, "seed": 0, "lambda1": 0}
+    met = list(criteria_met(solve(scale * A, scale * b, history=True, **options).history, tol))
+    either, both = (next(k for k, *held in met if rule(held)) for rule in (any, all))
     solution = solve(scale * A, scale * b, tol=tol, **options)
-    assert (solution.iterations, solution.reason) == first_met(history, tol)
-    assert solution.reason == reason
+    assert (solution.iterations, solution.reason) == (both, "converged")
+    assert either < both
 
 
 @pytest.mark.parametrize("method", ["sqn", "newton", "gradient"])
@@ -171,7 +187,7 @@ def test_no_iterations_give_x0():
     assert_array_equal(solve(A, b, x0=np.arange(8), max_iter=0).x, np.arange(8))
 
 
-@pytest.mark.parametrize("max_iter", [8, 1000], ids=["finite", "overflowing"])
+@pytest.mark.parametrize("max_iter", [1, 8, 1000], ids=["overshooting", "finite", "overflowing"])
 def test_divergence_is_an_error(max_iter):
     A, b = regression()
     with pytest.raises(DivergenceError, match="smaller step"):
@@ -199,6 +215,17 @@ def test_a_bad_value_is_named_by_its_place_in_the_problem(sketch, value):
         ({"method": "adam"}, OptionError, "method must"),
         ({"sketch": "kaczmarz"}, OptionError, "sketch must"),
         ({"max_iter": -1}, OptionError, "max_iter must"),
+        ({"step": np.ones(3)}, OptionError, "step must"),
+        ({"lambda2": np.ones(3)}, OptionError, "lambda2 must"),
+        ({"lambda1": -1, "method": "newton"}, OptionError, "lambda1 must"),
+        ({"callback": 3}, OptionError, "callback must"),
+        ({"sketch": sketches.SparseRademacher(10**12)}, LimitError, "fewer rows"),
+        ({"sketch": sketches.SparseRandom(10**12, 0.5)}, LimitError, "fewer rows"),
+        (
+            {"A": sparse.eye_array(10**6), "b": np.ones(10**6), "method": "newton"},
+            LimitError,
+            "fewer rows",
+        ),
         ({"tol": -1}, OptionError, "tol must"),
         ({"seed": -1}, OptionError, "seed must"),
         ({"step": lambda k: -1}, OptionError, r"step\(1\) must"),

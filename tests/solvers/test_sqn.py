@@ -1,3 +1,6 @@
+import tracemalloc
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,7 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from online_sqn.errors import DataError, LimitError, MergeError, OptionError
+from online_sqn.errors import DataError, LimitError, MergeError, OptionError, PrecisionWarning
+from online_sqn.solvers import factorise
 from online_sqn.solvers.recurrence import make_recurrence
 from online_sqn.solvers.sqn import SQN
 from tests.solvers.reference import batches, regression, ridge, woodbury_iterates
@@ -104,6 +108,82 @@ def test_x_starts_at_x0_and_cannot_be_changed_from_outside():
     assert_allclose(state.x, [1, 2])
 
 
+@both_precisions
+@pytest.mark.parametrize("lambda1", [0, 1e-30])
+@pytest.mark.parametrize("ones", [False, True])
+def test_x0_stands_in_the_directions_that_no_row_has_reached(precision, lambda1, ones):
+    A, x0 = regression(m=3)[0] + 5, np.arange(8.0)
+    if ones:
+        A[:, 2] = 1
+    assert_allclose(
+        learned(A, A @ x0, lambda1=lambda1, x0=x0, precision=precision).x, x0, atol=1e-9
+    )
+
+
+@both_precisions
+def test_reading_x_along_the_way_never_leaves_it_stale(precision):
+    A, b = regression(m=400, n=60, outputs=(2,))
+    A[:150, 0] = A[:, 1] = 1
+    A[250:, 1] = 2
+    state, seen = learned(A[:100], b[:100], precision=precision), 100
+    for k, batch in enumerate(batches(A[100:], b[100:], 4)):
+        if k % 7 == 3:
+            state.merge(learned(*batch, precision=precision))
+        else:
+            state.update(*batch)
+        seen += 4
+        if k % 5 and seen > 160:
+            assert_allclose(state.x, ridge(A[:seen], b[:seen], 1e-5), atol=1e-9)
+
+
+def test_reading_x_after_every_row_seldom_factorises():
+    A, b = regression(m=600, n=40)
+    state = learned(A[:100], b[:100])
+    with mock.patch.object(factorise, "cholesky", wraps=factorise.cholesky) as cholesky:
+        for row in zip(A[100:], b[100:], strict=True):
+            state.update(*row)
+            x = state.x
+    assert 1 <= cholesky.call_count < 10
+    assert_allclose(x, ridge(A, b, 1e-5))
+
+
+def test_a_row_that_ruins_the_conditioning_is_noticed_between_factorisations():
+    state = learned(*regression())
+    assert state.x.any()
+    state.update(np.full(8, 3e6), 1)
+    with pytest.warns(PrecisionWarning):
+        assert state.x.any()
+
+
+@both_precisions
+@pytest.mark.parametrize("ones", [False, True])
+def test_very_sparse_rows_give_what_dense_ones_do(precision, ones):
+    A = sparse.random_array((3000, 250), density=0.006, random_state=0).toarray()
+    if ones:
+        A[:, 5], A[:, 6] = 1, 2000 + np.arange(3000) % 20
+    b = np.random.default_rng(0).standard_normal((3000, 2))
+    state = learned(A[:2000], b[:2000], 2000, precision=precision)
+    assert state.x.any()
+    state.update(sparse.csr_array(A[2000:]), b[2000:], times=2)
+    twice = np.r_[:3000, 2000:3000]
+    assert_allclose(state.x, ridge(A[twice], b[twice], 1e-5), atol=1e-7)
+
+
+def test_a_very_sparse_batch_is_never_made_dense():
+    A, state = (
+        sparse.random_array((20_000, 400), density=0.002, random_state=0),
+        SQN(400, lambda1=0),
+    )
+    tracemalloc.start()
+    try:
+        state.update(A, A @ np.ones(400))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 6e6
+    assert_allclose(state.x, 1)
+
+
 def test_single_rows_sparse_rows_and_long_batches_are_all_learned():
     A, b = regression(m=5000)
     state = SQN(8)
@@ -117,6 +197,9 @@ def test_single_rows_sparse_rows_and_long_batches_are_all_learned():
     ("A_k", "b_k", "cause"),
     [
         ([[1, 2], [3, np.nan]], [1, 2], "nan at row 1, column 1"),
+        (sparse.csc_array([[1, 0], [0, np.nan]]), [1, 2], "nan at row 1, column 1"),
+        (sparse.csr_array([[1j, 2]]), [1], "complex"),
+        ([1, 2, 3], [1], r"shape \(3,\)"),
         ([[1, 2]], [np.inf], "b_k holds inf"),
         ([[1, 1e200]], [1], "at most 1e"),
         ([[1, 2, 3]], [1], "2 columns"),
@@ -138,7 +221,8 @@ def test_a_bad_batch_is_named_and_leaves_no_trace(A_k, b_k, cause):
 
 
 @pytest.mark.parametrize(
-    "options", [{"n": 0}, {"n": 2.5}, {"lambda1": -1}, {"lambda1": np.nan}, {"precision": "lu"}]
+    "options",
+    [{"n": 0}, {"n": 2.5}, {"n": True}, {"lambda1": -1}, {"lambda1": np.nan}, {"precision": "lu"}],
 )
 def test_a_bad_option_is_named(options):
     with pytest.raises(OptionError, match=f"^{next(iter(options))} must"):
@@ -146,5 +230,7 @@ def test_a_bad_option_is_named(options):
 
 
 def test_a_width_past_the_limit_is_refused():
-    with pytest.raises(LimitError, match="limit"):
+    with pytest.raises(LimitError, match="columns"):
         SQN(10**6)
+    with pytest.raises(LimitError, match="right-hand sides"):
+        SQN(1).update([[1]], np.ones((1, 10**6)))

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from online_sqn.errors import OptionError
+from online_sqn.solvers.checks import as_count
 from online_sqn.solvers.problem import Problem, Sample
 
 Seed: TypeAlias = int | np.random.Generator | None
@@ -15,13 +16,23 @@ Seed: TypeAlias = int | np.random.Generator | None
 class Sketch(ABC):
     """A distribution of m × ℓ matrices W. It holds no state, so one serves many problems."""
 
-    @abstractmethod
+    def __init__(self, size: int) -> None:
+        self.size = as_count("size", size)
+        """ℓ."""
+
     def beta(self, m: int) -> float:
         """The β of E[WWᵀ] = βI, for a problem of m rows."""
+        return self._beta(as_count("m", m))
 
     def samples(self, A: Any, b: Any, *, seed: Seed = None) -> Iterator[Sample]:
         """(WᵀA, Wᵀb, row accesses) for W₁, W₂, and so on."""
         return self._samples(Problem(A, b), generator(seed))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} size={self.size}>"
+
+    @abstractmethod
+    def _beta(self, m: int) -> float: ...
 
     @abstractmethod
     def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]: ...

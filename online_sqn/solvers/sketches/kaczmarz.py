@@ -2,25 +2,17 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from online_sqn.solvers.checks import check_count
 from online_sqn.solvers.problem import Problem, Sample, blocks
 from online_sqn.solvers.sketches.base import Seed, Sketch, block_count, generator, random_block
 
 
-@dataclass(frozen=True)
 class BlockKaczmarz(Sketch):
     """One of the p consecutive blocks of `size` rows, at random. β = 1/p."""
 
-    size: int
-
-    def __post_init__(self) -> None:
-        check_count("size", self.size)
-
-    def beta(self, m: int) -> float:
+    def _beta(self, m: int) -> float:
         return 1 / block_count(m, self.size)
 
     def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
@@ -38,16 +30,13 @@ def tally(
         yield problem.select(slice(start, min(start + sketch.size, problem.m))), times
 
 
-@dataclass(frozen=True)
 class Kaczmarz(Sketch):
     """`size` distinct rows, chosen afresh each time. β = ℓ/m."""
 
-    size: int = 1
+    def __init__(self, size: int = 1) -> None:
+        super().__init__(size)
 
-    def __post_init__(self) -> None:
-        check_count("size", self.size)
-
-    def beta(self, m: int) -> float:
+    def _beta(self, m: int) -> float:
         return min(self.size, m) / m
 
     def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
@@ -56,19 +45,16 @@ class Kaczmarz(Sketch):
             yield problem.select(np.sort(rows))
 
 
-@dataclass(frozen=True)
 class OnePass(Sketch):
     """Each of the p blocks of `size` rows once, in order. β = 1/p, as the mean over the pass.
 
     With SQN's default settings this ends on the exact solution.
     """
 
-    size: int = 2048
+    def __init__(self, size: int = 2048) -> None:
+        super().__init__(size)
 
-    def __post_init__(self) -> None:
-        check_count("size", self.size)
-
-    def beta(self, m: int) -> float:
+    def _beta(self, m: int) -> float:
         return 1 / block_count(m, self.size)
 
     def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:

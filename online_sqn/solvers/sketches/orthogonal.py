@@ -1,7 +1,6 @@
 """Generalised Kaczmarz: W is one of p blocks of columns of an orthogonal Q, so β = 1/p."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy import sparse
 
 from online_sqn.errors import OptionError
 from online_sqn.solvers.blas import Array
-from online_sqn.solvers.checks import as_floats, check_count, is_sparse
+from online_sqn.solvers.checks import as_rows, check_cells, is_sparse
 from online_sqn.solvers.problem import Problem, Sample, mixed
 from online_sqn.solvers.sketches.base import Sketch, block_count, random_block
 
@@ -18,9 +17,9 @@ class GeneralizedKaczmarz(Sketch):
     """`size` consecutive columns of the m × m orthogonal matrix `Q`, dense or sparse."""
 
     def __init__(self, Q: Any, size: int) -> None:
-        check_count("size", size)
-        self.Q: Any = sparse.csc_array(Q, dtype=float) if is_sparse(Q) else as_floats("Q", Q)
-        self.size = size
+        super().__init__(size)
+        Q = as_rows("Q", Q)
+        self.Q: Any = Q.tocsc() if is_sparse(Q) else Q
         if self.Q.ndim != 2 or self.Q.shape[0] != self.Q.shape[1]:
             raise OptionError(f"Q has shape {self.Q.shape}, but it must be square.")
         # Random vectors find a flaw in m² operations, where forming QQᵀ takes m³.
@@ -31,7 +30,7 @@ class GeneralizedKaczmarz(Sketch):
                 "Q is not orthogonal. Pass one with QQᵀ = I, as numpy.linalg.qr gives."
             )
 
-    def beta(self, m: int) -> float:
+    def _beta(self, m: int) -> float:
         if m != self.Q.shape[0]:
             raise OptionError(
                 f"Q has {self.Q.shape[0]} rows, but A has {m}. Pass a Q of {m} × {m}."
@@ -39,7 +38,8 @@ class GeneralizedKaczmarz(Sketch):
         return 1 / block_count(m, self.size)
 
     def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
-        self.beta(problem.m)
+        self._beta(problem.m)
+        check_cells("WᵀA", min(self.size, problem.m), problem.n + problem.outputs)
         while True:
             W = self.Q[:, random_block(problem.m, self.size, rng)]
             if is_sparse(W):
@@ -52,7 +52,6 @@ class GeneralizedKaczmarz(Sketch):
             yield total
 
 
-@dataclass(frozen=True)
 class Hadamard(Sketch):
     """`size` consecutive columns of Q = DH/√M: a Hadamard matrix with random signs on its rows.
 
@@ -60,17 +59,13 @@ class Hadamard(Sketch):
     A, at the cost of one or two additions per entry; Q is never formed.
     """
 
-    size: int
-
-    def __post_init__(self) -> None:
-        check_count("size", self.size)
-
-    def beta(self, m: int) -> float:
+    def _beta(self, m: int) -> float:
         return 1 / block_count(_power_of_two(m), self.size)
 
     def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
         order = _power_of_two(problem.m)
         small = min(_power_of_two(self.size), order)
+        check_cells("Each sample", 2 * small, max(small, problem.n + problem.outputs))
         signs = 2 * rng.integers(2, size=problem.m, dtype=np.int8) - 1
         while True:
             # H[i, j] = H[i // L, j // L] · H[i % L, j % L] for any power of two L. So fold A into

@@ -3,41 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from online_sqn.errors import OptionError
 from online_sqn.solvers.blas import Array
-from online_sqn.solvers.checks import check_count, check_number
-from online_sqn.solvers.problem import Problem, Sample
+from online_sqn.solvers.checks import as_count, as_number, check_cells
+from online_sqn.solvers.problem import CHUNK_VALUES, Problem, Sample
 from online_sqn.solvers.sketches.base import Sketch
 
 DENSE = 0.02
 """From this share of nonzeros on, making W a few dense rows at a time is the cheaper way."""
 
 
-@dataclass(frozen=True)
 class SparseRademacher(Sketch):
     """`size` columns, each with ±1 in `p` distinct rows. β = ℓp/m.
 
     By default p = ℓ, as in the paper's first experiment, or m if that is less.
     """
 
-    size: int
-    p: int | None = None
+    def __init__(self, size: int, p: int | None = None) -> None:
+        super().__init__(size)
+        self.p = None if p is None else as_count("p", p)
 
-    def __post_init__(self) -> None:
-        check_count("size", self.size)
-        if self.p is not None:
-            check_count("p", self.p)
-
-    def beta(self, m: int) -> float:
+    def _beta(self, m: int) -> float:
         return self.size * self._nonzeros(m) / m
 
     def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
         m, p = problem.m, self._nonzeros(problem.m)
+        check_cells("Each sample", self.size, max(p, problem.n + problem.outputs))
         starts = np.arange(0, self.size * p + 1, p)
         while True:
             # Draw all columns at once, and draw again only those that hit a row twice.
@@ -60,13 +55,11 @@ class SparseRandom(Sketch):
     """
 
     def __init__(self, size: int, psi: float, *, beta: float | None = None) -> None:
-        check_count("size", size)
-        check_number("psi", psi)
-        if psi > 1:
+        super().__init__(size)
+        self.psi = as_number("psi", psi)
+        if self.psi > 1:
             raise OptionError(f"psi is a probability, so it must be at most 1; got {psi!r}.")
-        if beta is not None:
-            check_number("beta", beta)
-        self.size, self.psi, self._beta = size, psi, float(beta or size)
+        self._chosen_beta = as_number("beta", self.size if beta is None else beta)
 
     @classmethod
     def achlioptas(cls, size: int) -> SparseRandom:
@@ -76,12 +69,14 @@ class SparseRandom(Sketch):
     def rademacher(cls, size: int) -> SparseRandom:
         return cls(size, psi=1.0)
 
-    def beta(self, m: int) -> float:
-        return self._beta
+    def _beta(self, m: int) -> float:
+        return self._chosen_beta
 
     def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
-        magnitude = np.sqrt(self._beta / (self.size * self.psi))
-        draw = self._scattered if self.psi < DENSE else self._in_chunks
+        check_cells("WᵀA", self.size, problem.n + problem.outputs)
+        magnitude = np.sqrt(self._chosen_beta / (self.size * self.psi))
+        few = self.psi < DENSE and self.psi * self.size * problem.m < 8 * CHUNK_VALUES
+        draw = self._scattered if few else self._in_chunks
         while True:
             yield draw(problem, magnitude, rng)
 
