@@ -34,3 +34,6 @@ JSON_VALUES = 2**23
 
 EXPANSION = 400
 """A file that expands past DECOMPRESSED_BYTES may be this many times its compressed size."""
+
+QUOTED_BYTES = 2**20
+"""A CSV row that spans lines. Past this, its opening quote is taken for a stray one."""

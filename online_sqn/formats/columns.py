@@ -17,7 +17,16 @@ from online_sqn.errors import DataError, LimitError
 RAW_BYTES = 16_384
 """How much of an unreadable line or message its fault keeps."""
 
-FILE_BATCH_CELLS = 2**19
+LABEL = "label"
+"""The target of the formats that keep it apart from the other columns."""
+
+BATCH_ROWS = 16_384
+_BATCH_CELLS = 2**20
+
+
+def batch_rows(width: int) -> int:
+    """How many rows of a file to convert at a time."""
+    return min(max(_BATCH_CELLS // max(width, 1), 1), BATCH_ROWS)
 
 
 def fault_from(error: DataError, raw: bytes | None = None) -> Fault:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import msgspec
@@ -55,7 +56,7 @@ def arrow_messages(batch: Batch, rows_per_message: int) -> Iterator[bytes]:
     cuts = [0, len(batch)]
     if batch.absent is not None:
         cuts[1:1] = (np.flatnonzero(np.diff(batch.absent, axis=0).any(axis=1)) + 1).tolist()
-    for start, end in zip(cuts, cuts[1:], strict=False):
+    for start, end in pairwise(cuts):
         run = table.slice(start, end - start)
         if batch.absent is not None and end > start:
             gone = set(np.flatnonzero(batch.absent[start]).tolist())

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import struct
-from typing import Any
+from collections.abc import Iterator
+from typing import IO, Any
 
 from online_sqn.errors import DataError
 
-# Field numbers in Arrow's Message.fbs.
+# Field numbers in Arrow's Message.fbs and File.fbs.
 _MESSAGE_HEADER = 2
 _DICTIONARY_DATA = 1
 _BATCH_BUFFERS = 2
 _BATCH_COMPRESSION = 3
+_FOOTER_DICTIONARIES = 2
+_FOOTER_BATCHES = 3
+
+_TRAILER_BYTES = 10
 
 
 def is_compressed(message: Any) -> bool:
@@ -53,3 +58,15 @@ def _child(data: memoryview, table: int, field: int) -> int:
     slot = 4 + 2 * field
     offset = _read("<H", data, vtable + slot) if slot < _read("<H", data, vtable) else 0
     return offset and table + offset + _read("<I", data, table + offset)
+
+
+def file_blocks(file: IO[bytes]) -> Iterator[tuple[int, int]]:
+    """The start and the length of each message that an Arrow file's footer lists."""
+    end = file.seek(-_TRAILER_BYTES, 2)
+    file.seek(end - (length := int.from_bytes(file.read(4), "little")))
+    footer = memoryview(file.read(length))
+    for field in (_FOOTER_DICTIONARIES, _FOOTER_BATCHES):
+        if blocks := _child(footer, _read("<I", footer, 0), field):
+            for at in range(blocks + 4, blocks + 4 + 24 * _read("<I", footer, blocks), 24):
+                size = _read("<i", footer, at + 8) + _read("<q", footer, at + 16)
+                yield _read("<q", footer, at), min(max(size, 0), end)

@@ -1,0 +1,217 @@
+"""Where the table is in a CSV file, and how it is delimited, from its first lines."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from online_sqn.errors import DataError, LimitError
+from online_sqn.formats.cells import trim
+from online_sqn.formats.columns import check_width, distinct, numbered
+from online_sqn.formats.csv_header import Kind, is_header, kind_of, value_columns
+from online_sqn.formats.csv_records import Record, Splitter, is_blank
+from online_sqn.formats.options import ReadOptions
+from online_sqn.formats.text import TOO_LONG, TOO_LONG_FAULT
+
+log = logging.getLogger(__name__)
+
+_DELIMITERS = "\t;|,"
+_NO_DELIMITER = "\x1f"
+_SAMPLE_ROWS = 200
+_SAMPLE_CELLS = 50_000
+_FEWEST_ROWS = 8
+_EXCEL_HINT = re.compile(rb'"?sep=([ -!#-~\t])"?\n', re.IGNORECASE)
+_RULE = re.compile(rb"[-+=:|,; \t]*(?:---|===)[-+=:|,; \t]*")
+
+
+@dataclass(frozen=True)
+class Layout:
+    splitter: Splitter
+    names: tuple[str, ...]
+    padding: int
+    """Empty cells that most rows have after the named ones."""
+    has_index: bool
+    """Whether the first column only numbers the rows, as pandas and R write it."""
+    header: bytes | None
+    start: int
+    """Where the rows begin in the text."""
+
+
+class _Row(NamedTuple):
+    record: Record
+    cells: list[str]
+    kinds: list[Kind]
+
+    @property
+    def filled(self) -> int:
+        """The first cell always counts, since a header leaves it empty above an index."""
+        return 1 + sum(map(bool, self.cells[1:]))
+
+
+class _Sample:
+    """The first rows, as one delimiter splits them."""
+
+    def __init__(self, text: bytes, delimiter: str, is_final: bool) -> None:
+        self.splitter = Splitter(delimiter)
+        self.rows: list[_Row] = []
+        self.is_full = is_final
+        cells = 0
+        for record in self.splitter.records(text, None, is_final):
+            if record.cells is None or is_blank(record.cells) or _RULE.fullmatch(record.raw):
+                continue
+            if TOO_LONG in record.raw:
+                continue
+            texts = [trim(cell.decode()) for cell in record.cells]
+            self.rows.append(_Row(record, texts, list(map(kind_of, texts))))
+            cells += len(texts)
+            if len(self.rows) >= (_SAMPLE_ROWS if cells < _SAMPLE_CELLS else _FEWEST_ROWS):
+                self.is_full = True
+                break
+        table = [row for row in self.rows if not row.record.raw.startswith(b"#")] or self.rows
+        widths = Counter(len(row.cells) for row in table)
+        self.width = max(widths, key=lambda width: (widths[width], width), default=0)
+        self.regular = [row for row in table if len(row.cells) == self.width]
+        self.share = len(self.regular) / max(len(table), 1)
+
+    def merit(self) -> tuple[bool, float, float]:
+        kinds = [kind for row in self.regular for kind in row.kinds if kind != Kind.MISSING]
+        values = sum(kind != Kind.TEXT for kind in kinds) / max(len(kinds), 1)
+        has_names = set(self.regular[0].kinds) <= {Kind.TEXT, Kind.MISSING}
+        return has_names and values > 0, round(values, 1), self.share
+
+
+def find_layout(text: bytes, options: ReadOptions, is_final: bool, line: int) -> Layout | None:
+    """None if the text holds no table, or too little of one to tell while more may come."""
+    delimiter = options.delimiter
+    hint = _EXCEL_HINT.match(text)
+    if hint:
+        delimiter = delimiter or hint[1].decode()
+        text = b" " * (hint.end() - 1) + text[hint.end() - 1 :]
+    if text.lstrip().startswith(TOO_LONG):
+        raise LimitError(f"the first line cannot be read: {TOO_LONG_FAULT.message}")
+    sample = _Sample(text, delimiter, is_final) if delimiter else _best_sample(text, is_final)
+    if not sample.rows:
+        return None
+    check_width(sample.width)
+    if not sample.is_full and not _is_enough(sample):
+        return None
+    header, body = _split_off_header(sample, options, line)
+    first = (header or body[0]).record
+    if skipped := sum(row.record.line < first.line for row in sample.rows):
+        log.info("Skipping %d lines above the table. Pass --skip-lines to change that.", skipped)
+    if header is None:
+        return Layout(sample.splitter, numbered(sample.width), 0, False, None, first.start)
+    rows = [row for row in body if len(row.cells) == sample.width]
+    names = _names(header, rows, sample)
+    has_index = (
+        len(names) > 1
+        and names[0] in ("", "Unnamed: 0")
+        and all(row.cells[0].isdigit() for row in rows)
+    )
+    start = first.start + len(first.raw) + 1
+    if rule := _RULE.fullmatch(text, start, max(text.find(b"\n", start), start)):
+        start = rule.end() + 1
+    padding = max(sample.width - len(names), 0)
+    return Layout(sample.splitter, distinct(names), padding, has_index, first.raw, start)
+
+
+def _best_sample(text: bytes, is_final: bool) -> _Sample:
+    samples = [_Sample(text, mark, is_final) for mark in _DELIMITERS if mark.encode() in text]
+    samples = [sample for sample in samples if sample.width > 1]
+    if samples:
+        most = max(sample.share for sample in samples)
+        best = max((s for s in samples if s.share >= 0.7 * most), key=_Sample.merit)
+        # Under a heading of one cell, rows such as 1,5 are one column with decimal commas.
+        is_one_column = best.splitter.delimiter == b"," and all(
+            len(row.cells) == 1 or kind_of(row.record.raw.decode()) == Kind.NUMBER
+            for row in best.rows
+        )
+        if not (is_one_column and len(best.rows[0].cells) == 1):
+            return best
+    single, spaced = _Sample(text, _NO_DELIMITER, is_final), _Sample(text, " ", is_final)
+    if spaced.width > 1 and single.regular and spaced.merit()[1] > single.merit()[1]:
+        return spaced
+    if spaced.width > 1 and spaced.share > 0.6 and spaced.rows[0].record.raw.startswith(b'"'):
+        return spaced
+    return single
+
+
+def _is_enough(sample: _Sample) -> bool:
+    """Whether a slow pipe has shown a row of data, and not only titles and a header."""
+    last = sample.rows[-1]
+    values = sum(kind in (Kind.NUMBER, Kind.TIME) for kind in last.kinds)
+    if len(last.cells) != sample.width or 2 * last.filled <= sample.width:
+        return False
+    if values == sample.width:
+        return True
+    alike = [row for row in sample.rows if len(row.cells) >= last.filled <= row.filled]
+    return len(alike) > 1 and (sample.width > 1 or len(alike) >= _FEWEST_ROWS)
+
+
+def _split_off_header(
+    sample: _Sample, options: ReadOptions, line: int
+) -> tuple[_Row | None, list[_Row]]:
+    rows = sample.rows
+    columns = value_columns([row.kinds for row in sample.regular])
+    at = 0 if options.skip_lines is not None else _table_start(sample, columns)
+    first, rest = rows[at], rows[at + 1 :]
+    has_header = options.header
+    if has_header is None:
+        body = [row.cells for row in rest if len(row.cells) == sample.width]
+        has_header = is_header(first.cells, body)
+    if has_header is None:
+        raise DataError(
+            f"line {line + first.record.line} may be a header or a row "
+            "of data. Pass --header or --no-header."
+        )
+    return (first, rest) if has_header else (None, rows[at:])
+
+
+def _table_start(sample: _Sample, columns: list[int]) -> int:
+    """The index of the header, or else of the first row of data. Titles and notes come before."""
+    rows, width = sample.rows, sample.width
+    fills = sorted(row.filled for row in sample.regular)
+    usual = fills[len(fills) // 2]
+    named = max(fills)
+
+    def is_data(row: _Row) -> bool:
+        values = sum(
+            row.kinds[at] != Kind.TEXT and row.cells[at] != ""
+            for at in columns
+            if at < len(row.cells)
+        )
+        is_regular = len(row.cells) == width and not row.record.raw.startswith(b"#")
+        return is_regular and 2 * values > len(columns) and 2 * row.filled > usual
+
+    first_data = next((at for at, row in enumerate(rows) if is_data(row)), len(rows))
+    above = [
+        (min(row.filled, named), len(row.cells) == width, not row.record.raw.startswith(b"#"), -at)
+        for at, row in enumerate(rows[:first_data])
+        if 2 * row.filled > usual
+        and row.filled <= width
+        and (len(row.cells) >= usual - 1)
+        and (len(row.cells) == width or not row.record.raw.startswith(b"#"))
+    ]
+    if above:
+        return -max(above)[-1]
+    wider = [at for at, row in enumerate(rows[:first_data]) if row.filled > width > 1]
+    wider = [at for at in wider if not rows[at].record.raw.startswith(b"#")]
+    return wider[-1] if wider else first_data % len(rows)
+
+
+def _names(header: _Row, rows: list[_Row], sample: _Sample) -> list[str]:
+    names = list(header.cells)
+    if header.record.raw.startswith(b"# "):  # as numpy.savetxt writes it
+        names = names[1:] if names[0] == "#" else [names[0][1:].lstrip(), *names[1:]]
+    used = max((at + 1 for row in rows for at, cell in enumerate(row.cells) if cell), default=0)
+    # R's write.table gives its row names no heading.
+    if len(names) + 1 == used == sample.width:
+        is_quoted = all(row.record.raw.startswith(b'"') for row in [header, *rows])
+        if is_quoted or [row.cells[0] for row in rows[:3]] == ["1", "2", "3"]:
+            return ["", *names]
+    while len(names) > max(used, 1) and not names[-1]:
+        names.pop()
+    return names

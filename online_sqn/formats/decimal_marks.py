@@ -1,0 +1,90 @@
+"""Whether 1.234 in a CSV file is about one or about a thousand."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+
+import pyarrow.compute as pc
+
+from online_sqn.batch import Texts
+from online_sqn.errors import DataError
+from online_sqn.formats.cells import parse_number, trim
+
+_MARKED = r"^[^\pL]*[.,]\d[^\pL]*(?:[eE][-+]?\d+\s*)?$"
+_SHORT_WHOLE = r"^\s*-?[1-9]\d\d?\s*$"
+_ENOUGH_VOTES = 40
+_ENOUGH_GROUPED = 8
+_EITHER = "?"
+
+
+class DecimalMarks:
+    """Settled once, by the first rows that hold a number with a point or a comma."""
+
+    def __init__(self, delimiter: bytes, given: str | None) -> None:
+        self.usual = given
+        self._delimiter = delimiter
+        self._own: dict[str, str] = {}
+
+    def of(self, column: str) -> str:
+        """The marks to try, in order. A comma-separated file has no stray decimal commas."""
+        mark = self._own.get(column, self.usual)
+        if mark == ",":
+            return ",."
+        return "." if self._delimiter == b"," else ".,"
+
+    def settle(self, columns: Mapping[str, Texts], may_wait: bool) -> bool:
+        """Whether these rows can be read now. If not, later rows may show what they mean."""
+        spellings = {name: _spellings(cells) for name, cells in columns.items()}
+        own = {}
+        for name, found in spellings.items():
+            votes = Counter(found.values())
+            # Beside 1,2,3 the cell 1,2 is a list.
+            if votes["."] != votes[","] and votes[""] <= (votes["."] + votes[","]) / 4:
+                own[name] = "." if votes["."] > votes[","] else ","
+        if own:
+            votes = Counter(own.values())
+            if self._delimiter == b"," and votes["."]:
+                self.usual = "."
+            else:
+                self.usual = max(",." if self._delimiter == b";" else ".,", key=votes.__getitem__)
+                self._own = own
+            return True
+        unclear = {
+            name: cells
+            for name, found in spellings.items()
+            if (cells := [cell for cell, mark in found.items() if mark == _EITHER])
+        }
+        if unclear and not may_wait:
+            self.usual = self._without_proof(unclear, columns)
+        return not unclear or not may_wait
+
+    def _without_proof(self, unclear: dict[str, list[str]], columns: Mapping[str, Texts]) -> str:
+        if self._delimiter == b",":
+            return "."
+        for name, cells in unclear.items():
+            # Many such as 1.234 beside 950, and none such as 1.23: these are thousands.
+            has_short = pc.any(pc.match_substring_regex(columns[name], _SHORT_WHOLE)).as_py()
+            if len(cells) >= _ENOUGH_GROUPED and has_short:
+                return "," if "." in cells[0] else "."
+        for name, cells in unclear.items():
+            if "," in cells[0] or self._delimiter == b";":
+                raise DataError(
+                    f'column "{name}" holds numbers such as "{cells[0]}", which may have decimals '
+                    'or thousands. Pass --decimal "." or --decimal "," to name the decimal mark.'
+                )
+        return "."
+
+
+def _spellings(cells: Texts) -> dict[str, str]:
+    """For cells with a point or a comma, the decimal mark with which each is a number."""
+    found: dict[str, str] = {}
+    votes = 0
+    for cell in cells.filter(pc.match_substring_regex(cells, _MARKED)).unique():
+        text = trim(cell.as_py())
+        marks = "".join(mark for mark in ".," if parse_number(text, mark) is not None)
+        found[text] = _EITHER if len(marks) == 2 else marks
+        votes += len(marks) < 2
+        if votes >= _ENOUGH_VOTES:
+            break
+    return found
