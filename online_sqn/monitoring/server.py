@@ -1,0 +1,131 @@
+"""A server's metrics, kept in memory that all its processes share.
+
+Each process writes only its own row of one table, so counting takes no lock, and whichever
+process is scraped reports them all. A process that replaces a dead one carries on in its row.
+Every label comes from a fixed set.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import product
+from multiprocessing.sharedctypes import RawArray
+from typing import Any
+
+import numpy as np
+from prometheus_client import ProcessCollector
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+ROUTES = ("predict", "infer", "metadata", "health", "metrics", "page", "other")
+CODES = (200, 304, 400, 401, 404, 405, 408, 413, 415, 499, 500, 503)
+_BOUNDS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10, math.inf)
+
+_KEYS = (
+    *("pid", "version", "created", "pinned", "failures", "rows"),
+    *product(["requests"], ROUTES, CODES),
+    *product(["bucket"], ROUTES, range(len(_BOUNDS))),
+    *product(["seconds"], ROUTES),
+)
+_AT = {key: at for at, key in enumerate(_KEYS)}
+
+
+class ServerMetrics(Collector):
+    """The table. It can be handed to a process as that is started."""
+
+    def __init__(self, workers: int) -> None:
+        self._cells = RawArray("d", workers * len(_KEYS))
+
+    def recorder(self, worker: int) -> Recorder:
+        cells = memoryview(self._cells).cast("B").cast("d")
+        return Recorder(cells[worker * len(_KEYS) : (worker + 1) * len(_KEYS)])
+
+    def collect(self) -> Iterator[Metric]:
+        table = np.array(self._cells).reshape(-1, len(_KEYS))
+        yield from _requests(dict(zip(_KEYS, table.sum(axis=0).tolist(), strict=True)))
+        yield from _snapshot([dict(zip(_KEYS, row, strict=True)) for row in table.tolist()])
+        yield from _processes(table[:, _AT["pid"]].astype(int).tolist())
+
+
+class Recorder:
+    """One process's row. Each cell is written by one thread only."""
+
+    def __init__(self, cells: memoryview[float]) -> None:
+        self._cells = cells
+        cells[_AT["pid"]] = os.getpid()
+
+    def request(self, route: str, code: int, seconds: float) -> None:
+        cells = self._cells
+        cells[_AT["requests", route, code]] += 1
+        cells[_AT["bucket", route, bisect_left(_BOUNDS, seconds)]] += 1
+        cells[_AT["seconds", route]] += seconds
+
+    def predicted(self, rows: int) -> None:
+        self._cells[_AT["rows"]] += rows
+
+    def serving(self, version: int, created: float, pinned: bool) -> None:
+        for key, value in (("created", created), ("pinned", pinned), ("version", version)):
+            self._cells[_AT[key]] = value
+
+    def load_failed(self) -> None:
+        self._cells[_AT["failures"]] += 1
+
+
+def _requests(total: dict[Any, float]) -> Iterator[Metric]:
+    counts = CounterMetricFamily(
+        "online_sqn_http_requests", "Requests answered.", labels=["route", "code"]
+    )
+    durations = HistogramMetricFamily(
+        "online_sqn_http_request_duration_seconds", "Time to read and answer.", labels=["route"]
+    )
+    bounds = ["+Inf" if bound == math.inf else str(float(bound)) for bound in _BOUNDS]
+    for route in ROUTES:
+        # Zeros too, or a rate would miss the first error of each kind.
+        for code in CODES:
+            counts.add_metric([route, str(code)], total["requests", route, code])
+        within = np.cumsum([total["bucket", route, at] for at in range(len(bounds))]).tolist()
+        buckets = list(zip(bounds, within, strict=True))
+        durations.add_metric([route], buckets, total["seconds", route])
+    yield counts
+    yield durations
+    yield CounterMetricFamily("online_sqn_rows_predicted", "Rows predicted.", total["rows"])
+
+
+def _snapshot(rows: list[dict[Any, float]]) -> Iterator[Metric]:
+    """Processes swap within moments of each other. One that is stuck is the one to show."""
+    last = min(rows, key=lambda row: row["version"])
+    age = time.time() - last["created"] if last["version"] else None
+    for name, meaning, value in (
+        ("version", "Version being served; 0 if there is none.", last["version"]),
+        ("age_seconds", "Age of the version being served.", age),
+        ("pinned", "1 while the version being served is pinned.", last["pinned"]),
+    ):
+        yield GaugeMetricFamily(f"online_sqn_served_{name}", meaning, value)
+    yield CounterMetricFamily(
+        "online_sqn_load_failures",
+        "Snapshots that were skipped, and times that the store became unreadable.",
+        # Every process meets the same faults, so a sum would count each several times.
+        max(row["failures"] for row in rows),
+    )
+
+
+def _processes(pids: list[int]) -> Iterator[Metric]:
+    """The usual process_* metrics, for each worker."""
+    families: dict[str, Metric] = {}
+    for worker, pid in enumerate(pids):
+        for found in ProcessCollector(pid=pid.__int__, registry=None).collect():
+            family = families.setdefault(
+                found.name, Metric(found.name, found.documentation, found.type)
+            )
+            for sample in found.samples:
+                family.add_sample(sample.name, {"worker": str(worker)}, sample.value)
+    yield from families.values()

@@ -1,0 +1,52 @@
+"""The routes."""
+
+from __future__ import annotations
+
+from prometheus_client.exposition import choose_encoder
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route, Router
+from starlette.types import ASGIApp
+
+from online_sqn.monitoring.server import ServerMetrics
+from online_sqn.serving.context import Context
+from online_sqn.serving.gateway import Gateway, json_reply
+from online_sqn.serving.inference import InferenceRoutes
+from online_sqn.serving.openapi import document
+from online_sqn.serving.predict import PredictRoute
+from online_sqn.serving.status import StatusRoute
+
+
+def build_app(context: Context, metrics: ServerMetrics, name: str, token: str | None) -> ASGIApp:
+    async def live(request: Request) -> Response:
+        return json_reply({"live": True})
+
+    async def ready(request: Request) -> Response:
+        # The protocol's text calls this field "live", and KServe's client reads "ready".
+        is_ready = context.catalog.current is not None
+        return json_reply({"live": True, "ready": is_ready}, 200 if is_ready else 503)
+
+    async def scrape(request: Request) -> Response:
+        encode, content_type = choose_encoder(request.headers.get("accept", ""))
+        return Response(encode(metrics), headers={"Content-Type": content_type})
+
+    async def describe(request: Request) -> Response:
+        return json_reply(document(name, needs_token=token is not None))
+
+    v2 = InferenceRoutes(context, name)
+    models = ("/v2/models/{name}", "/v2/models/{name}/versions/{version}")
+    table = [
+        ("predict", "POST", "/predict", PredictRoute(context).predict),
+        ("health", "GET", "/v2/health/live", live),
+        ("health", "GET", "/v2/health/ready", ready),
+        *(("infer", "POST", f"{model}/infer", v2.infer) for model in models),
+        *(("health", "GET", f"{model}/ready", v2.model_ready) for model in models),
+        *(("metadata", "GET", model, v2.model_metadata) for model in models),
+        ("metadata", "GET", "/v2", v2.server_metadata),
+        ("metadata", "GET", "/openapi.json", describe),
+        ("metrics", "GET", "/metrics", scrape),
+        ("page", "GET", "/", StatusRoute(context.catalog).page),
+    ]
+    routes = [Route(path, endpoint, methods=[method]) for _, method, path, endpoint in table]
+    labels = {endpoint: label for label, _, _, endpoint in table}
+    return Gateway(Router(routes, redirect_slashes=False), labels, token, context.recorder)

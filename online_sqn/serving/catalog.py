@@ -1,0 +1,176 @@
+"""Which version is served: following a store, or a saved file, as it changes."""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+import time
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+
+from online_sqn.errors import OnlineSQNError
+from online_sqn.monitoring.server import Recorder
+from online_sqn.serving.served import Served
+from online_sqn.store.blobs import MediumError
+from online_sqn.store.reading import is_file, load_snapshot
+from online_sqn.store.store import GoneError, Store
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.2
+_REMOTE_POLL_SECONDS = 2.0
+_RETRY_SECONDS = 30
+_OTHER_VERSIONS_KEPT = 3
+
+
+class Catalog:
+    """`current` is replaced in one assignment, and only by a version that has loaded whole."""
+
+    def __init__(self, location: str, recorder: Recorder) -> None:
+        self.location = location
+        self.is_file = False
+        self.current: Served | None = None
+        self.versions: tuple[int, ...] = ()
+        """Those in the store that are not known to be unusable, oldest first."""
+        self.pinned: int | None = None
+        self.trouble: str | None = None
+        """Why the version that should be served is not."""
+        self._recorder = recorder
+        self._is_remote = "://" in location
+        self._store = Store(location)
+        self._stamps: dict[int, Hashable] = {}
+        self._current_stamp: Hashable = None
+        self._skipped: dict[Hashable, tuple[float, str | None]] = {}
+        self._others: dict[Hashable, Served] = {}
+        self._loading = threading.Lock()
+
+    @contextmanager
+    def following(self) -> Iterator[None]:
+        """Look once now, and then from a thread."""
+        stop = threading.Event()
+
+        def follow() -> None:
+            while not stop.wait(_REMOTE_POLL_SECONDS if self._is_remote else _POLL_SECONDS):
+                self.refresh()
+
+        self.refresh()
+        threading.Thread(target=follow, name="catalog", daemon=True).start()
+        try:
+            yield
+        finally:
+            stop.set()
+
+    def refresh(self) -> None:
+        try:
+            self._list()
+            trouble = self._choose()
+        # Whatever goes wrong with the store, the version in hand goes on serving.
+        except Exception as error:
+            trouble = _explain(error)
+            if trouble != self.trouble:
+                self._report(trouble)
+        self.trouble = trouble
+        self.versions = tuple(v for v, stamp in self._stamps.items() if stamp not in self._skipped)
+        if (current := self.current) is not None:
+            pinned = self.pinned == current.version
+            self._recorder.serving(current.version, current.snapshot.created, pinned)
+
+    def loaded(self, version: int) -> Served | None:
+        """That version, if it is at hand."""
+        current = self.current
+        if current is not None and current.version == version:
+            return current
+        return self._others.get(self._stamps.get(version))
+
+    def load(self, version: int) -> Served:
+        """That version, from the store if need be. Raises StoreError if it cannot be served."""
+        with self._loading:
+            if (served := self.loaded(version)) is not None:
+                return served
+            stamp = self._stamps.get(version)
+            if (served := self._read(version)) is None:
+                raise GoneError(f"Version {version} has learned no rows.")
+            # Another process may have served a version that this one has yet to list.
+            if stamp is not None:
+                kept = [*self._others.items(), (stamp, served)][-_OTHER_VERSIONS_KEPT:]
+                self._others = dict(kept)
+            return served
+
+    def _list(self) -> None:
+        """Stamp each version with what would change if its file did."""
+        if self.current is None:
+            self.is_file = is_file(self.location)
+        if self.is_file:
+            self._stamps = {1: self._file_stamp()}
+        else:
+            # The identity tells a store from another that has taken its place.
+            identity, self.pinned = self._store.identity(), self._store.pinned()
+            self._stamps = {v: (identity, v, size) for v, size in self._store.versions().items()}
+        listed = set(self._stamps.values())
+        self._skipped = {stamp: why for stamp, why in self._skipped.items() if stamp in listed}
+
+    def _file_stamp(self) -> Hashable:
+        if self._is_remote:
+            return time.monotonic() // _RETRY_SECONDS
+        try:
+            stat = os.stat(self.location)
+        except OSError as error:
+            raise MediumError(f"Cannot read {self.location}: {error.strerror}.") from error
+        return stat.st_ino, stat.st_mtime_ns, stat.st_size
+
+    def _choose(self) -> str | None:
+        """Serve the pinned version, or else the newest that loads. Returns what was in the way."""
+        if self.pinned is not None and self.pinned not in self._stamps:
+            raise GoneError(f"The pinned version {self.pinned} is missing. Pin another, or unpin.")
+        trouble = None
+        for version in reversed(self._stamps) if self.pinned is None else [self.pinned]:
+            stamp = self._stamps[version]
+            if stamp == self._current_stamp:
+                break
+            retry_at, why = self._skipped.get(stamp, (0.0, None))
+            if time.monotonic() >= retry_at:
+                try:
+                    if (served := self._read(version)) is not None:
+                        self._swap(served, stamp)
+                        break
+                except GoneError:
+                    break  # Retention overtook us, so the next look finds a newer one.
+                except MediumError:
+                    raise  # No fault of this version's, so it is tried again at the next look.
+                except Exception as error:
+                    if why is None:
+                        self._report(_explain(error))
+                    why = _explain(error)
+                self._skipped[stamp] = (time.monotonic() + _RETRY_SECONDS, why)
+            trouble = trouble or why
+        return trouble
+
+    def _read(self, version: int) -> Served | None:
+        if not self.is_file:
+            snapshot = self._store.snapshot(version)
+        elif version == 1:
+            snapshot = load_snapshot(self.location)
+        else:
+            raise GoneError(f"One file has no version {version}.")
+        return None if snapshot.predictor is None else Served(snapshot)
+
+    def _swap(self, served: Served, stamp: Hashable) -> None:
+        routine = self.current is not None and served.version >= self.current.version
+        self.current, self._current_stamp = served, stamp
+        self._skipped.pop(stamp, None)
+        level = logging.DEBUG if routine else logging.INFO
+        log.log(
+            level, "Serving version %d, of %s rows.", served.version, f"{served.snapshot.rows:,}"
+        )
+
+    def _report(self, trouble: str) -> None:
+        self._recorder.load_failed()
+        kept = f" Still serving version {self.current.version}." if self.current else ""
+        log.warning("%s%s", trouble, kept)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OnlineSQNError):
+        return str(error)
+    return f"Cannot load a snapshot: {error!r}."

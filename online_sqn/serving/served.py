@@ -1,0 +1,69 @@
+"""One version of the model, as requests use it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from online_sqn import limits
+from online_sqn.batch import Batch, Reason
+from online_sqn.errors import DataError, LimitError
+from online_sqn.features.labels import label_text
+from online_sqn.model.predictor import BLOCK_ROWS, Predictions
+from online_sqn.serving.one_row import RowEncoder
+from online_sqn.store.records import Snapshot
+
+_BLOCK_CELLS = 2**22
+_BYTES_PER_NUMBER = 32
+
+
+class Served:
+    """A request takes one of these at its start, so its reply comes wholly from one version."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        assert snapshot.predictor is not None
+        self.snapshot = snapshot
+        self.version = snapshot.version
+        self.predictor = snapshot.predictor
+        self.schema = snapshot.predictor.spec.schema
+        self.class_names = tuple(map(label_text, self.predictor.classes))
+        self.row_encoder = RowEncoder(self.predictor)
+
+    def predict(self, batch: Batch, *, deviations: bool) -> Predictions:
+        """Predict every row, or raise for the first that cannot be read."""
+        self._check_reply_size(len(batch))
+        predictor, features = self.predictor, self.schema.conform(batch)
+        _raise_first_fault(features)
+        # In blocks, since a short row can have thousands of inputs once it is encoded.
+        step = min(BLOCK_ROWS, _BLOCK_CELLS // max(len(predictor.inputs), 1) + 1)
+        if 0 < len(batch) <= step:
+            return predictor.predict(features, deviations=deviations)
+        scores, spread = np.empty((len(batch), len(predictor.at_origin))), np.empty(len(batch))
+        for start in range(0, len(batch), step):
+            rows = slice(start, start + step)
+            block = predictor.predict(features.take(rows), deviations=deviations)
+            scores[rows] = block.scores
+            if block.deviations is not None:
+                spread[rows] = block.deviations
+        return Predictions(
+            scores, predictor.classes, predictor.sharpness, spread if deviations else None
+        )
+
+    def _check_reply_size(self, rows: int) -> None:
+        per_row = sum(len(name) + _BYTES_PER_NUMBER for name in ("", *self.class_names))
+        most = min(limits.MESSAGE_ROWS, limits.DECOMPRESSED_BYTES // per_row)
+        if rows > most:
+            raise LimitError(
+                f"The request has {rows:,} rows, and the limit for this model is {most:,}. "
+                "Send them in several requests."
+            )
+
+
+def _raise_first_fault(features: Batch) -> None:
+    if not features.faults:
+        return
+    row = min(features.faults)
+    fault = features.faults[row]
+    # A remedy that names a flag is for the command line.
+    message = fault.message.partition(" Fix the value, or pass --")[0]
+    error = LimitError if fault.reason is Reason.TOO_LARGE else DataError
+    raise error(f"Row {row}: {message}")
