@@ -22,11 +22,16 @@ _SMALLEST_GROUP = 32
 _WIDE_GROUP = 512
 
 
-def mix(keys: NDArray[np.uint64]) -> Array:
-    """Uniform numbers in (0, 1) from 64-bit keys, by the SplitMix64 finaliser."""
+def scramble(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """The SplitMix64 finaliser."""
     keys = (keys ^ (keys >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     keys = (keys ^ (keys >> 27)) * np.uint64(0x94D049BB133111EB)
-    uniform: Array = (((keys ^ (keys >> 31)) >> 12).astype(np.float64) + 0.5) * 2.0**-52
+    return keys ^ (keys >> 31)
+
+
+def mix(keys: NDArray[np.uint64]) -> Array:
+    """Uniform numbers in (0, 1) from 64-bit keys."""
+    uniform: Array = ((scramble(keys) >> 12).astype(np.float64) + 0.5) * 2.0**-52
     return uniform
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -16,6 +16,7 @@ from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason, Texts
 from online_sqn.features import dates
 from online_sqn.features.cells import FLAG_SPELLINGS, Cells
+from online_sqn.features.missing import blank
 from online_sqn.solvers.blas import Array
 
 Kind: TypeAlias = Literal["number", "category", "mixed", "time", "ignored"]
@@ -68,6 +69,8 @@ class Schema:
     columns: dict[str, Column] = field(default_factory=dict)
     open: bool = False
     """Whether a column that is not listed is a mixed one, as in River, or is left out."""
+    missing: tuple[str, ...] = ()
+    """Codes that stand for a missing value in any column."""
 
     @cached_property
     def used(self) -> tuple[str, ...]:
@@ -80,7 +83,7 @@ class Schema:
     def including(self, other: Schema) -> Schema:
         if other.columns.keys() <= self.columns.keys():
             return self
-        return Schema({**self.columns, **other.columns}, self.open)
+        return replace(self, columns={**self.columns, **other.columns})
 
     def match(self, batch: Batch) -> Match:
         key = (batch.names, tuple(batch.texts))
@@ -95,7 +98,7 @@ class Schema:
 
         An absent number is 0, an absent category is none of them, and an absent time is missing.
         """
-        match = self.match(batch)
+        match, batch = self.match(batch), blank(batch, self.missing)
         faults = dict(batch.faults)
         plain = batch.numbers[:, match.plain_places]
         if batch.absent is not None:

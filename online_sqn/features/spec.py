@@ -13,6 +13,7 @@ from online_sqn.features.cells import Cells
 from online_sqn.features.examples import Examples, read_classes, read_values, read_weights
 from online_sqn.features.hidden import HiddenLayer
 from online_sqn.features.inputs import Inputs
+from online_sqn.features.missing import blank
 from online_sqn.features.schema import Column, Schema
 from online_sqn.features.settings import Settings
 from online_sqn.solvers.blas import Array
@@ -30,6 +31,8 @@ class Spec:
     layer: HiddenLayer | None = None
     scales: dict[str, tuple[float, float]] = field(default_factory=dict)
     """Each number's mean and deviation in the warm-up, for the paper's recurrences."""
+    column_order: tuple[str, ...] = ()
+    """As the data had them, before drawing a layer moved the inputs about."""
 
     @property
     def hidden(self) -> int:
@@ -55,7 +58,7 @@ class Spec:
     def examples(self, batch: Batch, times: Array | None = None) -> Examples:
         """Split a decoded batch that holds the target. Rows that cannot be learned get faults."""
         assert self.target is not None
-        sources = self.schema.match(batch).sources
+        sources, batch = self.schema.match(batch).sources, blank(batch, self.schema.missing)
         faults: dict[int, Fault] = {}
         cells = Cells.of(batch, sources.get(self.target))
         if self.settings.classifies:
@@ -89,7 +92,7 @@ class Spec:
             name: Column(
                 ("mixed" if name in numbers else "category") if name in texts else "number"
             )
-            for name in dict.fromkeys(item.column for item in inputs.items)
+            for name in dict.fromkeys((*self.column_order, *(item.column for item in inputs.items)))
             if not name.startswith(from_times)
         }
         return replace(self, schema=Schema({**columns, **self.schema.columns}))

@@ -24,6 +24,10 @@ def check_mergeable(ours: Spec, theirs: Spec, both_warmed_up: bool) -> None:
                 f"Cannot merge a model that uses {spec.settings.order_dependence}: "
                 "its state depends on the order of the rows."
             )
+    check_same_features(ours, theirs, both_warmed_up)
+
+
+def check_same_features(ours: Spec, theirs: Spec, both_warmed_up: bool) -> None:
     for name in _MUST_MATCH:
         own, other = getattr(ours.settings, name), getattr(theirs.settings, name)
         if own != other and (ours.settings.hidden or name != "seed"):

@@ -210,6 +210,7 @@ class Model:
 
 def _with_layer(spec: Spec, inputs: Inputs, rows: Rows) -> Spec:
     """The spec with a hidden layer drawn from these rows."""
+    order = tuple(dict.fromkeys((*spec.column_order, *(item.column for item in inputs.items))))
     inputs, layer = draw_layer(inputs, rows.encoded, rows.targets, spec.settings)
     check_width(spec.settings.hidden + len(inputs) - layer.first_direct)
-    return replace(spec, inputs=inputs, layer=layer)
+    return replace(spec, inputs=inputs, layer=layer, column_order=order)

@@ -62,6 +62,9 @@ class Sums:
         _check_size(spec, inputs, classes)
         return self._aligned(spec, inputs, classes)
 
+    def in_class_order(self, spec: Spec) -> Sums:
+        return self._aligned(spec, self.inputs, in_order(self.classes))
+
     def mappings(self, spec: Spec, inputs: Inputs, classes: tuple[Any, ...]) -> tuple[Any, Any]:
         """Sparse matrices that take this encoding's inputs, and its targets, to another."""
         if not spec.settings.classifies:
@@ -136,6 +139,10 @@ class Sums:
         direct = len(self.inputs) - spec.first_direct
         mean = self.moments.mean[spec.hidden : spec.hidden + direct]
         return np.pad(mean, (spec.first_direct, 0))
+
+    def target_means(self) -> Array:
+        """The mean target, or each class's share of the rows."""
+        return self.moments.mean[-(len(self.classes) or 1) :]
 
     def _direct_indicators(self, spec: Spec) -> list[int]:
         return [at for at in self.inputs.indicators if at >= spec.first_direct]
