@@ -17,6 +17,10 @@ _PARTIAL = ".partial"
 _ABANDONED_AFTER_SECONDS = 3600
 
 
+class MediumError(StoreError):
+    """The disk or the object store has failed a request. It may work later."""
+
+
 class Blobs(Protocol):
     location: str
 
@@ -106,7 +110,7 @@ class FolderBlobs:
         except OSError as error:
             hint = " Free some space." if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""
             message = f"Cannot {action} {self.root / name}: {error.strerror or error}.{hint}"
-            raise StoreError(message) from error
+            raise MediumError(message) from error
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """A place in one partition."""
 
+from collections.abc import Mapping
+
 from msgspec import Struct
 
 
@@ -11,5 +13,8 @@ class Cursor(Struct, frozen=True):
     generation: int = 0
     """Goes up when offsets start over, as on a topic that was deleted and made again."""
 
-    def is_past(self, other: "Cursor | None") -> bool:
-        return other is None or (self.generation, self.offset) > (other.generation, other.offset)
+
+def reach(cursors: Mapping[str, Cursor]) -> tuple[int, int]:
+    """How far a shard has read. Of two shards of one partition, the further one wins."""
+    found = cursors.values()
+    return sum(cursor.generation for cursor in found), sum(cursor.offset for cursor in found)

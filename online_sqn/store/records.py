@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import re
+import uuid
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from msgspec import Struct
 
+from online_sqn.features.inputs import stable_hash
 from online_sqn.features.settings import Settings
 from online_sqn.model.adaptation import Adapter
 from online_sqn.model.fitting import Tuning
 from online_sqn.model.iterate import Iterate
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.sums import Sums
-from online_sqn.store.cursor import Cursor
+from online_sqn.store.cursor import Cursor, reach
 from online_sqn.store.history import History
 
 ALL_PARTITIONS = "*"
@@ -35,6 +40,27 @@ class Shard:
     tuning: Tuning | None = None
     adapter: Adapter | None = None
     iterate: Iterate | None = None
+
+
+class ShardName(NamedTuple):
+    """What a shard's file name says, so that retention need not open the file."""
+
+    key_hash: str
+    epoch: int
+    reach: tuple[int, int]
+
+    @classmethod
+    def of(cls, key: str, epoch: int, cursors: Mapping[str, Cursor]) -> ShardName:
+        return cls(f"{stable_hash(key):016x}", epoch, reach(cursors))
+
+    @classmethod
+    def parse(cls, file: str) -> ShardName | None:
+        match = re.fullmatch(r"(\w{16})-(\d+)-(\d+)-(\d+)-\w+\.safetensors", file)
+        return cls(match[1], int(match[2]), (int(match[3]), int(match[4]))) if match else None
+
+    def new_file(self) -> str:
+        parts = (self.key_hash, self.epoch, *self.reach, uuid.uuid4().hex[:12])
+        return f"{'-'.join(map(str, parts))}.safetensors"
 
 
 class ShardEntry(Struct, frozen=True):

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 
-from online_sqn.errors import MissingExtraError, StoreError
+from online_sqn.errors import MissingExtraError
+from online_sqn.store.blobs import MediumError
 
 try:
     from obstore import exceptions
@@ -71,4 +72,4 @@ class S3Blobs:
             # S3's own words where there are any: the rest can echo a signed request.
             said = re.search(r"<Message>(.*?)</Message>", str(error))
             cause = said[1] if said else str(error).partition("\n")[0]
-            raise StoreError(f"Cannot {action} {self.location}/{name}: {cause}") from error
+            raise MediumError(f"Cannot {action} {self.location}/{name}: {cause}") from error

@@ -2,7 +2,9 @@
 
 spec.safetensors                      written once
 snapshots/000000000042.safetensors    the commit log: whoever creates the next number wins
-shards/<random>.safetensors           nothing until a snapshot names it
+shards/<name>.safetensors             nothing until a snapshot names it
+dead-letters/<name>.jsonl             rejected rows
+id                                    tells this store from any other
 pin                                   the version to serve, if not the newest
 """
 
@@ -19,12 +21,13 @@ from online_sqn.errors import CorruptError, StoreError
 from online_sqn.features.spec import Spec
 from online_sqn.store.blobs import open_blobs
 from online_sqn.store.container import pack, unpack
-from online_sqn.store.records import Shard, ShardEntry, Snapshot
+from online_sqn.store.records import Shard, ShardEntry, ShardName, Snapshot
 
 log = logging.getLogger(__name__)
 
 _SPEC = "spec.safetensors"
 _PIN = "pin"
+_ID = "id"
 _SNAPSHOT = re.compile(r"(\d{12})\.safetensors")
 
 
@@ -56,6 +59,15 @@ class Store:
         stored = self.spec()
         assert stored is not None
         return stored
+
+    def identity(self) -> str | None:
+        data = self.blobs.read(_ID)
+        return None if data is None else re.sub(rb"\W", b"", data).decode()
+
+    def identify(self, proposal: str) -> str:
+        """Propose an identity, and return the one that the store has."""
+        self.blobs.create(_ID, f"{proposal}\n".encode())
+        return self.identity() or proposal
 
     def versions(self) -> dict[int, int]:
         """The size in bytes of each version's snapshot, oldest first."""
@@ -99,9 +111,13 @@ class Store:
     def remove(self, version: int) -> None:
         self.blobs.delete(_snapshot_name(version))
 
-    def write_shard(self, file: str, shard: Shard) -> ShardEntry:
+    def write_shard(self, key: str, epoch: int, shard: Shard) -> ShardEntry:
+        file = ShardName.of(key, epoch, shard.cursors).new_file()
         self.blobs.create(f"shards/{file}", pack("shard", shard))
         return ShardEntry(file, dict(shard.cursors), shard.sums.rows, dict(shard.rejected))
+
+    def has(self, entry: ShardEntry) -> bool:
+        return self.blobs.exists(f"shards/{entry.file}")
 
     def shard(self, entry: ShardEntry) -> Shard:
         name = f"shards/{entry.file}"

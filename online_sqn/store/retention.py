@@ -1,0 +1,50 @@
+"""Removing old versions, and the shards that nobody can need any more."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+from online_sqn.errors import CorruptError
+from online_sqn.store.records import ShardName, Snapshot
+from online_sqn.store.store import GoneError, Store
+
+
+class Retention:
+    def __init__(self, store: Store, keep: int) -> None:
+        self._store = store
+        self._keep = keep
+        self._files: dict[int, set[str]] = {}
+        """The shards that each kept version names. Versions never change."""
+
+    def apply(self, latest: Snapshot) -> None:
+        """Keep `latest`, the versions just before it, any after it, and the pinned one."""
+        store = self._store
+        self._files[latest.version] = _files_of(latest)
+        versions = list(store.versions())
+        expired = {*[v for v in versions if v <= latest.version][: -self._keep]} - {store.pinned()}
+        for version in sorted(expired):
+            store.remove(version)
+        self._files = {v: self._named_by(v) for v in versions if v not in expired}
+        needed = set().union(*self._files.values())
+        winners = (ShardName.of(k, latest.epoch, v.cursors) for k, v in latest.shards.items())
+        reached = {name.key_hash: name.reach for name in winners}
+        for file in store.blobs.sizes("shards").keys() - needed:
+            if (name := ShardName.parse(file)) is None:
+                continue
+            # A shard that is further than the published one may be about to be published.
+            overtaken = name.key_hash in reached and name.reach <= reached[name.key_hash]
+            if name.epoch < latest.epoch or (name.epoch == latest.epoch and overtaken):
+                store.blobs.delete(f"shards/{file}")
+        for folder in ("shards", "snapshots"):
+            store.blobs.tidy(folder)
+
+    def _named_by(self, version: int) -> set[str]:
+        if version in self._files:
+            return self._files[version]
+        with suppress(CorruptError, GoneError):
+            return _files_of(self._store.snapshot(version))
+        return set()
+
+
+def _files_of(snapshot: Snapshot) -> set[str]:
+    return {entry.file for entry in snapshot.shards.values()}
