@@ -42,6 +42,8 @@ class Ledger(Protocol):
 class Source(ABC):
     connected: bool = True
     rebalances: int = 0
+    endless: bool = True
+    """Whether more rows may always come, as they may not to a file."""
 
     @abstractmethod
     def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
@@ -65,12 +67,20 @@ class Source(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    def default_target(self) -> str | None:
+        """The target's column, where the source's format has one."""
+        return None
+
     def drained(self) -> bool:
         """Whether this worker has read its own share and only waits for others to end."""
         return False
 
     def acknowledge(self, cursors: Mapping[str, Cursor]) -> None:  # noqa: B027
         """Hear that these cursors are in the store. A failure here must not raise."""
+
+    def committed(self) -> Mapping[str, Cursor]:
+        """The cursors last acknowledged, for a source that remembers them."""
+        return {}
 
     def lag(self) -> Mapping[str, int]:
         """Offsets not yet read in each partition held, where that is known."""

@@ -1,0 +1,81 @@
+"""From what a user names as SOURCE to a source."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
+
+from online_sqn.errors import OptionError
+from online_sqn.formats.options import ReadOptions
+from online_sqn.sources.base import Source
+
+if TYPE_CHECKING:
+    from online_sqn.sources.kafka import KafkaSink
+
+
+def is_topic(address: str | None) -> bool:
+    return address is not None and address.startswith("kafka://")
+
+
+@dataclass(frozen=True)
+class SourceOptions:
+    address: str
+    read: ReadOptions = field(default_factory=ReadOptions)
+    kafka_client: Literal["python", "confluent"] = "python"
+    kafka_settings: Mapping[str, str] = field(default_factory=dict, repr=False)
+    batch_size: int = 2048
+    group: str | None = None
+    until_end: bool = False
+    on_gap: Literal["fail", "continue"] = "fail"
+    skip: tuple[str, ...] = ()
+
+    def sink(self, option: str, address: str, partitions: int | None = None) -> KafkaSink:
+        """A topic to write to, reached with the same client and settings as the source."""
+        from online_sqn.sources.kafka import KafkaAddress, KafkaOptions, KafkaSink
+
+        written = KafkaAddress.parse(address)
+        if is_topic(self.address):
+            read = KafkaAddress.parse(self.address)
+            if {*written.topics} & {*read.topics} and {*written.servers} & {*read.servers}:
+                raise OptionError(f"{option} names a topic that is being read. Choose another.")
+        kafka = KafkaOptions(self.kafka_client, self.kafka_settings)
+        return KafkaSink(written, kafka, partitions=partitions)
+
+
+@contextmanager
+def open_source(options: SourceOptions, *, resumes: bool = False) -> Iterator[Source]:
+    """`resumes` says that cursors will be stored, so a file has to be recognised."""
+    address = options.address
+    source: Source
+    if is_topic(address):
+        from online_sqn.sources.kafka import KafkaAddress, KafkaOptions, KafkaSource
+
+        source = KafkaSource(
+            KafkaAddress.parse(address),
+            KafkaOptions(options.kafka_client, options.kafka_settings),
+            options.read,
+            group=options.group,
+            batch_size=options.batch_size,
+            until_end=options.until_end,
+            on_gap=options.on_gap,
+            skip=options.skip,
+        )
+    elif options.skip:
+        raise OptionError("--skip names Kafka offsets, but the source is not a topic.")
+    elif address.startswith("generator:"):
+        from online_sqn.sources.generators import GeneratorSource
+
+        source = GeneratorSource(address, options.batch_size)
+    elif "://" in address:
+        raise OptionError(
+            f"A source is a file, -, kafka://HOST:PORT/TOPIC or generator:NAME, and not "
+            f"{address.partition('://')[0]}://…. Pipe anything else to standard input."
+        )
+    else:
+        from online_sqn.sources.files import FileSource
+
+        source = FileSource(address, options.read, options.batch_size, resumes=resumes)
+    with closing(source):
+        yield source
