@@ -1,0 +1,85 @@
+"""The `demo` command."""
+
+from __future__ import annotations
+
+import shlex
+import shutil
+import sys
+from pathlib import Path
+from threading import Event
+
+import click
+
+from online_sqn.cli import shared
+from online_sqn.cli.learn import in_words, run_job
+from online_sqn.cli.process import stop_on_signals
+
+_LIVE_STREAM = "generator:drift?rows=inf&rate=1000"
+
+
+@click.command(short_help="Learn a real data set, with no broker.")
+@click.option(
+    "--folder",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="demo",
+    show_default=True,
+    help="Where the data and the store go.",
+)
+@click.option("--serve", is_flag=True, help="Keep learning a drifting stream, and serve its page.")
+@shared.count("--port", "The port for --serve.", default=8000, least=0, most=65535)
+def demo(folder: Path, serve: bool, port: int) -> None:
+    """Learn River's image segments data, and show what to try next."""
+    stop = stop_on_signals()
+    if serve:
+        _serve(folder, port, stop)
+    else:
+        _learn(folder, stop)
+
+
+def _learn(folder: Path, stop: Event) -> None:
+    from online_sqn.pipeline.demo import TARGET, prepare
+    from online_sqn.pipeline.learn import Job
+    from online_sqn.pipeline.options import ModelOptions, RunOptions
+    from online_sqn.sources.opening import SourceOptions
+
+    data, store = prepare(folder)
+    click.echo(f"Learning what a patch of an outdoor image shows, from {data}.", err=True)
+    source = SourceOptions(str(data), batch_size=64)
+    job = Job(source, str(store), ModelOptions(target=TARGET), RunOptions(snapshot_every=0.25))
+    click.echo(in_words(run_job(job, stop), str(store)))
+    model, rows, page = (shlex.quote(str(path)) for path in (store, data, folder / "report.html"))
+    program = _program()
+    click.echo(
+        f"\nTry next:\n"
+        f"  {program} inspect {model}\n"
+        f"  {program} predict {model} {rows} --probabilities\n"
+        f"  {program} report {model} --output {page}\n"
+        f"  {program} serve {model}\n"
+        f"  {program} demo --serve"
+    )
+
+
+def _serve(folder: Path, port: int, stop: Event) -> None:
+    from online_sqn.pipeline.learn import Job
+    from online_sqn.pipeline.options import ModelOptions, RunOptions
+    from online_sqn.serving.server import serving_in_background
+    from online_sqn.sources.opening import SourceOptions
+
+    store = str(folder / "live-store")
+    model = ModelOptions(settings={"hidden": 0, "half_life": 2000.0})
+    job = Job(SourceOptions(_LIVE_STREAM), store, model, RunOptions(snapshot_every=2))
+    with serving_in_background(store, "127.0.0.1", port) as url:
+        click.echo(f"Open {url} to watch it learn. The concept changes every 20 s. Ctrl-C stops.")
+        click.echo(in_words(run_job(job, stop), store))
+
+
+def _program() -> str:
+    """How to run this command again from here: its environment need not be on the PATH."""
+    script = Path(sys.executable).with_name("online-sqn")
+    if not script.exists():
+        return f"{shlex.quote(sys.executable)} -m online_sqn"
+    if shutil.which("online-sqn") == str(script):
+        return "online-sqn"
+    return shlex.quote(
+        str(script.relative_to(Path.cwd()) if script.is_relative_to(Path.cwd()) else script)
+    )

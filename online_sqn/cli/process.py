@@ -1,0 +1,69 @@
+"""What belongs to the whole process, and so is set by the command and never by the library."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import re
+import signal
+import sys
+import threading
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+
+
+def printable(text: str) -> str:
+    """Users' text, unable to start a new line or to steer the terminal."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        level = f"{record.levelname.capitalize()}: " if record.levelno > logging.INFO else ""
+        line = level + printable(record.getMessage())
+        # Looked up each time, since a live progress line stands in for it.
+        with suppress(OSError):
+            print(line, file=sys.stderr, flush=True)
+
+
+def set_up_logging() -> None:
+    ours = logging.getLogger("online_sqn")
+    ours.handlers, ours.propagate = [_Handler()], False
+    ours.setLevel(logging.INFO)
+    warnings.showwarning = lambda message, *_, **__: ours.warning("%s", message)
+
+
+def set_up_threads() -> None:
+    """BLAS would start a thread for each of the host's cores, and a CPU limit would stall them."""
+    if not any(name in os.environ for name in _THREAD_VARIABLES) and (limit := cpu_limit()):
+        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(min(limit, cores))))
+
+
+def cpu_limit(cgroup: Path = Path("/sys/fs/cgroup")) -> int | None:
+    """The whole cores that a container may use, at least one, or None if it has no limit."""
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = (int(n) for file in files for n in (cgroup / file).read_text().split())
+            if quota > 0:
+                return max(math.floor(quota / period), 1)
+    return None
+
+
+def stop_on_signals() -> threading.Event:
+    """SIGINT or SIGTERM asks the command to finish tidily. A second one ends it at once."""
+    stop = threading.Event()
+
+    def handle(number: int, frame: object) -> None:
+        if stop.is_set():
+            os._exit(128 + number)
+        stop.set()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handle)
+    return stop

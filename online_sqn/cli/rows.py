@@ -1,0 +1,105 @@
+"""The commands that pass rows through: `predict`, `evaluate` and `produce`."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import click
+
+from online_sqn.cli import shared
+from online_sqn.cli.process import stop_on_signals
+
+
+@click.command(short_help="Predict every row of a source.")
+@click.argument("store")
+@click.argument("source")
+@click.option(
+    "--output",
+    "-o",
+    metavar="FILE|kafka://…",
+    help="CSV, or by its extension JSON Lines or Parquet.  [default: CSV on standard output]",
+)
+@click.option("--id", "ids", multiple=True, metavar="COLUMN", help="Carry it along. Repeatable.")
+@click.option("--probabilities", is_flag=True, help="Add each class's probability.")
+@click.option(
+    "--interval",
+    type=shared.Number(0, 1, min_open=True, max_open=True),
+    metavar="LEVEL",
+    help="Add a regression's lower and upper bounds, as for 0.9.",
+)
+@shared.version_option
+@shared.source_options
+@shared.stream_options
+def predict(
+    store: str,
+    source: str,
+    output: str | None,
+    ids: tuple[str, ...],
+    probabilities: bool,
+    interval: float | None,
+    version: int | None,
+    **given: Any,
+) -> None:
+    """Write one prediction for each row of SOURCE. A row that cannot be read gets an empty one.
+
+    STORE is a store or a saved model. From a topic to a topic, it follows new snapshots.
+    """
+    stop = stop_on_signals()
+    from online_sqn.pipeline.answers import Wanted
+    from online_sqn.pipeline.predict import ServedModel, predict
+
+    model = ServedModel(store, version, Wanted(ids, probabilities, interval))
+    predict(model, shared.source_from(source, given), output, stop)
+
+
+@click.command(short_help="Score a model on labelled rows.")
+@click.argument("store")
+@click.argument("source")
+@click.option("--target", metavar="COLUMN", help="The true values.  [default: the model's target]")
+@shared.version_option
+@shared.source_options
+@shared.json_option
+def evaluate(
+    store: str, source: str, target: str | None, version: int | None, as_json: bool, **given: Any
+) -> None:
+    """Score STORE, a store or a saved model, on SOURCE. Nothing is learned."""
+    stop = stop_on_signals()
+    from online_sqn.monitoring.terminal import quality_in_words
+    from online_sqn.pipeline.evaluate import evaluate
+    from online_sqn.store.reading import load_snapshot
+
+    result = evaluate(
+        load_snapshot(store, version), shared.source_from(source, given), target, stop
+    )
+    if as_json:
+        shared.print_json(result)
+    else:
+        rejected = f" ({result['rejected']:,} more rejected)" if result["rejected"] else ""
+        click.echo(f"On {result['rows']:,} rows{rejected}: {quality_in_words(result['metrics'])}.")
+
+
+@click.command(short_help="Send a file's rows to a topic.")
+@click.argument("source")
+@click.argument("topic", metavar="kafka://HOST:PORT/TOPIC")
+@shared.choice("--format", "json", "arrow", default="json", help="The messages' format.")
+@shared.count("--rows-per-message", "[default: 1 for json; for arrow, as many as fit]")
+@shared.count("--partitions", "Make the topic with at least this many.", most=100_000)
+@shared.na_value_option
+@shared.source_options
+def produce(
+    source: str,
+    topic: str,
+    format: Literal["json", "arrow"],
+    rows_per_message: int | None,
+    partitions: int | None,
+    na_value: tuple[str, ...],
+    **given: Any,
+) -> None:
+    """Send the rows of SOURCE to a topic, which is made if it does not exist."""
+    stop = stop_on_signals()
+    from online_sqn.pipeline.produce import Destination, produce
+
+    destination = Destination(topic, format, rows_per_message, partitions)
+    sent, unread = produce(shared.source_from(source, given), destination, na_value, stop)
+    left_out = f" Unreadable rows left out: {unread:,}." if unread else ""
+    click.echo(f"Sent {sent:,} rows to {topic}.{left_out}")

@@ -1,0 +1,56 @@
+"""`inspect` and `snapshots list`: what a store holds, as plain data."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from datetime import UTC, datetime
+from typing import Any
+
+from online_sqn.errors import CorruptError
+from online_sqn.store.records import Snapshot
+from online_sqn.store.store import GoneError, Store
+
+
+def describe(snapshot: Snapshot) -> dict[str, Any]:
+    predictor = snapshot.predictor
+    assert predictor is not None
+    spec, settings = predictor.spec, predictor.spec.settings
+    facts = {
+        "version": snapshot.version,
+        "created": _moment(snapshot.created),
+        "task": settings.task,
+        "target": spec.target,
+        "rows": snapshot.rows,
+        "rejected": snapshot.rejected,
+        "classes": list(predictor.classes),
+        "metrics": snapshot.history.total.metrics(settings.classifies),
+        "settings": {name: value for name, value in asdict(settings).items() if name != "task"},
+        "columns": {
+            name: column.kind
+            for name, column in spec.schema.columns.items()
+            if name not in (spec.target, spec.weight)
+        },
+        "offsets": {name: cursor.offset for name, cursor in sorted(snapshot.cursors.items())},
+    }
+    if not (settings.classifies or settings.hidden):
+        facts["coefficients"], facts["intercept"] = predictor.coefficients()
+    return facts
+
+
+def list_versions(store: Store) -> list[dict[str, Any]]:
+    pinned, listed = store.pinned(), []
+    for version, size in store.versions().items():
+        row: dict[str, Any] = {"version": version, "created": None, "rows": None, "bytes": size}
+        try:
+            snapshot = store.snapshot(version)
+            row |= {"created": _moment(snapshot.created), "rows": snapshot.rows}
+        except GoneError:
+            continue
+        except CorruptError:
+            pass
+        listed.append(row | {"pinned": version == pinned, "damaged": row["rows"] is None})
+    return listed
+
+
+def _moment(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds")

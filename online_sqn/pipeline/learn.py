@@ -1,0 +1,134 @@
+"""`learn`: settle the spec, then run a worker."""
+
+from __future__ import annotations
+
+import logging
+import uuid
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from threading import Event
+from typing import Any
+
+from online_sqn.errors import OptionError
+from online_sqn.features.inference import require_column
+from online_sqn.features.settings import WARM_UP_ROWS, Settings
+from online_sqn.features.spec import Spec
+from online_sqn.monitoring.progress import Progress
+from online_sqn.pipeline.agreement import check_agreement
+from online_sqn.pipeline.checkpoint import Checkpoints
+from online_sqn.pipeline.dead_letters import open_dead_letters
+from online_sqn.pipeline.holdings import Holdings
+from online_sqn.pipeline.initial import Initial
+from online_sqn.pipeline.options import ModelOptions, RunOptions
+from online_sqn.pipeline.published import Published
+from online_sqn.pipeline.warm_up import Patience, first_rows, propose_spec
+from online_sqn.pipeline.worker import Worker
+from online_sqn.sources.base import Source
+from online_sqn.sources.opening import SourceOptions, is_topic, open_source
+from online_sqn.store.history import History
+from online_sqn.store.lock import sole_worker
+from online_sqn.store.reading import is_file
+from online_sqn.store.records import ALL_PARTITIONS
+from online_sqn.store.store import Store
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Job:
+    source: SourceOptions
+    store: str
+    model: ModelOptions = field(default_factory=ModelOptions)
+    run: RunOptions = field(default_factory=RunOptions)
+
+
+def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
+    """Learn until the source ends or `stop` is set. Returns what `--json` prints."""
+    if is_file(job.store):
+        raise OptionError(
+            f"--store {job.store} is a file. To go on from a saved model, use --init."
+        )
+    store = Store(job.store)
+    initial = Initial.load(job.model.init, job.model) if job.model.init else None
+    spec = store.spec()
+    known = spec or (initial and initial.model.spec)
+    if known:
+        check_agreement(known, job.model, job.store if spec else job.model.init or "")
+    # Built now, so that a bad option is refused before any waiting.
+    expected = known.settings if known else Settings(**{"task": "regression", **job.model.settings})
+    if expected.half_life_unit == "seconds" and not is_topic(job.source.address):
+        raise OptionError(
+            "--half-life in time goes by Kafka's record timestamps, which this source lacks. "
+            "Give it in rows."
+        )
+    identity = store.identity() or uuid.uuid4().hex[:12]
+
+    with ExitStack() as stack:
+        opened = stack.enter_context(ExitStack())
+        reading = _grouped(job.source, expected, identity)
+        source = opened.enter_context(open_source(reading, resumes=True))
+        progress.connected = True
+        letters = stack.enter_context(open_dead_letters(job.run.dead_letter, store, job.source))
+        if known is not None and not is_topic(job.source.address):
+            _require_target(source, known, stop)
+        if spec is None:
+            if (proposal := known or _warm_up(job, source, progress, stop)) is None:
+                return _summary(progress, 0)
+            spec = store.establish(proposal)
+            check_agreement(spec, job.model, job.store)
+        # Another worker may have been first to name the store, and so the group.
+        agreed = _grouped(job.source, spec.settings, store.identify(identity))
+        if agreed != reading:
+            opened.close()
+            source = opened.enter_context(open_source(agreed, resumes=True))
+        if reason := spec.settings.order_dependence:
+            stack.enter_context(sole_worker(store, reason))
+
+        progress.classifies = spec.settings.classifies
+        holdings = Holdings(spec, Published(store, spec))
+        checkpoints = Checkpoints(store, holdings, job.run.keep)
+        if initial and (key := initial.plant(holdings, job.store)):
+            checkpoints.write(History(), letters.save)
+            checkpoints.rows_added = 0
+            if key != ALL_PARTITIONS:
+                del holdings.held[key]
+        Worker(source, holdings, checkpoints, letters, job.run, progress).run(stop)
+    if errors := sum(count for reason, count in progress.rejected.items() if reason.is_error):
+        log.warning("Rejected rows: %s. They are in %s.", f"{errors:,}", letters.location)
+    return _summary(progress, checkpoints.rows_added)
+
+
+def _grouped(source: SourceOptions, settings: Settings, identity: str) -> SourceOptions:
+    """Workers of one store share a group. A model that takes one worker needs none."""
+    if not is_topic(source.address):
+        return source
+    group = source.group or f"online-sqn-{identity}"
+    return replace(source, group=None if settings.order_dependence else group)
+
+
+def _warm_up(job: Job, source: Source, progress: Progress, stop: Event) -> Spec | None:
+    """None if the run has ended before there was a row."""
+    options = replace(job.model, target=job.model.target or source.default_target())
+    if options.target is None and is_topic(job.source.address):
+        raise OptionError("--target is needed: the column to predict.")
+    head = first_rows(source, options, Patience(source, job.run.snapshot_every, progress, stop))
+    no_errors = not any(fault.reason.is_error for fault in head.faults.values())
+    if len(head) == len(head.faults) and (stop.is_set() or (source.endless and no_errors)):
+        log.warning("No rows have come, so there is no model yet.")
+        return None
+    return propose_spec(head, options)
+
+
+def _require_target(source: Source, spec: Spec, stop: Event) -> None:
+    head = source.head(WARM_UP_ROWS, lambda rows: rows > 0 or stop.is_set())
+    if len(head) > len(head.faults) and spec.target is not None:
+        require_column("The store's target", spec.target, head.columns)
+
+
+def _summary(progress: Progress, rows: int) -> dict[str, Any]:
+    return {
+        "rows": rows,
+        "rejected": sum(progress.rejected.values()),
+        "version": progress.version,
+        "metrics": progress.overall.metrics(bool(progress.classifies)),
+    }

@@ -1,0 +1,33 @@
+"""What a user can say to `learn`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+DEFAULT_HIDDEN = 256
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """What is left out is taken from the store's spec, or else inferred or defaulted."""
+
+    target: str | None = None
+    weight: str | None = None
+    drop: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    na_values: tuple[str, ...] = ()
+    day_first: bool | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """The fields of `Settings` that were given."""
+    init: str | None = None
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    snapshot_every: float = 10.0
+    keep: int = 10
+    on_error: Literal["skip", "fail"] = "skip"
+    max_rejected: float = 0.95
+    dead_letter: str | None = None

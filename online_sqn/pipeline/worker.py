@@ -1,0 +1,204 @@
+"""The loop: read, score, learn, and now and then checkpoint."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import groupby
+from threading import Event
+
+import numpy as np
+
+from online_sqn.errors import DataError, OnlineSQNError, SourceError
+from online_sqn.features.examples import Examples
+from online_sqn.model.predictor import Predictions
+from online_sqn.model.row_path import RowPath
+from online_sqn.monitoring.progress import Progress
+from online_sqn.pipeline.checkpoint import Checkpoints
+from online_sqn.pipeline.dead_letters import DeadLetters
+from online_sqn.pipeline.holdings import Holding, Holdings
+from online_sqn.pipeline.notices import Notices
+from online_sqn.pipeline.options import RunOptions
+from online_sqn.pipeline.record_times import believable
+from online_sqn.pipeline.rejects import Rejects
+from online_sqn.pipeline.scoreboard import Scoreboard
+from online_sqn.pipeline.scorer import Scorer
+from online_sqn.sources.base import Chunk, Source
+from online_sqn.store.blobs import MediumError
+from online_sqn.store.cursor import Cursor
+from online_sqn.store.records import ALL_PARTITIONS, shard_key
+
+log = logging.getLogger(__name__)
+
+
+class Worker:
+    """It is also its source's `Ledger`."""
+
+    def __init__(
+        self,
+        source: Source,
+        holdings: Holdings,
+        checkpoints: Checkpoints,
+        letters: DeadLetters,
+        options: RunOptions,
+        progress: Progress,
+    ) -> None:
+        self._source, self._holdings, self._checkpoints = source, holdings, checkpoints
+        self._letters, self._options, self._progress = letters, options, progress
+        self._spec = holdings.spec
+        self._notices = Notices(source)
+        self._rejects = Rejects(options, letters, self._notices, endless=source.endless)
+        self._scorer = Scorer(holdings, progress)
+        self._scoreboard = Scoreboard(progress)
+        self._due = time.monotonic() + options.snapshot_every
+
+    def run(self, stop: Event) -> None:
+        self._show_store()
+        try:
+            while not (stop.is_set() or self._source.finished(self)):
+                self._step()
+        except (DataError, SourceError):
+            # These leave every shard whole, so the rows before the fault need not be lost.
+            with suppress(OnlineSQNError):
+                self._checkpoint()
+            raise
+        self._rejects.judge_at_the_end()
+        self._checkpoint()
+
+    def _step(self) -> None:
+        source, progress = self._source, self._progress
+        with progress.timing("read"):
+            chunks = source.poll(self)
+        for chunk in chunks:
+            self._take(chunk)
+        progress.connected, progress.last_poll = source.connected, time.time()
+        progress.lag, progress.rebalances = source.lag(), source.rebalances
+        others_wait = source.drained() and not source.finished(self) and self._holdings.ahead()
+        if time.monotonic() >= self._due or others_wait:
+            self._try_checkpoint()
+
+    def _take(self, chunk: Chunk) -> None:
+        holding = self._holdings.held[shard_key(self._spec.settings, chunk.partition)]
+        reasons: Counter[str] = Counter()
+        if len(chunk.batch):
+            with self._progress.timing("read"):
+                examples = self._spec.examples(chunk.batch)
+                faults = examples.features.faults
+                self._rejects.handle(chunk, faults)
+                unknown = self._notices.columns(chunk.batch, self._spec.schema)
+            if chunk.times is not None and self._spec.settings.half_life_unit == "seconds":
+                examples = replace(
+                    examples, times=believable(chunk.times, holding.model.sums.clock)
+                )
+            self._score_and_learn(holding, examples.sound())
+            for fault in faults.values():
+                reasons[fault.reason.value] += 1
+                self._progress.rejected[fault.reason] += 1
+            self._progress.rows_with_unknown_columns += unknown
+        # A row that the cursor does not pass will be read again, and counted then.
+        if chunk.cursor != holding.cursors.get(chunk.partition, Cursor(0)):
+            holding.cursors[chunk.partition] = chunk.cursor
+            holding.rejected += reasons
+
+    def _score_and_learn(self, holding: Holding, examples: Examples) -> None:
+        if not len(examples):
+            return
+        progress, settings, model = self._progress, self._spec.settings, holding.settled()
+        # Passing a limit must come before any row is summed, or the cursor would not match.
+        inputs, labels = model.sums.inputs.covering(examples.features), examples.present_labels()
+        if settings.adapt:
+            model.sums.widened(self._spec, inputs, labels)
+        else:
+            model.widen(inputs, labels)
+        start = 0
+        while start < len(examples):
+            with progress.timing("score"):
+                self._scorer.freshen()
+                # To a recurrence the batch is W_k, so it must stay whole.
+                size = len(examples) if settings.uses_recurrence else self._scorer.stride()
+                part = (
+                    examples if size >= len(examples) else examples.take(slice(start, start + size))
+                )
+                if self._scorer.predictor is not None and not settings.adapt:
+                    predictions = self._scorer.predictor.predict(part.features)
+                    self._scoreboard.score(predictions, part, self._scorer.means)
+            with progress.timing("learn"):
+                if settings.adapt:
+                    self._adapt(holding, part)
+                else:
+                    model.learn(part)
+            start += len(part)
+            progress.rows_learned += len(part)
+            progress.rows_unsaved += len(part)
+            self._scorer.outdate(len(part))
+            self._scoreboard.learned(len(part))
+        progress.batches += 1
+
+    def _adapt(self, holding: Holding, examples: Examples) -> None:
+        """Each row is scored by the model as the row before left it."""
+        before, means = holding.settled().sums.classes, self._scorer.means
+        holding.path = holding.path or RowPath(holding.model)
+        answers, start = holding.path.learn_each(examples), 0
+        for classes, group in groupby(answers, lambda answer: answer.classes):
+            run = list(group)
+            part, start = examples.take(slice(start, start + len(run))), start + len(run)
+            if classes == before and len(means) == (len(classes) or 1):
+                # Each row has its own temperature, which goes into its scores.
+                scores = np.concatenate([answer.scores * answer.sharpness for answer in run])
+                self._scoreboard.score(Predictions(scores, classes, 1.0), part, means)
+
+    def _try_checkpoint(self) -> None:
+        """A store that is out of reach for a while costs nothing but the snapshot's age."""
+        try:
+            self._checkpoint()
+        except MediumError as error:
+            log.warning("%s The snapshot will be tried again.", error)
+
+    def _checkpoint(self) -> None:
+        published = self._holdings.published
+        version = published.next_version
+        try:
+            with self._progress.timing("snapshot"):
+                model = self._checkpoints.write(self._scoreboard.history(), self._letters.save)
+        except OnlineSQNError:
+            self._progress.snapshot_failures += 1
+            raise
+        finally:
+            self._due = time.monotonic() + self._options.snapshot_every
+        if model is not None:
+            self._scoreboard.start_over()
+            self._scorer.adopt(model)
+        elif published.next_version != version:
+            self._scorer.outdate()
+        self._progress.rows_unsaved = 0
+        self._show_store()
+        # The store is the truth about offsets. Kafka hears last, for lag dashboards.
+        self._source.acknowledge(published.cursors)
+
+    def _show_store(self) -> None:
+        if (snapshot := self._holdings.published.snapshot) is not None:
+            progress = self._progress
+            progress.version, progress.snapshot_time = snapshot.version, snapshot.created
+            progress.model_rows = snapshot.rows
+
+    def published(self) -> Mapping[str, Cursor]:
+        self._checkpoints.catch_up()
+        return self._holdings.published.cursors
+
+    def claim(self, partitions: Collection[str]) -> Mapping[str, Cursor]:
+        keys = {partition: shard_key(self._spec.settings, partition) for partition in partitions}
+        self._checkpoints.catch_up()
+        self._holdings.claim(keys.values())
+        self._scorer.outdate()
+        cursors = {p: self._holdings.held[key].cursors.get(p) for p, key in keys.items()}
+        return {partition: cursor for partition, cursor in cursors.items() if cursor is not None}
+
+    def release(self, partitions: Collection[str]) -> None:
+        # If this fails, the next owner replays from the store's offsets.
+        self._try_checkpoint()
+        for key in {shard_key(self._spec.settings, p) for p in partitions} - {ALL_PARTITIONS}:
+            self._holdings.held.pop(key, None)
