@@ -1,0 +1,52 @@
+PYTHON ?= python3
+PORT ?= 9092
+BIN := .venv/bin
+# CI sets this to "-c constraints.txt", the versions that are known to work.
+PINS ?=
+
+.PHONY: demo test lint kafka bench pins clean
+
+demo: .venv/.core
+	@$(BIN)/online-sqn demo
+
+test: .venv/.test
+	$(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
+
+lint: .venv/.test .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+kafka:
+	@exec $(PYTHON) deploy/kafka/broker.py --port $(PORT)
+
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+pins: $(BIN)/uv
+	$(UV) pip compile pyproject.toml --upgrade --extra test --extra lint \
+		--python-version 3.11 --no-header --no-annotate --output-file constraints.txt
+
+clean:
+	rm -rf .venv .cache demo dist
+
+# uv installs in seconds. Where it cannot, as with an index that only pip is told of, pip does.
+UV = $(BIN)/uv --native-tls --quiet
+install = $(UV) pip install --compile-bytecode --python $(BIN)/python $(PINS) --editable $(1) \
+	|| $(BIN)/python -m pip install --quiet $(PINS) --editable $(1)
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+
+.venv/.core: pyproject.toml | $(BIN)/uv
+	@echo "Installing online-sqn into .venv"
+	@$(call install,.)
+	@touch $@
+
+.venv/.%: pyproject.toml | $(BIN)/uv
+	@echo "Installing the $* extra into .venv"
+	@$(call install,".[$*]")
+	@touch $@

@@ -1,0 +1,95 @@
+"""What every benchmark shares.
+
+A benchmark is a module with `def run() -> Result`, listed in `__main__.py`. It checks that each
+contender has done the work (the same solution, the same row count) before it reports a time.
+`python -m benchmarks NAME` runs it alone, and `--print` leaves the docs as they are.
+"""
+
+from __future__ import annotations
+
+import gc
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+IMAGES = ROOT / "docs" / "images"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One row of a table of targets."""
+
+    work: str
+    peer: str
+    ours: float
+    theirs: float
+    unit: str
+    """Such as "s" or "µs". One that ends in "/s" is a rate, of which more is better."""
+    target: float
+
+    @property
+    def ratio(self) -> float:
+        return self.ours / self.theirs if self.unit.endswith("/s") else self.theirs / self.ours
+
+
+@dataclass(frozen=True)
+class Result:
+    comparisons: Sequence[Comparison] = ()
+    details: Sequence[str] = field(default_factory=tuple)
+    """Markdown blocks that follow the comparisons: other tables, plots, measured remarks."""
+
+    def markdown(self) -> str:
+        rows = [
+            (
+                c.work,
+                c.peer,
+                f"{figure(c.ours)} {c.unit}",
+                f"{figure(c.theirs)} {c.unit}",
+                f"**{figure(c.ratio)}×**",
+                f"{c.target:g}×{'' if c.ratio >= c.target else ', missed'}",
+            )
+            for c in self.comparisons
+        ]
+        header = ("Work", "Peer", "Ours", "Theirs", "Speed", "Target")
+        return "\n\n".join([table(header, rows)] * bool(rows) + list(self.details))
+
+
+def race(contenders: Mapping[str, Callable[[], object]], repeats: int = 5) -> dict[str, float]:
+    """Each contender's median seconds."""
+    return medians({name: timed(work) for name, work in contenders.items()}, repeats)
+
+
+def medians(measures: Mapping[str, Callable[[], float]], repeats: int = 5) -> dict[str, float]:
+    """Contenders take turns, so that a slow spell of the machine falls on all of them."""
+    samples: dict[str, list[float]] = {name: [] for name in measures}
+    for _ in range(repeats):
+        for name, measure in measures.items():
+            gc.collect()
+            # One BLAS's threads spin for a moment after their work, and would slow the next.
+            time.sleep(0.2)
+            samples[name].append(measure())
+    return {name: statistics.median(values) for name, values in samples.items()}
+
+
+def timed(work: Callable[[], object]) -> Callable[[], float]:
+    def measure() -> float:
+        start = time.perf_counter()
+        work()
+        return time.perf_counter() - start
+
+    return measure
+
+
+def figure(value: float) -> str:
+    """Three significant digits."""
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if abs(rounded) >= 100 else f"{rounded:#.3g}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, cells))} |" for cells in lines)
