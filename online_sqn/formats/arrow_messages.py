@@ -145,7 +145,9 @@ class ArrowMessages:
     def _convert(self, tables: Mapping[int, Any], messages: Mapping[int, bytes]) -> Sequence[Batch]:
         try:
             with arrow_errors():
-                whole = pa.concat_tables(tables.values())
+                # concat_tables would lose the rows of a table that has no columns.
+                pieces = [piece for table in tables.values() for piece in table.to_batches()]
+                whole = pa.Table.from_batches(pieces, next(iter(tables.values())).schema)
                 batch = ArrowConverter(whole.schema, self._options).convert(whole)
         except DataError as error:
             if len(tables) == 1:

@@ -36,8 +36,8 @@ class ColumnReader:
         self._delimiter = layout.splitter.delimiter.decode()
         self._marks = DecimalMarks(layout.splitter.delimiter, options.decimal)
         self._kept = {self._names[at] for at in rules_for(options).kept(self._names)}
-        has_index = layout.has_index and self._names[0] not in self._kept
-        self._wanted = self._names[has_index:]
+        margin = [name for name in self._names[: layout.margin] if name in self._kept]
+        self._wanted = (*margin, *self._names[layout.margin :])
         self._plain = set(self._wanted) - self._kept
         self._is_checked = False
         edge = f'[\\x{ord(self._delimiter):02x}\\n" ]'

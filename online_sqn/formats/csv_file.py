@@ -100,7 +100,7 @@ class _Table:
             if self._is_no_row(record):
                 continue
             if record.cells is None or not fits(record.cells, width) or record.raw == TOO_LONG:
-                if not record.raw.startswith(b"#"):
+                if not record.is_comment:
                     faults[line + record.line] = _fault(record, width)
             else:
                 cells = record.cells[:width]

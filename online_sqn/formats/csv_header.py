@@ -49,6 +49,8 @@ def value_columns(rows: Sequence[Sequence[Kind]]) -> list[int]:
 def is_header(first: Sequence[str], body: Sequence[Sequence[str]]) -> bool | None:
     """None where it cannot be told. The rows of `body` have one width."""
     kinds = list(map(kind_of, first))
+    if any(row != first for row in body):
+        body = [row for row in body if row != first]  # joined files repeat their header
     if not body or len(first) < len(body[0]):
         return Kind.TEXT in kinds and kinds.count(Kind.TEXT) >= kinds.count(Kind.NUMBER)
     columns = list(zip(*body, strict=True))

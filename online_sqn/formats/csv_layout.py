@@ -6,6 +6,7 @@ import logging
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from online_sqn.errors import DataError, LimitError
@@ -33,8 +34,8 @@ class Layout:
     names: tuple[str, ...]
     padding: int
     """Empty cells that most rows have after the named ones."""
-    has_index: bool
-    """Whether the first column only numbers the rows, as pandas and R write it."""
+    margin: int
+    """Unnamed columns at the left that are empty, or number the rows as pandas and R do."""
     header: bytes | None
     start: int
     """Where the rows begin in the text."""
@@ -65,12 +66,14 @@ class _Sample:
             if TOO_LONG in record.raw:
                 continue
             texts = [trim(cell.decode()) for cell in record.cells]
+            if delimiter == " " and texts[0] == "#":
+                del texts[0]
             self.rows.append(_Row(record, texts, list(map(kind_of, texts))))
             cells += len(texts)
             if len(self.rows) >= (_SAMPLE_ROWS if cells < _SAMPLE_CELLS else _FEWEST_ROWS):
                 self.is_full = True
                 break
-        table = [row for row in self.rows if not row.record.raw.startswith(b"#")] or self.rows
+        table = [row for row in self.rows if not row.record.is_comment] or self.rows
         widths = Counter(len(row.cells) for row in table)
         self.width = max(widths, key=lambda width: (widths[width], width), default=0)
         self.regular = [row for row in table if len(row.cells) == self.width]
@@ -100,22 +103,22 @@ def find_layout(text: bytes, options: ReadOptions, is_final: bool, line: int) ->
         return None
     header, body = _split_off_header(sample, options, line)
     first = (header or body[0]).record
-    if skipped := sum(row.record.line < first.line for row in sample.rows):
-        log.info("Skipping %d lines above the table. Pass --skip-lines to change that.", skipped)
+    if sample.rows[0].record is not first:
+        _announce_start(line + first.line)
     if header is None:
-        return Layout(sample.splitter, numbered(sample.width), 0, False, None, first.start)
+        return Layout(sample.splitter, numbered(sample.width), 0, 0, None, first.start)
     rows = [row for row in body if len(row.cells) == sample.width]
-    names = _names(header, rows, sample)
-    has_index = (
-        len(names) > 1
-        and names[0] in ("", "Unnamed: 0")
-        and all(row.cells[0].isdigit() for row in rows)
-    )
+    names = _names(header, rows, sample.width)
     start = first.start + len(first.raw) + 1
     if rule := _RULE.fullmatch(text, start, max(text.find(b"\n", start), start)):
         start = rule.end() + 1
     padding = max(sample.width - len(names), 0)
-    return Layout(sample.splitter, distinct(names), padding, has_index, first.raw, start)
+    return Layout(sample.splitter, distinct(names), padding, _margin(names, rows), first.raw, start)
+
+
+@lru_cache  # once, though a file is opened several times
+def _announce_start(line: int) -> None:
+    log.info("The table seems to start on line %d. Pass --skip-lines if it does not.", line)
 
 
 def _best_sample(text: bytes, is_final: bool) -> _Sample:
@@ -155,8 +158,7 @@ def _split_off_header(
     sample: _Sample, options: ReadOptions, line: int
 ) -> tuple[_Row | None, list[_Row]]:
     rows = sample.rows
-    columns = value_columns([row.kinds for row in sample.regular])
-    at = 0 if options.skip_lines is not None else _table_start(sample, columns)
+    at = 0 if options.skip_lines is not None else _table_start(sample)
     first, rest = rows[at], rows[at + 1 :]
     has_header = options.header
     if has_header is None:
@@ -170,48 +172,55 @@ def _split_off_header(
     return (first, rest) if has_header else (None, rows[at:])
 
 
-def _table_start(sample: _Sample, columns: list[int]) -> int:
+def _table_start(sample: _Sample) -> int:
     """The index of the header, or else of the first row of data. Titles and notes come before."""
     rows, width = sample.rows, sample.width
+    columns = value_columns([row.kinds for row in sample.regular])
     fills = sorted(row.filled for row in sample.regular)
-    usual = fills[len(fills) // 2]
-    named = max(fills)
+    usual, most = fills[len(fills) // 2], fills[-1]
 
     def is_data(row: _Row) -> bool:
-        values = sum(
-            row.kinds[at] != Kind.TEXT and row.cells[at] != ""
-            for at in columns
-            if at < len(row.cells)
-        )
-        is_regular = len(row.cells) == width and not row.record.raw.startswith(b"#")
-        return is_regular and 2 * values > len(columns) and 2 * row.filled > usual
+        if len(row.cells) != width or row.record.is_comment or 2 * row.filled <= usual:
+            return False
+        return 2 * sum(row.kinds[at] in (Kind.NUMBER, Kind.TIME) for at in columns) > len(columns)
+
+    def may_be_header(row: _Row) -> bool:
+        if row.record.is_comment:
+            return len(row.cells) == width
+        return usual < 2 * row.filled and row.filled <= width and len(row.cells) >= usual - 1
+
+    def merit(at: int) -> tuple[int, bool, bool]:
+        row = rows[at]
+        return min(row.filled, most), len(row.cells) == width, not row.record.is_comment
 
     first_data = next((at for at, row in enumerate(rows) if is_data(row)), len(rows))
-    above = [
-        (min(row.filled, named), len(row.cells) == width, not row.record.raw.startswith(b"#"), -at)
-        for at, row in enumerate(rows[:first_data])
-        if 2 * row.filled > usual
-        and row.filled <= width
-        and (len(row.cells) >= usual - 1)
-        and (len(row.cells) == width or not row.record.raw.startswith(b"#"))
-    ]
-    if above:
-        return -max(above)[-1]
-    wider = [at for at, row in enumerate(rows[:first_data]) if row.filled > width > 1]
-    wider = [at for at in wider if not rows[at].record.raw.startswith(b"#")]
-    return wider[-1] if wider else first_data % len(rows)
+    if fitting := [at for at in range(first_data) if may_be_header(rows[at])]:
+        return max(fitting, key=merit)
+    # Under a header that is too wide, every row is rejected with its count of cells.
+    above = [at for at in range(first_data) if not rows[at].record.is_comment]
+    return max((at for at in above if rows[at].filled > width > 1), default=first_data % len(rows))
 
 
-def _names(header: _Row, rows: list[_Row], sample: _Sample) -> list[str]:
+def _names(header: _Row, rows: list[_Row], width: int) -> list[str]:
     names = list(header.cells)
-    if header.record.raw.startswith(b"# "):  # as numpy.savetxt writes it
-        names = names[1:] if names[0] == "#" else [names[0][1:].lstrip(), *names[1:]]
+    # numpy.savetxt puts "# " before its header, but "# of rooms" is a name.
+    if re.fullmatch(r"# \S+", names[0]) and all(Kind.TEXT not in row.kinds for row in rows):
+        names[0] = names[0][2:]
     used = max((at + 1 for row in rows for at, cell in enumerate(row.cells) if cell), default=0)
     # R's write.table gives its row names no heading.
-    if len(names) + 1 == used == sample.width:
+    if len(names) + 1 == used == width:
         is_quoted = all(row.record.raw.startswith(b'"') for row in [header, *rows])
         if is_quoted or [row.cells[0] for row in rows[:3]] == ["1", "2", "3"]:
             return ["", *names]
     while len(names) > max(used, 1) and not names[-1]:
         names.pop()
     return names
+
+
+def _margin(names: list[str], rows: list[_Row]) -> int:
+    for at, name in enumerate(names[:-1]):
+        cells = [row.cells[at] for row in rows if at < len(row.cells)]
+        is_index = at == 0 and all(map(str.isdigit, cells))
+        if name not in ("", "Unnamed: 0") or (any(cells) and not is_index):
+            return at
+    return len(names) - 1

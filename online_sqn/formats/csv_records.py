@@ -26,6 +26,12 @@ class Record(NamedTuple):
     cells: list[bytes] | None
     """None where a quote is left open."""
 
+    @property
+    def is_comment(self) -> bool:
+        """A first cell such as #FF0000, or a heading of #, makes none."""
+        is_alone = self.cells is None or len(self.cells) == 1
+        return self.raw.startswith(b"#" if is_alone else (b"# ", b"##"))
+
 
 class Splitter:
     """A space as the delimiter stands for any run of spaces and tabs."""

@@ -12,6 +12,8 @@ import pyarrow as pa
 
 from online_sqn.batch import Batch
 
+_END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
+
 
 def json_messages(batch: Batch, rows_per_message: int) -> Iterator[bytes]:
     encode = msgspec.json.Encoder().encode
@@ -61,11 +63,10 @@ def arrow_messages(batch: Batch, rows_per_message: int) -> Iterator[bytes]:
         if batch.absent is not None and end > start:
             gone = set(np.flatnonzero(batch.absent[start]).tolist())
             run = run.select([at for at in range(len(arrays)) if at not in gone])
+        schema = run.schema.serialize().to_pybytes()
         for first in range(0, end - start, rows_per_message):
-            sink = pa.BufferOutputStream()
-            with pa.ipc.new_stream(sink, run.schema) as writer:
-                writer.write_batch(run.slice(first, min(rows_per_message, end - start - first)))
-            yield sink.getvalue().to_pybytes()
+            rows = run.slice(first, min(rows_per_message, end - start - first))
+            yield b"".join((schema, rows.serialize(), _END_OF_STREAM))
 
 
 def _mixed(numbers: Any, texts: Any) -> Any:

@@ -54,7 +54,7 @@ def _format_of(path: str, options: ReadOptions) -> str | None:
     """None for a pipe, since to look would be to consume it."""
     if options.format is None and is_regular(path):
         # Whatever is wrong with the file is reported when it is read.
-        with suppress(OnlineSQNError), _opened(path, options, is_quiet=True) as (kind, _):
+        with suppress(OnlineSQNError), _opened(path, options) as (kind, _):
             return kind
     return options.format
 
@@ -64,18 +64,20 @@ def _naming(path: str) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        raise type(error)(f"{'Standard input' if path == '-' else path}: {error}") from None
+        raise type(error)(f"{_name(path)}: {error}") from None
+
+
+def _name(path: str) -> str:
+    return "Standard input" if path == "-" else path
 
 
 @contextmanager
-def _opened(
-    path: str, options: ReadOptions, is_quiet: bool = False
-) -> Iterator[tuple[str, Stream]]:
+def _opened(path: str, options: ReadOptions) -> Iterator[tuple[str, Stream]]:
     """The format, and the contents: for a format of text, as UTF-8."""
     with open_stream(path) as stream:
         kind = options.format or _binary_format(stream.peek(4))
         if kind in _TEXT_FORMATS:
-            stream = Stream(as_utf8(stream, options.encoding, is_quiet))
+            stream = Stream(as_utf8(stream, options.encoding, _name(path)))
         yield kind or _text_format(path, stream), stream
 
 
@@ -123,7 +125,7 @@ def _read(path: str, kind: str, stream: Stream, options: ReadOptions) -> Iterato
     known = indices_in([])
     if is_regular(path):
         # A model's columns are fixed by its first rows, where a rare feature may not occur.
-        with _opened(path, options, is_quiet=True) as (_, again):
+        with _opened(path, options) as (_, again):
             known = indices_in(line_blocks(again.chunks()))
     return read_libsvm(blocks, options, known)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import codecs
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from online_sqn.errors import OptionError
 
@@ -25,7 +25,8 @@ class ReadOptions:
     """The file that holds the labels of an IDX or .npy file."""
     keep_text: tuple[str, ...] = ()
     """Columns delivered as text, exactly as written."""
-    schema_registry: str | None = None
+    schema_registry: str | None = field(default=None, repr=False)
+    """A URL, which may hold a password."""
     skip_lines: int | None = None
     """Lines above a CSV table."""
 

@@ -6,6 +6,7 @@ import codecs
 import logging
 import re
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 from online_sqn import limits
 from online_sqn.batch import Fault, Reason
@@ -33,14 +34,14 @@ _NOT_WESTERN = re.compile("[\udc80-\udcff][^\0-\x7f]{2}|[\udc81\udc8d\udc8f\udc9
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
 
 
-def as_utf8(stream: Stream, encoding: str | None, is_quiet: bool) -> Iterator[bytes]:
+def as_utf8(stream: Stream, encoding: str | None, name: str) -> Iterator[bytes]:
     head = stream.peek(4)
     marked = (name for name, mark in _WIDE_ENCODINGS.items() if re.match(mark, head))
     detected = next(marked, None)
     if encoding is None or codecs.lookup(encoding).name in ("utf-16", "utf-32"):
         encoding = detected or (encoding and f"{codecs.lookup(encoding).name}-le")
     raw = stream.chunks()
-    chunks = _transcoded(raw, encoding) if encoding else _repaired(raw, is_quiet)
+    chunks = _transcoded(raw, encoding) if encoding else _repaired(raw, name)
     return filter(None, (chunk.replace(codecs.BOM_UTF8, b"") for chunk in chunks))
 
 
@@ -57,7 +58,7 @@ def _transcoded(chunks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
         raise DataError(f"the text is not {encoding}. Check --encoding.") from None
 
 
-def _repaired(chunks: Iterable[bytes], has_warned: bool) -> Iterator[bytes]:
+def _repaired(chunks: Iterable[bytes], name: str) -> Iterator[bytes]:
     """UTF-8, in which any other byte is cp1252. No byte's meaning depends on the rows after it."""
     decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
     for at, chunk in enumerate(chunks):
@@ -67,13 +68,17 @@ def _repaired(chunks: Iterable[bytes], has_warned: bool) -> Iterator[bytes]:
             yield chunk
             continue
         text = decoder.decode(chunk)
-        if not has_warned and _STRAY.search(text):
+        if _STRAY.search(text):
             if at == 0:
                 _refuse_other_scripts(text)
-            log.warning("The text is not UTF-8; reading it as cp1252. Pass --encoding if it isn't.")
-            has_warned = True
+            _announce_guess(name)
         yield _without_strays(text)
     yield _without_strays(decoder.decode(b"", final=True))
+
+
+@lru_cache  # once, though a file is opened several times
+def _announce_guess(name: str) -> None:
+    log.warning("%s is not UTF-8, and is read as cp1252. Pass --encoding if that is wrong.", name)
 
 
 def _without_strays(text: str) -> bytes:

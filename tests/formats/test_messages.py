@@ -1,0 +1,155 @@
+import base64
+import json
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from online_sqn.errors import DataError
+from online_sqn.formats.messages import MessageDecoder, decode_request, encode_messages
+from online_sqn.formats.records import from_records
+from tests.formats.reading import decode, rows_of
+from tests.formats.saving import RECORDS, ROWS, TABLE, arrow_stream
+
+
+def as_json(value):
+    return json.dumps(value).encode()
+
+
+def connect(payload, **fields):
+    fields = [{"field": name, **schema} for name, schema in fields.items()]
+    return as_json({"schema": {"type": "struct", "fields": fields}, "payload": payload})
+
+
+def change(op, after):
+    return {"before": None, "after": after, "source": {"db": "shop"}, "op": op, "ts_ms": 1}
+
+
+BODIES = {
+    "array": as_json(RECORDS),
+    "lines": b"\r\n".join(map(as_json, RECORDS)) + b"\n\n",
+    "utf-16": json.dumps(RECORDS, indent=2).encode("utf-16"),
+    "arrow": arrow_stream(TABLE, 50),
+    "arrow lz4": arrow_stream(TABLE, compression="lz4"),
+}
+
+
+@pytest.mark.parametrize("form", BODIES)
+def test_messages_and_requests_give_the_rows_that_files_do(form):
+    assert rows_of(decode(BODIES[form])) == rows_of(decode_request(BODIES[form])) == ROWS
+
+
+def test_mixed_messages_keep_their_order_and_a_bad_one_its_place():
+    batch = decode(
+        b'{"x": 0}',
+        arrow_stream(pa.table({"x": [1, 2]})),
+        b'{"x": 3',
+        b'[{"x": 4}, 5, {"y": "6"}]',
+        None,
+        b"[]",
+        b'{"x": 7}\n{"x": \n{"x": 9}',
+        arrow_stream(pa.table({"x": [1, 2]}))[:-20],
+        b"",
+        b'{"x": 10}',
+    )
+    x = [{"x": value} for value in range(11)]
+    bad = "malformed"
+    expected = [*x[:3], bad, x[4], bad, {"y": 6}, "tombstone", x[7], bad, x[9], bad, bad, x[10]]
+    assert rows_of(batch) == expected
+    assert batch.positions.tolist() == [0, 1, 1, 2, 3, 3, 3, 4, 6, 6, 6, 7, 8, 9]
+    assert [batch.faults[row].raw for row in (3, 5, 9)] == [b'{"x": 3', b"5", b'{"x": ']
+
+
+@pytest.mark.parametrize("text", [b'[\n{"x": 1},\n{"x": 2}\n', b'{\n"a": [\n{"x": 1}\n'])
+def test_pieces_of_a_broken_document_are_not_rows(text):
+    assert rows_of(decode(text)) == ["malformed"]
+
+
+def test_rows_of_numbers_read_alike_whatever_their_neighbours():
+    values = [b'{"a": 1, " b": 2}', b'{" b": 3, "a": null}', b'{"a": 4}', b'{"a": true, " b": "5"}']
+    values += [b'{"a": 1, " b": 2, "c": 3}', b'{"a": NaN, " b": 1e999}', b'{"a\\"": 1}']
+    assert rows_of(decode(*values)) == [decode_request(value).row(0) for value in values]
+
+
+def test_arrow_messages_of_one_shape_read_as_pyarrow_reads_them():
+    generator = np.random.default_rng(0)
+    tables = [
+        pa.table({name: generator.integers(0, 99, 3).astype(kind) for name, kind in kinds.items()})
+        for kinds in [{"a": "f8", "b": "u1"}] * 3 + [{"a": "i8", "b": "i1"}, {"b": "f8", "a": "u1"}]
+    ]
+    tables += [pa.table({"a": [1.0, None, 3.0], "b": np.ones(3, "u1")}), *tables]
+    for compression in (None, "lz4"):
+        values = [arrow_stream(table, compression=compression) for table in tables]
+        assert rows_of(decode(*values)) == [row for table in tables for row in table.to_pylist()]
+
+
+def test_connect_envelopes_give_their_decimals_and_times():
+    kind = "org.apache.kafka.connect.data."
+    value = connect(
+        {"price": base64.b64encode((-12345).to_bytes(2, signed=True)).decode()}
+        | {"plain": 2.5, "day": 19783, "at": 1709296200500, "clock": 3_600_000, "none": None},
+        price={"type": "bytes", "name": kind + "Decimal", "parameters": {"scale": "2"}},
+        plain={"type": "bytes", "name": kind + "Decimal", "parameters": {"scale": "2"}},
+        day={"type": "int32", "name": kind + "Date"},
+        at={"type": "int64", "name": kind + "Timestamp"},
+        clock={"type": "int32", "name": kind + "Time"},
+        none={"type": "int32", "name": kind + "Date"},
+    )
+    assert rows_of(decode(value)) == [
+        {"price": -123.45, "plain": 2.5, "day": "2024-03-01", "clock": "01:00:00", "none": None}
+        | {"at": "2024-03-01T12:30:00.500000+00:00"}
+    ]
+
+
+def test_only_inserts_and_snapshot_reads_are_learned():
+    batch = decode(*(as_json(change(op, {"x": 1})) for op in "crudt"), connect(None))
+    assert rows_of(batch) == [{"x": 1}] * 2 + ["change_event"] * 3 + ["tombstone"]
+
+
+def test_debezium_is_read_in_its_other_forms():
+    amount = {"field": "x", "type": "struct", "name": "io.debezium.data.VariableScaleDecimal"}
+    batch = decode(
+        connect(
+            change("c", {"x": {"scale": 1, "value": "Dw=="}}),
+            after={"type": "struct", "fields": [amount]},
+        ),
+        as_json(change("r", '{"x": 1.5}')),
+        as_json({"x": 1.5, "__op": "c", "__deleted": "false"}),
+        as_json({"x": 1.5, "__deleted": "true"}),
+    )
+    assert rows_of(batch) == [{"x": 1.5}] * 3 + ["change_event"]
+
+
+@pytest.mark.parametrize(
+    "row", [{"op": "c", "before": 1, "after": 2}, {"schema": "public", "payload": 3}]
+)
+def test_a_row_that_only_shares_an_envelopes_names_is_a_row(row):
+    assert rows_of(decode(as_json(row))) == [row]
+
+
+@pytest.mark.parametrize("body", [b"", b"{", b"3", b"null", b"\xff\xff\xff\xff\x08", b"x=1"])
+def test_an_unreadable_request_raises(body):
+    with pytest.raises(DataError):
+        decode_request(body)
+
+
+def test_a_bad_row_of_a_request_keeps_its_place():
+    assert rows_of(decode_request(b'[{"x": 1}, 2]')) == [{"x": 1}, "malformed"]
+
+
+@pytest.mark.parametrize("format", ["json", "arrow"])
+@pytest.mark.parametrize("rows_per_message", [1, 2, 1_000])
+@pytest.mark.parametrize(
+    "records",
+    [
+        RECORDS,
+        [{"a": 1, "b": "x"}, {"a": "y"}, {"a": None, "b": 1e22}, {}, {}, {"b": 0.1 + 0.2}],
+        [{"a": float("inf"), "b": "007"}, {"a": -float("inf"), "b": 2**53}],
+    ],
+)
+def test_encoding_keeps_every_cell(format, rows_per_message, records):
+    batch = from_records(records)
+    values = list(encode_messages(batch, format, rows_per_message))
+    decoded = MessageDecoder().decode(values, [None] * len(values))
+    assert rows_of(decoded) == rows_of(batch)
+    assert np.bincount(decoded.positions).max() <= rows_per_message
