@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
+from benchmarks.harness import table
 from benchmarks.paper import page
 from online_sqn import sketches, solve
 
@@ -194,8 +195,8 @@ def write(size: Size, results: Results, docs: Path) -> None:
         for name, curve in results.sketch_curves.items()
     ]
     header = ["Sketch", f"Row accesses in {size.iterations} iterations", "f(x) / f(x̂) at the end"]
-    page.rewrite(docs / "paper.md", "sketches", page.table(header, ends))
-    page.rewrite(docs / "paper.md", "experiment1", page.table(["", "Paper", "Ours"], rows), method)
+    page.rewrite(docs / "paper.md", "sketches", table(header, ends))
+    page.rewrite(docs / "paper.md", "experiment1", table(["", "Paper", "Ours"], rows), method)
 
 
 if __name__ == "__main__":

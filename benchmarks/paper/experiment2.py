@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy.sparse.linalg import LinearOperator, lsqr
 from threadpoolctl import threadpool_limits
 
+from benchmarks.harness import table
 from benchmarks.paper import mnist, page
 from online_sqn import sketches, solve
 from online_sqn.solvers.stopping import Convergence
@@ -175,16 +176,16 @@ def write(size: Size, results: Results, docs: Path) -> None:
         "Time to solve, given H, and accuracy on the 10,000 test images. Times are process CPU "
         f"time on one BLAS thread ({page.machine()}). SQN runs with {size.seeds} seeds, the pass 3 "
         "times and the others once; times are medians and accuracies are means.",
-        page.table(["Images", *METHODS], speed),
+        table(["Images", *METHODS], speed),
         "Iterations, and relative error against the pseudoinverse, as mean ± standard deviation:",
-        page.table([*header, "LSQR error", "One pass error"], quality),
+        table([*header, "LSQR error", "One pass error"], quality),
     )
     readings = [
         [name, spread(runs, "iterations", ".0f"), spread(runs, "error", ".3f"), cell(runs)]
         for name, runs in results.readings.items()
     ]
     header = [f"SQN on {min(results.methods):,} images", "Iterations", "Error", "Time, accuracy"]
-    page.rewrite(docs / "paper.md", "readings", page.table(header, readings))
+    page.rewrite(docs / "paper.md", "readings", table(header, readings))
 
 
 if __name__ == "__main__":

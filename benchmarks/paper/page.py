@@ -10,20 +10,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-ROOT = Path(__file__).parents[2]
+from benchmarks.harness import DATA, ROOT
 
 
 def folders(description: str) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
-    data = ROOT.parent / "shared" / "data"
-    parser.add_argument("--data", type=Path, default=data, help="holds mnist/")
+    parser.add_argument("--data", type=Path, default=DATA, help="holds mnist/")
     parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="holds paper.md")
     return parser.parse_args()
-
-
-def table(header: list[str], rows: list[list[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
 def machine() -> str:

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
+from benchmarks import solvers
 from benchmarks.paper import experiment1, experiment2, mnist
 from tests.support.needs import ROOT, shared_data
 
@@ -33,6 +34,12 @@ def test_a_small_experiment_1_shows_sqn_ahead_of_newton(docs):
     assert "over 3 seeds" in page
     assert section(page, "experiment2") == section(before, "experiment2")
     assert len(list(docs.glob("images/*.png"))) == 2
+
+
+def test_the_benchmark_finds_every_contender_at_the_same_solution(monkeypatch):
+    monkeypatch.setattr(solvers, "REPEATS", 1)
+    result = solvers.run(experiment1.Size(m=2500, n=50, block=32))
+    assert [comparison.target for comparison in result.comparisons] == [8, 3]
 
 
 def test_the_whitened_problem_has_newtons_limit_as_its_solution():
