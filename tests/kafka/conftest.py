@@ -21,6 +21,14 @@ class Security:
     password: str = "correct-horse-battery"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """With `--dist loadgroup`, one worker runs all these tests, on one broker."""
+    for item in items:
+        if item.path.is_relative_to(Path(__file__).parent):
+            item.add_marker(pytest.mark.xdist_group("kafka"))
+
+
 @pytest.fixture(scope="session")
 def security(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tls")
@@ -68,6 +76,17 @@ def broker(tmp_path_factory, security):
         yield node
     finally:
         node.kill()
+
+
+@pytest.fixture
+def login(security):
+    return {
+        "security.protocol": "SASL_SSL",
+        "sasl.mechanism": "PLAIN",
+        "sasl.username": security.username,
+        "sasl.password": security.password,
+        "ssl.ca.location": str(security.certificate),
+    }
 
 
 @pytest.fixture(params=CLIENTS)

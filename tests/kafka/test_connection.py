@@ -20,17 +20,6 @@ def impatient(monkeypatch):
 
 
 @pytest.fixture
-def login(security):
-    return {
-        "security.protocol": "SASL_SSL",
-        "sasl.mechanism": "PLAIN",
-        "sasl.username": security.username,
-        "sasl.password": security.password,
-        "ssl.ca.location": str(security.certificate),
-    }
-
-
-@pytest.fixture
 def topic(broker):
     name = broker.create()
     broker.send(name, rows(0, 10))

@@ -5,7 +5,6 @@ FAULTS=full runs every case with a million rows and at least 30 faults. FAULTS_S
 
 import os
 import signal
-import subprocess
 import sys
 
 import numpy as np
@@ -14,17 +13,20 @@ import pytest
 
 import online_sqn as library
 from online_sqn.store.store import Store
-from tests.support.broker import CLIENTS, eventually
+from tests.support.broker import CLIENTS
 from tests.support.faults import (
-    ONLINE_SQN,
     Feeder,
     Fleet,
     inspect,
     kafka_flags,
     online_sqn,
     run_faults,
+    running,
     schedule,
+    stored_rows,
+    wait_while_running,
 )
+from tests.support.s3 import BUCKET, s3_server
 
 FULL = os.environ.get("FAULTS") == "full"
 SEED = int(os.environ.get("FAULTS_SEED", 0))
@@ -63,9 +65,14 @@ def weather(broker, client, columns, arguments, logs):
 
 
 @pytest.fixture
-def store(request, tmp_path):
-    on_s3 = getattr(request, "param", None) == "s3"
-    return request.getfixturevalue("s3_store") if on_s3 else str(tmp_path / "store")
+def store(request, tmp_path, monkeypatch):
+    if getattr(request, "param", None) != "s3":
+        yield str(tmp_path / "store")
+        return
+    with s3_server() as variables:
+        for name, value in variables.items():
+            monkeypatch.setenv(name, value)
+        yield f"s3://{BUCKET}/{tmp_path.name}"
 
 
 def cases(short):
@@ -122,28 +129,22 @@ def test_the_check_catches_a_worker_that_resumes_one_offset_early(broker, store,
 
 @pytest.mark.parametrize("client", CLIENTS if FULL else ["python"])
 def test_five_kills_in_mid_topic_change_nothing(broker, client, tmp_path):
-    columns = table(150_000)
-    feeder, killed, whole = Feeder(broker, 3, columns), tmp_path / "killed", tmp_path / "whole"
+    columns, killed, whole = table(90_000), tmp_path / "killed", tmp_path / "whole"
+    feeder = Feeder(broker, 3, columns, json_share=0.9)
     feeder.send_up_to(1)
-    learn = ["learn", broker.url(feeder.topic), "--target=y", "--until-end", *kafka_flags(client)]
-    slowly = [f"--store={killed}", "--hidden=64", "--batch-size=100", "--snapshot-every=0.05"]
-
-    def rows():
-        snapshot = Store(killed).newest() if killed.exists() else None
-        return snapshot.rows if snapshot else 0
-
+    learn = ["learn", broker.url(feeder.topic), "--target=y", "--hidden=64", "--until-end"]
+    learn += kafka_flags(client)
     for _ in range(5):
-        before = rows()
-        with subprocess.Popen([*ONLINE_SQN, *learn, f"--group={feeder.topic}", *slowly]) as worker:
-            try:
-                eventually(lambda before=before: rows() > before or worker.poll() is not None)
-            finally:
-                worker.kill()
+        further = stored_rows(killed) + 2000
+        with running(
+            *learn, "--store", killed, "--batch-size=10", "--snapshot-every=0.1"
+        ) as worker:
+            wait_while_running(worker, lambda further=further: stored_rows(killed) > further)
         assert worker.returncode == -signal.SIGKILL
-        assert before < rows() < 150_000
-    online_sqn(*learn, f"--group={feeder.topic}", f"--store={killed}")
-    online_sqn(*learn, f"--group={feeder.topic}-whole", f"--store={whole}", "--hidden=64")
-    assert rows() == 150_000
+    assert stored_rows(killed) < 90_000
+    for store in (killed, whole):
+        online_sqn(*learn, "--store", store)
+        assert stored_rows(store) == 90_000
     X = pd.DataFrame({name: columns[name][:1000] for name in NAMES})
     ours, theirs = (library.load(place).predict_many(X) for place in (killed, whole))
     print(f"off an uninterrupted run by {np.abs(ours - theirs).max():.1e}")

@@ -1,17 +1,20 @@
 """Real `learn` processes on a real broker, and the things that go wrong with them."""
 
 import itertools
-import json
 import os
 import random
 import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
+from online_sqn.pipeline.describe import describe
+from online_sqn.store.store import Store
 from tests.support import needs
 from tests.support.broker import QUICK_GROUP, eventually
 
@@ -25,6 +28,30 @@ def online_sqn(*arguments, status=0):
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done
+
+
+@contextmanager
+def running(*arguments):
+    """A command in the background. Its log must be short enough for a pipe to hold."""
+    command = [*ONLINE_SQN, *map(str, arguments)]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, cwd=needs.ROOT) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_while_running(process, check):
+    def done():
+        assert process.poll() is None, process.stderr.read()
+        return check()
+
+    return eventually(done)
+
+
+def stored_rows(store):
+    snapshot = Store(store).newest() if Path(store).exists() else None
+    return snapshot.rows if snapshot else 0
 
 
 def kafka_flags(client, settings=None):
@@ -42,12 +69,13 @@ def arrow_message(columns):
 class Feeder:
     """Sends a table to a topic a slice at a time, as Arrow batches and single JSON rows."""
 
-    def __init__(self, broker, partitions, columns):
+    def __init__(self, broker, partitions, columns, *, json_share=0.1):
         self.topic = broker.create(partitions)
         self.ends = {f"{self.topic}/{number}": 0 for number in range(partitions)}
         self._broker = broker
         self._columns = columns
         self._rows = len(next(iter(columns.values())))
+        self._json_share = json_share
         self._sent = 0
         self._producer = broker.producer()
 
@@ -55,7 +83,7 @@ class Feeder:
         stop = round(fraction * self._rows)
         parts = np.array_split(np.arange(self._sent, stop), len(self.ends))
         for number, part in enumerate(parts):
-            singles, rest = np.split(part, [len(part) // 10])
+            singles, rest = np.split(part, [int(len(part) * self._json_share)])
             messages = [{k: v[row].item() for k, v in self._columns.items()} for row in singles]
             messages += [
                 arrow_message({k: v[rest[at : at + 250]] for k, v in self._columns.items()})
@@ -197,4 +225,5 @@ def run_faults(broker, fleet, feeder, faults, workers=3):
 
 
 def inspect(store):
-    return json.loads(online_sqn("inspect", store, "--json").stdout)
+    """What `online-sqn inspect --json` prints, without the cost of a process."""
+    return describe(Store(store).newest())

@@ -16,6 +16,10 @@ def ids(batch):
     return [int(batch.row(row)["id"]) for row in batch.sound_rows()]
 
 
+def is_past(cursor, other):
+    return not other or (cursor.generation, cursor.offset) > (other.generation, other.offset)
+
+
 class Reading:
     """Polls one source. `store` maps a partition to its cursor and ids, and may be shared."""
 
@@ -53,7 +57,7 @@ class Reading:
 
     def checkpoint(self):
         for name, (cursor, learned) in self.held.items():
-            if cursor and cursor.is_past(self.published().get(name)):
+            if cursor and is_past(cursor, self.published().get(name)):
                 self.store[name] = cursor, learned
         self.source.acknowledge(self.published())
 
@@ -62,7 +66,7 @@ class Reading:
         assert len({chunk.partition for chunk in chunks}) == len(chunks)
         for chunk in chunks:
             cursor, learned = self.held[chunk.partition]
-            assert chunk.cursor.is_past(cursor)
+            assert is_past(chunk.cursor, cursor)
             assert all(chunk.batch.positions < chunk.cursor.offset)
             self.held[chunk.partition] = chunk.cursor, learned + ids(chunk.batch)
         self.chunks += chunks

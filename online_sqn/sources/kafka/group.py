@@ -75,8 +75,9 @@ class Membership:
             self._commit_due = 0.0
 
     def close(self) -> None:
-        self._closed.set()
-        self.hold(())
+        with self._changed:
+            self._closed.set()
+            self._changed.notify()
         self._thread.join(_CLOSE_SECONDS)
 
     def _stuck(self) -> bool:
@@ -114,7 +115,9 @@ class Membership:
             self.rebalances += share != self._share
             taken, self._share = (self._share or frozenset()) - share, share
             # A checkpoint before the partitions move saves their next owner from repeating work.
-            self._changed.wait_for(lambda: not taken & self._held, self._handover_seconds)
+            self._changed.wait_for(
+                lambda: self._closed.is_set() or not taken & self._held, self._handover_seconds
+            )
         self._send_commit(wait=False)
 
     def _send_commit(self, *, wait: bool) -> None:

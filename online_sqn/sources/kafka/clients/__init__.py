@@ -15,7 +15,7 @@ from online_sqn.sources.kafka.options import KafkaOptions
 
 T = TypeVar("T")
 
-START_SECONDS = 15.0
+START_SECONDS = 10.0
 """How long to keep trying at the start. The last try may run a few seconds over."""
 
 
