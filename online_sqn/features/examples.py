@@ -31,6 +31,8 @@ class Examples:
         return len(self.features)
 
     def take(self, rows: slice | NDArray[np.intp]) -> Examples:
+        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self
         return Examples(
             self.features.take(rows),
             self.targets[rows],

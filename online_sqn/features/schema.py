@@ -175,7 +175,9 @@ class Schema:
             if kind == "number" or style:
                 cells = cells.reading_numbers(FLAG_SPELLINGS[style or "words"])
             has_text = cells.has_text()
-            numbers[name] = np.where(has_text | cells.absent, 0, cells.numbers)
+            no_number = has_text | cells.absent
+            if kind == "number" or not no_number.all():
+                numbers[name] = np.where(no_number, 0, cells.numbers)
             if kind == "mixed":
                 texts[name] = cells.texts
             else:

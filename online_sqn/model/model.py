@@ -71,7 +71,7 @@ class Model:
         start = 0
         while start < len(examples):
             stop = start + (block if self.held is None else WARM_UP_ROWS - len(self.held))
-            part = examples if stop - start >= len(examples) else examples.take(slice(start, stop))
+            part = examples.take(slice(start, stop))
             self.add(self.encode(part), part.times)
             start = stop
         self.retune()

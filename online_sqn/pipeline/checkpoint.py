@@ -73,8 +73,7 @@ class Checkpoints:
             if entry is None or entry.cursors != holding.cursors or not self._store.has(entry):
                 entry = self._store.write_shard(key, published.epoch, holding.shard())
             written[key] = holding.entry = entry
-        model, added = holdings.merged(), holdings.unsaved_rows()
-        before = published.snapshot
+        model, before = holdings.merged(), published.snapshot
         snapshot = Snapshot(
             version=published.next_version,
             created=time.time(),
@@ -86,8 +85,11 @@ class Checkpoints:
         # 4. The commit point: of all who try to create this number, one succeeds.
         if not self._store.publish(snapshot):
             return None
+        for key, entry in written.items():
+            holding, replaced = holdings.held[key], published.entries.get(key)
+            self.rows_added += entry.rows - max(replaced.rows if replaced else 0, holding.credited)
+            holding.credited = entry.rows
         published.adopt(snapshot)
         published.next_version = snapshot.version + 1
-        self.rows_added += added
         log.info("Snapshot %d holds %s rows.", snapshot.version, f"{snapshot.rows:,}")
         return model

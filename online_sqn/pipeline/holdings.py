@@ -26,6 +26,8 @@ class Holding:
     """The file that this was last read from or written to."""
     path: RowPath | None = None
     """For a model that adapts, which learns row by row."""
+    credited: int = 0
+    """Its rows when this worker last published it."""
 
     @classmethod
     def of(cls, spec: Spec, shard: Shard, entry: ShardEntry | None = None) -> Holding:
@@ -63,13 +65,6 @@ class Holdings:
         """Those that the store has yet to get."""
         entries = self.published.entries
         return {k: v for k, v in self.held.items() if v.lead_over(entries.get(k)) > 0}
-
-    def unsaved_rows(self) -> int:
-        entries = self.published.entries
-        return sum(
-            holding.settled().sums.rows - (entries[key].rows if key in entries else 0)
-            for key, holding in self.ahead().items()
-        )
 
     def merged(self) -> Model:
         """The furthest shard of every partition, added up. May raise `OvertakenError`."""

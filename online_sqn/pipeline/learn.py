@@ -49,8 +49,9 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
             f"--store {job.store} is a file. To go on from a saved model, use --init."
         )
     store = Store(job.store)
-    initial = Initial.load(job.model.init, job.model) if job.model.init else None
     spec = store.spec()
+    options = replace(job.model, target=job.model.target or (spec.target if spec else None))
+    initial = Initial.load(options.init, options) if options.init else None
     known = spec or (initial and initial.model.spec)
     if known:
         check_agreement(known, job.model, job.store if spec else job.model.init or "")

@@ -120,9 +120,7 @@ class Worker:
                 self._scorer.freshen()
                 # To a recurrence the batch is W_k, so it must stay whole.
                 size = len(examples) if settings.uses_recurrence else self._scorer.stride()
-                part = (
-                    examples if size >= len(examples) else examples.take(slice(start, start + size))
-                )
+                part = examples.take(slice(start, start + size))
                 if self._scorer.predictor is not None and not settings.adapt:
                     predictions = self._scorer.predictor.predict(part.features)
                     self._scoreboard.score(predictions, part, self._scorer.means)

@@ -25,7 +25,8 @@ class S3Blobs:
         with self._explained("open", ""):
             self._store = S3Store.from_url(
                 self.location,
-                client_options={"timeout": timedelta(minutes=5)},
+                # Plain HTTP is used only where the user's own endpoint says http://.
+                client_options={"timeout": timedelta(minutes=5), "allow_http": True},
                 retry_config={"max_retries": 8, "retry_timeout": timedelta(seconds=15)},
             )
 
