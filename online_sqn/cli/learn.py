@@ -39,10 +39,8 @@ def _half_life(_: click.Context, __: click.Parameter, text: str | None) -> dict[
 _data_options = shared.options(
     click.option("--target", metavar="COLUMN", help="The column to predict."),
     click.option("--weight", metavar="COLUMN", help="The column of row weights."),
-    click.option("--drop", multiple=True, metavar="COLUMN", help="Leave it out. Repeatable."),
-    click.option(
-        "--categorical", multiple=True, metavar="COLUMN", help="Read it as categories. Repeatable."
-    ),
+    shared.repeatable("--drop", metavar="COLUMN", help="Leave it out."),
+    shared.repeatable("--categorical", metavar="COLUMN", help="Read it as categories."),
     shared.na_value_option,
     click.option("--day-first/--month-first", default=None, help="How to read 01/02/2026."),
 )

@@ -19,7 +19,7 @@ from online_sqn.cli.process import stop_on_signals
     metavar="FILE|kafka://…",
     help="CSV, or by its extension JSON Lines or Parquet.  [default: CSV on standard output]",
 )
-@click.option("--id", "ids", multiple=True, metavar="COLUMN", help="Carry it along. Repeatable.")
+@shared.repeatable("--id", "ids", metavar="COLUMN", help="Carry it along.")
 @click.option("--probabilities", is_flag=True, help="Add each class's probability.")
 @click.option(
     "--interval",

@@ -25,6 +25,19 @@ class Number(click.FloatRange):
         return number
 
 
+class Lines(click.types.StringParamType):
+    """In a variable, repeated values stand one to a line, since a value may have spaces."""
+
+    def split_envvar_value(self, rv: str) -> list[str]:
+        return [line for line in rv.splitlines() if line]
+
+
+def repeatable(flag: str, *name: str, metavar: str, help: str) -> Decorator:
+    return click.option(
+        flag, *name, multiple=True, type=Lines(), metavar=metavar, help=f"{help} Repeatable."
+    )
+
+
 def options(*decorators: Decorator) -> Decorator:
     def apply(command: Command) -> Command:
         for decorator in reversed(decorators):
@@ -47,9 +60,7 @@ def choice(flag: str, *values: str, help: str, **more: Any) -> Decorator:
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 version_option = count("--version", "Use this version, and not the pinned or newest one.")
-na_value_option = click.option(
-    "--na-value", multiple=True, metavar="CODE", help="A code for a missing value. Repeatable."
-)
+na_value_option = repeatable("--na-value", metavar="CODE", help="A code for a missing value.")
 
 _FORMATS = ("csv", "jsonl", "json", "parquet", "arrow", "npy", "idx", "libsvm")
 
@@ -63,9 +74,7 @@ source_options = options(
     click.option("--labels", metavar="FILE", help="The labels of an IDX or .npy file."),
     click.option("--schema-registry", metavar="URL", help="For Avro and JSON Schema messages."),
     choice("--kafka-client", "python", "confluent", default="python", help="The Kafka library."),
-    click.option(
-        "--kafka-option", multiple=True, metavar="KEY=VALUE", help="A client setting. Repeatable."
-    ),
+    repeatable("--kafka-option", metavar="KEY=VALUE", help="A client setting."),
     count("--batch-size", "The most rows in a batch.", default=2048, most=1_000_000),
 )
 
@@ -73,9 +82,7 @@ stream_options = options(
     click.option("--group", metavar="NAME", help="The consumer group to share partitions in."),
     click.option("--until-end", is_flag=True, help="Stop once the topic is drained."),
     choice("--on-gap", "fail", "continue", default="fail", help="If Kafka has lost unread rows."),
-    click.option(
-        "--skip", multiple=True, metavar="TOPIC/N:FIRST-LAST", help="Offsets to pass. Repeatable."
-    ),
+    repeatable("--skip", metavar="TOPIC/N:FIRST-LAST", help="Offsets to pass."),
 )
 
 
