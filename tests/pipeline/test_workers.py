@@ -1,0 +1,178 @@
+"""Several workers on one store, with every interleaving that the protocol must survive."""
+
+import time
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from online_sqn import load
+from online_sqn.batch import Batch
+from online_sqn.errors import StoreError
+from online_sqn.features.schema import Column, Schema
+from online_sqn.features.settings import Settings
+from online_sqn.features.spec import Spec
+from online_sqn.pipeline.checkpoint import Checkpoints
+from online_sqn.pipeline.holdings import Holdings
+from online_sqn.pipeline.published import Published
+from online_sqn.pipeline.record_times import believable
+from online_sqn.store.cursor import Cursor
+from online_sqn.store.history import History
+from online_sqn.store.records import shard_key
+from online_sqn.store.store import Store
+
+STEP = 5
+LOGS = dict(zip("pqr", np.random.default_rng(0).standard_normal((3, 400, 2)), strict=True))
+
+
+def spec_with(**options):
+    schema = Schema({"x": Column("number")})
+    return Spec(Settings("regression", l2=0, **options), schema).aimed_at("y")
+
+
+class Learner:
+    """A worker without its loop, so that a test chooses each step."""
+
+    def __init__(self, location, spec=None):
+        self.store = Store(location)
+        self.spec = self.store.establish(spec or spec_with())
+        self.holdings = Holdings(self.spec, Published(self.store, self.spec))
+        self.checkpoints = Checkpoints(self.store, self.holdings, keep=2)
+
+    def read(self, partition, times=None):
+        key = shard_key(self.spec.settings, partition)
+        if key not in self.holdings.held:
+            self.checkpoints.catch_up()
+            self.holdings.claim([key])
+        holding = self.holdings.held[key]
+        start = holding.cursors.get(partition, Cursor(0)).offset
+        batch = Batch(("x", "y"), LOGS[partition][start : start + STEP])
+        holding.model.learn(self.spec.examples(batch, times))
+        holding.cursors[partition] = Cursor(start + STEP)
+
+    def write(self):
+        self.checkpoints.write(History(), lambda: None)
+
+    def before_next(self, method, action):
+        original = getattr(self.store, method)
+
+        def interrupted(*arguments):
+            setattr(self.store, method, original)
+            action()
+            return original(*arguments)
+
+        setattr(self.store, method, interrupted)
+
+
+def assert_exact(location):
+    """The newest version is the fit to the very rows that its offsets name."""
+    snapshot = Store(location).newest()
+    rows = np.concatenate([LOGS[name][: at.offset] for name, at in snapshot.cursors.items()])
+    model = load(location)
+    assert model.n_rows == snapshot.rows == len(rows)
+    assert [model.coefficients["x"], model.intercept] == pytest.approx(np.polyfit(*rows.T, 1))
+    assert snapshot.predictor.coefficients()[1] == pytest.approx(model.intercept)
+    return {name: at.offset for name, at in snapshot.cursors.items()}
+
+
+class KilledError(Exception):
+    pass
+
+
+def kill():
+    raise KilledError
+
+
+ACTIONS = ["read"] * 4 + ["write", "write", "race", "die writing", "die publishing", "die tidying"]
+
+
+@settings(max_examples=12)
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(ACTIONS), st.integers(0, 2), st.sampled_from("pqr")),
+        min_size=20,
+        max_size=40,
+    )
+)
+def test_no_schedule_moves_the_store_back_or_counts_a_row_twice(tmp_path_factory, schedule):
+    location = tmp_path_factory.mktemp("store")
+    workers, offsets = [Learner(location) for _ in range(3)], {}
+    deaths = {"die writing": "write_shard", "die publishing": "publish", "die tidying": "remove"}
+    for action, number, partition in schedule:
+        worker = workers[number]
+        worker.read(partition)
+        if action == "race":
+            worker.before_next("publish", workers[number - 1].write)
+        if action in deaths:
+            worker.before_next(deaths[action], kill)
+            with suppress(KilledError):
+                worker.write()
+            workers[number] = Learner(location)
+        elif action != "read":
+            worker.write()
+        if worker.store.versions():
+            before, offsets = offsets, assert_exact(location)
+            assert all(offsets[name] >= offset for name, offset in before.items())
+
+
+def test_a_worker_that_sleeps_past_retention_still_publishes_on_top(store):
+    sleeper, busy = Learner(store), Learner(store)
+
+    def meanwhile():
+        for _ in range(6):
+            busy.read("q")
+            busy.write()
+
+    sleeper.read("p")
+    sleeper.before_next("publish", meanwhile)
+    sleeper.write()
+    assert assert_exact(store) == {"p": STEP, "q": 6 * STEP}
+    assert list(sleeper.store.versions()) == [6, 7]
+    assert sleeper.checkpoints.rows_added == STEP
+
+
+def test_a_rewind_stops_a_running_worker_and_stays(store):
+    worker = Learner(store)
+    for _ in range(2):
+        worker.read("p")
+        worker.write()
+    worker.read("p")
+    worker.before_next("publish", lambda: Store(store).rewind(1))
+    with pytest.raises(StoreError, match="has been rewound"):
+        worker.write()
+    assert assert_exact(store) == {"p": STEP}
+
+
+def test_a_model_that_depends_on_order_fences_a_second_worker(store):
+    first, second = (Learner(store, spec_with(half_life=100)) for _ in range(2))
+    first.read("p")
+    second.read("q")
+    second.read("q")
+    first.write()
+    with pytest.raises(StoreError, match=r"a half-life in rows.*one worker only"):
+        second.write()
+    first.read("q")
+    first.write()
+    assert Store(store).newest().rows == 2 * STEP
+
+
+def test_a_half_life_in_time_merges_exactly_and_ages_an_idle_partition(store):
+    spec = spec_with(half_life=60, half_life_unit="seconds")
+    times = {"p": 1.7e9 + np.array([0.0, 9, 5, 20, 30]), "q": 1.7e9 + np.arange(100.0, 200, 20)}
+    for partition in "qp":
+        worker = Learner(store, spec)
+        worker.read(partition, times[partition])
+        worker.write()
+    x, y = np.concatenate([LOGS[partition][:STEP] for partition in times]).T
+    weights = 0.5 ** ((1.7e9 - np.concatenate([*times.values()])) / 60)
+    model = load(store)
+    expected = np.polyfit(x, y, 1, w=np.sqrt(weights))
+    assert [model.coefficients["x"], model.intercept] == pytest.approx(expected)
+
+
+def test_a_time_in_the_future_cannot_age_the_model():
+    now = time.time()
+    found = believable(np.array([1e12, 100, np.nan, 4e9, 120, now + 600]), clock=90)
+    assert found.tolist() == [90, 100, 100, 100, 120, pytest.approx(now, abs=60)]
