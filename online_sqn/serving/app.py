@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Awaitable, Callable
+from typing import TypeAlias
+
 from prometheus_client.exposition import choose_encoder
 from starlette.requests import Request
 from starlette.responses import Response
@@ -16,8 +19,21 @@ from online_sqn.serving.openapi import document
 from online_sqn.serving.predict import PredictRoute
 from online_sqn.serving.status import StatusRoute
 
+Endpoint: TypeAlias = Callable[[Request], Awaitable[Response]]
+
 
 def build_app(context: Context, metrics: ServerMetrics, name: str, token: str | None) -> ASGIApp:
+    table = route_table(context, metrics, name, needs_token=token is not None)
+    routes = [Route(path, endpoint, methods=[method]) for _, method, path, endpoint in table]
+    labels = {endpoint: label for label, _, _, endpoint in table}
+    return Gateway(Router(routes, redirect_slashes=False), labels, token, context.recorder)
+
+
+def route_table(
+    context: Context, metrics: ServerMetrics, name: str, *, needs_token: bool
+) -> list[tuple[str, str, str, Endpoint]]:
+    """Each route's label in the metrics, its method, its path and its endpoint."""
+
     async def live(request: Request) -> Response:
         return json_reply({"live": True})
 
@@ -31,11 +47,11 @@ def build_app(context: Context, metrics: ServerMetrics, name: str, token: str | 
         return Response(encode(metrics), headers={"Content-Type": content_type})
 
     async def describe(request: Request) -> Response:
-        return json_reply(document(name, needs_token=token is not None))
+        return json_reply(document(name, needs_token=needs_token))
 
     v2 = InferenceRoutes(context, name)
     models = ("/v2/models/{name}", "/v2/models/{name}/versions/{version}")
-    table = [
+    return [
         ("predict", "POST", "/predict", PredictRoute(context).predict),
         ("health", "GET", "/v2/health/live", live),
         ("health", "GET", "/v2/health/ready", ready),
@@ -47,6 +63,3 @@ def build_app(context: Context, metrics: ServerMetrics, name: str, token: str | 
         ("metrics", "GET", "/metrics", scrape),
         ("page", "GET", "/", StatusRoute(context.catalog).page),
     ]
-    routes = [Route(path, endpoint, methods=[method]) for _, method, path, endpoint in table]
-    labels = {endpoint: label for label, _, _, endpoint in table}
-    return Gateway(Router(routes, redirect_slashes=False), labels, token, context.recorder)

@@ -19,7 +19,7 @@ from online_sqn.formats.json_values import parse_json
 from online_sqn.model.predictor import Predictions
 from online_sqn.serving.context import Context
 from online_sqn.serving.gateway import json_reply
-from online_sqn.serving.layouts import column_order, to_batch
+from online_sqn.serving.layouts import to_batch
 from online_sqn.serving.predict import read_level
 from online_sqn.serving.served import Served
 from online_sqn.serving.tensors import InputTensor, Tensor, datatype_of, read_tensors, to_bytes
@@ -68,7 +68,7 @@ class InferenceRoutes:
         datatypes = {"number": "FP64", "mixed": "FP64"}
         inputs = [
             {"name": name, "datatype": datatypes.get(columns[name].kind, "BYTES"), "shape": [-1]}
-            for name in column_order(served.schema)
+            for name in served.schema.used
         ]
         versions = sorted({*self._context.catalog.versions, served.version})
         return json_reply(

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -18,20 +17,13 @@ from online_sqn.formats.columns import beside, check_width
 from online_sqn.serving.tensors import Tensor
 
 
-def column_order(schema: Schema) -> Sequence[str]:
-    """The order of a matrix's columns. A model that learned from an array numbers them."""
-    if all(re.fullmatch(r"#[0-9]+", name) for name in schema.used):
-        return sorted(schema.used, key=lambda name: int(name[1:]))
-    return schema.used
-
-
 def to_batch(tensors: Mapping[str, Tensor], schema: Schema) -> Batch:
     if not tensors:
         raise DataError('"inputs" is empty.')
     if len(tensors) == 1:
         [(name, tensor)] = tensors.items()
         if not _names_columns(name, tensor, schema):
-            return _from_matrix(name, tensor, tuple(column_order(schema)))
+            return _from_matrix(name, tensor, schema.used)
     parts = {name: _from_named(name, np.atleast_1d(tensor)) for name, tensor in tensors.items()}
     first = next(iter(parts))
     for name, part in parts.items():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from online_sqn import limits
@@ -9,7 +11,7 @@ from online_sqn.batch import Batch, Reason
 from online_sqn.errors import DataError, LimitError
 from online_sqn.features.labels import label_text
 from online_sqn.model.predictor import BLOCK_ROWS, Predictions
-from online_sqn.serving.one_row import RowEncoder
+from online_sqn.serving.row_encoder import RowEncoder
 from online_sqn.store.records import Snapshot
 
 _BLOCK_CELLS = 2**22
@@ -47,6 +49,14 @@ class Served:
         return Predictions(
             scores, predictor.classes, predictor.sharpness, spread if deviations else None
         )
+
+    def fields(self, predictions: Predictions) -> dict[str, list[Any]]:
+        """The fields of a JSON reply that have an entry for each row."""
+        fields = {"predictions": predictions.values()}
+        if names := self.class_names:
+            shares = predictions.probabilities.tolist()
+            fields["probabilities"] = [dict(zip(names, row, strict=True)) for row in shares]
+        return fields
 
     def _check_reply_size(self, rows: int) -> None:
         per_row = sum(len(name) + _BYTES_PER_NUMBER for name in ("", *self.class_names))

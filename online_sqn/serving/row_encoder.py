@@ -13,7 +13,6 @@ from online_sqn.features.missing import blank
 from online_sqn.formats.cells import trim
 from online_sqn.formats.records import from_records
 from online_sqn.model.predictor import Predictor
-from online_sqn.solvers.blas import Array
 
 _REMEMBERED_CELLS = 8192
 _LONGEST_REMEMBERED = 100
@@ -44,8 +43,8 @@ class RowEncoder:
         }
         self._cells: dict[tuple[str, type, Any], list[tuple[int, float]]] = {}
 
-    def encode(self, cells: dict[str, Any]) -> Array | None:
-        """A matrix of one row, or None if the row has to go by way of a batch."""
+    def encode(self, cells: dict[str, Any]) -> list[float] | None:
+        """The inputs, or None if the row has to go by way of a batch."""
         row, numbers, others = [0.0] * self._size, self._numbers, []
         for name, value in cells.items():
             if (type(value) is float or type(value) is int) and name in numbers:
@@ -59,10 +58,7 @@ class RowEncoder:
                 return None
         except OverflowError:
             return None
-        if (
-            self._codes
-            and np.isnan(blank(Batch((), np.array([row], float)), self._codes).numbers).any()
-        ):
+        if self._codes and self._holds_a_code(row):
             return None
         for cell in others:
             if (entries := self._cells.get(cell)) is None:
@@ -71,7 +67,11 @@ class RowEncoder:
                 return None
             for at, value in entries:
                 row[at] = value
-        return np.array(row, np.float64, ndmin=2)
+        return row
+
+    def _holds_a_code(self, row: list[float]) -> bool:
+        blanked = blank(Batch((), np.array([row], np.float64)), self._codes)
+        return bool(np.isnan(blanked.numbers).any())
 
     def _remember(self, cell: tuple[str, type, Any]) -> None:
         name, _, value = cell
