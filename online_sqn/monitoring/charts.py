@@ -30,9 +30,7 @@ class Axis:
         # Labels have three digits, so ticks closer than this would read alike.
         step = _round_step(max(high - low, 0.04 * max(abs(low), abs(high))))
         first, last = math.floor(low / step), math.ceil(high / step)
-        return cls(
-            min(first, last - 1) * step if low else 0, max(last, not low) * step, step, label
-        )
+        return cls(first * step, max(last, first + 1) * step, step, label)
 
     @classmethod
     def up_to(cls, high: float) -> Axis:
@@ -57,8 +55,11 @@ class Chart:
 
     @classmethod
     def of(cls, x: Axis, y: Axis, **series: Iterable[tuple[float, float]]) -> Chart:
+        """A point above the chart is put just above it, where it is cut off."""
         placed = {
-            name: [(x.place(across), round(100 - y.place(up), 2)) for across, up in points]
+            name: [
+                (x.place(across), round(max(100 - y.place(up), -100), 2)) for across, up in points
+            ]
             for name, points in series.items()
         }
         return cls(x, y, placed)

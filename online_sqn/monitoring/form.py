@@ -36,6 +36,7 @@ def form_fields(predictor: Predictor, now: float) -> list[Field]:
             return next(iter(values[name]), "")
         mean = float(means[inputs.numbers[name]])
         is_flag = bool(style) and 0 <= mean <= 1
-        return round(mean) if is_flag or 1000 <= abs(mean) < 2**53 else float(f"{mean:.3g}")
+        is_whole = is_flag or (abs(mean) < 2**53 and (abs(mean) >= 100 or mean.is_integer()))
+        return round(mean) if is_whole else float(f"{mean:.3g}")
 
     return [Field(name, typical(name), values[name][:_SUGGESTIONS]) for name in schema.used]

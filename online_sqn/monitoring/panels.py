@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable, Sequence
 from itertools import accumulate
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,8 @@ from online_sqn.store.history import History, Point, Tally
 from online_sqn.store.records import Snapshot
 
 _RECENT_ROWS = 2000
-_POINTS_DRAWN = 120
+_QUALITY_POINTS = 120
+_THROUGHPUT_POINTS = 24
 _FEWEST_ROWS_A_POINT = 50
 _CLASSES_SHOWN = 12
 
@@ -45,8 +48,12 @@ class Panels:
         self.classifies = snapshot.predictor.spec.settings.classifies
         self.effects = effects(snapshot.predictor)
         self.recent = recent(snapshot.history)
-        self._points = _joined(snapshot.history.points)
-        self._edges = [0, *accumulate(point.learned for point in self._points)]
+        points = self._points = [point for point in snapshot.history.points if point.learned]
+        self._edges = [0, *accumulate(point.learned for point in points)]
+        rows = max(min(self._edges[-1] / _QUALITY_POINTS, _RECENT_ROWS), _FEWEST_ROWS_A_POINT)
+        seconds = sum(point.seconds for point in points) / _THROUGHPUT_POINTS
+        self._by_rows = _joined(points, attrgetter("learned"), rows)
+        self._by_seconds = _joined(points, attrgetter("seconds"), seconds)
 
     def score(self, tally: Tally, *, baseline: bool = False) -> float:
         """The accuracy, or the mean absolute error."""
@@ -56,7 +63,7 @@ class Panels:
     @property
     def rate(self) -> float | None:
         """Rows learned a second, lately."""
-        last = self._points[-3:]
+        last = self._by_seconds[-2:]
         seconds = sum(point.seconds for point in last)
         return sum(point.learned for point in last) / seconds if seconds else None
 
@@ -67,7 +74,7 @@ class Panels:
         return float(np.interp(rows, self._edges, times))
 
     def quality(self) -> Chart | None:
-        scored = [(rows, point.tally) for rows, point in self._placed() if point.tally.rows]
+        scored = [(rows, point.tally) for rows, point in _placed(self._by_rows) if point.tally.rows]
         if not scored:
             return None
         model = [(rows, self.score(tally)) for rows, tally in scored]
@@ -76,11 +83,15 @@ class Panels:
         if self.classifies:
             y = Axis.around(values, lambda share: f"{100 * share:.0f}%")
         else:
-            y = Axis.around([0, *values])
+            # A young model can be wild. Its errors may run off the top, but the latest may not.
+            top = max(2 * max(value for _, value in baseline), model[-1][1])
+            y = Axis.around([0, min(max(values), top)])
         return Chart.of(Axis.up_to(self._edges[-1]), y, baseline=baseline, model=model)
 
     def throughput(self) -> Chart | None:
-        rates = [(rows, p.learned / p.seconds) for rows, p in self._placed() if p.seconds > 0]
+        rates = [
+            (rows, p.learned / p.seconds) for rows, p in _placed(self._by_seconds) if p.seconds > 0
+        ]
         if not rates:
             return None
         y = Axis.around([0, *(rate for _, rate in rates)])
@@ -111,14 +122,6 @@ class Panels:
         counts = Counter(self.snapshot.rejected).most_common()
         return [(reason, meanings.get(reason, ""), count) for reason, count in counts if count]
 
-    def _placed(self) -> list[tuple[float, Point]]:
-        """Each stretch at its middle. The first and last reach out to the ends of the axis."""
-        edges, points = self._edges, self._points
-        if not points:
-            return []
-        middles = [((edges[at] + edges[at + 1]) / 2, point) for at, point in enumerate(points)]
-        return [(0, points[0]), *middles, (edges[-1], points[-1])]
-
 
 def recent(history: History) -> Tally:
     """The scores of the last few thousand rows, or of the last stretch if that is longer."""
@@ -129,19 +132,26 @@ def recent(history: History) -> Tally:
     return tally
 
 
-def _joined(points: tuple[Point, ...]) -> list[Point]:
+def _joined(points: Sequence[Point], size: Callable[[Point], float], enough: float) -> list[Point]:
     """Stretches that are long enough to show a trend and not its noise."""
-    total = sum(point.learned for point in points)
-    enough = max(min(total / _POINTS_DRAWN, _RECENT_ROWS), _FEWEST_ROWS_A_POINT)
     joined: list[Point] = []
     for point in points:
-        if joined and joined[-1].learned < enough:
+        if joined and size(joined[-1]) < enough:
             joined[-1] = joined[-1].plus(point)
         else:
             joined.append(point)
-    if len(joined) > 1 and joined[-1].learned < enough / 2:
+    if len(joined) > 1 and size(joined[-1]) < enough / 2:
         joined[-2:] = [joined[-2].plus(joined[-1])]
-    return joined if total else []
+    return joined
+
+
+def _placed(points: list[Point]) -> list[tuple[float, Point]]:
+    """Each stretch at its middle row. The first and last reach out to the ends of the axis."""
+    if not points:
+        return []
+    ends = list(accumulate(point.learned for point in points))
+    middles = [(end - point.learned / 2, point) for end, point in zip(ends, points, strict=True)]
+    return [(0, points[0]), *middles, (ends[-1], points[-1])]
 
 
 def _naturally(name: str) -> tuple[int, str]:

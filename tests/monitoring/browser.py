@@ -23,7 +23,9 @@ def chromium():
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         options.add_argument("--no-sandbox")
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(needs.program("chromedriver"))) as driver:
+    with webdriver.Chrome(
+        options, webdriver.ChromeService(needs.program("chromedriver"))
+    ) as driver:
         yield driver
 
 

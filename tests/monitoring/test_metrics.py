@@ -1,0 +1,123 @@
+import subprocess
+import time
+
+import numpy as np
+import pytest
+
+from online_sqn import SQNClassifier
+from online_sqn.batch import Reason
+from online_sqn.errors import OnlineSQNError
+from online_sqn.monitoring.learner import export_metrics
+from online_sqn.monitoring.progress import Progress
+from online_sqn.monitoring.server import ServerMetrics
+from online_sqn.store.history import Tally
+from tests.serving.models import saved
+from tests.serving.running import client_of, samples, serving
+from tests.support import needs
+
+
+@pytest.fixture
+def learner():
+    progress = Progress()
+    with export_metrics(progress, "127.0.0.1", 0) as url, client_of(url) as client:
+        yield progress, client
+
+
+def assert_promtool_is_content(client):
+    line = [needs.program("promtool"), "check", "metrics"]
+    done = subprocess.run(line, input=client.get("/metrics").text, capture_output=True, text=True)
+    assert (done.returncode, done.stdout + done.stderr) == (0, "")
+
+
+def test_what_a_learner_does_not_know_yet_has_no_sample(learner):
+    _, client = learner
+    found = samples(client)
+    assert found["rows_learned_total",] == found["rows_rejected_total", "malformed"] == 0
+    unknown = {"recent_error", "snapshot_age_seconds", "step_norm", "condition_number"}
+    assert not unknown & {key[0] for key in found}
+    assert_promtool_is_content(client)
+
+
+@pytest.mark.parametrize("classifies", [True, False])
+def test_a_learners_metrics_are_its_progress(learner, classifies):
+    progress, client = learner
+    progress.classifies, progress.rows_learned = classifies, 120
+    progress.recent = Tally(rows=100, error=10, loss=400, baseline_error=40, baseline_loss=900)
+    progress.rejected[Reason.NO_TARGET] = 3
+    progress.lag = {'odd."topic"/12': 7}
+    progress.snapshot_time = time.time() - 1000
+    quality = (
+        {("recent_accuracy", "model"): 0.9, ("recent_log_loss", "baseline"): 9}
+        if classifies
+        else {("recent_rmse", "model"): 2, ("recent_rmse", "baseline"): 3}
+    )
+    wanted = quality | {
+        ("rows_learned_total",): 120,
+        ("rows_rejected_total", "no_target"): 3,
+        ("lag_messages", "12", 'odd."topic"'): 7,
+        ("recent_error", "model"): 0.1,
+        ("recent_error", "baseline"): 0.4,
+    }
+    found = samples(client)
+    assert {key: found[key] for key in wanted} == pytest.approx(wanted)
+    assert 1000 <= found["snapshot_age_seconds",] < 1100
+    assert_promtool_is_content(client)
+
+
+def test_a_learner_is_ready_only_while_it_reaches_its_source(learner):
+    progress, client = learner
+    for progress.connected, status in ((False, 503), (True, 200)):
+        assert client.get("/v2/health/live").json() == {"live": True}
+        ready = client.get("/v2/health/ready")
+        assert (ready.status_code, ready.json()["ready"]) == (status, progress.connected)
+    assert client.get("/predict").status_code == 404
+
+
+def test_a_taken_metrics_port_is_refused_by_name(learner):
+    taken = learner[1].base_url.port
+    with pytest.raises(OnlineSQNError, match="--metrics-port"):
+        export_metrics(Progress(), "127.0.0.1", taken).__enter__()
+
+
+def test_1000_paths_and_class_names_add_no_series(tmp_path):
+    names = [f"class-{at}" for at in range(1000)]
+    path = saved(SQNClassifier(), np.arange(1000.0)[:, None], names, tmp_path / "model")
+    with serving(path) as client:
+        before = samples(client)
+        for at, name in enumerate(names):
+            kinds = (
+                f"/{name}",
+                f"/v2/models/{name}",
+                f"/v2/models/default/versions/{at + 2}/ready",
+            )
+            assert client.get(kinds[at % 3]).status_code == 404
+        assert len(client.post("/predict", json={"0": 1}).json()["probabilities"][0]) == 1000
+        after = samples(client)
+        assert_promtool_is_content(client)
+    assert after.keys() == before.keys()
+    assert len(after) < 250
+    refused = [
+        after["http_requests_total", "404", route] for route in ("other", "metadata", "health")
+    ]
+    assert refused == [334, 333, 333]
+
+
+def test_the_table_sums_requests_and_shows_the_worker_that_is_furthest_behind():
+    metrics = ServerMetrics(2)
+    first, second = metrics.recorder(0), metrics.recorder(1)
+    first.request("infer", 200, 0.001)
+    second.request("infer", 200, 0.002)
+    second.request("infer", 413, 99)
+    first.serving(9, time.time(), pinned=False)
+    second.serving(8, time.time() - 1000, pinned=False)
+    found = {
+        (sample.name.removeprefix("online_sqn_"), *sample.labels.values()): sample.value
+        for family in metrics.collect()
+        for sample in family.samples
+    }
+    seconds = "http_request_duration_seconds"
+    bounds = ("0.0005", "0.001", "0.0025", "10.0", "+Inf")
+    assert [found[f"{seconds}_bucket", "infer", bound] for bound in bounds] == [0, 1, 2, 2, 3]
+    assert found[f"{seconds}_sum", "infer"] == pytest.approx(99.003)
+    assert found["http_requests_total", "infer", "200"] == 2
+    assert (found["served_version",], found["served_age_seconds",] >= 1000) == (8, True)

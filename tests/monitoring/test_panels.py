@@ -1,0 +1,138 @@
+"""The figures that the page shows."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from online_sqn import ELMRegressor, SQNClassifier, SQNRegressor
+from online_sqn.errors import OnlineSQNError
+from online_sqn.monitoring.charts import Axis
+from online_sqn.monitoring.effects import effects
+from online_sqn.monitoring.page import render_page
+from online_sqn.monitoring.panels import Panels
+from online_sqn.monitoring.report import write_report
+from online_sqn.store.history import History, Point, Tally
+from online_sqn.store.reading import load_snapshot
+from online_sqn.store.store import Store
+from tests.serving.models import saved
+from tests.serving.running import command, learn, serving
+
+X = np.random.default_rng(0).standard_normal((2000, 3)) * [1, 100, 1]
+FRAME = pa.table(dict(zip("abc", X.T, strict=True)))
+Y = X @ [2, -0.05, 0] + 7
+
+
+@pytest.fixture(scope="module")
+def linear(tmp_path_factory):
+    return saved(SQNRegressor(l2=0), FRAME, Y, tmp_path_factory.mktemp("linear") / "model")
+
+
+def with_history(path, *points, **rest):
+    return replace(load_snapshot(path), history=History(points, **rest))
+
+
+def test_coefficients_are_in_the_datas_units(linear):
+    found = effects(load_snapshot(linear).predictor)
+    assert {e.name: e.slope for e in found} == pytest.approx({"a": 2, "b": -0.05, "c": 0}, abs=1e-9)
+
+
+def test_a_hidden_layers_slopes_are_ranked_by_what_they_move(tmp_path):
+    found = effects(load_snapshot(saved(ELMRegressor(), FRAME, Y, tmp_path / "m")).predictor)
+    assert [effect.name for effect in found] == ["b", "a", "c"]
+    assert [effect.slope for effect in found[:2]] == pytest.approx([-0.05, 2], rel=0.02)
+
+
+def test_a_classifiers_coefficient_is_the_change_in_its_log_odds(tmp_path):
+    model = SQNClassifier()
+    path = saved(model, FRAME, np.where(Y + X[:, 2] > 7, "high", "low"), tmp_path / "m")
+    effect = next(e for e in effects(load_snapshot(path).predictor) if e.name == "a")
+    before, after = (model.predict_proba_one({"a": a})[effect.favours] for a in (0, 1))
+    assert effect.slope == pytest.approx(np.log(after / (1 - after) * (1 - before) / before))
+
+
+def test_the_charts_put_each_stretch_where_it_belongs(linear):
+    panels = Panels(
+        with_history(
+            linear,
+            Point(110, 10, 3000, Tally(3000, error=9000, baseline_error=12000)),
+            Point(111, 1, 1000, Tally(1000, error=1000, baseline_error=4000)),
+        )
+    )
+    quality = panels.quality()
+    assert (quality.y.low, quality.y.high) == (0, 4)
+    assert quality.series["model"] == [(0, 25), (37.5, 25), (87.5, 75), (100, 75)]
+    assert {up for _, up in quality.series["baseline"]} == {0}
+    assert [panels.time_at(rows) for rows in (0, 1500, 4000)] == [100, 105, 111]
+    assert (panels.rate, panels.score(panels.recent)) == (4000 / 11, 2.5)
+
+
+def test_the_confusion_matrix_has_true_classes_down_and_the_commonest_only(linear):
+    counts = {str(at): {str(at): 100 - at, "2": 1} for at in range(20) if at != 2}
+    matrix = Panels(
+        with_history(linear, confusion=counts | {"2": {"2": 150, "10": 50}})
+    ).confusion()
+    assert (matrix.classes, matrix.left_out) == (list(map(str, range(12))), 8)
+    assert (matrix.rows[2][10], matrix.rows[10][2][0]) == ((50, 0.25), 1)
+
+
+NUMBERS = st.floats(-1e101, 1e101)
+
+
+@given(st.lists(NUMBERS, min_size=1, max_size=4))
+def test_an_axis_holds_its_values_with_a_few_distinct_labels(values):
+    axis = Axis.around(values)
+    assert all(0 <= axis.place(value) <= 100 for value in values)
+    assert 2 <= len({tick.label for tick in axis.ticks}) == len(axis.ticks) <= 7
+
+
+@given(
+    points=st.lists(
+        st.tuples(st.floats(-1, 1e6), st.integers(0, 10**9), st.integers(0, 3), NUMBERS.map(abs)),
+        max_size=4,
+    ),
+    residuals=st.lists(st.tuples(NUMBERS, NUMBERS), max_size=3),
+)
+def test_any_history_can_be_drawn(linear, points, residuals):
+    stretches = [
+        Point(1.8e9, s, n, Tally(rows, error, error, 1, 1)) for s, n, rows, error in points
+    ]
+    snapshot = with_history(linear, *stretches, residuals=tuple(residuals))
+    html = render_page("store", snapshot, [], pinned=None, live=False).decode()
+    assert not re.search(r"\b(nan|inf)\b", html)
+
+
+def test_the_report_lists_versions_and_rejects(tmp_path):
+    rows = [{"x": at % 17, "y": at % 17 + at / 1000} for at in range(300)]
+    rows[40]["y"] = rows[50]["y"] = None
+    store = learn(rows[:200], tmp_path / "store", "--hidden", 0)
+    learn(rows, store)
+    Store(store).pin(1)
+    done = command("report", store, "--output", "-")
+    words = " ".join(re.sub(r"(?s)<style>.*</style>|<[^>]*>", " ", done.stdout).split())
+    assert "Rows learned 198 2 rejected" in words
+    assert re.search(r" 2 \S+ \S+ 298 .* 1 pinned \S+ \S+ 198 ", words)
+    assert "No usable target no_target 2" in words
+
+
+def test_a_report_that_cannot_be_written_says_why_and_spoils_nothing(linear, tmp_path):
+    before = linear.read_bytes()
+    for location, output, said in (
+        (linear, linear, "would overwrite"),
+        (linear, tmp_path / "no" / "report.html", "No such file"),
+        (tmp_path / "absent", tmp_path / "report.html", "no store or saved model"),
+    ):
+        with pytest.raises(OnlineSQNError, match=said):
+            write_report(str(location), str(output))
+    assert (linear.read_bytes(), list(tmp_path.iterdir())) == (before, [])
+
+
+def test_an_unchanged_page_is_not_sent_again(linear):
+    with serving(linear) as client:
+        tag = client.get("/").headers["ETag"]
+        assert client.get("/", headers={"If-None-Match": tag}).status_code == 304
+        assert client.get("/", headers={"If-None-Match": '"old"'}).status_code == 200
