@@ -1,0 +1,23 @@
+# Set the image and the three settings below, and then: kubectl apply -k deploy/kubernetes
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+
+resources: [store.yaml, learner.yaml, server.yaml]
+
+images:
+  - {name: online-sqn, newName: registry.example.com/online-sqn, newTag: 0.1.0}
+
+# Any other option can be added as ONLINE_SQN_<NAME>. A change here restarts the pods.
+configMapGenerator:
+  - name: online-sqn
+    literals:
+      - SOURCE=kafka://kafka:9092/rows
+      - ONLINE_SQN_TARGET=y
+      - ONLINE_SQN_STORE=/data/store
+
+labels:
+  - includeSelectors: true
+    pairs:
+      app.kubernetes.io/name: online-sqn
+      # This becomes the `model` label in Prometheus.
+      app.kubernetes.io/instance: default

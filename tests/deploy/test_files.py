@@ -1,0 +1,93 @@
+"""What can be checked of deploy/ without starting anything."""
+
+import re
+import subprocess
+import sys
+import tomllib
+
+import kubernetes_validate
+import pytest
+
+from online_sqn.cli.root import root
+from online_sqn.serving.worker import GRACE_SECONDS
+from tests.deploy.files import DEPLOY, dashboard, document, documents, pod_of, rules
+from tests.support import needs
+
+DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
+
+
+def assert_succeeds(*command):
+    done = subprocess.run(command, capture_output=True, text=True, cwd=DEPLOY / "prometheus")
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_each_alert_fires_and_stays_quiet_when_it_should():
+    assert_succeeds(needs.program("promtool"), "check", "config", "--lint-fatal", "prometheus.yml")
+    assert_succeeds(needs.program("promtool"), "test", "rules", "alerts_test.yml")
+
+
+def test_each_alert_is_tested_and_documented_and_says_what_to_do():
+    cases = {case["name"]: case for case in document("prometheus/alerts_test.yml")["tests"]}
+    manual = (needs.ROOT / "docs/monitoring.md").read_text()
+    for rule in (rule for rule in rules() if "alert" in rule):
+        quiet, firing = cases[rule["alert"]]["promql_expr_test"]
+        assert not quiet["exp_samples"]
+        assert rule["alert"] in firing["exp_samples"][0]["labels"]
+        assert rule["annotations"].keys() == {"summary", "action"}
+        assert f"`{rule['alert']}`" in manual
+
+
+def test_the_compose_file_follows_the_specification_and_opens_only_loopback():
+    check = (sys.executable, "-m", "check_jsonschema", "--builtin-schema", "compose-spec")
+    assert_succeeds(*check, DEPLOY / "compose.yaml")
+    compose = document("compose.yaml")
+    for service in compose["services"].values():
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+        assert service.get("depends_on", {}).keys() <= compose["services"].keys()
+        for source, *_ in (volume.split(":") for volume in service.get("volumes", [])):
+            assert source in compose["volumes"] or (DEPLOY / source).exists()
+
+
+def test_grafana_is_provisioned_with_what_compose_mounts():
+    [provider] = document("grafana/provisioning/dashboards/online-sqn.yaml")["providers"]
+    mounts = document("compose.yaml")["services"]["grafana"]["volumes"]
+    assert any(f"dashboard.json:{provider['options']['path']}/" in mount for mount in mounts)
+    cells = [
+        (box["x"] + across, box["y"] + down)
+        for box in (panel["gridPos"] for panel in dashboard()["panels"])
+        for across in range(box["w"])
+        for down in range(box["h"])
+    ]
+    assert len(cells) == len(set(cells)), "panels overlap"
+
+
+def test_the_manifests_follow_the_kubernetes_schema():
+    for name in document("kubernetes/kustomization.yaml")["resources"]:
+        for resource in documents(f"kubernetes/{name}"):
+            kubernetes_validate.validate(
+                resource, kubernetes_validate.latest_version(), strict=True
+            )
+
+
+@pytest.mark.parametrize("component", ["learner", "server"])
+def test_pods_run_as_the_images_user_with_limits_and_time_to_stop(component):
+    _, pod = pod_of(component)
+    [container] = pod["containers"]
+    assert (
+        pod["securityContext"]["runAsUser"] == int(re.findall(r"\nUSER (\d+)", DOCKERFILE)[-1]) > 0
+    )
+    assert container["resources"]["limits"].keys() == {"cpu", "memory"}
+    pause = container["lifecycle"]["preStop"]["sleep"]["seconds"] if component == "server" else 0
+    assert pod["terminationGracePeriodSeconds"] > pause + GRACE_SECONDS
+
+
+def test_the_image_is_given_what_the_package_needs_to_build():
+    project = tomllib.loads((needs.ROOT / "pyproject.toml").read_text())["project"]
+    first_stage = DOCKERFILE.split("\nFROM ")[1]
+    copied = {name for line in re.findall(r"COPY (.+) \S+", first_stage) for name in line.split()}
+    assert copied == set(re.findall(r"^!(.+)", (needs.ROOT / ".dockerignore").read_text(), re.M))
+    assert copied >= {"pyproject.toml", "online_sqn", project["readme"]}
+    extras = re.search(r'"\.\[(.+)\]"', first_stage)[1].split(",")
+    assert set(extras) <= project["optional-dependencies"].keys()
+    name, *arguments = re.findall(r'"(.+?)"', DOCKERFILE.partition("\nCMD ")[2])
+    root.commands[name].make_context(name, arguments)
