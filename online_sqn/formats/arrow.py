@@ -88,26 +88,6 @@ class ArrowConverter:
         return beside([batch, Batch((), np.empty((len(batch), 0)), faults=faults)])
 
 
-def cells_in(table: Any) -> int:
-    """Roughly how many cells a table flattens to. Some types take no bytes for theirs."""
-    nested = [table.column(at) for at, kind in enumerate(table.schema.types) if kind.num_fields]
-    flat = max(table.num_columns - len(nested), 1) * table.num_rows
-    return int(flat + sum(_cells(chunk) for column in nested for chunk in column.chunks))
-
-
-def _cells(array: Any) -> int:
-    if types.is_struct(array.type):
-        return max(len(array), sum(map(_cells, array.flatten())))
-    if types.is_list_view(array.type) or types.is_large_list_view(array.type):
-        each = _cells(array.values) / max(len(array.values), 1)
-        return len(array) + int(each * (pc.sum(array.sizes).as_py() or 0))
-    if types.is_map(array.type):
-        return len(array) + _cells(array.items)
-    if isinstance(array, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
-        return max(len(array), _cells(array.flatten()))
-    return len(array)
-
-
 def _fits_tensor(kind: Any) -> bool:
     return bool(types.is_integer(kind) or types.is_float32(kind) or types.is_float64(kind))
 

@@ -10,25 +10,30 @@ import numpy as np
 import pyarrow as pa
 
 from online_sqn.batch import Batch
-from online_sqn.formats.arrow import ArrowConverter, cells_in
-from online_sqn.formats.arrow_messages import FILE_MAGIC, arrow_errors
+from online_sqn.formats.arrow import ArrowConverter
+from online_sqn.formats.arrow_messages import FILE_MAGIC, ONE_THREAD, arrow_errors
+from online_sqn.formats.arrow_sizes import cells_in, expanded_size, file_blocks
 from online_sqn.formats.columns import batch_rows, check_width, placed
-from online_sqn.formats.ipc_sizes import expanded_size, file_blocks
 from online_sqn.formats.options import ReadOptions
-from online_sqn.formats.stream import CHUNK_BYTES, Stream, check_expansion
+from online_sqn.formats.stream import Stream, check_expansion
 
 PARQUET_MAGIC = b"PAR1"
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
-_ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
+_BUFFER = 2**16
 
 
 def read_parquet(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
     import pyarrow.parquet as pq
 
     with stream.seekable_file() as file, arrow_errors("Parquet"):
-        parquet = pq.ParquetFile(file, buffer_size=CHUNK_BYTES // 16, pre_buffer=False)
-        check_width(parquet.metadata.num_columns)
+        metadata = pq.read_metadata(file)
+        check_width(metadata.num_columns)
+        # Texts stay in their dictionaries until their full size has been checked.
+        texts = [c.path for c in metadata.schema if c.physical_type == "BYTE_ARRAY"]
+        parquet = pq.ParquetFile(
+            file, metadata=metadata, read_dictionary=texts, buffer_size=_BUFFER, pre_buffer=False
+        )
 
         def tables() -> Iterator[Any]:
             for at in range(parquet.num_row_groups):
@@ -50,11 +55,11 @@ def read_arrow(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
         if not stream.peek(len(FILE_MAGIC)).startswith(FILE_MAGIC):
             messages = pa.ipc.MessageReader.open_stream(pa.PythonFile(stream, "r"))
             checked = Stream(_checked(message).serialize().to_pybytes() for message in messages)
-            reader = pa.ipc.open_stream(pa.PythonFile(checked, "r"), options=_ONE_THREAD)
+            reader = pa.ipc.open_stream(pa.PythonFile(checked, "r"), options=ONE_THREAD)
             yield from _batches(reader, reader.schema, options)
             return
         with stream.seekable_file() as file:
-            reader = pa.ipc.open_file(pa.PythonFile(file, "r"), options=_ONE_THREAD)
+            reader = pa.ipc.open_file(pa.PythonFile(file, "r"), options=ONE_THREAD)
             for start, length in file_blocks(file):
                 file.seek(start)
                 _checked(pa.ipc.read_message(pa.py_buffer(file.read(length))))

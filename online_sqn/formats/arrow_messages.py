@@ -13,16 +13,16 @@ import pyarrow as pa
 from online_sqn import limits
 from online_sqn.batch import Batch
 from online_sqn.errors import DataError, LimitError
-from online_sqn.formats.arrow import ArrowConverter, cells_in
+from online_sqn.formats.arrow import ArrowConverter
+from online_sqn.formats.arrow_sizes import cells_in, expanded_size, is_compressed
 from online_sqn.formats.columns import check_rows, check_width, fault_from, faulty, placed
-from online_sqn.formats.ipc_sizes import expanded_size, is_compressed
 from online_sqn.formats.options import ReadOptions
 
 STREAM_MAGIC = b"\xff\xff\xff\xff"
 FILE_MAGIC = b"ARROW1\0\0"
+ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
 
 _TEMPLATES = 16
-_ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
 
 
 @contextmanager
@@ -44,7 +44,7 @@ def read_message(value: bytes) -> Any:
         room = min(most, limits.DECOMPRESSED_BYTES)
         if sum(map(expanded_size, _parts(value))) > room:
             raise LimitError(f"it expands past the limit of {room:,} bytes. Compress it less.")
-        table = pa.ipc.open_stream(_stream(value), options=_ONE_THREAD).read_all()
+        table = pa.ipc.open_stream(_stream(value), options=ONE_THREAD).read_all()
         check_rows(table.num_rows)
         check_width(table.num_columns)
         table.validate(full=True)

@@ -66,7 +66,7 @@ class _Sample:
             if TOO_LONG in record.raw:
                 continue
             texts = [trim(cell.decode()) for cell in record.cells]
-            if delimiter == " " and texts[0] == "#":
+            if delimiter == " " and texts[0] == "#" and texts[1:]:
                 del texts[0]
             self.rows.append(_Row(record, texts, list(map(kind_of, texts))))
             cells += len(texts)
@@ -98,7 +98,7 @@ def find_layout(text: bytes, options: ReadOptions, is_final: bool, line: int) ->
     sample = _Sample(text, delimiter, is_final) if delimiter else _best_sample(text, is_final)
     if not sample.rows:
         return None
-    check_width(sample.width)
+    check_width(max(sample.width, sample.rows[0].filled))
     if not sample.is_full and not _is_enough(sample):
         return None
     header, body = _split_off_header(sample, options, line)

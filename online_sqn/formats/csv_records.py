@@ -51,46 +51,51 @@ class Splitter:
 
     def records(self, text: bytes, width: int | None, is_final: bool) -> Iterator[Record]:
         """Unless the text is final, stops before a record whose quote may yet be closed."""
-        start = line = 0
+        start = line = searched = 0
         while start < len(text):
             end = text.index(b"\n", start) + 1
             raw = text[start : end - 1]
-            if b'"' not in raw:
-                yield Record(line, start, raw, self._plain(raw))
-                line += 1
-            else:
-                found = self._quoted(text, start, end, width, is_final)
-                if found is None:
+            cells = self._quoted(raw, width) if b'"' in raw else self._plain(raw)
+            # Text that made no record once is not searched again from each of its lines.
+            if cells is None and start >= searched:
+                cells, searched, may_close = self._spanning(text, start, width)
+                if cells is not None:
+                    end = searched
+                elif may_close and not is_final:
                     return
-                cells, end = found
-                yield Record(line, start, text[start : end - 1], cells)
-                line += text.count(b"\n", start, end)
+            # Quotes that are only text, as in `"Big" Store` or an unquoted tab-separated file.
+            if cells is None and (raw.count(b'"') % 2 == 0 or self.delimiter == b"\t"):
+                cells = self._plain(raw)
+            yield Record(line, start, text[start : end - 1], cells)
+            line += text.count(b"\n", start, end)
             start = end
 
     def _plain(self, line: bytes) -> list[bytes]:
         return line.split(None if self._is_spaced else self.delimiter, _MOST_CELLS)
 
-    def _quoted(
-        self, text: bytes, start: int, end: int, width: int | None, is_final: bool
-    ) -> tuple[list[bytes] | None, int] | None:
-        """The cells and the end of the record that starts on this line, or None to wait."""
-        dialects = (_STANDARD, _BACKSLASH) if b'\\"' in text[start:end] else (_STANDARD,)
-        on_line = [self._split(dialect, text, start, end) for dialect in dialects]
-        if whole := [(cells, at) for cells, at, is_whole in on_line if is_whole]:
-            return next((found for found in whole if fits(found[0], width)), whole[0])
-        # Several lines make a record only if it has the table's width. Otherwise the quote
-        # is a stray one, and must not swallow the rows after it.
-        reach = start + limits.QUOTED_BYTES
+    def _quoted(self, line: bytes, width: int | None) -> list[bytes] | None:
+        dialects = (_STANDARD, _BACKSLASH) if b'\\"' in line else (_STANDARD,)
+        tries = [self._split(dialect, line + b"\n", 0, len(line) + 1) for dialect in dialects]
+        whole = [cells for cells, _, is_whole in tries if is_whole]
+        return max(whole, key=lambda cells: fits(cells, width), default=None)
+
+    def _spanning(
+        self, text: bytes, start: int, width: int | None
+    ) -> tuple[list[bytes] | None, int, bool]:
+        """The cells of a record of several lines, where the search ended, and if more could help.
+
+        Lines make a record only if it has the table's width. Otherwise the quote is a stray one,
+        and must not swallow the rows after it.
+        """
+        reach, searched = start + limits.QUOTED_BYTES, start
         for dialect in (_STANDARD, _BACKSLASH):
             cells, at, is_whole = self._split(dialect, text, start, reach)
             if is_whole and fits(cells, width) and text.find(TOO_LONG, start, at) < 0:
-                return cells, at
-            may_close = not is_whole and not is_final and len(text) < reach
-            if may_close and self._open[dialect].match(text, at):
-                return None
-        # Quotes that are only text, as in `"Big" Store` or a tab-separated file without quoting.
-        is_text = text.count(b'"', start, end) % 2 == 0 or self.delimiter == b"\t"
-        return self._plain(text[start : end - 1]) if is_text else None, end
+                return cells, at, False
+            if not is_whole and len(text) < reach and self._open[dialect].match(text, at):
+                return None, at, True
+            searched = max(searched, at)
+        return None, searched, False
 
     def _split(
         self, dialect: int, text: bytes, at: int, stop: int

@@ -18,7 +18,7 @@ from online_sqn.formats.options import ReadOptions
 from online_sqn.formats.text import TOO_LONG, TOO_LONG_FAULT
 
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|nan|NaN|inf)"
-_ROW = rf"^[^\s:]+(?:\s+\d{{1,15}}:{_NUMBER})*$"
+_ROW = rf"^[^\s\v:]+(?:\s+\d{{1,15}}:{_NUMBER})*$"
 _NOTES = re.compile(rb"#[^\n]*|[ \t]qid:\d+")
 _START = re.compile(
     rb"(?:\s*+(?:#[^\n]*+|[-+]?\d++[ \t]*+)\n)*+\s*+[-+\d.,eE]++(?: qid:\d++)?"
