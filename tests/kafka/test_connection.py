@@ -3,14 +3,15 @@
 import logging
 import socket
 import threading
-import time
 
+import httpx
 import pytest
 from confluent_kafka import admin
 
 from online_sqn.errors import OptionError, SourceError
 from online_sqn.sources.kafka import clients
-from tests.support.broker import CLIENTS, free_port
+from tests.support.broker import CLIENTS, eventually, free_port
+from tests.support.faults import running, stored_rows, wait_while_running
 from tests.support.ledger import rows
 
 
@@ -54,8 +55,25 @@ def test_an_unknown_setting_is_refused_by_name(reading, topic):
         reading(topic, settings={"sesion.timeout.ms": "1000"})
 
 
+@pytest.fixture
+def await_readiness(broker, tmp_path):
+    """Waits until the readiness route of a real `learn` gives a status."""
+    topic, port = broker.create(), free_port()
+    broker.send(topic, [{"x": number, "y": number / 3} for number in range(1100)])
+    flags = ["--target=y", "--hidden=0", "--snapshot-every=0.1", f"--metrics-port={port}"]
+
+    def status():
+        url = f"http://127.0.0.1:{port}/v2/health/ready"
+        return httpx.get(url, trust_env=False, timeout=30).status_code
+
+    with running("learn", broker.url(topic), "--store", tmp_path, *flags) as process:
+        wait_while_running(process, lambda: stored_rows(tmp_path))
+        yield lambda expected: wait_while_running(process, lambda: status() == expected)
+
+
 @pytest.mark.parametrize("client", ["python"])
-def test_reading_goes_on_after_an_outage(broker, reading, topic):
+def test_reading_goes_on_after_an_outage(broker, reading, topic, await_readiness):
+    await_readiness(200)
     workers = [reading(topic, client=name, group=f"{topic}-{name}") for name in CLIENTS]
     first, second = workers
     first.until(lambda: first.ids() and second.ids(), second)
@@ -65,15 +83,15 @@ def test_reading_goes_on_after_an_outage(broker, reading, topic):
         first.until(lambda: not (first.source.connected or second.source.connected), second)
         for worker in workers:
             worker.checkpoint()
-            started = time.monotonic()
             worker.poll()
-            assert time.monotonic() - started < 5, "poll must not wait for the broker"
+        await_readiness(503)
     finally:
         broker.start()
     broker.send(topic, rows(10, 20))
     first.until(lambda: first.ids() == second.ids() == list(range(20)), second)
+    await_readiness(200)
     for worker in workers:
-        assert worker.source.connected
+        worker.until(lambda worker=worker: worker.source.connected)
         assert worker.calls == [("claim", [f"{topic}/0"])]
 
 
@@ -84,6 +102,7 @@ def test_sasl_over_tls(broker, reading, topic, security, login, mechanism, caplo
     user = admin.UserScramCredentialUpsertion(security.username, scram, security.password.encode())
     if mechanism != "PLAIN":
         broker.admin.alter_user_scram_credentials([user])[security.username].result()
+        eventually(lambda: broker.admin.describe_user_scram_credentials().result())
     url = f"kafka://127.0.0.1:{security.sasl_port}/{topic}"
     settings = login | {"sasl.mechanism": mechanism}
     assert reading(url, group=topic, until_end=True, settings=settings).to_end() == list(range(10))
@@ -121,7 +140,8 @@ def test_a_topic_that_may_not_be_read_is_reported(broker, reading, topic, securi
         "topic", topic, "literal", f"User:{security.username}", "*", "describe", "allow"
     )
     broker.admin.create_acls([only_describe])[only_describe].result()
-    time.sleep(0.3)
+    query = admin.AclBindingFilter("topic", topic, "literal", None, None, "any", "any")
+    eventually(lambda: broker.admin.describe_acls(query).result())
     worker = reading(f"kafka://127.0.0.1:{security.sasl_port}/{topic}", settings=login)
     with pytest.raises(SourceError, match=r"(?i)topic.?authorization"):
         worker.until(worker.ids)

@@ -13,7 +13,7 @@ import pytest
 
 import online_sqn as library
 from online_sqn.store.store import Store
-from tests.support.broker import CLIENTS
+from tests.support.broker import CLIENTS, QUICK_EVICTION
 from tests.support.faults import (
     Feeder,
     Fleet,
@@ -133,7 +133,7 @@ def test_five_kills_in_mid_topic_change_nothing(broker, client, tmp_path):
     feeder = Feeder(broker, 3, columns, json_share=0.9)
     feeder.send_up_to(1)
     learn = ["learn", broker.url(feeder.topic), "--target=y", "--hidden=64", "--until-end"]
-    learn += kafka_flags(client)
+    learn += kafka_flags(client, QUICK_EVICTION)
     for _ in range(5):
         further = stored_rows(killed) + 2000
         with running(

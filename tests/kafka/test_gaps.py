@@ -28,7 +28,8 @@ def test_offsets_lost_to_retention_are_named(broker, reading, caplog):
     assert reading(topic, until_end=True, store=store, skip=[f"{topic}/0:10-24"]).to_end() == kept
 
 
-def test_retention_that_overtakes_a_running_reader_is_named(broker, reading, client):
+def test_retention_that_overtakes_a_running_reader_is_named(broker, reading, client, monkeypatch):
+    monkeypatch.setattr(source, "_HELD_BYTES", 1)
     topic = broker.create()
     padded = [{"id": number, "padding": "x" * 2000} for number in range(500)]
     broker.send(topic, padded, producer=broker.producer(batch_num_messages=1))

@@ -6,7 +6,7 @@ import pytest
 
 from online_sqn.errors import SourceError
 from online_sqn.sources.kafka import finish
-from tests.support.broker import CLIENTS, eventually
+from tests.support.broker import CLIENTS, QUICK_EVICTION, eventually
 from tests.support.ledger import rows
 
 
@@ -43,7 +43,7 @@ def test_only_partitions_that_move_are_released_and_claimed(broker, reading, str
 def test_a_cooperative_handover_repeats_no_work_between_different_clients(broker, reading, client):
     topic = broker.create(2)
     fill(broker, topic, 2, 0)
-    options = {"group": topic, "settings": {"session.timeout.ms": "10000"}}
+    options = {"group": topic, "settings": {"session.timeout.ms": "30000"}}
     first = reading(topic, **options)
     first.release_seconds = 0.5
     first.until(lambda: len(first.ids()) == 20)
@@ -55,10 +55,11 @@ def test_a_cooperative_handover_repeats_no_work_between_different_clients(broker
     eventually(lambda: broker.committed(topic) == {f"{topic}/0": 10, f"{topic}/1": 10})
 
 
-def test_partitions_added_later_are_shared_out(broker, reading):
+def test_partitions_added_later_are_shared_out(broker, reading, client):
     topic = broker.create()
     fill(broker, topic, 1, 0)
-    worker = reading(topic, group=topic, settings={"metadata.max.age.ms": "500"})
+    age = "metadata.max.age.ms" if client == "python" else "topic.metadata.refresh.interval.ms"
+    worker = reading(topic, group=topic, settings={age: "500"})
     worker.until(worker.ids)
     broker.grow(topic, 3)
     fill(broker, topic, 3, 10)
@@ -68,7 +69,7 @@ def test_partitions_added_later_are_shared_out(broker, reading):
 def test_a_stuck_worker_loses_its_partitions_and_may_wake_later(broker, reading):
     topic = broker.create(2)
     fill(broker, topic, 2, 0)
-    stuck = reading(topic, group=topic, settings={"max.poll.interval.ms": "2000"})
+    stuck = reading(topic, group=topic, settings=QUICK_EVICTION | {"max.poll.interval.ms": "2000"})
     stuck.until(lambda: len(stuck.ids()) == 20)
     other = reading(topic, group=topic, store=stuck.store)
     fill(broker, topic, 2, 20)

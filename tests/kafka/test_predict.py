@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 
+from tests.support.broker import QUICK_EVICTION
 from tests.support.faults import inspect, kafka_flags, online_sqn, running, wait_while_running
 
 
@@ -68,7 +69,7 @@ def test_a_kill_may_repeat_results_but_loses_none(broker, client, doubler):
     for number in (0, 1):
         broker.send(topic, [{"x": x} for x in range(number, count, 2)], partition=number)
     predict = ["predict", doubler, broker.url(topic), "--output", broker.url(output)]
-    predict += [f"--group={topic}", *kafka_flags(client)]
+    predict += [f"--group={topic}", *kafka_flags(client, QUICK_EVICTION)]
     with running(*predict, "--batch-size=1") as scorer:
         wait_while_running(scorer, lambda: broker.committed(topic))
     online_sqn(*predict, "--until-end")

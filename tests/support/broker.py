@@ -23,7 +23,9 @@ from tests.support import needs
 
 LAUNCHER = needs.ROOT / "deploy" / "kafka" / "broker.py"
 CLIENTS = ["python", "confluent"]
-QUICK_GROUP = {"session.timeout.ms": "2000", "heartbeat.interval.ms": "200"}
+QUICK_REBALANCE = {"heartbeat.interval.ms": "200"}
+QUICK_EVICTION = {"session.timeout.ms": "2000"}
+"""Only for tests that hold even if a busy machine gets a healthy worker evicted."""
 
 
 def free_port():

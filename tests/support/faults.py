@@ -16,7 +16,7 @@ import pyarrow as pa
 from online_sqn.pipeline.describe import describe
 from online_sqn.store.store import Store
 from tests.support import needs
-from tests.support.broker import QUICK_GROUP, eventually
+from tests.support.broker import QUICK_EVICTION, QUICK_REBALANCE, eventually
 
 ONLINE_SQN = [sys.executable, "-m", "online_sqn"]
 
@@ -55,7 +55,7 @@ def stored_rows(store):
 
 
 def kafka_flags(client, settings=None):
-    pairs = (QUICK_GROUP | (settings or {})).items()
+    pairs = (QUICK_REBALANCE | (settings or {})).items()
     return [f"--kafka-client={client}", *(f"--kafka-option={key}={value}" for key, value in pairs)]
 
 
@@ -118,9 +118,10 @@ class Fleet:
 
     def start(self, count=1):
         for name in itertools.islice(self._names, count):
+            flags = kafka_flags(self._client, QUICK_EVICTION | {"client.id": name})
             with (self._logs / f"{name}.log").open("w") as log:
                 self.workers[name] = subprocess.Popen(
-                    [*map(str, self._command), *kafka_flags(self._client, {"client.id": name})],
+                    [*map(str, self._command), *flags],
                     stdout=log,
                     stderr=log,
                     cwd=needs.ROOT,

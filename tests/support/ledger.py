@@ -5,7 +5,7 @@ import time
 
 from online_sqn.formats.options import ReadOptions
 from online_sqn.sources.kafka import KafkaAddress, KafkaOptions, KafkaSource
-from tests.support.broker import QUICK_GROUP
+from tests.support.broker import QUICK_REBALANCE
 
 
 def rows(start, stop):
@@ -32,7 +32,7 @@ class Reading:
         self._thread = threading.current_thread()
         self.source = KafkaSource(
             KafkaAddress.parse(url),
-            KafkaOptions(client, QUICK_GROUP | (settings or {})),
+            KafkaOptions(client, QUICK_REBALANCE | (settings or {})),
             ReadOptions(),
             **{"group": None, "batch_size": 1000, "until_end": False} | options,
         )

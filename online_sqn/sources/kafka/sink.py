@@ -89,7 +89,7 @@ class KafkaSink:
         if isinstance(error, TooLargeError):
             return SourceError(
                 f'A message is larger than topic "{self._topic}" takes. '
-                "Lower --rows-per-message, or raise the topic's max.message.bytes."
+                "Raise the topic's max.message.bytes, or give `produce` fewer --rows-per-message."
             )
         if isinstance(error, UnavailableError):
             return SourceError(f"Not every message reached {self._address} ({error}).")

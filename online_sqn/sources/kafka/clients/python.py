@@ -247,7 +247,9 @@ class _Writer:
             "linger_ms": 10,
             "max_request_size": limits.MESSAGE_BYTES,
         }
-        self._producer = connector.open(KafkaProducer, _CONNECT_SECONDS, defaults, acks="all")
+        self._producer = connector.open(
+            KafkaProducer, _CONNECT_SECONDS, defaults, acks="all", enable_idempotence=True
+        )
 
     def send(
         self, value: bytes, key: bytes | None, headers: Headers, partition: int | None

@@ -147,6 +147,8 @@ class Connector:
             return OptionError(f"kafka-python refuses a --kafka-option: {reason}")
         if isinstance(error, _FINAL_ERRORS):
             return SourceError(f"{self._address}: {reason}")
+        if isinstance(error, errors.NodeNotReadyError):
+            return base.UnavailableError("no broker answers")
         return base.UnavailableError(reason)
 
 
