@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -135,7 +135,7 @@ class Estimator(base.Estimator):
     def _predict_row(self, x: Row) -> tuple[Array, float, float]:
         return self._path.predict(self._encode_row(x))
 
-    def _encode_row(self, x: Row) -> list[float]:
+    def _encode_row(self, x: Row) -> Sequence[float]:
         row = None if self._has_times else self._path.plain.encode(x)
         if row is None:
             row = self._path.encode(self._features(read_row(x, literal=self._schema.open)))

@@ -18,6 +18,7 @@ _CLIP = 8.0
 _INDICATOR_SCALE = 0.5  # The standard deviation of a balanced 0/1 column.
 _SAMPLED_SHARE = 0.75
 _CANDIDATES_PER_UNIT = 8
+_PAIRS_AT_A_TIME = 64
 _SMALLEST_GROUP = 32
 _WIDE_GROUP = 512
 
@@ -26,7 +27,8 @@ def scramble(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """The SplitMix64 finaliser."""
     keys = (keys ^ (keys >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     keys = (keys ^ (keys >> 27)) * np.uint64(0x94D049BB133111EB)
-    return keys ^ (keys >> 31)
+    keys ^= keys >> np.uint64(31)
+    return keys
 
 
 def mix(keys: NDArray[np.uint64]) -> Array:
@@ -60,7 +62,9 @@ def draw_layer(
     indirect = used if settings.layer == "paper" else group & wide
     order = np.argsort(np.where(indirect, 0, np.where(used, 1, 2)), kind="stable")
     own = order[: used.sum()]
-    scaled = np.clip(np.nan_to_num((values[:, own] - centre[own]) / scale[own]), -_CLIP, _CLIP)
+    values = values.take(own, axis=1)
+    scaled = ((values - centre[own]) / scale[own]).clip(-_CLIP, _CLIP)
+    scaled[np.isnan(scaled)] = 0
 
     uniform = _hashed_uniform(inputs.hashes[own], settings.seed, settings.hidden)
     if settings.layer == "paper":
@@ -78,15 +82,19 @@ def draw_layer(
         first_direct=int(indirect.sum()),
     )
     reordered = Inputs(tuple(inputs.items[at] for at in order), fixed=len(inputs))
-    return reordered, _in_whole_numbers(layer, values[:, own]) if wide else layer
+    return reordered, _in_whole_numbers(layer, values) if wide else layer
 
 
 def column_statistics(values: Array) -> tuple[Array, Array]:
     """The mean and the standard deviation of each column's values that are not missing."""
     low = np.nan_to_num(np.fmin.reduce(values, axis=0))
-    seen = np.maximum((~np.isnan(values)).sum(axis=0), 1)
-    centre = low + np.nansum(values - low, axis=0) / seen
-    return centre, np.sqrt(np.nansum(np.square(values - centre), axis=0) / seen)
+    missing, gaps = np.isnan(values), values - low
+    gaps[missing] = 0
+    seen = np.maximum(len(values) - np.count_nonzero(missing, axis=0), 1)
+    offset = gaps.sum(axis=0) / seen
+    gaps -= offset
+    gaps[missing] = 0
+    return low + offset, np.sqrt(np.einsum("ij,ij->j", gaps, gaps) / seen)
 
 
 def _alike_columns(
@@ -128,10 +136,12 @@ def _sampled_units(scaled: Array, targets: Array, weights: Array, seed: int) -> 
         (_draws(seed, end, _CANDIDATES_PER_UNIT * units) * rows).astype(np.intp)
         for end in ("first", "second")
     )
-    products = matmul(scaled, scaled.T)
-    lengths = products[first, first] + products[second, second]
-    squared_distance = lengths - 2 * products[first, second]
-    distinct = squared_distance > 1e-9 * lengths
+    squared_distance = np.empty(len(first))
+    for start in range(0, len(first), _PAIRS_AT_A_TIME):
+        pairs = slice(start, start + _PAIRS_AT_A_TIME)
+        gaps = scaled[first[pairs]] - scaled[second[pairs]]
+        squared_distance[pairs] = np.einsum("ij,ij->i", gaps, gaps)
+    distinct = squared_distance > 1e-9
     rise = np.linalg.norm(targets[first] - targets[second], axis=1)
     steepness = np.cumsum(distinct * rise / np.sqrt(np.where(distinct, squared_distance, 1)))
     if steepness[-1] > 0:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import blas
 from scipy.special import expit
 
+from online_sqn.features.caching import WithCaches
 from online_sqn.solvers.blas import Array, matmul
 
 Activation: TypeAlias = Literal["relu", "sigmoid", "tanh"]
@@ -17,9 +20,12 @@ Activation: TypeAlias = Literal["relu", "sigmoid", "tanh"]
 GRID_LIMIT = 511
 """The largest scaled input of a layer that works in whole numbers."""
 
+_gemv: Any = blas.dgemv
+_idamax: Any = blas.idamax
+
 
 @dataclass(frozen=True)
-class HiddenLayer:
+class HiddenLayer(WithCaches):
     """activation(clip((x - centre) · gain) @ weights · unit + bias), of the leading inputs.
 
     A layer over many inputs has float32 weights. Those and its scaled inputs are whole numbers,
@@ -38,7 +44,7 @@ class HiddenLayer:
     first_direct: int
     """The inputs from this one on also bypass the layer, as direct links."""
 
-    @property
+    @cached_property
     def is_exact(self) -> bool:
         return bool(self.weights.dtype == np.float32)
 
@@ -61,6 +67,24 @@ class HiddenLayer:
     def activate(self, encoded: NDArray[Any], out: Array) -> None:
         np.multiply(matmul(self.scaled(encoded), self.weights), self.unit, out=out)
         out += self.bias
+        self._bend(out)
+
+    def design_row(self, row: Sequence[float]) -> Array:
+        """The units and direct links of one row with no gaps, in a tenth of a batch's calls."""
+        encoded = np.array(row, np.float64)
+        scaled = encoded[: len(self.centre)] - self.centre
+        scaled *= self.gain
+        if self.is_exact or not scaled.size or abs(scaled[_idamax(scaled)]) > self.limit:
+            self.activate(encoded[None], (units := np.empty(len(self.bias)))[None])
+        else:
+            self._bend(units := _gemv(1.0, self._row_weights, scaled, 1.0, self.bias))
+        return np.concatenate([units, encoded[self.first_direct :]])
+
+    @cached_property
+    def _row_weights(self) -> Array:
+        return np.asfortranarray((self.weights * self.unit).T)
+
+    def _bend(self, out: Array) -> None:
         if self.activation == "relu":
             np.maximum(out, 0, out=out)
         else:

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from online_sqn import limits
 from online_sqn.batch import Batch
+from online_sqn.features.caching import WithCaches
 from online_sqn.solvers.blas import Array
 
 
@@ -44,7 +45,7 @@ class Input(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Inputs:
+class Inputs(WithCaches):
     """An ordered set of inputs. It grows as columns and category values appear.
 
     A column with too many values keeps those of the warm-up and those with the smallest hashes,

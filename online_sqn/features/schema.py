@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason, Texts
 from online_sqn.features import dates
+from online_sqn.features.caching import WithCaches
 from online_sqn.features.cells import FLAG_SPELLINGS, Cells
 from online_sqn.features.missing import blank
 from online_sqn.solvers.blas import Array
@@ -65,7 +66,7 @@ class Match(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Schema:
+class Schema(WithCaches):
     columns: dict[str, Column] = field(default_factory=dict)
     open: bool = False
     """Whether a column that is not listed is a mixed one, as in River, or is left out."""

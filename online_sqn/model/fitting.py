@@ -13,8 +13,9 @@ from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array, matmul
 from online_sqn.solvers.ridge import Penalty, Ridge
 
-ALWAYS_TUNE_BELOW = 64
-_TUNE_AT_GROWTH = 1 / 8
+_TUNE_AT_GROWTH = 1 / 2
+# Until then a column's variance is too unsure to hold on to, and the penalty follows it.
+_SETTLED_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,15 @@ class Tuning:
     noise: float
     due: int
     """The row count at which to choose again."""
+    variances: dict[str, float]
+    """Of the columns that the penalty standardised."""
+
+    def held(self, spec: Spec, sums: Sums) -> Array:
+        """Those variances for each column of the design, and NaN for the other columns."""
+        held = np.full(spec.hidden + len(sums.inputs) - spec.first_direct, np.nan)
+        for name, at in _direct_numbers(spec, sums).items():
+            held[at] = self.variances.get(name, np.nan)
+        return held
 
 
 @dataclass(frozen=True)
@@ -39,10 +49,12 @@ class Fit:
         """Solve the sums. Without a tuning to keep, the result is a function of them alone."""
         l2 = spec.settings.l2
         standardised = np.pad(sums.inputs.is_number[spec.first_direct :], (spec.hidden, 0))
-        if l2 == "auto":
-            penalty = Penalty(None if tuning is None else tuning.l2, standardised)
-        else:
+        if l2 != "auto":
             penalty = Penalty(l2, np.zeros_like(standardised))
+        elif tuning is None:
+            penalty = Penalty(None, standardised)
+        else:
+            penalty = Penalty(tuning.l2, standardised, tuning.held(spec, sums))
         if tuning is not None:
             return cls(sums, Ridge(sums.moments, penalty, damped=l2 == "auto"), tuning)
         sums = sums.recentred(spec)
@@ -52,11 +64,17 @@ class Fit:
         else:
             sharpness, noise = 1.0, ridge.noise() if sums.moments.count > 1.5 else 1.0
         due = sums.rows + _stretch(sums, ridge.width)
-        return cls(sums, ridge, Tuning(ridge.strength, sharpness, noise, due))
+        settled = sums.rows >= _SETTLED_ROWS
+        found = {
+            name: float(ridge.variances[at]) for name, at in _direct_numbers(spec, sums).items()
+        }
+        variances = {
+            name: variance for name, variance in found.items() if settled and variance == variance
+        }
+        return cls(sums, ridge, Tuning(ridge.strength, sharpness, noise, due, variances))
 
     def predictor(self, spec: Spec) -> Predictor:
         n, moments = self.ridge.width, self.sums.moments
-        at_origin = moments.origin[n:] + (moments.offset[n:] - moments.offset[:n] @ self.ridge.x)
         # The mean's own error, noise/count, is the same at every row and goes in with the noise.
         inflation = 1 + 1 / max(moments.count, 1)
         if spec.settings.classifies:
@@ -70,7 +88,7 @@ class Fit:
             fill=self.sums.inputs.stand_ins(self.sums.fill, self.sums.input_means(spec)),
             origin=moments.origin[:n],
             weights=self.ridge.x,
-            at_origin=at_origin,
+            at_origin=self.ridge.at_origin,
             sharpness=self.tuning.sharpness,
             noise=self.tuning.noise * inflation,
             error_root=error_root,
@@ -82,10 +100,16 @@ class Fit:
         return moments.weight / moments.count if moments.weight else 1.0
 
 
+def _direct_numbers(spec: Spec, sums: Sums) -> dict[str, int]:
+    """Where in the design each number's direct link is."""
+    shift, numbers = spec.hidden - spec.first_direct, sums.inputs.numbers
+    return {name: at + shift for name, at in numbers.items() if at >= spec.first_direct}
+
+
 def _stretch(sums: Sums, width: int) -> int:
     """How many rows a tuning lasts. A quarter of the width spreads its O(n³) to O(n²) a row."""
     remembered = min(sums.rows, sums.moments.count)
-    return int(max(_TUNE_AT_GROWTH * remembered, min(width / 4, sums.rows / 2), 8))
+    return int(max(_TUNE_AT_GROWTH * remembered, min(max(width / 4, 8), sums.rows / 2), 1))
 
 
 def _calibrate(spec: Spec, sums: Sums, ridge: Ridge) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,11 @@ import numpy as np
 from online_sqn.batch import Batch
 from online_sqn.features.examples import Examples
 from online_sqn.model.adaptation import Adapter
-from online_sqn.model.fitting import ALWAYS_TUNE_BELOW
 from online_sqn.model.model import Model
 from online_sqn.model.plain_rows import PlainEncoder
 from online_sqn.model.predictor import Predictions
 from online_sqn.model.rows import Rows
-from online_sqn.model.tracked import Answer, TrackedFit
+from online_sqn.model.tracked import Answer, Row, TrackedFit
 
 _MOST_PENDING = 256
 
@@ -22,13 +22,13 @@ _MOST_PENDING = 256
 class RowPath:
     """Caches over a model. Rows reach its sums in blocks, and a tracked fit predicts meanwhile.
 
-    What the model learns, and when it is tuned, depends on the learned rows alone: predicting
-    only decides whether there is a tracked fit.
+    The sums depend on the learned rows alone. While predictions keep being asked for between
+    rows, a tuning is kept for a stretch; otherwise each answer is tuned to all the rows so far.
     """
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._pending: list[tuple[list[float], list[float], float]] = []
+        self._pending: list[tuple[Row, Row, float]] = []
         self._reset()
 
     def _reset(self) -> None:
@@ -37,9 +37,12 @@ class RowPath:
         self.classes: tuple[Any, ...] = model.sums.classes
         self._adapts, self._rows = model.spec.settings.adapt, model.sums.rows
         self._adapter, self._adapted = model.current_adapter(), model.adapted_places()
-        self._due: int | None = None
+        self._due = self._next_renewal()
+        self._keeps_tuning = model.tuning is not None
+        # Unasked for this many rows, a fit costs about as much to keep current as to make again.
+        self._patience, self._unasked = max(len(model.sums.moments.origin) // 4, 8), 0
         self._tracked: TrackedFit | None = None
-        self._answer: tuple[list[float], Answer] | None = None
+        self._answer: tuple[Row, Answer] | None = None
 
     def __reduce__(self) -> tuple[type[RowPath], tuple[Model]]:
         return RowPath, (self.settled(),)
@@ -54,26 +57,30 @@ class RowPath:
             self._model.add(Rows(encoded, targets, weights))
         return self._model
 
-    def encode(self, features: Batch) -> list[float]:
+    def encode(self, features: Batch) -> Row:
         """Encode a conformed batch of one row."""
         return list(self._model.sums.inputs.encode(features)[0].tolist())
 
-    def predict(self, row: list[float]) -> Answer:
+    def predict(self, row: Row) -> Answer:
         answer, adapter = self._predict_exactly(row), self._adapter
         if adapter is None or (correction := adapter.correction(self._adapted)) is None:
             return answer
         scores = answer[0] + correction.of(answer[0], np.array(row, np.float64))
         return scores, adapter.sharpness, adapter.noise
 
-    def learn(self, row: list[float], targets: list[float], weight: float) -> None:
+    def learn(self, row: Row, targets: Row, weight: float) -> None:
         if self._adapts and self._rows:
             self._adapt(row, targets)
-        if self._due is None:
-            self._due = self._keep_tuning()
+        if self._answer is not None:
+            self._unasked = 0
+            if not self._keeps_tuning:
+                self._keep_tuning()
+        elif self._keeps_tuning:
+            self._unasked += 1
         self._pending.append((row, targets, weight))
         self._rows += 1
         self._answer = None
-        if self._rows >= self._due:
+        if self._rows >= self._due or self._unasked > self._patience:
             self.settled().retune()
             self._reset()
         elif self._tracked is not None and not self._tracked.update(row, targets, weight):
@@ -106,16 +113,19 @@ class RowPath:
                 self.learn(row, targets, float(weight))
         return answers
 
-    def _keep_tuning(self) -> int:
-        """Returns the row count at which the tuning, or the layer, must be renewed."""
-        model = self._model
-        # The first rows each get a tuning of their own, and only if someone asks for it.
-        if model.spec.settings.uses_recurrence or self._rows < ALWAYS_TUNE_BELOW:
-            return 0
-        due = model.keep_tuning().due
-        return min(due, model.next_redraw or due)
+    def _keep_tuning(self) -> None:
+        if self._rows and not self._model.spec.settings.uses_recurrence:
+            self._model.keep_tuning()
+            self._due, self._keeps_tuning = self._next_renewal(), True
 
-    def _predict_exactly(self, row: list[float]) -> Answer:
+    def _next_renewal(self) -> float:
+        """The row count at which the tuning, or the layer, must be renewed."""
+        model = self._model
+        if model.spec.settings.uses_recurrence:
+            return 0
+        return min(model.tuning.due if model.tuning else math.inf, model.next_redraw or math.inf)
+
+    def _predict_exactly(self, row: Row) -> Answer:
         if self._answer is not None and self._answer[0] == row:
             return self._answer[1]
         if self._tracked is None:
@@ -130,7 +140,7 @@ class RowPath:
         self._answer = row, answer
         return answer
 
-    def _adapt(self, row: list[float], targets: list[float]) -> None:
+    def _adapt(self, row: Row, targets: Row) -> None:
         scores = self._predict_exactly(row)[0]
         if self._adapter is None:
             self._adapter = Adapter.fresh(self._model.adapted_columns(), len(targets))

@@ -29,6 +29,8 @@ class Penalty:
     strength: float | None
     """None leaves it to the evidence."""
     standardised: NDArray[np.bool_]
+    variances: Array | None = None
+    """Earlier variances to hold on to, with NaN for a column that takes its present one."""
 
 
 class Ridge:
@@ -47,8 +49,10 @@ class Ridge:
         variance = self.squares / (moments.weight or 1)
         rounding = np.square(1e-15 * moments.origin[:n])
         self.constant = variance <= np.maximum(rounding, _SMALLEST_VARIANCE)
-        self.standardised = penalty.standardised & ~self.constant
-        units = np.where(self.standardised, variance, 1.0)
+        standardised = penalty.standardised & ~self.constant
+        held = np.full(n, np.nan) if penalty.variances is None else penalty.variances
+        self.variances = np.where(standardised, np.where(np.isnan(held), variance, held), np.nan)
+        units = np.where(standardised, self.variances, 1.0)
 
         gram = moments.spread.gram()
         gram[:n][self.constant] = gram[:, :n][:, self.constant] = 0
@@ -81,6 +85,13 @@ class Ridge:
         scaled: Array = root / self._scale[:, None]
         scaled[self.dormant] = 0
         return scaled
+
+    @property
+    def at_origin(self) -> Array:
+        """The outputs of the row z that equals the moments' origin."""
+        n, moments = self.width, self.moments
+        outputs: Array = moments.origin[n:] + (moments.offset[n:] - moments.offset[:n] @ self.x)
+        return outputs
 
     def noise(self) -> float:
         """The variance of the residuals, allowing for the degrees of freedom that x used up."""

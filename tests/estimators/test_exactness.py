@@ -47,6 +47,18 @@ def test_a_penalty_is_scikit_learns_alpha():
     assert model.intercept == pytest.approx(reference.intercept_, abs=1e-10)
 
 
+@pytest.mark.parametrize("kind", [SQNClassifier, ELMClassifier])
+def test_row_by_row_gives_the_batch_model_with_everything_automatic(kind):
+    table, model = tables.classification(1300), kind()
+    for at, x in enumerate(table.to_dict("records")):
+        y = x.pop("y")
+        if at < 1000:
+            model.predict_one(x)
+        model.learn_one(x, y)
+    whole = learn_in_batches(kind(), table, 1300)
+    assert model.predict_proba_one(x) == pytest.approx(whole.predict_proba_one(x), abs=1e-8)
+
+
 def test_a_late_class_was_not_that_class_all_along():
     table = tables.classification(400).drop(columns="city").sort_values("y", ascending=False)
     X = table.drop(columns="y")
@@ -116,3 +128,17 @@ def test_changing_the_penalty_later_is_as_if_it_had_always_been():
     changed.mutate({"l2": 50})
     always = learn_in_batches(SQNRegressor(l2=50), table, 10)
     assert changed.coefficients == pytest.approx(always.coefficients)
+
+
+@pytest.mark.parametrize("options", [{}, {"half_life": 200}, {"activation": "tanh"}], ids=str)
+def test_the_row_path_answers_as_a_fresh_solve_does(options):
+    table = tables.regression(3000).assign(late=0.0)
+    table.loc[2600:, "late"] = table.c**2
+    table.loc[::50, "a"], table.loc[::170, "b"] = np.nan, 40.0
+    model = ELMRegressor(20, **options)
+    for at, x in enumerate(table.to_dict("records")):
+        y = x.pop("y")
+        predicted = model.predict_one(x)
+        if at % 25 == 0:
+            assert predicted == pytest.approx(model.predict_many(pd.DataFrame([x]))[0], abs=1e-6)
+        model.learn_one(x, y)

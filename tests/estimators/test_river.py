@@ -114,12 +114,14 @@ def test_an_empty_model_predicts(kind):
     assert len(model.predict_many(pd.DataFrame({"a": [1, 2]}))) == 2
 
 
-@pytest.mark.parametrize("options", [{}, {"adapt": True}, {"half_life": 50}])
+@pytest.mark.parametrize("options", [{"l2": 1}, {"adapt": True}, {"l2": 1, "half_life": 50}])
 def test_predicting_and_pickling_change_nothing(options):
     X, y = table_for(ELMRegressor, 300)
     asked, left_alone = ELMRegressor(20, **options), ELMRegressor(20, **options)
     for at, (x, target) in enumerate(zip(X.to_dict("records"), y, strict=True)):
+        before = pickle.dumps(asked) if at % 50 == 0 else None
         asked.predict_one({**x, "stranger": 1, "city": "Mons"})
+        assert before in (None, pickle.dumps(asked))
         asked.learn_one(x, target)
         left_alone.learn_one(x, target)
         if at % 70 == 0:
