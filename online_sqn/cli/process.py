@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import math
 import os
@@ -53,6 +54,12 @@ def cpu_limit(cgroup: Path = Path("/sys/fs/cgroup")) -> int | None:
             if quota > 0:
                 return max(math.floor(quota / period), 1)
     return None
+
+
+def calm_garbage_collector() -> None:
+    """Call after the imports. Each message is a few objects, and would set off full collections."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def stop_on_signals() -> threading.Event:

@@ -43,7 +43,7 @@ class _Status:
     def __str__(self) -> str:
         now, elapsed = self.progress, time.monotonic() - self._since
         if now.classifies is None:
-            return "Reading the first rows"
+            return "Reading the first rows" if now.connected else "Connecting"
         if elapsed >= 1 or not self._rate:
             self._rate = (now.rows_learned - self._rows) / elapsed
             self._since, self._rows = self._since + elapsed, now.rows_learned

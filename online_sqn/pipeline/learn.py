@@ -52,7 +52,7 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
     spec = store.spec()
     options = replace(job.model, target=job.model.target or (spec.target if spec else None))
     initial = Initial.load(options.init, options) if options.init else None
-    known = spec or (initial and initial.model.spec)
+    known = spec or (initial.model.spec if initial else None)
     if known:
         check_agreement(known, job.model, job.store if spec else job.model.init or "")
     # Built now, so that a bad option is refused before any waiting.

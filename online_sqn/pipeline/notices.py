@@ -6,6 +6,8 @@ import logging
 import time
 from collections.abc import Mapping
 
+import numpy as np
+
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault
 from online_sqn.features.schema import Schema, listing
@@ -64,5 +66,5 @@ class Notices:
         place = {name: at for at, name in enumerate(batch.names)}
         if batch.absent is None or not all(name in place for name in match.unknown):
             return len(batch) - len(batch.faults)
-        present = ~batch.absent[:, [place[name] for name in match.unknown]].all(axis=1)
-        return int(present[batch.sound_rows()].sum())
+        absent = batch.absent[batch.sound_rows()][:, [place[name] for name in match.unknown]]
+        return len(absent) - int(np.count_nonzero(absent.all(axis=1)))

@@ -48,8 +48,10 @@ def _places(predictions: Predictions, examples: Examples) -> NDArray[np.intp]:
     # An estimator may have learned the string "1", which a file or a message reads as 1.
     classes = (read_label(c) if isinstance(c, str) else c for c in predictions.classes)
     place = {label: at for at, label in enumerate(classes)}
-    return np.array([place.get(label, -1) for label in examples.labels], np.intp)[examples.targets]
+    places = np.array([place.get(label, -1) for label in examples.labels], np.intp)
+    return places.take(examples.targets)
 
 
 def _log_loss(probabilities: Array) -> Array:
-    return -np.log(probabilities.clip(_LEAST_PROBABILITY, 1))
+    losses: Array = -np.log(probabilities.clip(_LEAST_PROBABILITY, 1))
+    return losses

@@ -10,23 +10,26 @@ from river.drift import ADWIN
 
 from online_sqn.features.examples import Examples
 from online_sqn.features.labels import label_text
+from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.model.predictor import Predictions
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.quality import baseline_errors, errors_of
 from online_sqn.solvers.blas import Array
-from online_sqn.store.history import MOST_CONFUSED_CLASSES, History, Point, Tally
+from online_sqn.store.history import MOST_CONFUSED_CLASSES, History, Point, Tally, overall
 
 _RECENT_HALF_LIFE_ROWS = 2_000
 _POINT_GROWTH = 1 / 50
 _RESIDUALS = 400
 # The detector takes one Python call for each value, so it is given means of this many rows.
-_ROWS_PER_DRIFT_VALUE = 32
+_ROWS_PER_DRIFT_VALUE = 128
 
 
 class Scoreboard:
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
-        self._detector = ADWIN(clock=4)
+        self._rows_before = progress.model_rows
+        self._warm_up = self._later = Tally()
+        self._detector = ADWIN(clock=2)
         self._undetected: Array = np.empty(0)
         self._point_start = time.time()
         self._learned, self._tally = 0, Tally()
@@ -44,7 +47,11 @@ class Scoreboard:
         sums = (float(terms.sum()) for terms in (own.error, own.loss, naive.error, naive.loss))
         tally, progress = Tally(len(examples), *sums), self._progress
         self._tally = self._tally.plus(tally)
-        progress.overall = progress.overall.plus(tally)
+        if self._rows_before + progress.rows_learned < WARM_UP_ROWS:
+            self._warm_up = self._warm_up.plus(tally)
+        else:
+            self._later = self._later.plus(tally)
+        progress.overall = overall(self._warm_up, self._later)
         progress.recent = progress.recent.plus(tally, 0.5 ** (tally.rows / _RECENT_HALF_LIFE_ROWS))
         if predictions.classes:
             self._count_confusion(predictions, examples)

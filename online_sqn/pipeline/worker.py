@@ -53,11 +53,11 @@ class Worker:
         self._notices = Notices(source)
         self._rejects = Rejects(options, letters, self._notices, endless=source.endless)
         self._scorer = Scorer(holdings, progress)
+        self._show_store()
         self._scoreboard = Scoreboard(progress)
         self._due = time.monotonic() + options.snapshot_every
 
     def run(self, stop: Event) -> None:
-        self._show_store()
         try:
             while not (stop.is_set() or self._source.finished(self)):
                 self._step()

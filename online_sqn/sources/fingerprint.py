@@ -55,7 +55,8 @@ class Fingerprint:
 
     def advance(self, batch: Batch) -> None:
         hashes = _row_hashes(batch)
-        numbered = scramble(hashes + np.arange(self.rows, self.rows + len(batch), dtype=np.uint64))
+        numbers = np.arange(self.rows, self.rows + len(batch), dtype=np.uint64)
+        numbered = scramble(np.add(hashes, numbers, dtype=np.uint64))
         self.wholes = np.cumsum(np.concatenate([self.wholes[-1:], numbered]))
         recent = np.concatenate([self._last, hashes])
         running = np.cumsum(recent)

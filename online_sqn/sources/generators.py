@@ -39,7 +39,8 @@ def _classification(x: Array, noise: np.random.Generator, rows: Array, seed: int
     """The class with the highest of four noisy scores, each quadratic in x."""
     straight, curved = np.random.default_rng([seed, 1]).standard_normal((2, x.shape[1], _CLASSES))
     scores = (matmul(x, straight) + matmul(x * x - 1, curved) / 4) / math.sqrt(x.shape[1])
-    return (scores + 0.1 * noise.standard_normal(scores.shape)).argmax(axis=1).astype(np.float64)
+    scores += 0.1 * noise.standard_normal(scores.shape)
+    return np.asarray(scores.argmax(axis=1), np.float64)
 
 
 def _drift(x: Array, noise: np.random.Generator, rows: Array, seed: int) -> Array:

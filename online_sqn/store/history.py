@@ -7,6 +7,8 @@ import math
 from msgspec import Struct, field
 from msgspec.structs import replace
 
+from online_sqn.features.settings import WARM_UP_ROWS
+
 _MOST_POINTS = 400
 MOST_CONFUSED_CLASSES = 50
 
@@ -41,6 +43,11 @@ class Tally(Struct, frozen=True):
         return {"mae": error, "rmse": math.sqrt(loss), "r2": r2}
 
 
+def overall(warm_up: Tally, later: Tally) -> Tally:
+    """A model of a few rows can be wildly wrong, so those count only until there are others."""
+    return later if later.rows >= WARM_UP_ROWS else warm_up.plus(later)
+
+
 class Point(Struct, frozen=True):
     """One stretch of learning."""
 
@@ -71,10 +78,14 @@ class History(Struct, frozen=True):
 
     @property
     def total(self) -> Tally:
-        total = Tally()
+        early, later, learned = Tally(), Tally(), 0
         for point in self.points:
-            total = total.plus(point.tally)
-        return total
+            if learned < WARM_UP_ROWS:
+                early = early.plus(point.tally)
+            else:
+                later = later.plus(point.tally)
+            learned += point.learned
+        return overall(early, later)
 
     def plus(self, later: History) -> History:
         confusion = {actual: dict(row) for actual, row in self.confusion.items()}

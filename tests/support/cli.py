@@ -1,5 +1,6 @@
 """The command, run in this process, which spares each test its start-up."""
 
+import gc
 import io
 import json
 import logging
@@ -39,6 +40,7 @@ def run(*arguments, status=0):
     except SystemExit as end:
         code = end.code
     finally:
+        gc.unfreeze()
         logger.handlers, logger.propagate = [], True
         for number, handler in handlers.items():
             signal.signal(number, handler)
