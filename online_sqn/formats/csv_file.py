@@ -63,7 +63,7 @@ class _Table:
         self._delimiter = layout.splitter.delimiter
         gap = f"\\x{ord(self._delimiter):02x}"
         self._well_quoted = rf'^(?:(?:"(?:[^"\n]|"")*"|[^"{gap}\n]*)[{gap}\n])*$'
-        self._irregular = rf'(?:^|\n)[{gap} \t"\x00\x1a]*\n'
+        self._irregular = rf'(?:^|\n)[{gap} \t"\x00\x1a=+:-]*\n'
         if self._delimiter == b" ":
             self._irregular += r"|(?:^|[ \n]) | \n|\t"
 
@@ -119,7 +119,7 @@ class _Table:
             return False
         is_missing_value = record.raw == b'""' and len(self._layout.names) == 1
         is_empty = is_blank(record.cells) and not is_missing_value
-        return is_empty or record.raw == self._layout.header
+        return is_empty or record.is_decoration or record.raw == self._layout.header
 
 
 def _fault(record: Record, width: int) -> Fault:

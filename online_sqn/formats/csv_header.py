@@ -57,7 +57,9 @@ def is_header(first: Sequence[str], body: Sequence[Sequence[str]]) -> bool | Non
     places = value_columns([list(map(kind_of, row)) for row in body])
     # A word that comes again further down, such as "unknown", is no heading.
     words = [at for at in places if kinds[at] == Kind.TEXT and first[at] not in columns[at]]
-    values = [at for at in places if kinds[at] in (Kind.NUMBER, Kind.TIME)]
+    times = [at for at in places if kinds[at] == Kind.TIME]
+    words += [at for at in times if Kind.TIME not in map(kind_of, columns[at])]
+    values = sorted({at for at in places if kinds[at] in (Kind.NUMBER, Kind.TIME)} - set(words))
     if _are_headings([first[at] for at in values], [columns[at] for at in values]):
         return True
     if words:
@@ -67,16 +69,16 @@ def is_header(first: Sequence[str], body: Sequence[Sequence[str]]) -> bool | Non
     if values:
         return False
     repeated = sum(cell in column for cell, column in zip(first, columns, strict=False) if cell)
-    return 2 * repeated <= sum(map(bool, first))
+    return not repeated or (False if 2 * repeated > sum(map(bool, first)) else None)
 
 
 def _rise(cells: Sequence[str]) -> bool:
-    """Whether cells could be a scale, such as wavelengths or days, along the top of a table."""
+    """Whether cells could be a scale, such as wavelengths, along the top of a table."""
     numbers = [_RULES.read(cell) for cell in cells]
-    if all(isinstance(number, float) for number in numbers):
-        steps = [float(b) - float(a) for a, b in pairwise(numbers)]
-        return all(step > 0 for step in steps) or all(step < 0 for step in steps)
-    return all(kind_of(cell) == Kind.TIME for cell in cells)
+    if not all(isinstance(number, float) for number in numbers):
+        return False
+    steps = [float(b) - float(a) for a, b in pairwise(numbers)]
+    return all(step > 0 for step in steps) or all(step < 0 for step in steps)
 
 
 def _are_headings(cells: Sequence[str], columns: Sequence[Sequence[str]]) -> bool:

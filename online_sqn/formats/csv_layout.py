@@ -19,13 +19,12 @@ from online_sqn.formats.text import TOO_LONG, TOO_LONG_FAULT
 
 log = logging.getLogger(__name__)
 
-_DELIMITERS = "\t;|,"
+_DELIMITERS = "\x01\t;|,"  # the first is Hive's
 _NO_DELIMITER = "\x1f"
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 50_000
 _FEWEST_ROWS = 8
 _EXCEL_HINT = re.compile(rb'"?sep=([ -!#-~\t])"?\n', re.IGNORECASE)
-_RULE = re.compile(rb"[-+=:|,; \t]*(?:---|===)[-+=:|,; \t]*")
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class _Sample:
         self.is_full = is_final
         cells = 0
         for record in self.splitter.records(text, None, is_final):
-            if record.cells is None or is_blank(record.cells) or _RULE.fullmatch(record.raw):
+            if record.cells is None or is_blank(record.cells) or record.is_decoration:
                 continue
             if TOO_LONG in record.raw:
                 continue
@@ -78,12 +77,12 @@ class _Sample:
         self.width = max(widths, key=lambda width: (widths[width], width), default=0)
         self.regular = [row for row in table if len(row.cells) == self.width]
         self.share = len(self.regular) / max(len(table), 1)
+        kinds = [kind for row in self.regular for kind in row.kinds if kind != Kind.MISSING]
+        self.values = sum(kind != Kind.TEXT for kind in kinds) / max(len(kinds), 1)
 
     def merit(self) -> tuple[bool, float, float]:
-        kinds = [kind for row in self.regular for kind in row.kinds if kind != Kind.MISSING]
-        values = sum(kind != Kind.TEXT for kind in kinds) / max(len(kinds), 1)
         has_names = set(self.regular[0].kinds) <= {Kind.TEXT, Kind.MISSING}
-        return has_names and values > 0, round(values, 1), self.share
+        return has_names and self.values > 0, round(self.values, 1), self.share
 
 
 def find_layout(text: bytes, options: ReadOptions, is_final: bool, line: int) -> Layout | None:
@@ -110,8 +109,6 @@ def find_layout(text: bytes, options: ReadOptions, is_final: bool, line: int) ->
     rows = [row for row in body if len(row.cells) == sample.width]
     names = _names(header, rows, sample.width)
     start = first.start + len(first.raw) + 1
-    if rule := _RULE.fullmatch(text, start, max(text.find(b"\n", start), start)):
-        start = rule.end() + 1
     padding = max(sample.width - len(names), 0)
     return Layout(sample.splitter, distinct(names), padding, _margin(names, rows), first.raw, start)
 
@@ -123,23 +120,25 @@ def _announce_start(line: int) -> None:
 
 def _best_sample(text: bytes, is_final: bool) -> _Sample:
     samples = [_Sample(text, mark, is_final) for mark in _DELIMITERS if mark.encode() in text]
-    samples = [sample for sample in samples if sample.width > 1]
+    samples = [sample for sample in samples if sample.width > 1 and not _is_one_column(sample)]
+    most = max((sample.share for sample in samples), default=0)
+    samples = [sample for sample in samples if sample.share >= 0.7 * most]
+    best = max(samples, key=_Sample.merit) if samples else _Sample(text, _NO_DELIMITER, is_final)
+    if not best.rows or (spaced := _Sample(text, " ", is_final)).width < 2:
+        return best
+    # Spaces also occur inside cells, so they must explain the rows much better.
     if samples:
-        most = max(sample.share for sample in samples)
-        best = max((s for s in samples if s.share >= 0.7 * most), key=_Sample.merit)
-        # Under a heading of one cell, rows such as 1,5 are one column with decimal commas.
-        is_one_column = best.splitter.delimiter == b"," and all(
-            len(row.cells) == 1 or kind_of(row.record.raw.decode()) == Kind.NUMBER
-            for row in best.rows
-        )
-        if not (is_one_column and len(best.rows[0].cells) == 1):
-            return best
-    single, spaced = _Sample(text, _NO_DELIMITER, is_final), _Sample(text, " ", is_final)
-    if spaced.width > 1 and single.regular and spaced.merit()[1] > single.merit()[1]:
-        return spaced
-    if spaced.width > 1 and spaced.share > 0.6 and spaced.rows[0].record.raw.startswith(b'"'):
-        return spaced
-    return single
+        is_better = spaced.share >= best.share and spaced.values > best.values + 0.3
+    else:
+        is_quoted = spaced.share > 0.6 and spaced.rows[0].record.raw.startswith(b'"')
+        is_better = is_quoted or spaced.values > best.values
+    return spaced if is_better else best
+
+
+def _is_one_column(sample: _Sample) -> bool:
+    """Under a heading of one cell, rows such as 1,5 are numbers with decimal commas."""
+    is_number = (kind_of(row.record.raw.decode()) == Kind.NUMBER for row in sample.regular)
+    return sample.splitter.delimiter == b"," and len(sample.rows[0].cells) == 1 and all(is_number)
 
 
 def _is_enough(sample: _Sample) -> bool:

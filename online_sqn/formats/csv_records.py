@@ -16,6 +16,7 @@ _STANDARD, _BACKSLASH = range(2)
 _QUOTED = rb'(?:[^"]++|"")*+'
 _ESCAPED = rb'(?:[^"\\]++|\\.|"")*+'  # as Spark and MySQL write it
 _ESCAPE = re.compile(rb'\\(["\\])|"(")')
+_DECORATION = re.compile(rb"(?=[-+=:|,; \t]++$).*?(?:---|===).*|\(\d+ rows?(?: affected)?\)")
 
 
 class Record(NamedTuple):
@@ -31,6 +32,11 @@ class Record(NamedTuple):
         """A first cell such as #FF0000, or a heading of #, makes none."""
         is_alone = self.cells is None or len(self.cells) == 1
         return self.raw.startswith(b"#" if is_alone else (b"# ", b"##"))
+
+    @property
+    def is_decoration(self) -> bool:
+        """A rule or a count of rows, as database shells print them."""
+        return bool(_DECORATION.fullmatch(self.raw))
 
 
 class Splitter:
@@ -56,6 +62,8 @@ class Splitter:
             end = text.index(b"\n", start) + 1
             raw = text[start : end - 1]
             cells = self._quoted(raw, width) if b'"' in raw else self._plain(raw)
+            if cells is None and self._is_unquoted_row(raw, width):
+                cells = self._plain(raw)
             # Text that made no record once is not searched again from each of its lines.
             if cells is None and start >= searched:
                 cells, searched, may_close = self._spanning(text, start, width)
@@ -72,6 +80,11 @@ class Splitter:
 
     def _plain(self, line: bytes) -> list[bytes]:
         return line.split(None if self._is_spaced else self.delimiter, _MOST_CELLS)
+
+    def _is_unquoted_row(self, line: bytes, width: int | None) -> bool:
+        """Tab-separated text is often written with no quoting, and may start with a quote."""
+        cells = self._plain(line) if self.delimiter == b"\t" else []
+        return len(cells) == width and not cells[-1].startswith(b'"')
 
     def _quoted(self, line: bytes, width: int | None) -> list[bytes] | None:
         dialects = (_STANDARD, _BACKSLASH) if b'\\"' in line else (_STANDARD,)

@@ -102,9 +102,10 @@ def _text_format(path: str, stream: Stream) -> str:
     if _JSON_ARRAY.match(head):
         return "json"
     if re.match(rb'\{\s*(?:["}]|\Z)', head) or ".json" in suffixes:
-        is_one_line = b"\n" not in head.rstrip()
-        is_lines = _JSON_LINE.match(head) or (is_one_line and len(head) >= _FIRST_LINE_BYTES)
-        return "jsonl" if is_lines and not (is_one_line and ".json" in suffixes) else "json"
+        if b"\n" in head.rstrip():
+            return "jsonl" if _JSON_LINE.match(head) else "json"
+        # One line may be a whole table, objects run together, or the first of more lines.
+        return "json" if ".json" in suffixes or b'}{"' in head else "jsonl"
     if re.match(rb'[^\n]*\n\{"[^\n]*\}[ \t\r]*\n', head):
         return "jsonl"
     return "libsvm" if looks_like_libsvm(head) else "csv"

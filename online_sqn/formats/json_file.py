@@ -78,7 +78,9 @@ def _batches(
                 rows.reject(at, TOO_LONG_FAULT)
                 continue
             try:
-                rows.add_value(at, parse_json(part[at]), part[at])
+                value = parse_json(part[at])
+                is_rows = type(value) is list and dict in map(type, value)
+                (rows.add_value if is_rows or value is None else rows.add)(at, value, part[at])
             except DataError as error:
                 rows.reject(at, fault_from(error, part[at]))
         batch = interleave([numeric, rows.batch()])

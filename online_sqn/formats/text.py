@@ -31,7 +31,7 @@ _STRAY = re.compile("[\udc80-\udcff]")
 _AS_CP1252 = {chr(0xDC00 + b): bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 # Western text has an accent here and there, and none of the bytes that cp1252 leaves out.
 _NOT_WESTERN = re.compile("[\udc80-\udcff][^\0-\x7f]{2}|[\udc81\udc8d\udc8f\udc90\udc9d]")
-_CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
+_CONTROL = re.compile(rb"[\0\x02-\x08\x0e-\x19]")
 
 
 def as_utf8(stream: Stream, encoding: str | None, name: str) -> Iterator[bytes]:

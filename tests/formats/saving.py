@@ -75,6 +75,7 @@ FORMS = {
     "rows.json": lambda: json.dumps(RECORDS).encode(),
     "powershell.json": lambda: json.dumps(RECORDS, indent=4, ensure_ascii=False).encode("utf-16"),
     "jq.json": lambda: "\n".join(json.dumps(row, indent=2) for row in RECORDS).encode(),
+    "firehose": lambda: "".join(map(json.dumps, RECORDS)).encode(),
     "api.json": lambda: json.dumps({"count": 120, "results": RECORDS}).encode(),
     "lists.json": lambda: json.dumps(TABLE.to_pydict()).encode(),
     **{

@@ -56,6 +56,8 @@ SAVED_AS = {
     "sqlcmd": "city,size,price\n----,----,-----\n" + BODY.replace(",,", ",NULL,"),
     "aligned": "city  size   price\nKöln    12  1234.5\nLyon     7    0.25\nOslo    NA      -3\n",
     "markdown": "|city|size|price|\n|---|---|---|\n|Köln|12|1234.5|\n|Lyon|7|0.25|\n|Oslo||-3|\n",
+    "psql": " city | size | price\n------+------+---\n" + BODY.replace(",", " | ") + "(3 rows)\n",
+    "hive": CLEAN.replace(",,", ",\\N,").replace(",", "\x01"),
     "files joined": CLEAN.replace("Lyon", "\ufeffcity,size,price\nLyon"),
 }
 
@@ -116,6 +118,8 @@ def test_positions_count_titles_and_the_lines_inside_cells(read):
         ("Title\n1.5,2\n3.5,4\n", {"column_1": 1.5, "column_2": 2}),
         ("colour,shape\nred,round\nred,flat\n", {"colour": "red", "shape": "round"}),
         ("land,2019,2020\nPeru,1.5,2\nChad,3,4\n", {"land": "Peru", "2019": 1.5, "2020": 2}),
+        ("id,2024-01,2024-02\na,1,2\n", {"id": "a", "2024-01": 1, "2024-02": 2}),
+        ('1  2\t"a b"\n3  4\t"c d"\n', {"column_1": 1, "column_2": 2, "column_3": "a b"}),
         ("0,1\n0.5,2\n1.5,4\n", {"0": 0.5, "1": 2}),
         ("y,400,410,425\n1,.5,.2,.3\n", {"y": 1, "400": 0.5, "410": 0.2, "425": 0.3}),
         ("# a b\n1.0e+00 2.0e+00\n3.0e+00 4.0e+00\n", {"a": 1, "b": 2}),
@@ -140,6 +144,16 @@ def test_a_doubtful_header_is_asked_about(read):
         read(text)
     assert len(read(text, header=False)) == 3
     assert read(text, header=True).row(0) == {"k.A.": 1, "5": 2, "1": 3, "7": 4}
+
+
+def test_a_table_of_text_whose_first_row_partly_recurs_is_asked_about(read):
+    with pytest.raises(DataError, match="--no-header"):
+        read("ham\tGo on\nspam\tFree entry\nham\tOk\n")
+
+
+def test_quotes_in_unquoted_tab_separated_text_join_no_rows(read):
+    batch = read('text\ty\nfine\t0\n"so he\t1\nsaid\t2\nthis"\t3\n')
+    assert batch.texts["text"].to_pylist() == ["fine", '"so he', "said", 'this"']
 
 
 def test_options_overrule_detection(read):
