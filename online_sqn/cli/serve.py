@@ -38,7 +38,7 @@ def serve(store: str, host: str, port: int, workers: int, token: str | None, nam
 
 @click.command(short_help="Write the status page as one HTML file.")
 @click.argument("store")
-@click.option("--output", "-o", required=True, metavar="FILE.html", help="The file to write.")
+@click.option("--output", "-o", required=True, metavar="FILE.html", help="- is standard output.")
 def report(store: str, output: str) -> None:
     """Write how learning has gone as one self-contained HTML file.
 

@@ -71,7 +71,8 @@ class Catalog:
             if trouble != self.trouble:
                 self._report(trouble)
         self.trouble = trouble
-        self.versions = tuple(v for v, stamp in self._stamps.items() if stamp not in self._skipped)
+        sound = (version for version, stamp in self._stamps.items() if stamp not in self._skipped)
+        self.versions = () if self.is_file else tuple(sound)
         if (current := self.current) is not None:
             pinned = self.pinned == current.version
             self._recorder.serving(current.version, current.snapshot.created, pinned)
@@ -89,8 +90,8 @@ class Catalog:
             if (served := self.loaded(version)) is not None:
                 return served
             stamp = self._stamps.get(version)
-            if (served := self._read(version)) is None:
-                raise GoneError(f"Version {version} has learned no rows.")
+            if self.is_file or (served := self._read(version)) is None:
+                raise GoneError(f"{self.location} has no model as version {version}.")
             # Another process may have served a version that this one has yet to list.
             if stamp is not None:
                 kept = [*self._others.items(), (stamp, served)][-_OTHER_VERSIONS_KEPT:]
@@ -147,12 +148,7 @@ class Catalog:
         return trouble
 
     def _read(self, version: int) -> Served | None:
-        if not self.is_file:
-            snapshot = self._store.snapshot(version)
-        elif version == 1:
-            snapshot = load_snapshot(self.location)
-        else:
-            raise GoneError(f"One file has no version {version}.")
+        snapshot = load_snapshot(self.location) if self.is_file else self._store.snapshot(version)
         return None if snapshot.predictor is None else Served(snapshot)
 
     def _swap(self, served: Served, stamp: Hashable) -> None:

@@ -61,5 +61,7 @@ class Context:
             raise HTTPException(503, f"Version {number} cannot be read now. Try again.") from None
 
     def _on_offer(self) -> str:
-        newest = ", ".join(map(str, self.catalog.versions[-10:]))
-        return f"The newest versions are {newest}." if newest else "There is no model yet."
+        current = self.catalog.current
+        return (
+            f"The one being served is {current.version}." if current else "There is no model yet."
+        )

@@ -32,7 +32,12 @@ class _Child:
         self.pipe, theirs = _SPAWN.Pipe()
         arguments = (service, worker, theirs, log.getEffectiveLevel())
         self.process = _SPAWN.Process(target=_run_child, args=arguments)
-        self.process.start()
+        # The child inherits this, so that Ctrl-C during its imports prints no traceback.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            self.process.start()
+        finally:
+            signal.signal(signal.SIGINT, handler)
         theirs.close()
 
     def relay_log(self) -> bool:

@@ -132,6 +132,14 @@ def test_a_saved_file_is_served_again_when_it_is_replaced(tmp_path):
     assert "damaged" in catalog.trouble
 
 
+def test_one_snapshot_file_is_served_as_its_own_version(numbered):
+    numbered.publish(42)
+    with serving(numbered.location / "snapshots" / "000000000042.safetensors") as client:
+        assert ask(client) == ask(client, version=42) == 42
+        assert client.get("/v2/models/default").json()["versions"] == ["42"]
+        assert client.post("/predict?version=1", json={"x": 1}).status_code == 404
+
+
 def test_a_store_on_s3_is_followed(tmp_path, monkeypatch):
     with s3_server() as variables:
         for name, value in variables.items():
