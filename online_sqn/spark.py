@@ -1,0 +1,103 @@
+"""Backfill on Spark: fit each partition apart, and add the states up."""
+
+from __future__ import annotations
+
+import copy
+import pickle
+from collections.abc import Iterable, Iterator
+from functools import partial, reduce
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from online_sqn.errors import DataError, MergeError, MissingExtraError, OnlineSQNError
+from online_sqn.estimators.base import Estimator
+from online_sqn.features.inference import require_column
+from online_sqn.features.settings import WARM_UP_ROWS
+from online_sqn.model.model import Model
+
+try:
+    from pyspark.sql import DataFrame, functions
+except ImportError as error:
+    raise MissingExtraError.of("online_sqn.spark", "spark") from error
+
+__all__ = ["fit"]
+
+_Estimator = TypeVar("_Estimator", bound=Estimator)
+_STATES = "branch long, state binary"
+_FAN_IN = 16
+_LEVELS = 2
+
+
+def fit(
+    estimator: _Estimator, frame: DataFrame, target: str, *, weight: str | None = None
+) -> _Estimator:
+    """A copy of `estimator` that has also learned every row of `frame`.
+
+    The columns other than `target` and `weight` are the features. An ELM that has no hidden layer
+    yet draws it from the first 1,024 rows, as it would in one process.
+    """
+    target = require_column("target", target, frame.columns)
+    weight = weight and require_column("weight", weight, frame.columns)
+    result = copy.deepcopy(estimator)
+    model = result._path.settled()
+    if reason := model.spec.settings.order_dependence:
+        raise MergeError(f"Cannot fit on Spark with {reason}, which depends on the rows' order.")
+    blank = result.clone()
+    if model.held is None:
+        blank._adopt(Model.empty(model.spec))
+    else:
+        head = frame.limit(WARM_UP_ROWS).toArrow()
+        if len(head) < WARM_UP_ROWS:
+            result.learn_many(*_split(head, target, weight))
+            return result
+        blank._warm_up(*_split(head, target, weight)[:2])
+
+    states = frame.mapInArrow(partial(_learn, blank, target, weight), _STATES)
+    states = states.withColumn("branch", functions.spark_partition_id())
+    for _ in range(_LEVELS):
+        branches = states.withColumn("branch", functions.floor(states.branch / _FAN_IN))
+        states = branches.groupBy("branch").applyInArrow(_merge_branch, _STATES)
+    total = _merged([result, *(pickle.loads(row.state) for row in states.collect())])
+    if isinstance(total, OnlineSQNError):
+        raise total
+    return result
+
+
+def _split(table: Any, target: str, weight: str | None) -> tuple[Any, Any, Any]:
+    features = table.drop_columns([target, weight] if weight else [target])
+    return features, table[target], table[weight] if weight else 1.0
+
+
+def _learn(
+    blank: Estimator, target: str, weight: str | None, batches: Iterable[Any]
+) -> Iterator[Any]:
+    """An error travels as the state, since Spark would bury it in a Java stack trace."""
+    estimator = copy.deepcopy(blank)
+    outcome: Estimator | OnlineSQNError = estimator
+    try:
+        for batch in batches:
+            estimator.learn_many(*_split(batch, target, weight))
+    except DataError as error:
+        outcome = error
+    yield pa.record_batch({"branch": [0], "state": [pickle.dumps(outcome)]})
+
+
+def _merge_branch(states: pa.Table) -> pa.Table:
+    total = _merged(pickle.loads(state.as_py()) for state in states["state"])
+    return pa.table({"branch": [states["branch"][0].as_py()], "state": [pickle.dumps(total)]})
+
+
+def _merged(outcomes: Iterable[Estimator | OnlineSQNError]) -> Estimator | OnlineSQNError:
+    """The first, with the others added to it."""
+
+    def add(total: Any, other: Any) -> Any:
+        if isinstance(total, OnlineSQNError) or isinstance(other, OnlineSQNError):
+            return total if isinstance(total, OnlineSQNError) else other
+        try:
+            total.merge(other)
+        except OnlineSQNError as error:
+            return error
+        return total
+
+    return reduce(add, outcomes)
