@@ -1,7 +1,7 @@
 """The one file format: a checksummed safetensors file that holds a tree of records.
 
 Records are dataclasses and structs, stored under their field names. Renaming a field therefore
-changes the format, and needs a new `FORMAT` and a migration. docs/format.md describes it.
+changes the format, and needs a new `FORMAT` and a migration. docs/store.md describes it.
 """
 
 from __future__ import annotations

@@ -1,0 +1,206 @@
+"""One pass over MNIST: quality by width, and speed beside the BLAS limit and three peers."""
+
+import gzip
+import io
+import tempfile
+from contextlib import redirect_stdout
+from functools import partial
+from pathlib import Path
+from threading import Event
+
+import hpelm
+import numpy as np
+import pyarrow as pa
+import vowpalwabbit
+from scipy.linalg import blas
+from sklearn.linear_model import SGDClassifier
+
+from benchmarks.harness import DATA, Comparison, Result, figure, race, table, timed
+from benchmarks.streams import mnist
+from online_sqn import ELMClassifier, load
+from online_sqn.formats.options import ReadOptions
+from online_sqn.monitoring.progress import Progress
+from online_sqn.pipeline.learn import Job, learn
+from online_sqn.pipeline.options import ModelOptions
+from online_sqn.sources.opening import SourceOptions
+
+BLOCK = 2048
+UNITS = 300
+
+
+def accuracy(predicted):
+    return float((predicted == mnist("t10k")[1]).mean())
+
+
+def learned(units):
+    model = ELMClassifier(units)
+    model.learn_many(*mnist("train"))
+    return model
+
+
+def solved(units=UNITS):
+    model = learned(units)
+    model.predict_many(mnist("t10k")[0][:1])
+    return model
+
+
+def bare_products(pixels, units):
+    """A float32 product for the layer and a float64 `syrk` for the sums, on ready arrays."""
+    weights = np.ones((units, 784), np.float32, order="F")
+    hidden = np.empty((units, BLOCK), np.float32, order="F")
+    rows, gram = np.ones((units + 10, BLOCK), order="F"), np.zeros((units + 10,) * 2, order="F")
+    for start in range(0, len(pixels), BLOCK):
+        block = pixels[start : start + BLOCK].T
+        count = block.shape[1]
+        blas.sgemm(1, weights, block, 0, hidden[:, :count], overwrite_c=True)
+        blas.dsyrk(1, rows[:, :count], 1, gram, overwrite_c=True)
+
+
+def against_the_limit():
+    pixels = mnist("train")[0].astype(np.float32)
+    for units in (300, 1000):
+        seconds = race(
+            {"ours": partial(learned, units), "bare": partial(bare_products, pixels, units)}
+        )
+        work = f"`learn_many`, {units:,} units"
+        yield Comparison(work, "its bare matrix products", *seconds.values(), "s", 0.7)
+
+
+def train_hpelm(pixels, one_hot, precision, neurons):
+    model = hpelm.HPELM(784, 10, classification="c", batch=BLOCK, precision=precision, tprint=1e9)
+    np.random.seed(0)
+    model.add_neurons(UNITS, neurons)
+    with redirect_stdout(io.StringIO()):
+        model.train(pixels, one_hot)
+    return model
+
+
+def against_hpelm():
+    """Its fastest choice of precision and neuron, on inputs that are scaled beforehand."""
+    X, y = mnist("train")
+    variants = {
+        f"{precision} {neurons}": partial(
+            train_hpelm, (X / 255).astype(kind), np.eye(10, dtype=kind)[y], precision, neurons
+        )
+        for precision, kind in (("double", np.float64), ("single", np.float32))
+        for neurons in ("sigm", "tanh")
+    }
+    seconds = race({"ours": solved, **variants}, 3)
+    for precision in ("double", "single"):
+        best = min((name for name in variants if precision in name), key=seconds.get)
+        score = accuracy(variants[best]().predict(mnist("t10k")[0] / 255).argmax(axis=1))
+        peer = f"hpelm, {precision} precision ({score:.1%})"
+        yield Comparison(_work(solved()), peer, seconds["ours"], seconds[best], "s", 4)
+
+
+def train_sgd(pixels, **options):
+    model, y = SGDClassifier(random_state=0, n_jobs=-1, **options), mnist("train")[1]
+    for start in range(0, len(y), 10_000):
+        model.partial_fit(pixels[start : start + 10_000], y[start : start + 10_000], np.arange(10))
+    return model
+
+
+def against_sgd():
+    pixels = (mnist("train")[0] / 255).astype(np.float32)
+    test = (mnist("t10k")[0] / 255).astype(np.float32)
+    grid = [{}, {"loss": "log_loss"}, {"learning_rate": "constant", "eta0": 0.001}]
+    scores = [accuracy(train_sgd(pixels, **options).predict(test)) for options in grid]
+    units = _units_to_match(max(scores))
+    best = grid[int(np.argmax(scores))]
+    seconds = race({"ours": partial(solved, units), "sgd": partial(train_sgd, pixels, **best)})
+    peer = f"`SGDClassifier.partial_fit` ({max(scores):.1%})"
+    yield Comparison(_work(solved(units)), peer, *seconds.values(), "s", 5)
+
+
+def against_vowpal_wabbit(folder):
+    """Each reads its own uncompressed file and saves a model. Ours also scores every batch."""
+    spelled = [f"{value / 255:.3g}" for value in range(256)]
+    for part in ("train", "t10k"):
+        with (folder / f"{part}.vw").open("w") as file:
+            for image, label in zip(*mnist(part), strict=True):
+                cells = (f"{at}:{spelled[v]}" for at, v in enumerate(image.tolist()) if v)
+                print(f"{label + 1} |", *cells, file=file)
+    for name in ("images-idx3-ubyte", "labels-idx1-ubyte"):
+        packed = DATA / "mnist" / f"train-{name}.gz"
+        (folder / name).write_bytes(gzip.decompress(packed.read_bytes()))
+
+    def vw(*arguments):
+        workspace = vowpalwabbit.Workspace(arg_list=["--quiet", *map(str, arguments)])
+        workspace.finish()
+
+    def train_vw(*options):
+        vw("--oaa", 10, "-b", 10, "-d", folder / "train.vw", "-f", folder / "model", *options)
+
+    def vw_accuracy(options):
+        train_vw(*options)
+        vw("-t", "-i", folder / "model", "-d", folder / "t10k.vw", "-p", folder / "predicted")
+        return accuracy(np.loadtxt(folder / "predicted") - 1)
+
+    def ours(units):
+        labels = ReadOptions(labels=str(folder / "labels-idx1-ubyte"))
+        source, store = (
+            SourceOptions(str(folder / "images-idx3-ubyte"), labels),
+            tempfile.mkdtemp(dir=folder),
+        )
+        learn(Job(source, store, ModelOptions(settings={"hidden": units})), Progress(), Event())
+        return store
+
+    grid = [
+        ("--loss_function", loss, "-l", rate)
+        for loss in ("squared", "logistic")
+        for rate in (0.1, 0.5)
+    ]
+    score, best = max((vw_accuracy(options), options) for options in grid)
+    units, cached = _units_to_match(score), (*best, "--cache_file", folder / "cache")
+    train_vw(*cached)
+    seconds = race(
+        {
+            "ours": partial(ours, units),
+            "text file": partial(train_vw, *best),
+            "binary cache, made beforehand": partial(train_vw, *cached),
+        }
+    )
+    own = seconds.pop("ours")
+    work = f"`learn` on the IDX file, {_work(load(ours(units)), named=True)}"
+    for file, theirs in seconds.items():
+        yield Comparison(
+            work, f"Vowpal Wabbit `--oaa` on its {file} ({score:.1%})", own, theirs, "s", 1.5
+        )
+
+
+def _units_to_match(score):
+    test = mnist("t10k")[0]
+    return next(
+        n for n in (100, 150, 200, 300, 1000) if accuracy(learned(n).predict_many(test)) >= score
+    )
+
+
+def _work(model, named=False):
+    X = mnist("t10k")[0]
+    rows = pa.table({f"pixel.{at}": X[:, at] for at in range(784)}) if named else X
+    return f"{model.hidden} units, solved ({accuracy(np.asarray(model.predict_many(rows))):.1%})"
+
+
+def quality():
+    rows = []
+    for units in (300, 1000, 4000):
+        models = []
+        seconds = timed(lambda units=units, models=models: models.append(solved(units)))()
+        shares = models[0].predict_proba_many(mnist("t10k")[0])
+        confidence, correct = shares.max(axis=1), shares.argmax(axis=1) == mnist("t10k")[1]
+        bins = np.minimum((15 * confidence).astype(int), 14)
+        error = np.abs(np.bincount(bins, confidence - correct)).sum() / len(bins)
+        rows.append((f"{units:,}", f"{correct.mean():.2%}", f"{error:.3f}", figure(seconds)))
+    header = ("Hidden units", "Test accuracy", "Calibration error, 15 bins", "Learn and solve, s")
+    return table(header, rows)
+
+
+def run() -> Result:
+    with tempfile.TemporaryDirectory() as folder:
+        comparisons = [
+            *against_the_limit(),
+            *against_hpelm(),
+            *against_sgd(),
+            *against_vowpal_wabbit(Path(folder)),
+        ]
+    return Result(comparisons, [quality()])
