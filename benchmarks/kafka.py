@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import os
 import pickle
 import random
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 import urllib.request
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from threading import Event
 
 import numpy as np
 from kafka import KafkaConsumer
 from river import linear_model, metrics
 
 from benchmarks.harness import Comparison, Result, figure, medians, table
-from online_sqn.monitoring.learner import export_metrics
-from online_sqn.monitoring.progress import Progress
-from online_sqn.pipeline.learn import Job, learn
-from online_sqn.pipeline.options import ModelOptions
-from online_sqn.sources.opening import SourceOptions
 from tests.support.broker import Broker, eventually, free_port
 from tests.support.faults import ONLINE_SQN, arrow_message, running, stored_rows
 
@@ -34,6 +30,13 @@ PARTITIONS = 4
 ARROW_ROWS, JSON_ROWS, PEER_ROWS, ELM_ROWS = 10_000_000, 1_000_000, 100_000, 1_200_000
 ROWS_PER_MESSAGE = 2000
 HIDDEN = 1000
+AFTER_IMPORTS = """
+import online_sqn.pipeline.learn, online_sqn.sources.kafka.clients.python
+import online_sqn.sources.kafka.clients.confluent, pandas
+from online_sqn.cli import main
+print(flush=True)
+main()
+"""
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -88,19 +91,23 @@ def to_snapshot(broker: Broker) -> list[Comparison]:
 
 
 def our_rate(broker: Broker, topic: str, rows: int, client: str) -> float:
-    source = SourceOptions(broker.url(topic), kafka_client=client, until_end=True)
-    model, progress = ModelOptions("y", settings={"hidden": 0}), Progress()
-    with tempfile.TemporaryDirectory() as store, export_metrics(progress, "127.0.0.1", 0):
-        start = time.perf_counter()
-        report = learn(Job(source, store, model), progress, Event())
-        seconds = time.perf_counter() - start
+    flags = ["--target=y", "--hidden=0", "--until-end", "--metrics-port=0", "--json"]
+    with tempfile.TemporaryDirectory() as store:
+        command = [sys.executable, "-c", AFTER_IMPORTS, "learn", broker.url(topic), *flags]
+        command += ["--store", store, "--kafka-client", client]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
+            run.stdout.readline()
+            start = time.perf_counter()
+            report = json.loads(run.stdout.readline())
+            seconds = time.perf_counter() - start
         assert stored_rows(store) == rows
     assert report["metrics"]["mae"] < 1
     return rows / seconds
 
 
 def river_rate(broker: Broker, topic: str) -> float:
-    """The features are standard already, so the peer is spared its scaler."""
+    """The peer is spared its scaler, since the features are standard, and the garbage collector."""
+    gc.disable()
     model, error = linear_model.LinearRegression(), metrics.MAE()
     start = time.perf_counter()
     consumer = KafkaConsumer(
@@ -122,6 +129,7 @@ def river_rate(broker: Broker, topic: str) -> float:
     (broker.folder / "river.pickle").write_bytes(pickle.dumps(model))
     seconds = time.perf_counter() - start
     consumer.close()
+    gc.enable()
     assert error.get() < 1
     return rows / seconds
 

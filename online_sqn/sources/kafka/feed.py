@@ -20,6 +20,8 @@ from online_sqn.sources.kafka.watch import View
 from online_sqn.store.cursor import Cursor
 
 _CHUNK_BYTES = 16 * 2**20
+_SMALL_ROW_BYTES = 8
+"""For the first chunk, so that it errs on the short side."""
 
 
 @dataclass(slots=True)
@@ -46,7 +48,7 @@ class Feed:
         self._skips = skips
         self._log = Cursor(0)
         self._runs: deque[_Run] = deque()
-        self._rows_per_message = float("inf")
+        self._rows_per_message = 0.0
 
     def doubt(self) -> None:
         self.doubted_at = time.monotonic()
@@ -97,7 +99,9 @@ class Feed:
 
     def take(self, view: View, decoder: MessageDecoder, rows: int) -> Chunk:
         """Whole messages that hold about `rows` rows, going by those of the last chunk."""
-        count = max(1, round(rows / self._rows_per_message))
+        first = self._runs[0]
+        guess = max(1, first.size / max(1, len(first.records)) / _SMALL_ROW_BYTES)
+        count = max(1, round(rows / (self._rows_per_message or guess)))
         records, size, offset = Records(), 0, self.offset
         while self.is_ready(view) and len(records) < count and size < _CHUNK_BYTES:
             run = self._runs[0]
