@@ -33,7 +33,7 @@ JSON_VALUES = 2**23
 """Values in one JSON message, each of which becomes a Python object."""
 
 EXPANSION = 400
-"""A file that expands past DECOMPRESSED_BYTES may be this many times its compressed size."""
+"""Times its stored size: of any Arrow message, and of a file past DECOMPRESSED_BYTES."""
 
 QUOTED_BYTES = 2**20
 """A CSV row that spans lines. Past this, its opening quote is taken for a stray one."""

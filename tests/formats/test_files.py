@@ -45,6 +45,14 @@ def test_rows_do_not_depend_on_where_chunks_are_cut(read, small_chunks, form):
     assert rows_of(read(FORMS[form](), form)) == ROWS
 
 
+@pytest.mark.parametrize("form", ["pandas.csv", "german.csv", "spark.csv", "strings.jsonl"])
+def test_appending_rows_changes_none_before_them(read, form):
+    lines = FORMS[form]().splitlines(keepends=True)
+    for rows in (1, 2, 3, 10):
+        head = b"".join(lines[: rows + form.endswith("csv")])
+        assert rows_of(read(head.rstrip(), form)) == ROWS[:rows]
+
+
 @pytest.mark.parametrize("compress", COMPRESSORS)
 def test_compression_is_found_by_content(read, compress):
     assert rows_of(read(compress(b"a,b\n1,2\n"))) == [{"a": 1, "b": 2}]
