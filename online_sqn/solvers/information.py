@@ -15,6 +15,8 @@ from online_sqn.solvers.blas import Array, fortran
 
 Precision: TypeAlias = Literal["gram", "qr"]
 
+_SMALL = 32
+
 
 class Information(ABC):
     precision: ClassVar[Precision]
@@ -119,9 +121,30 @@ class Triangle(Information):
         return result
 
     def _absorb(self, rows: Array, triangular_rows: int) -> None:
-        if rows.size:
+        if not rows.size:
+            return
+        if max(rows.shape) <= _SMALL:
+            self.upper = _reflected_in(self.upper, rows)
+        else:
             block = min(32, len(self))
             self.upper = lapack.dtpqrt(triangular_rows, block, self.upper, rows, overwrite_a=1)[0]
+
+
+def _reflected_in(upper: Array, rows: Array) -> Array:
+    """What `tpqrt` does, in long doubles.
+
+    Rounding grows with the number of updates, and small ones are many. They are also the ones
+    that can afford wider arithmetic.
+    """
+    r, below = upper.astype(np.longdouble), rows.astype(np.longdouble)
+    for j in range(len(r)):
+        if squares := below[:, j] @ below[:, j]:
+            pivot = -np.copysign(np.sqrt(r[j, j] ** 2 + squares), r[j, j])
+            v = below[:, j] / (r[j, j] - pivot)
+            change = (pivot - r[j, j]) / pivot * (r[j, j:] + v @ below[:, j:])
+            r[j, j:] -= change
+            below[:, j:] -= v[:, None] * change
+    return np.asfortranarray(r, np.float64)
 
 
 FORMS: dict[str, type[Information]] = {form.precision: form for form in (Gram, Triangle)}
