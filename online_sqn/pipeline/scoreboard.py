@@ -22,6 +22,8 @@ _POINT_GROWTH = 1 / 50
 _RESIDUALS = 400
 # The detector takes one Python call for each value, so it is given means of this many rows.
 _ROWS_PER_DRIFT_VALUE = 128
+# Its bound allows for values that are a whole unit apart, and means stay much closer than that.
+_DRIFT_GAIN = _ROWS_PER_DRIFT_VALUE**0.5
 
 
 class Scoreboard:
@@ -100,7 +102,7 @@ class Scoreboard:
         self._undetected = errors[whole:]
         for value in errors[:whole].reshape(-1, _ROWS_PER_DRIFT_VALUE).mean(axis=1).tolist():
             before = self._detector.estimation
-            self._detector.update(value)
+            self._detector.update(_DRIFT_GAIN * value)
             # A model that is still improving also changes its error. That is no alarm.
             if self._detector.drift_detected and self._detector.estimation > before:
                 self._progress.drift_alarms += 1

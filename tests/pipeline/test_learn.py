@@ -8,7 +8,7 @@ import pytest
 
 from online_sqn import ELMClassifier, SQNClassifier, SQNRegressor, load
 from online_sqn.store.reading import load_snapshot
-from tests.support import needs, tables
+from tests.support import needs, nist, tables
 from tests.support.cli import inspect, learn, run
 from tests.support.tables import LINEAR
 
@@ -101,8 +101,8 @@ def test_drift_raises_an_alarm_and_a_half_life_recovers(tmp_path):
 
     assert alarms_and_accuracy("steady", "generator:drift?rows=20000")[0] == 0
     alarms, stale = alarms_and_accuracy("stale", "generator:drift?rows=60000")
-    _, forgetful = alarms_and_accuracy("fresh", "generator:drift?rows=60000", "--half-life", 300)
-    assert alarms >= 2
+    brief, forgetful = alarms_and_accuracy("new", "generator:drift?rows=60000", "--half-life", 2000)
+    assert min(alarms, brief) >= 2
     assert forgetful > stale + 0.05
 
 
@@ -200,3 +200,12 @@ def test_init_carries_on_a_model_that_depends_on_order(store, tmp_path):
     path = tables.saved(table[200:], tmp_path / "new.csv")
     learn(path, store, "--init", tmp_path / "model", "--target", "y")
     np.testing.assert_allclose(load(store).predict_many(X), model.predict_many(X), atol=1e-9)
+
+
+@pytest.mark.parametrize(("name", "digits"), [("Filip", 7), ("Longley", 11)])
+def test_qr_reaches_nists_certified_values(name, digits, store, tmp_path):
+    X, y, certified, _ = nist.load(name)
+    path = tables.saved(pd.DataFrame(X).add_prefix("x").assign(y=y), tmp_path / "rows.csv")
+    learn(path, store, *LINEAR, "--precision", "qr", "--batch-size", 5)
+    facts = inspect(store)
+    assert nist.digits([facts["intercept"], *facts["coefficients"].values()], certified) >= digits
