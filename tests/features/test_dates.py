@@ -33,7 +33,9 @@ def test_times_read_as_strptime_reads_them(spelling):
     texts = [dt.datetime.fromtimestamp(at, dt.UTC).strftime(spelling) for at in seconds]
     expected = [dt.datetime.strptime(t, spelling).replace(tzinfo=dt.UTC).timestamp() for t in texts]
     assert detect("at", pa.array(texts), None) == SPELLINGS[spelling]
-    assert to_seconds(pa.array(texts), SPELLINGS[spelling]) == pytest.approx(expected, abs=1e-6, rel=0)
+    assert to_seconds(pa.array(texts), SPELLINGS[spelling]) == pytest.approx(
+        expected, abs=1e-6, rel=0
+    )
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from sklearn.datasets import dump_svmlight_file
 from online_sqn.errors import DataError, OptionError, SourceError
 from online_sqn.formats.files import default_target, position_unit, read_file
 from online_sqn.formats.options import ReadOptions
+from online_sqn.formats.records import from_records
 from tests.formats.reading import read_path, rows_of
 from tests.formats.saving import FORMS, ROWS, saved, zipped
 from tests.support.needs import shared_data
@@ -132,6 +133,22 @@ def test_arrow_types_read_as_their_json_spellings_do(read):
         {"d": 0.1, "t": "2024-03-01T10:30:00+00:00", "day": "2024-03-01", "c": "x"}
         | {"v.0": 1.5, "v.1": 2, "s.k": "true"}
     ]
+
+
+def test_nested_parquet_as_spark_writes_it_reads_as_its_records_do(read, monkeypatch):
+    monkeypatch.setattr("online_sqn.formats.columns.BATCH_ROWS", 7)
+    rows = [
+        {"tags": ["a", f"b{n}"][: n % 3], "user": {"name": f"n{n}"}, "attrs": {"k": f"v{n}"}}
+        | {"at": dt.datetime(2024, 1, 1, n % 24), "raw": b"x", "empty": None}
+        for n in range(50)
+    ]
+    schema = pa.Table.from_pylist(rows).schema
+    schema = schema.set(2, pa.field("attrs", pa.map_(pa.string(), pa.string())))
+    table = pa.Table.from_pylist(rows, schema.set(5, pa.field("empty", pa.string())))
+    content = saved(
+        lambda file: pq.write_table(table, file, 20, flavor="spark", store_schema=False)
+    )
+    assert rows_of(read(content)) == rows_of(from_records(rows))
 
 
 @pytest.mark.parametrize("compress", [bytes, gzip.compress])
