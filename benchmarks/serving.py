@@ -61,12 +61,19 @@ def run() -> Result:
             work = f"`/predict`, one row of {FEATURES} numbers, {name}"
             rates = found["predict"], found["empty"]
             comparisons.append(Comparison(work, "an empty JSON route", *rates, "requests/s", 0.6))
-            lines.append((name, figure(1e6 / found["alone"]), figure(1000 * found["batch"])))
+            alone = (figure(1e6 / found[key]) for key in ("alone", "empty alone"))
+            lines.append((name, *alone, figure(1000 * found["batch"])))
     method = (
         f"One server process, with wrk on {CONNECTIONS} connections sending {DISTINCT_ROWS} "
-        "different rows in turn. The empty route is `GET /v2/health/live`."
+        "different rows in turn. The empty route is `GET /v2/health/live`. Rows that arrive "
+        "together are predicted together, so a lone connection compares less well."
     )
-    header = ("Model", "Round trip of one row, µs", "Rows/s, 1,000 to a request")
+    header = (
+        "Model",
+        "One connection, µs a request",
+        "The same, empty route",
+        "Rows/s, 1,000 to a request",
+    )
     return Result(comparisons, [method, table(header, lines)])
 
 
@@ -92,6 +99,7 @@ def _measure(model, folder: Path) -> dict[str, float]:
         }
         return medians(rates) | {
             "alone": _rate(1, *post, folder / "rows"),
+            "empty alone": _rate(1, f"{url}/v2/health/live"),
             "batch": _rate(2, *post, folder / "batch"),
         }
 

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import msgspec
 import numpy as np
+from msgspec.structs import astuple
 
 from online_sqn import limits
 from online_sqn.batch import Batch
@@ -16,6 +20,7 @@ from online_sqn.model.predictor import Predictor
 
 _REMEMBERED_CELLS = 8192
 _LONGEST_REMEMBERED = 100
+_WIDEST_STRUCT = 256
 _SCALARS = (str, bool, int, float, type(None))
 
 
@@ -42,9 +47,26 @@ class RowEncoder:
             if kind in ("number", "mixed") and name in places
         }
         self._cells: dict[tuple[str, type, Any], list[tuple[int, float]]] = {}
+        only_numbers = len(self._numbers) == self._size and not self._codes
+        self._decode_numbers = _decoder_of(list(places)) if only_numbers else None
 
-    def encode(self, cells: dict[str, Any]) -> list[float] | None:
-        """The inputs, or None if the row has to go by way of a batch."""
+    def encode(self, body: bytes) -> Sequence[float] | None:
+        """The inputs, or None if the body has to go by way of a batch."""
+        if self._decode_numbers is not None:
+            try:
+                row = astuple(self._decode_numbers(body))
+                return row if math.hypot(*row) <= limits.MAGNITUDE else None
+            except ValueError:
+                pass  # It has other keys, or other cells.
+        try:
+            value = msgspec.json.decode(body)
+        except (ValueError, RecursionError):
+            return None
+        if type(value) is list and len(value) == 1:
+            value = value[0]
+        return self._encode_cells(value) if type(value) is dict else None
+
+    def _encode_cells(self, cells: dict[str, Any]) -> list[float] | None:
         row, numbers, others = [0.0] * self._size, self._numbers, []
         for name, value in cells.items():
             if (type(value) is float or type(value) is int) and name in numbers:
@@ -83,3 +105,14 @@ class RowEncoder:
                 self._cells.clear()
             encoded = self._predictor.inputs.encode(features)[0]
             self._cells[cell] = [(int(at), float(encoded[at])) for at in np.flatnonzero(encoded)]
+
+
+def _decoder_of(names: list[str]) -> Callable[[bytes], Any] | None:
+    """Reads a row of exactly these numbers into their order, and builds no dict."""
+    # msgspec searches the fields in turn for each key, and cannot match one that needs escapes.
+    if not 0 < len(names) <= _WIDEST_STRUCT or re.search(r'["\\\x00-\x1f]', "".join(names)):
+        return None
+    keys = {f"f{at}": name for at, name in enumerate(names)}
+    fields = [(field, float) for field in keys]
+    row = msgspec.defstruct("Row", fields, rename=keys, forbid_unknown_fields=True, gc=False)
+    return msgspec.json.Decoder(row).decode

@@ -53,7 +53,8 @@ class SingleRows:
 
 
 def answer_single_rows(served: Served, bodies: Sequence[bytes]) -> list[bytes | None]:
-    rows = {at: row for at, body in enumerate(bodies) if (row := _encode(served, body)) is not None}
+    encode = served.row_encoder.encode
+    rows = {at: row for at, body in enumerate(bodies) if (row := encode(body)) is not None}
     replies: list[bytes | None] = [None] * len(bodies)
     if rows:
         predictions = served.predictor.predict_encoded(np.array([*rows.values()], np.float64))
@@ -64,13 +65,3 @@ def answer_single_rows(served: Served, bodies: Sequence[bytes]) -> list[bytes | 
                 content[name] = [values[place]]
             replies[at] = msgspec.json.encode(content)
     return replies
-
-
-def _encode(served: Served, body: bytes) -> list[float] | None:
-    try:
-        row = msgspec.json.decode(body)
-    except (ValueError, RecursionError):
-        return None
-    if type(row) is list and len(row) == 1:
-        row = row[0]
-    return served.row_encoder.encode(row) if type(row) is dict else None

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from online_sqn import ELMRegressor, SQNClassifier
+from online_sqn import ELMRegressor, SQNClassifier, SQNRegressor
 from online_sqn.serving.predict import answer_rows
 from online_sqn.serving.served import Served
 from online_sqn.serving.single_rows import SingleRows, answer_single_rows
@@ -21,7 +21,9 @@ CELLS = st.one_of(
     st.floats(-50, 50),
 )
 NAMES = st.sampled_from(["km", "stops", "colour", "night", "y", "KM", " km", "other"])
+NUMBERS = [{"stops": 0, "km": row["km"]} for row in trips(300)]
 ROWS = st.one_of(
+    st.fixed_dictionaries({"stops": CELLS, "km": CELLS}),
     st.dictionaries(NAMES, CELLS, max_size=3),
     st.builds(lambda name, cell: trips(1)[0] | {name: cell}, NAMES, CELLS),
 )
@@ -39,6 +41,7 @@ def versions(tmp_path_factory, fare_store, band_store):
         saved(ELMRegressor(hidden=16, activation="tanh"), holed, fares(rows), folder / "elm"),
         saved(SQNClassifier(), holed, bands(rows), folder / "linear"),
         learn(labelled(coded, fares(rows)), folder / "coded", *options),
+        saved(ELMRegressor(hidden=16), NUMBERS, fares(rows), folder / "numbers"),
     ]
     return [Served(load_snapshot(location)) for location in locations]
 
@@ -68,7 +71,16 @@ def test_what_the_short_cut_answers_is_what_a_batch_would(versions, row):
 def test_ordinary_rows_do_take_the_short_cut(versions):
     for served in versions:
         for row in [*trips(5), {"km": None, "colour": "pink"}]:
-            assert short_cut(served, json.dumps(row).encode()) is not None
+            known = {name: row[name] for name in row if name in served.schema.columns}
+            assert short_cut(served, json.dumps(known).encode()) is not None
+
+
+@pytest.mark.parametrize("name", ['a"b', "a\\b", "a\nb", "żółty", "f1"])
+def test_a_column_may_have_any_name(tmp_path, name):
+    rows = [{name: row["km"], "b": row["stops"]} for row in trips(50)]
+    served = Served(load_snapshot(saved(SQNRegressor(), rows, fares(trips(50)), tmp_path / "m")))
+    body = json.dumps(rows[0]).encode()
+    assert_same(short_cut(served, body), answer_rows(served, body, None)[1])
 
 
 def test_rows_that_arrive_together_each_get_their_own_answer(versions):
