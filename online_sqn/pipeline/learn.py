@@ -72,10 +72,13 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
         letters = stack.enter_context(open_dead_letters(job.run.dead_letter, store, job.source))
         if known is not None and not is_topic(job.source.address):
             _require_target(source, known, stop)
+        owed = 0
+        if known is None:
+            known, owed = _warm_up(job, source, progress, stop)
+        if known is None:
+            return _summary(progress, 0)
         if spec is None:
-            if (proposal := known or _warm_up(job, source, progress, stop)) is None:
-                return _summary(progress, 0)
-            spec = store.establish(proposal)
+            spec = store.establish(known)
             check_agreement(spec, job.model, job.store)
         # Another worker may have been first to name the store, and so the group.
         agreed = _grouped(job.source, spec.settings, store.identify(identity))
@@ -93,7 +96,7 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
             checkpoints.rows_added = 0
             if key != ALL_PARTITIONS:
                 del holdings.held[key]
-        Worker(source, holdings, checkpoints, letters, job.run, progress).run(stop)
+        Worker(source, holdings, checkpoints, letters, job.run, progress).run(stop, owed)
     if errors := sum(count for reason, count in progress.rejected.items() if reason.is_error):
         log.warning("Rejected rows: %s. They are in %s.", f"{errors:,}", letters.location)
     return _summary(progress, checkpoints.rows_added)
@@ -107,8 +110,8 @@ def _grouped(source: SourceOptions, settings: Settings, identity: str) -> Source
     return replace(source, group=None if settings.order_dependence else group)
 
 
-def _warm_up(job: Job, source: Source, progress: Progress, stop: Event) -> Spec | None:
-    """None if the run has ended before there was a row."""
+def _warm_up(job: Job, source: Source, progress: Progress, stop: Event) -> tuple[Spec | None, int]:
+    """A spec, unless the run has ended before there was a row, and the rows behind it."""
     options = replace(job.model, target=job.model.target or source.default_target())
     if options.target is None and is_topic(job.source.address):
         raise OptionError("--target is needed: the column to predict.")
@@ -116,8 +119,8 @@ def _warm_up(job: Job, source: Source, progress: Progress, stop: Event) -> Spec 
     no_errors = not any(fault.reason.is_error for fault in head.faults.values())
     if len(head) == len(head.faults) and (stop.is_set() or (source.endless and no_errors)):
         log.warning("No rows have come, so there is no model yet.")
-        return None
-    return propose_spec(head, options)
+        return None, 0
+    return propose_spec(head, options), len(head)
 
 
 def _require_target(source: Source, spec: Spec, stop: Event) -> None:

@@ -34,6 +34,8 @@ from online_sqn.store.records import ALL_PARTITIONS, shard_key
 
 log = logging.getLogger(__name__)
 
+_OWED_SECONDS = 10.0
+
 
 class Worker:
     """It is also its source's `Ledger`."""
@@ -57,9 +59,14 @@ class Worker:
         self._scoreboard = Scoreboard(progress)
         self._due = time.monotonic() + options.snapshot_every
 
-    def run(self, stop: Event) -> None:
+    def run(self, stop: Event, owed: int) -> None:
+        """`owed` rows were read for the warm-up. An early stop waits a little for those."""
+        deadline = time.monotonic() + _OWED_SECONDS
         try:
-            while not (stop.is_set() or self._source.finished(self)):
+            while not self._source.finished(self):
+                settled = self._progress.rows_learned >= owed or time.monotonic() > deadline
+                if stop.is_set() and settled:
+                    break
                 self._step()
         except (DataError, SourceError):
             # These leave every shard whole, so the rows before the fault need not be lost.

@@ -39,7 +39,8 @@ class FileSource(Source):
 
     def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
         while not self._ahead.wait_for(rows, _WAIT_SECONDS):
-            if self._is_pipe and give_up(self._ahead.rows):
+            # A file's rows are sure to come, so there is no settling for fewer.
+            if give_up(self._ahead.rows if self._is_pipe else 0):
                 break
         self._ahead.put_back(batch := self._ahead.take(rows))
         return batch

@@ -48,6 +48,18 @@ def test_a_quiet_pipe_is_snapshotted_on_the_timer_and_on_a_signal(number, tmp_pa
         assert "\x1b" not in process.stderr.read()
 
 
+def test_a_signal_during_the_warm_up_keeps_its_rows(tmp_path):
+    options = ("--store", tmp_path, *tables.LINEAR, "--snapshot-every", 999)
+    with started("learn", "-", *options, stdin=subprocess.PIPE) as process:
+        # More than a pipe holds, so the write returns only once the rows are being read.
+        process.stdin.write(tables.regression(500).assign(pad="x" * 999).to_csv(index=False))
+        process.stdin.flush()
+        time.sleep(2)
+        process.terminate()
+        assert process.wait() == 0, process.stderr.read()
+    assert 400 < inspect(tmp_path)["rows"] <= 500
+
+
 def test_kills_in_mid_file_change_nothing(tmp_path):
     path = tables.saved(tables.classification(30_000), tmp_path / "rows.csv")
     options = ("--target", "y", "--hidden", 20, "--batch-size", 100)
