@@ -29,7 +29,13 @@ FEATURES = [f"x{number}" for number in range(20)]
 PARTITIONS = 4
 ARROW_ROWS, JSON_ROWS, PEER_ROWS, ELM_ROWS = 10_000_000, 1_000_000, 100_000, 1_200_000
 ROWS_PER_MESSAGE = 2000
+BATCH_SIZE = 16_384
 HIDDEN = 1000
+METHOD = (
+    f"Kafka to snapshot is `learn --hidden 0 --batch-size {BATCH_SIZE}` on {PARTITIONS} partitions "
+    f"of a local broker: {ARROW_ROWS:,} rows in Arrow messages of {ROWS_PER_MESSAGE:,}, or "
+    f"{JSON_ROWS:,} as JSON. It includes connecting, scoring and snapshots, but not imports."
+)
 AFTER_IMPORTS = """
 import online_sqn.pipeline.learn, online_sqn.sources.kafka.clients.python
 import online_sqn.sources.kafka.clients.confluent, pandas
@@ -45,7 +51,7 @@ def run() -> Result:
         broker = Broker(Path(folder))
         try:
             broker.start()
-            return Result([*to_snapshot(broker), two_workers(broker)], [freshness(broker)])
+            return Result([*to_snapshot(broker), two_workers(broker)], [METHOD, freshness(broker)])
         finally:
             broker.kill()
 
@@ -92,6 +98,7 @@ def to_snapshot(broker: Broker) -> list[Comparison]:
 
 def our_rate(broker: Broker, topic: str, rows: int, client: str) -> float:
     flags = ["--target=y", "--hidden=0", "--until-end", "--metrics-port=0", "--json"]
+    flags += [f"--batch-size={BATCH_SIZE}"]
     with tempfile.TemporaryDirectory() as store:
         command = [sys.executable, "-c", AFTER_IMPORTS, "learn", broker.url(topic), *flags]
         command += ["--store", store, "--kafka-client", client]

@@ -30,8 +30,9 @@ def test_the_java_producer_is_read_in_every_codec(broker, tmp_path):
 
     run("mvn", "-q", "dependency:copy-dependencies")
     run("javac", "-cp", "target/dependency/*", "TripProducer.java")
+    quick_start = ["-XX:TieredStopAtLevel=1", "-cp", ".:target/dependency/*"]
     for codec in ("gzip", "snappy", "lz4", "zstd"):
-        run("java", "-cp", ".:target/dependency/*", "TripProducer", broker.server, topic, codec)
+        run("java", *quick_start, "TripProducer", broker.server, topic, codec)
     for client in CLIENTS:
         flags = [f"--store={tmp_path / client}", f"--group={topic}", *kafka_flags(client)]
         linear = ["--target=fare", "--hidden=0", "--l2=0"]

@@ -1,6 +1,8 @@
 """What one source delivers, from logs as Kafka really keeps them."""
 
+import gc
 import time
+import weakref
 from contextlib import closing
 from dataclasses import astuple
 
@@ -73,6 +75,24 @@ def test_a_message_larger_than_a_fetch_is_read(broker, reading):
     producer = broker.producer(message_max_bytes=2**25)
     broker.send(topic, [{"id": 0}, large, {"id": 2}], producer=producer)
     assert reading(topic, until_end=True).to_end() == [0, 1, 2]
+
+
+def test_polling_leaves_no_cycle_that_holds_the_batches_of_its_caller(broker, reading):
+    topic = broker.create()
+    broker.send(topic, rows(0, 10))
+    worker = reading(topic)
+    worker.until(worker.ids)
+
+    def step():
+        batch = np.empty(1)
+        worker.poll()
+        return weakref.ref(batch)
+
+    gc.disable()
+    try:
+        assert step()() is None
+    finally:
+        gc.enable()
 
 
 def test_every_compression_codec_is_read(broker, reading):

@@ -21,6 +21,7 @@ from online_sqn.sources.kafka.address import KafkaAddress, Partition
 from online_sqn.sources.kafka.clients import base
 from online_sqn.sources.kafka.clients.python_batches import read_whole_batches, unpack
 from online_sqn.sources.kafka.clients.python_connect import Connector
+from online_sqn.sources.kafka.clients.python_fetching import wait_without_raising
 from online_sqn.sources.kafka.options import KafkaOptions
 from online_sqn.sources.kafka.records import Headers, Records
 
@@ -113,6 +114,7 @@ class _Reader:
         defaults = {
             "fetch_max_bytes": base.FETCH_BYTES,
             "fetch_max_wait_ms": base.FETCH_WAIT_MS,
+            "max_partition_fetch_bytes": base.FETCH_BYTES // 4,
             "max_poll_records": base.FETCH_MESSAGES,
             "retry_backoff_ms": 20,
         }
@@ -123,6 +125,7 @@ class _Reader:
         self._positions_due = 0.0
         self._packed: deque[tuple[TopicPartition, Any]] = deque()
         read_whole_batches(self._consumer)
+        wait_without_raising(self._consumer._fetcher)
         with self._translating():
             self._consumer.assign(list(self._positions))
             for partition, offset in self._positions.items():
@@ -130,18 +133,14 @@ class _Reader:
 
     def fetch(self, seconds: float) -> list[base.Fetched]:
         with self._translating():
-            if not self._packed and self._poll(seconds):
-                self._poll(0)  # Sends the next request, which is answered while these are learned.
+            if not self._packed:
+                for partition, messages in self._consumer.poll(1000 * seconds).items():
+                    self._packed += ((partition, message) for message in messages)
             fetched = self._unpack()
             if not self._packed and time.monotonic() >= self._positions_due:
                 self._positions_due = time.monotonic() + _POSITIONS_EVERY
                 fetched += self._silent_moves()
             return fetched
-
-    def _poll(self, seconds: float) -> bool:
-        for partition, messages in self._consumer.poll(1000 * seconds).items():
-            self._packed += ((partition, message) for message in messages)
-        return bool(self._packed)
 
     def _unpack(self) -> list[base.Fetched]:
         unpacked: defaultdict[TopicPartition, Records] = defaultdict(Records)

@@ -16,6 +16,7 @@ from kafka.net.compat import KafkaNetClient
 from online_sqn.errors import OnlineSQNError, OptionError, SourceError
 from online_sqn.sources.kafka.address import KafkaAddress
 from online_sqn.sources.kafka.clients import base
+from online_sqn.sources.kafka.clients.python_fetching import receive_in_large_pieces
 from online_sqn.sources.kafka.options import PYTHON_NAMES, KafkaOptions, boolean
 
 _TEXTS = {
@@ -93,7 +94,7 @@ class Connector:
         def network(**config: Any) -> Any:
             networks.append(KafkaNetClient(**config))
             if kind is KafkaConsumer:
-                _receive_in_large_pieces(networks[0]._manager)
+                receive_in_large_pieces(networks[0]._manager)
             # kafka-python 3.0 accepts this setting and then does not pass it on.
             networks[0].cluster.config["allow_auto_create_topics"] = False
             return networks[0]
@@ -150,28 +151,6 @@ class Connector:
         if isinstance(error, errors.NodeNotReadyError):
             return base.UnavailableError("no broker answers")
         return base.UnavailableError(reason)
-
-
-def _receive_in_large_pieces(manager: Any) -> None:
-    """kafka-python takes 4 KiB from a socket at a time, and waits for the GIL after each."""
-    build = manager._build_transport
-
-    async def build_transport(*arguments: Any, **options: Any) -> Any:
-        transport = await build(*arguments, **options)
-        receive_rest = transport._sock_recv
-
-        def receive() -> tuple[bytes, Exception | None]:
-            pieces = []
-            with suppress(OSError):  # If the connection has failed, `receive_rest` says so.
-                while piece := transport._sock.recv(2**20):
-                    pieces.append(piece)
-            rest, error = receive_rest()
-            return b"".join([*pieces, rest]), error
-
-        transport._sock_recv = receive
-        return transport
-
-    manager._build_transport = build_transport
 
 
 def _hung_up_on_login(error: BaseException) -> bool:
