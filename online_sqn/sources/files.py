@@ -11,12 +11,13 @@ from online_sqn.batch import Batch
 from online_sqn.formats.files import default_target, position_unit, read_file
 from online_sqn.formats.options import ReadOptions
 from online_sqn.sources.base import Chunk, Ledger, Source
-from online_sqn.sources.fingerprint import Fingerprint
+from online_sqn.sources.fingerprint import Fingerprint, Mark
 from online_sqn.sources.read_ahead import ReadAhead
 from online_sqn.sources.recognition import partition_of
 from online_sqn.store.cursor import Cursor
 
 _WAIT_SECONDS = 0.25
+_MOST_EARLIER_ENDS = 1_000
 
 
 class FileSource(Source):
@@ -32,6 +33,7 @@ class FileSource(Source):
         self._fingerprint = Fingerprint()
         self._partition: str | None = None
         self._cursor = Cursor(0)
+        self._earlier: tuple[tuple[int, int], ...] = ()
         self._rows_read = 0
 
     def default_target(self) -> str | None:
@@ -47,14 +49,14 @@ class FileSource(Source):
 
     def poll(self, ledger: Ledger) -> list[Chunk]:
         partition = self._partition or self._claim(ledger)
-        learned = self._cursor.offset - self._rows_read
-        wanted = min(learned, 2**14) if learned > 0 else self._batch_size
+        to_skip = self._cursor.offset - self._rows_read
+        wanted = min(to_skip, 2**14) if to_skip > 0 else self._batch_size
         # One row more, to know whether these are the last.
         complete = self._ahead.wait_for(wanted + 1, _WAIT_SECONDS)
         if not self._ahead.rows or not (complete or self._is_pipe):
             return []
         batch = self._ahead.take(wanted)
-        if self._resumes and learned <= 0 and self._is_spent and len(batch) - 1 in batch.faults:
+        if self._resumes and to_skip <= 0 and self._is_spent and len(batch) - 1 in batch.faults:
             # An unreadable last line may be half written, so the cursor stops short of it.
             if len(batch) == 1:
                 return [Chunk(partition, batch, self._cursor)]
@@ -63,9 +65,9 @@ class FileSource(Source):
         self._rows_read += len(batch)
         if self._resumes:
             self._fingerprint.advance(batch)
-        if learned > 0:
+        if to_skip > 0:
             return []
-        mark = str(self._fingerprint.mark()) if self._resumes else ""
+        mark = str(self._fingerprint.mark(self._name, self._earlier)) if self._resumes else ""
         self._cursor = Cursor(self._rows_read, mark)
         return [Chunk(partition, batch, self._cursor)]
 
@@ -76,6 +78,8 @@ class FileSource(Source):
         else:
             partition = f"pipe:{uuid.uuid4().hex[:12]}"
         self._cursor = ledger.claim([partition]).get(partition, self._cursor)
+        if mark := Mark.parse(self._cursor.mark):
+            self._earlier = (*mark.earlier, (self._cursor.offset, mark.whole))[-_MOST_EARLIER_ENDS:]
         self._partition = partition
         return partition
 

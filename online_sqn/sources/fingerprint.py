@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import zlib
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -23,22 +24,26 @@ EDGE_ROWS = 16
 _BLOCK_CELLS = 2**16
 
 
-class Mark(NamedTuple):
-    """Digests of a file's first n rows."""
+class Mark(msgspec.Struct, frozen=True):
+    """Digests of a file's first n rows. As JSON, it is the mark of that file's cursor."""
 
+    name: str
     whole: int
     but_last: int
     head: int
     """Of the first EDGE_ROWS of them."""
     tail: int
     """Of the last EDGE_ROWS of them, wherever in a file they stand."""
+    earlier: tuple[tuple[int, int], ...]
+    """n and `whole` where earlier runs ended, by which a shorter version is known."""
 
     @classmethod
-    def parse(cls, text: str) -> Mark:
-        return cls(*(int(part, 16) for part in text.split("-")))
+    def parse(cls, text: str) -> Mark | None:
+        """None for the mark of another kind of source."""
+        return msgspec.json.decode(text, type=cls) if text.startswith("{") else None
 
     def __str__(self) -> str:
-        return "-".join(f"{part:016x}" for part in self)
+        return msgspec.json.encode(self).decode()
 
 
 class Fingerprint:
@@ -65,8 +70,9 @@ class Fingerprint:
             self.head = int(self.wholes[min(EDGE_ROWS - self.rows, len(batch))])
         self.rows += len(batch)
 
-    def mark(self) -> Mark:
-        return Mark(int(self.wholes[-1]), int(self.wholes[-2]), self.head, int(self.tails[-1]))
+    def mark(self, name: str, earlier: tuple[tuple[int, int], ...]) -> Mark:
+        but_last, whole = self.wholes[-2:].tolist()
+        return Mark(name, whole, but_last, self.head, int(self.tails[-1]), earlier)
 
 
 def _row_hashes(batch: Batch) -> Hashes:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import logging
-import re
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 from online_sqn.batch import Batch
 from online_sqn.errors import SourceError
@@ -13,48 +13,69 @@ from online_sqn.store.cursor import Cursor
 
 log = logging.getLogger(__name__)
 
-_PARTITION = re.compile(r"(.*)@[0-9a-f]{8}", re.DOTALL)
+
+@dataclass
+class _Learned:
+    """A file in the store, and how the file in hand has compared with it so far."""
+
+    partition: str
+    rows: int
+    mark: Mark
+    is_namesake: bool
+    is_prefix: bool = False
+    differs_only_in_last_row: bool = False
+    shares_an_end: bool = False
+
+    def compare(self, seen: Fingerprint) -> None:
+        mark = self.mark
+        self.shares_an_end |= self.rows >= EDGE_ROWS and (
+            mark.head == seen.head or mark.tail in seen.tails
+        )
+        if 0 < (at := self.rows - seen.rows + len(seen.tails)) <= len(seen.tails):
+            self.is_prefix = seen.wholes[at] == mark.whole
+            self.differs_only_in_last_row = self.rows > 1 and seen.wholes[at - 1] == mark.but_last
+
+    def is_settled(self, rows_seen: int) -> bool:
+        # An edit that adds rows moves the tail down, so a namesake's is sought to the end.
+        ruled_out = rows_seen >= self.rows or not self.shares_an_end
+        return self.is_prefix or (ruled_out and not self.is_namesake)
 
 
 def partition_of(name: str, batches: Iterable[Batch], cursors: Mapping[str, Cursor]) -> str:
     """The partition that this file continues, or a new one. Reads no further than it must."""
-    names = {key: found[1] for key in cursors if (found := _PARTITION.fullmatch(key))}
-    marks = {key: Mark.parse(cursors[key].mark) for key in names}
-    pending, same, amended, resembling = set(names), set(), set(), set()
-    seen = Fingerprint()
+    files = [
+        _Learned(key, cursor.offset, mark, name in (mark.name, key.rpartition("@")[0]))
+        for key, cursor in sorted(cursors.items(), key=lambda item: -item[1].offset)
+        if (mark := Mark.parse(cursor.mark)) is not None
+    ]
+    seen, pending = Fingerprint(), files
     for batch in batches:
-        before = seen.rows
         seen.advance(batch)
-        for key in list(pending):
-            mark, rows = marks[key], cursors[key].offset
-            if rows >= EDGE_ROWS and (mark.head == seen.head or mark.tail in seen.tails):
-                resembling.add(key)
-            if before < rows <= seen.rows and seen.wholes[rows - before] == mark.whole:
-                same.add(key)
-            elif before < rows <= seen.rows and seen.wholes[rows - before - 1] == mark.but_last:
-                amended.add(key)
-            # An edit that adds rows moves the tail down, so a namesake is sought to the end.
-            decided = rows <= seen.rows or (seen.rows >= EDGE_ROWS and key not in resembling)
-            if key in same or (decided and names[key] != name):
-                pending.remove(key)
-        if seen.rows >= EDGE_ROWS and not pending:
-            break
+        for file in pending:
+            file.compare(seen)
+        if seen.rows >= EDGE_ROWS:
+            pending = [file for file in pending if not file.is_settled(seen.rows)]
+            if not pending:
+                break
 
-    if same:
-        key = max(same, key=lambda key: cursors[key].offset)
-        log.info("The first %s rows are already learned, as %s.", f"{cursors[key].offset:,}", key)
-        return key
-    for key in sorted(key for key in resembling if names[key] == name):
-        if key not in amended:
+    for file in files:
+        if file.is_prefix or (seen.rows, int(seen.wholes[-1])) in file.mark.earlier:
+            rows = min(file.rows, seen.rows)
+            log.info("The first %s rows are already learned, as %s.", f"{rows:,}", file.partition)
+            return file.partition
+    namesakes = [file for file in files if file.is_namesake]
+    for file in namesakes:
+        if file.differs_only_in_last_row:
+            log.warning("The last row read from %s has changed since. It is not read again.", name)
+            return file.partition
+        if file.shares_an_end:
             raise SourceError(
-                f"{name} has been edited or cut since {cursors[key].offset:,} of its rows were "
-                "read, and learning it again would count rows twice. Use a new store, or rewind "
-                "this one. If it is other data, give the file another name."
+                f"{name} has been edited or cut since {file.rows:,} of its rows were read, and "
+                "learning it again would count rows twice. Use a new store, or rewind this one. "
+                "If it is other data, give the file another name."
             )
-        log.warning("The last row read from %s has changed since. It is not read again.", name)
-        return key
-    if resembling:
-        log.warning("%s has rows in common with %s. They will count twice.", name, min(resembling))
-    elif name in names.values():
-        log.warning("%s holds other rows than it did before. They are learned as new ones.", name)
+    if similar := [file.partition for file in files if file.shares_an_end]:
+        log.warning("%s has rows in common with %s. They will count twice.", name, similar[0])
+    elif namesakes:
+        log.warning("%s is not the file of that name that was learned. Its rows are added.", name)
     return f"{name}@{seen.head >> 32:08x}"

@@ -85,3 +85,11 @@ def test_a_generator_resumes_like_a_file(store):
         for q in ("rows=50", "rows=80", "rows=9&seed=1")
     ]
     assert rows == [50, 30, 9]
+
+
+def test_cumulative_exports_can_be_offered_again_in_any_order(table, store, tmp_path):
+    days = [tables.saved(table[: 100 * day], tmp_path / f"day{day}.csv") for day in (1, 2, 3)]
+    assert [added(path, store) for path in days * 2] == [100, 100, 100, 0, 0, 0]
+    assert (
+        "edited or cut" in learn(tables.saved(table.drop(index=99), days[2]), store, status=1).err
+    )
