@@ -39,6 +39,11 @@ class Fault:
     raw: bytes | None = None
     """The line or message as it came, where it could not be decoded."""
 
+    @property
+    def cause(self) -> str:
+        """The message without a remedy that only the command line offers."""
+        return self.message.partition(" Fix the value, or pass --")[0]
+
 
 @dataclass(frozen=True, slots=True)
 class Batch:

@@ -179,6 +179,5 @@ class Estimator(base.Estimator):
 def _raise_first(faults: Mapping[int, Fault], numbered: bool) -> None:
     if faults:
         row = min(faults)
-        # The remedies that name a flag are for the command line.
-        message = faults[row].message.partition(" Fix the value, or pass --")[0]
+        message = faults[row].cause
         raise DataError(f"Row {row}: {message}" if numbered else message[0].upper() + message[1:])

@@ -15,7 +15,7 @@ from online_sqn.errors import DataError
 from online_sqn.estimators.base import Estimator, Row
 from online_sqn.estimators.frames import cells_of
 from online_sqn.features.examples import read_values
-from online_sqn.features.labels import read_label
+from online_sqn.features.labels import as_read
 from online_sqn.model.calibration import softmax
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ class Classifier(Estimator, base.MiniBatchClassifier):
                 faults[row] = Fault(Reason.NO_TARGET, f'the target "y" is missing ({label}).')
         if not self._schema.open:
             # A model from the pipeline goes on reading labels as the pipeline does.
-            labels = [read_label(label) if isinstance(label, str) else label for label in labels]
+            labels = list(map(as_read, labels))
         return codes, tuple(labels)
 
 

@@ -24,10 +24,9 @@ _MONTHS = {"sept": 9} | {
     name[:length]: at + 1 for at, name in enumerate(_MONTH_NAMES.split()) for length in (3, 9)
 }
 _ZONE_HOURS = {
-    **dict.fromkeys(("z", "ut", "utc", "gmt"), 0),
-    **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
-    **{"cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9},
-}
+    "z": 0, "ut": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9,
+    "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7,
+}  # fmt: skip
 
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})\.?"

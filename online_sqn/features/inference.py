@@ -41,11 +41,10 @@ def columns_named(option: str, name: str, columns: Collection[str]) -> list[str]
 
 
 def infer_column(batch: Batch, name: str, day_first: bool | None) -> Column:
-    if name not in batch.texts:
-        # An empty column may turn out to hold anything.
-        empty = np.isnan(batch.numbers[:, batch.names.index(name)]).all()
-        return Column("mixed", "words") if empty else Column("number")
     raw = Cells.of(batch, name)
+    if raw.texts.null_count == len(batch):
+        # An empty column may turn out to hold anything.
+        return Column("mixed", "words") if np.isnan(raw.numbers).all() else Column("number")
     spellings = {text.casefold() for text in raw.distinct_texts()[0]} - {"none"}
     for style, flags in FLAG_SPELLINGS.items():
         if spellings <= flags.keys():

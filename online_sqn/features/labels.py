@@ -21,6 +21,11 @@ def read_label(text: str) -> Hashable:
     return int(number) if number.is_integer() else number
 
 
+def as_read(label: Hashable) -> Hashable:
+    """An estimator's label as a file or a message would give it: there the string "1" is 1."""
+    return read_label(label) if isinstance(label, str) else label
+
+
 def label_text(label: Hashable) -> str:
     """A label as JSON and CSV spell it."""
     if isinstance(label, bool):

@@ -102,7 +102,7 @@ class Sums:
         factor, sample = 1.0, other.sample
         if (half_life := spec.settings.half_life) and other.rows:
             in_rows = spec.settings.half_life_unit == "rows"
-            other_clock = other.clock + total.clock if in_rows else other.clock
+            other_clock = other.clock + total.clock if in_rows else other.clock or total.clock
             total._age_to(other_clock, half_life)
             factor = 2 ** ((other_clock - total.clock) / half_life)
             sample = sample.decayed(factor)
@@ -186,7 +186,8 @@ class Sums:
 
     def _age_to(self, clock: float, half_life: float) -> None:
         if clock > self.clock:
-            factor = 2 ** ((self.clock - clock) / half_life)
+            # Rows from before the first timestamp count as being of that time.
+            factor = 2 ** ((self.clock - clock) / half_life) if self.clock else 1.0
             self.moments.decay(factor)
             self.sample = self.sample.decayed(factor)
             self.clock = clock

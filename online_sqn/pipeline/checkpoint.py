@@ -9,11 +9,11 @@ from contextlib import suppress
 
 from online_sqn.errors import StoreError
 from online_sqn.model.model import Model
-from online_sqn.pipeline.holdings import Holdings
+from online_sqn.pipeline.holdings import Holding, Holdings
 from online_sqn.pipeline.published import OvertakenError
 from online_sqn.store.history import History
 from online_sqn.store.lock import second_worker
-from online_sqn.store.records import ALL_PARTITIONS, Snapshot
+from online_sqn.store.records import ALL_PARTITIONS, ShardEntry, Snapshot
 from online_sqn.store.retention import Retention
 from online_sqn.store.store import Store
 
@@ -24,8 +24,6 @@ class Checkpoints:
     def __init__(self, store: Store, holdings: Holdings, keep: int) -> None:
         self._store, self._holdings = store, holdings
         self._retention = Retention(store, keep)
-        self._files: set[str] = set()
-        """Shards that this worker wrote, or began from, in a model that takes one worker."""
         self.rows_added = 0
         """To the store's model. Rows that another worker published first are not among them."""
 
@@ -33,13 +31,15 @@ class Checkpoints:
         """Read other workers' snapshots. Returns whether there were any."""
         published = self._holdings.published
         changed = published.refresh()
-        if (sole := self._holdings.held.get(ALL_PARTITIONS)) is not None:
-            self._files |= {sole.entry.file} if sole.entry else set()
-            entry = published.entries.get(ALL_PARTITIONS)
-            if entry is not None and entry.file not in self._files:
-                reason = self._holdings.spec.settings.order_dependence or ""
-                raise second_worker(self._store, reason)
-            self._files = {found.file for found in (entry, sole.entry) if found}
+        for key, holding in self._holdings.held.items():
+            entry = published.entries.get(key)
+            # A publish that reported a failure can still have gone through.
+            if entry is not None and entry == holding.draft:
+                self._credit(holding, holding.origin)
+            elif key == ALL_PARTITIONS and entry not in (None, holding.origin):
+                raise second_worker(
+                    self._store, self._holdings.spec.settings.order_dependence or ""
+                )
         return changed
 
     def write(self, history: History, save_dead_letters: Callable[[], None]) -> Model | None:
@@ -67,12 +67,7 @@ class Checkpoints:
     def _publish(self, history: History) -> Model | None:
         holdings, published = self._holdings, self._holdings.published
         # 3. Shards before the snapshot that names them. Until then they are only litter.
-        written = {}
-        for key, holding in holdings.ahead().items():
-            entry = holding.entry
-            if entry is None or entry.cursors != holding.cursors or not self._store.has(entry):
-                entry = self._store.write_shard(key, published.epoch, holding.shard())
-            written[key] = holding.entry = entry
+        written = {key: self._draft(key, holding) for key, holding in holdings.ahead().items()}
         model, before = holdings.merged(), published.snapshot
         snapshot = Snapshot(
             version=published.next_version,
@@ -85,11 +80,26 @@ class Checkpoints:
         # 4. The commit point: of all who try to create this number, one succeeds.
         if not self._store.publish(snapshot):
             return None
-        for key, entry in written.items():
-            holding, replaced = holdings.held[key], published.entries.get(key)
-            self.rows_added += entry.rows - max(replaced.rows if replaced else 0, holding.credited)
-            holding.credited = entry.rows
+        for key in written:
+            self._credit(holdings.held[key], published.entries.get(key))
         published.adopt(snapshot)
         published.next_version = snapshot.version + 1
         log.info("Snapshot %d holds %s rows.", snapshot.version, f"{snapshot.rows:,}")
         return model
+
+    def _draft(self, key: str, holding: Holding) -> ShardEntry:
+        draft = holding.draft
+        if draft is None or draft.cursors != holding.cursors or not self._store.has(draft):
+            # Retention runs only after a success, so failures would otherwise fill the disk.
+            if draft is not None:
+                self._store.discard(draft)
+            draft = self._store.write_shard(key, self._holdings.published.epoch, holding.shard())
+        holding.draft = draft
+        return draft
+
+    def _credit(self, holding: Holding, replaced: ShardEntry | None) -> None:
+        """The holding's draft has been published in place of that shard."""
+        assert holding.draft is not None
+        before = max((entry.rows for entry in (replaced, holding.origin) if entry), default=0)
+        self.rows_added += holding.draft.rows - before
+        holding.origin, holding.draft = holding.draft, None

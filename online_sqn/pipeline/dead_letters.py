@@ -15,9 +15,10 @@ from typing import TYPE_CHECKING, TypeAlias
 import msgspec
 
 from online_sqn.batch import Fault
-from online_sqn.errors import OptionError, StoreError
+from online_sqn.errors import OptionError
 from online_sqn.sources.base import Chunk
 from online_sqn.sources.opening import SourceOptions, is_topic
+from online_sqn.store.blobs import MediumError
 from online_sqn.store.store import Store
 
 if TYPE_CHECKING:
@@ -59,8 +60,10 @@ class DeadLetters:
             letter |= {"row": cells} if len(whole) <= _CONTENT_BYTES else _content("raw", whole)
         self._held.append(msgspec.json.encode(letter))
         self._bytes += len(self._held[-1])
-        if self._bytes > _HELD_BYTES:
-            self.save()
+
+    @property
+    def is_full(self) -> bool:
+        return self._bytes > _HELD_BYTES
 
     def save(self) -> None:
         """Returns once all that was added is durable."""
@@ -112,7 +115,7 @@ def _to_file(path: Path, letters: Sequence[bytes]) -> None:
             if path.is_file():
                 os.fsync(file.fileno())
     except OSError as error:
-        raise StoreError(f"Cannot write dead letters to {path}: {error.strerror}.") from error
+        raise MediumError(f"Cannot write dead letters to {path}: {error.strerror}.") from error
 
 
 def _content(name: str, data: bytes) -> dict[str, object]:

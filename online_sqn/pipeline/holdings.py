@@ -12,6 +12,7 @@ from online_sqn.model.model import Model
 from online_sqn.model.row_path import RowPath
 from online_sqn.pipeline.published import OvertakenError, Published
 from online_sqn.store.cursor import Cursor, reach
+from online_sqn.store.reading import merge_shards
 from online_sqn.store.records import ALL_PARTITIONS, Shard, ShardEntry
 
 
@@ -22,15 +23,15 @@ class Holding:
     model: Model
     cursors: dict[str, Cursor] = field(default_factory=dict)
     rejected: Counter[str] = field(default_factory=Counter)
-    entry: ShardEntry | None = None
-    """The file that this was last read from or written to."""
+    origin: ShardEntry | None = None
+    """The file that this was last read from or published as."""
+    draft: ShardEntry | None = None
+    """A file that this was written to, and that may not have been published."""
     path: RowPath | None = None
     """For a model that adapts, which learns row by row."""
-    credited: int = 0
-    """Its rows when this worker last published it."""
 
     @classmethod
-    def of(cls, spec: Spec, shard: Shard, entry: ShardEntry | None = None) -> Holding:
+    def of(cls, spec: Spec, shard: Shard, entry: ShardEntry) -> Holding:
         model = Model(spec, shard.sums, None, shard.tuning, shard.adapter, shard.iterate)
         return cls(model, dict(shard.cursors), Counter(shard.rejected), entry)
 
@@ -70,8 +71,7 @@ class Holdings:
         """The furthest shard of every partition, added up. May raise `OvertakenError`."""
         if self.spec.settings.order_dependence:
             self.claim([ALL_PARTITIONS])
-            own = self.held[ALL_PARTITIONS].settled()
-            return Model(self.spec, own.sums.copy(), None, own.tuning, own.adapter, own.iterate)
+            return merge_shards(self.spec, [self.held[ALL_PARTITIONS].shard()])
         entries = self.published.entries
         ours = {k: v for k, v in self.held.items() if v.lead_over(entries.get(k)) >= 0}
         total = self.published.sum_of(entries.keys() - ours.keys()).copy()

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from online_sqn.errors import OptionError, StoreError
 from online_sqn.features.inputs import stable_hash
-from online_sqn.features.labels import read_label
+from online_sqn.features.labels import as_read
 from online_sqn.features.schema import find_column
 from online_sqn.features.spec import Spec
 from online_sqn.model.compatibility import check_same_features
@@ -17,6 +17,7 @@ from online_sqn.pipeline.options import ModelOptions
 from online_sqn.store.cursor import Cursor
 from online_sqn.store.reading import load_model
 from online_sqn.store.records import shard_key
+from online_sqn.store.store import Store
 
 log = logging.getLogger(__name__)
 
@@ -38,29 +39,31 @@ class Initial:
             spec = _aimed(spec, options)
         else:
             log.warning("%s brings its rows but not its offsets. Do not read them again.", location)
-        # To an estimator "1" is a string. In a file or a message it is the class 1.
-        classes = tuple(read_label(c) if isinstance(c, str) else c for c in model.sums.classes)
+        classes = tuple(map(as_read, model.sums.classes))
         if len(set(classes)) < len(classes):
             raise OptionError(f'{location} has classes such as 1 and "1", which read alike here.')
         sums = replace(model.sums, classes=classes).in_class_order(spec)
         return cls(location, replace(model, spec=spec, sums=sums, held=None, tuning=None))
 
-    def plant(self, holdings: Holdings, store: str) -> str | None:
+    def plant(self, holdings: Holdings, store: Store) -> str | None:
         """Hold the model as a shard, unless the store has it. Returns the shard's key."""
         sums = self.model.sums
         mark = f"{stable_hash(sums.moments.mean.tolist(), sums.rows):016x}"
         cursors = holdings.published.cursors
-        if cursors.get(_PARTITION, Cursor(0)).mark == mark:
-            return None
-        if cursors:
+        # Kept apart from the shard, so that a damaged one can be planted again.
+        if not cursors:
+            store.blobs.create(_PARTITION, mark.encode())
+        if store.blobs.read(_PARTITION) != mark.encode():
             raise OptionError(
-                f"--init {self.location} contradicts {store}, which did not start from that "
-                "model. Leave the option out, or use a new store."
+                f"--init {self.location} contradicts {store.location}, which did not start from "
+                "that model. Leave the option out, or use a new store."
             )
+        if _PARTITION in cursors:
+            return None
         check_same_features(holdings.spec, self.model.spec, both_warmed_up=True)
         key = shard_key(holdings.spec.settings, _PARTITION)
         model = replace(self.model, spec=holdings.spec)
-        holdings.held[key] = Holding(model, {_PARTITION: Cursor(sums.rows, mark)})
+        holdings.held[key] = Holding(model, {_PARTITION: Cursor(sums.rows)})
         return key
 
 

@@ -91,12 +91,12 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
         progress.classifies = spec.settings.classifies
         holdings = Holdings(spec, Published(store, spec))
         checkpoints = Checkpoints(store, holdings, job.run.keep)
-        if initial and (key := initial.plant(holdings, job.store)):
+        if initial and (key := initial.plant(holdings, store)):
             checkpoints.write(History(), letters.save)
             checkpoints.rows_added = 0
             if key != ALL_PARTITIONS:
                 del holdings.held[key]
-        Worker(source, holdings, checkpoints, letters, job.run, progress).run(stop, owed)
+        Worker(source, holdings, checkpoints, letters, job.run, progress, stop).run(owed)
     if errors := sum(count for reason, count in progress.rejected.items() if reason.is_error):
         log.warning("Rejected rows: %s. They are in %s.", f"{errors:,}", letters.location)
     return _summary(progress, checkpoints.rows_added)

@@ -31,14 +31,13 @@ class Published:
 
     def refresh(self) -> bool:
         """Catch up with other workers. Returns whether any has published."""
-        if not self._read():
-            return False
+        changed = self._read()
         if self.snapshot is not None and self.snapshot.epoch != self.epoch:
             raise StoreError(
                 f"{self._store.location} has been rewound, so what this worker holds is dropped. "
                 "Start it again, with --skip for any rows that must stay out."
             )
-        return True
+        return changed
 
     def adopt(self, snapshot: Snapshot | None) -> None:
         self.snapshot = snapshot
@@ -90,8 +89,6 @@ class Published:
         stand_in, tried = None, {damaged.file}
         for snapshot in self._store.snapshots():
             entry = snapshot.shards.get(key)
-            if snapshot.epoch != self.epoch:
-                break
             if entry and entry.file not in tried and reach(entry.cursors) <= reach(damaged.cursors):
                 tried.add(entry.file)
                 try:

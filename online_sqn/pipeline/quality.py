@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.features.examples import Examples
-from online_sqn.features.labels import read_label
+from online_sqn.features.labels import as_read
 from online_sqn.model.predictor import Predictions
 from online_sqn.solvers.blas import Array
 
@@ -45,9 +45,7 @@ def baseline_errors(means: Array, predictions: Predictions, examples: Examples) 
 
 def _places(predictions: Predictions, examples: Examples) -> NDArray[np.intp]:
     """Each row's class among the model's, or -1."""
-    # An estimator may have learned the string "1", which a file or a message reads as 1.
-    classes = (read_label(c) if isinstance(c, str) else c for c in predictions.classes)
-    place = {label: at for at, label in enumerate(classes)}
+    place = {as_read(label): at for at, label in enumerate(predictions.classes)}
     places = np.array([place.get(label, -1) for label in examples.labels], np.intp)
     return places.take(examples.targets)
 

@@ -15,10 +15,9 @@ def believable(times: Array, clock: float) -> Array:
     """Times with none in the future, where one would age all other rows to nothing.
 
     A time a little ahead is a producer's fast clock, and reads as now. A time far ahead, or a
-    missing one, reads as that of the record before. `clock` is the partition's latest so far.
+    missing one, reads as the partition's latest so far. That is `clock` before these, or 0.
     """
     now = time.time()
     sound = times <= now + _CLOCK_SKEW_SECONDS
-    known = np.minimum(times[sound], now)
-    before = clock or (known[0] if len(known) else 0.0)
-    return np.append(before, known)[np.cumsum(sound)]
+    known = np.where(sound, np.minimum(times, now), clock or times[sound][:1].sum())
+    return np.where(sound, known, np.maximum.accumulate(np.maximum(known, clock)).clip(max=now))

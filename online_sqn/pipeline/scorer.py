@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from contextlib import suppress
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.holdings import Holdings
 from online_sqn.pipeline.published import OvertakenError
 from online_sqn.solvers.blas import Array
+from online_sqn.store.blobs import MediumError
 
 _TIME_SHARE = 0.1
 _FIRST_ROWS = 32
@@ -48,8 +48,16 @@ class Scorer:
             return
         model = None
         while model is None:
-            with suppress(OvertakenError):
+            try:
                 model = self._holdings.merged()
+            except OvertakenError:
+                continue
+            except MediumError:
+                # Other workers' shards are out of reach, so the last solution goes on scoring.
+                self._stale, self._solved_rows = False, self._solved_rows + self._unsolved_rows
+                self._solved_at, self._unsolved_rows = time.perf_counter(), 0
+                self._cost = self._solved_at - start
+                return
         if model.tuning is None and model.sums.rows < 2 * self._tuned_rows:
             model.tuning = self._tuning
         self.adopt(model)

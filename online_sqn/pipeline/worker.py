@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import time
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
@@ -35,6 +35,8 @@ from online_sqn.store.records import ALL_PARTITIONS, shard_key
 log = logging.getLogger(__name__)
 
 _OWED_SECONDS = 10.0
+_FIRST_PAUSE_SECONDS = 0.25
+_LONGEST_PAUSE_SECONDS = 16.0
 
 
 class Worker:
@@ -48,10 +50,11 @@ class Worker:
         letters: DeadLetters,
         options: RunOptions,
         progress: Progress,
+        stop: Event,
     ) -> None:
         self._source, self._holdings, self._checkpoints = source, holdings, checkpoints
         self._letters, self._options, self._progress = letters, options, progress
-        self._spec = holdings.spec
+        self._spec, self._stop = holdings.spec, stop
         self._notices = Notices(source)
         self._rejects = Rejects(options, letters, self._notices, endless=source.endless)
         self._scorer = Scorer(holdings, progress)
@@ -59,13 +62,13 @@ class Worker:
         self._scoreboard = Scoreboard(progress)
         self._due = time.monotonic() + options.snapshot_every
 
-    def run(self, stop: Event, owed: int) -> None:
+    def run(self, owed: int) -> None:
         """`owed` rows were read for the warm-up. An early stop waits a little for those."""
         deadline = time.monotonic() + _OWED_SECONDS
         try:
             while not self._source.finished(self):
                 settled = self._progress.rows_learned >= owed or time.monotonic() > deadline
-                if stop.is_set() and settled:
+                if self._stop.is_set() and settled:
                     break
                 self._step()
         except (DataError, SourceError):
@@ -82,6 +85,8 @@ class Worker:
             chunks = source.poll(self)
         for chunk in chunks:
             self._take(chunk)
+            if self._letters.is_full:
+                self._insist(self._letters.save)
         progress.connected, progress.last_poll = source.connected, time.time()
         progress.lag, progress.rebalances = source.lag(), source.rebalances
         others_wait = source.drained() and not source.finished(self) and self._holdings.ahead()
@@ -163,6 +168,21 @@ class Worker:
         except MediumError as error:
             log.warning("%s The snapshot will be tried again.", error)
 
+    def _insist(self, action: Callable[[], object]) -> None:
+        """Wait for the store, where the loop cannot go on without it."""
+        pause = _FIRST_PAUSE_SECONDS
+        while True:
+            try:
+                action()
+                return
+            except MediumError as error:
+                self._progress.connected = False
+                if self._source.endless:
+                    log.warning("%s Trying again in %g s.", error, pause)
+                if not self._source.endless or self._stop.wait(pause):
+                    raise
+                pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+
     def _checkpoint(self) -> None:
         published = self._holdings.published
         version = published.next_version
@@ -191,13 +211,13 @@ class Worker:
             progress.model_rows = snapshot.rows
 
     def published(self) -> Mapping[str, Cursor]:
-        self._checkpoints.catch_up()
+        self._insist(self._checkpoints.catch_up)
         return self._holdings.published.cursors
 
     def claim(self, partitions: Collection[str]) -> Mapping[str, Cursor]:
         keys = {partition: shard_key(self._spec.settings, partition) for partition in partitions}
-        self._checkpoints.catch_up()
-        self._holdings.claim(keys.values())
+        self._insist(self._checkpoints.catch_up)
+        self._insist(lambda: self._holdings.claim(keys.values()))
         self._scorer.outdate()
         cursors = {p: self._holdings.held[key].cursors.get(p) for p, key in keys.items()}
         return {partition: cursor for partition, cursor in cursors.items() if cursor is not None}

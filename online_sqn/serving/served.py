@@ -73,7 +73,6 @@ def _raise_first_fault(features: Batch) -> None:
         return
     row = min(features.faults)
     fault = features.faults[row]
-    # A remedy that names a flag is for the command line.
-    message = fault.message.partition(" Fix the value, or pass --")[0]
+    message = fault.cause
     error = LimitError if fault.reason is Reason.TOO_LARGE else DataError
     raise error(f"Row {row}: {message}")

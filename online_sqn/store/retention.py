@@ -21,9 +21,8 @@ class Retention:
         store = self._store
         self._files[latest.version] = _files_of(latest)
         versions = list(store.versions())
-        expired = {*[v for v in versions if v <= latest.version][: -self._keep]} - {store.pinned()}
-        for version in sorted(expired):
-            store.remove(version)
+        old = [version for version in versions if version <= latest.version][: -self._keep]
+        expired = {version for version in old if store.remove(version)}
         self._files = {v: self._named_by(v) for v in versions if v not in expired}
         needed = set().union(*self._files.values())
         winners = (ShardName.of(k, latest.epoch, v.cursors) for k, v in latest.shards.items())

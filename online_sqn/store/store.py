@@ -3,6 +3,7 @@
 spec.safetensors                      written once
 snapshots/000000000042.safetensors    the commit log: whoever creates the next number wins
 shards/<name>.safetensors             nothing until a snapshot names it
+rewinds/<version>-<source>            marks the versions between as undone
 dead-letters/<name>.jsonl             rejected rows
 id                                    tells this store from any other
 pin                                   the version to serve, if not the newest
@@ -11,6 +12,7 @@ pin                                   the version to serve, if not the newest
 from __future__ import annotations
 
 import logging
+import math
 import os
 import re
 import time
@@ -29,6 +31,7 @@ _SPEC = "spec.safetensors"
 _PIN = "pin"
 _ID = "id"
 _SNAPSHOT = re.compile(r"(\d{12})\.safetensors")
+_REWIND = re.compile(r"(\d+)-(\d+)")
 
 
 class GoneError(StoreError):
@@ -82,9 +85,9 @@ class Store:
         return unpack(data, self._path(name), "snapshot", Snapshot)
 
     def snapshots(self) -> Iterator[Snapshot]:
-        """The sound snapshots, newest first."""
+        """The sound snapshots, newest first, without those that a rewind has undone."""
         tried: set[int] = set()
-        pending = list(self.versions())
+        pending = self._lineage()
         while pending:
             tried.add(version := pending.pop())
             try:
@@ -93,7 +96,7 @@ class Store:
                 self.report(error, "Falling back to the version before.")
             except GoneError:
                 # Retention overtook us, so there are newer ones.
-                pending = [version for version in self.versions() if version not in tried]
+                pending = [version for version in self._lineage() if version not in tried]
 
     def newest(self) -> Snapshot | None:
         return next(self.snapshots(), None)
@@ -108,8 +111,17 @@ class Store:
         """Returns False if another writer has taken that version number."""
         return self.blobs.create(_snapshot_name(snapshot.version), pack("snapshot", snapshot))
 
-    def remove(self, version: int) -> None:
-        self.blobs.delete(_snapshot_name(version))
+    def remove(self, version: int) -> bool:
+        """Returns False if the version is pinned, and so stays."""
+        if self.pinned() == version:
+            return False
+        data = self.blobs.read(name := _snapshot_name(version))
+        self.blobs.delete(name)
+        # `pin` writes and then looks; this deletes and then looks. One of them sees the other.
+        if data is not None and self.pinned() == version:
+            self.blobs.create(name, data)
+            return False
+        return True
 
     def write_shard(self, key: str, epoch: int, shard: Shard) -> ShardEntry:
         file = ShardName.of(key, epoch, shard.cursors).new_file()
@@ -118,6 +130,9 @@ class Store:
 
     def has(self, entry: ShardEntry) -> bool:
         return self.blobs.exists(f"shards/{entry.file}")
+
+    def discard(self, entry: ShardEntry) -> None:
+        self.blobs.delete(f"shards/{entry.file}")
 
     def shard(self, entry: ShardEntry) -> Shard:
         name = f"shards/{entry.file}"
@@ -145,21 +160,34 @@ class Store:
 
     def rewind(self, version: int) -> Snapshot:
         """Publish an old version again as the newest, so that learning resumes from it."""
-        old = self.snapshot(version)
-        for entry in old.shards.values():
-            self.shard(entry)
+        old, number = self.snapshot(version), max(self.versions()) + 1
+        # Copies, in an epoch that the retention of running workers leaves alone.
+        shards = {k: self.write_shard(k, number, self.shard(v)) for k, v in old.shards.items()}
         while True:
-            number = max(self.versions()) + 1
             # The version number is new to every worker, whichever snapshots they could read.
-            again = replace(old, version=number, created=time.time(), epoch=number)
+            again = replace(old, version=number, created=time.time(), epoch=number, shards=shards)
             if self.publish(again):
+                self.blobs.create(f"rewinds/{number}-{version}", b"")
                 return again
+            number = max(self.versions()) + 1
 
     def report(self, error: StoreError, consequence: str) -> None:
         """Say once that a file is damaged."""
         if str(error) not in self._reported:
             self._reported.add(str(error))
             log.warning("%s %s", error, consequence)
+
+    def _lineage(self) -> list[int]:
+        """The versions that the newest descends from, oldest first."""
+        versions = self.versions()
+        matches = filter(None, map(_REWIND.fullmatch, self.blobs.sizes("rewinds")))
+        sources = {int(match[1]): int(match[2]) for match in matches}
+        lineage, ceiling = [], math.inf
+        for version in sorted({*versions, *sources}, reverse=True):
+            if version <= ceiling:
+                lineage += [version] if version in versions else []
+                ceiling = sources.get(version, version)
+        return lineage[::-1]
 
     def _path(self, name: str) -> str:
         return f"{self.location}/{name}"

@@ -89,3 +89,10 @@ def test_too_many_classes_are_refused_and_the_store_stays_whole(store, tmp_path)
     done = learn(tables.saved(table, tmp_path / "r.csv"), store, "--target", "y", status=1)
     assert "more than 1,000 classes" in done.err
     assert (inspect(store)["rows"], [*inspect(store)["offsets"].values()]) == (2048, [2048])
+
+
+@pytest.mark.parametrize("at", [5, 1500])
+def test_a_stray_text_is_rejected_wherever_it_stands(at, store, tmp_path):
+    table = tables.regression(2000).astype({"a": object})
+    table.loc[at, "a"] = "12 EUR"
+    assert learn(tables.saved(table, tmp_path / "r.csv"), store, *LINEAR).json["rejected"] == 1

@@ -174,5 +174,81 @@ def test_a_half_life_in_time_merges_exactly_and_ages_an_idle_partition(store):
 
 def test_a_time_in_the_future_cannot_age_the_model():
     now = time.time()
-    found = believable(np.array([1e12, 100, np.nan, 4e9, 120, now + 600]), clock=90)
-    assert found.tolist() == [90, 100, 100, 100, 120, pytest.approx(now, abs=60)]
+    found = believable(np.array([1e12, 100, 50, np.nan, 4e9, 120, now + 600]), clock=90)
+    assert found.tolist() == [90, 100, 50, 100, 100, 120, pytest.approx(now, abs=60)]
+
+
+def test_rows_before_any_timestamp_count_as_of_the_first(store):
+    spec = spec_with(half_life=60, half_life_unit="seconds")
+    worker = Learner(store, spec)
+    for times in (np.full(STEP, np.nan), np.full(STEP, 1.7e9)):
+        worker.read("p", believable(times, clock=0))
+    worker.read("q", believable(np.full(STEP, np.nan), clock=0))
+    worker.write()
+    assert_exact(store)
+
+
+def steps(worker, partition, count):
+    for _ in range(count):
+        worker.read(partition)
+        worker.write()
+
+
+def damage_newest_shard(store, partition):
+    (store / "shards" / Store(store).newest().shards[partition].file).write_bytes(b"damaged")
+
+
+def test_the_owner_of_a_damaged_shard_writes_it_again(store):
+    owner = Learner(store)
+    steps(owner, "p", 3)
+    damage_newest_shard(store, "p")
+    steps(other := Learner(store), "q", 1)
+    for worker in (owner, other, owner, other):
+        worker.write()
+    assert assert_exact(store) == {"p": 3 * STEP, "q": STEP}
+    assert max(owner.store.versions()) == 5
+
+
+def test_a_rewind_keeps_its_shards_from_a_busy_workers_retention(store):
+    steps(worker := Learner(store), "p", 2)
+    operator = Learner(store)
+    operator.before_next("publish", lambda: steps(worker, "p", 3))
+    operator.store.rewind(1)
+    assert assert_exact(store) == {"p": STEP}
+
+
+@pytest.mark.parametrize("damaged", ["snapshot", "shard"])
+def test_damage_after_a_rewind_does_not_bring_undone_rows_back(damaged, store):
+    steps(Learner(store), "p", 2)
+    Store(store).rewind(1)
+    if damaged == "shard":
+        damage_newest_shard(store, "p")
+    else:
+        max((store / "snapshots").iterdir()).write_bytes(b"damaged")
+    assert load(store).n_rows == STEP
+    steps(worker := Learner(store), "q", 1)
+    assert assert_exact(store) == {"p": STEP, "q": STEP}
+    assert worker.checkpoints.rows_added == STEP
+
+
+def test_a_pin_that_races_retention_holds(store, monkeypatch):
+    steps(worker := Learner(store), "p", 2)
+    delete = worker.store.blobs.delete
+
+    def pin_first(name):
+        if name.endswith("0001.safetensors"):
+            Store(store).pin(1)
+        delete(name)
+
+    monkeypatch.setattr(worker.store.blobs, "delete", pin_first)
+    steps(worker, "p", 2)
+    assert load(store).n_rows == STEP
+
+
+def test_failed_publishes_leave_no_heap_of_shards(store):
+    worker = Learner(store)
+    for _ in range(10):
+        worker.before_next("publish", kill)
+        with suppress(KilledError):
+            steps(worker, "p", 1)
+    assert len(list((store / "shards").iterdir())) == 1

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from online_sqn import OnlineSQNError, load
 from online_sqn.errors import CorruptError
 from online_sqn.store import container
+from online_sqn.store.blobs import FolderBlobs, MediumError
 from online_sqn.store.records import Snapshot
 from online_sqn.store.store import Store
 from tests.support.cli import inspect, learn, run
@@ -140,3 +141,26 @@ def test_a_newer_format_is_refused_and_not_taken_for_damage(store, monkeypatch):
     assert "Upgrade online-sqn" in learn(rows(700), store, status=1).err
     with pytest.raises(OnlineSQNError, match="in format 2"):
         load(store)
+
+
+def test_an_outage_of_reads_is_waited_out(store, sound, monkeypatch):
+    read, failures = FolderBlobs.read, iter([True, True])
+
+    def flaky(blobs, name):
+        if name.startswith("shards/") and next(failures, False):
+            raise MediumError("The store is away.")
+        return read(blobs, name)
+
+    monkeypatch.setattr(FolderBlobs, "read", flaky)
+    done = learn(rows(700), store)
+    assert (done.json["rows"], done.err.count("Trying again")) == (200, 2)
+
+
+def test_a_damaged_initial_model_is_planted_again(sound, tmp_path):
+    load(sound).save(tmp_path / "model")
+    store, options = tmp_path / "store", ("--init", tmp_path / "model")
+    learn(f"{rows(100)}&seed=1", store, *options)
+    truncate(store / "shards" / Store(store).newest().shards["init"].file)
+    for _ in range(2):
+        learn(f"{rows(200)}&seed=1", store, *options)
+    assert load(store).n_rows == 700
