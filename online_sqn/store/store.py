@@ -167,8 +167,11 @@ class Store:
             # The version number is new to every worker, whichever snapshots they could read.
             again = replace(old, version=number, created=time.time(), epoch=number, shards=shards)
             if self.publish(again):
-                self.blobs.create(f"rewinds/{number}-{version}", b"")
-                return again
+                if (newest := self.newest()) is not None and newest.epoch >= number:
+                    self.blobs.create(f"rewinds/{number}-{version}", b"")
+                    return again
+                # Retention had freed that number, and newer versions hide it.
+                self.remove(number)
             number = max(self.versions()) + 1
 
     def report(self, error: StoreError, consequence: str) -> None:
