@@ -61,6 +61,8 @@ def read_tensors(inputs: list[InputTensor], raw: memoryview) -> dict[str, Tensor
     for given in inputs:
         if given.name in tensors:
             raise given.fault("it is given twice.")
+        if given.name.encode(errors="replace").decode() != given.name:
+            raise given.fault('"name" is not valid Unicode.')
         if given.datatype not in DATATYPES:
             known = ", ".join(DATATYPES)
             raise given.fault(f'"datatype" is "{clip(given.datatype)}". Use one of {known}.')

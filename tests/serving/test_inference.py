@@ -257,6 +257,18 @@ def test_no_odd_tensor_makes_the_server_fail(classifier, odd, alone):
     assert reply.status_code in (200, 400), reply.text
 
 
+@pytest.mark.parametrize(
+    "odd",
+    [
+        {"inputs": [tensor("\ud800", [1], "BOOL", data=[True]), tensor(), *OTHERS]},
+        {"outputs": [{"name": "\ud800"}]},
+    ],
+)
+def test_half_a_surrogate_pair_is_the_clients_fault(classifier, odd):
+    body = json.dumps({"inputs": [tensor(), *OTHERS]} | odd)
+    assert classifier.post("/v2/models/default/infer", content=body).status_code == 400
+
+
 def test_kserves_client(classifier, band_store):
     if not (python := os.environ.get("KSERVE_PYTHON")):
         pytest.skip("KSERVE_PYTHON does not name an interpreter that has kserve")
