@@ -13,7 +13,7 @@ from online_sqn.formats.options import ReadOptions
 from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.sources.fingerprint import Fingerprint, Mark
 from online_sqn.sources.read_ahead import ReadAhead
-from online_sqn.sources.recognition import partition_of
+from online_sqn.sources.recognition import Overlaps, partition_of
 from online_sqn.store.cursor import Cursor
 
 _WAIT_SECONDS = 0.25
@@ -34,6 +34,7 @@ class FileSource(Source):
         self._partition: str | None = None
         self._cursor = Cursor(0)
         self._earlier: tuple[tuple[int, int], ...] = ()
+        self._overlaps = Overlaps(self._name, {})
         self._rows_read = 0
 
     def default_target(self) -> str | None:
@@ -67,6 +68,7 @@ class FileSource(Source):
             self._fingerprint.advance(batch)
         if to_skip > 0:
             return []
+        self._overlaps.watch(self._fingerprint)
         mark = str(self._fingerprint.mark(self._name, self._earlier)) if self._resumes else ""
         self._cursor = Cursor(self._rows_read, mark)
         return [Chunk(partition, batch, self._cursor)]
@@ -74,7 +76,10 @@ class FileSource(Source):
     def _claim(self, ledger: Ledger) -> str:
         if self._resumes:
             batches = filter(len, read_file(self._path, self._read))
-            partition = partition_of(self._name, batches, ledger.published())
+            cursors = dict(ledger.published())
+            partition = partition_of(self._name, batches, cursors)
+            cursors.pop(partition, None)
+            self._overlaps = Overlaps(self._name, cursors)
         else:
             partition = f"pipe:{uuid.uuid4().hex[:12]}"
         self._cursor = ledger.claim([partition]).get(partition, self._cursor)

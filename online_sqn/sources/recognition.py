@@ -74,8 +74,30 @@ def partition_of(name: str, batches: Iterable[Batch], cursors: Mapping[str, Curs
                 "learning it again would count rows twice. Use a new store, or rewind this one. "
                 "If it is other data, give the file another name."
             )
-    if similar := [file.partition for file in files if file.shares_an_end]:
-        log.warning("%s has rows in common with %s. They will count twice.", name, similar[0])
-    elif namesakes:
+    if namesakes:
         log.warning("%s is not the file of that name that was learned. Its rows are added.", name)
     return f"{name}@{seen.head >> 32:08x}"
+
+
+class Overlaps:
+    """Warns where the rows being learned hold the first or last rows of another learned file."""
+
+    def __init__(self, name: str, others: Mapping[str, Cursor]) -> None:
+        self._name = name
+        marks = {
+            partition: mark
+            for partition, cursor in others.items()
+            if cursor.offset >= EDGE_ROWS and (mark := Mark.parse(cursor.mark))
+        }
+        self._heads = {mark.head: partition for partition, mark in marks.items()}
+        self._tails = {mark.tail: partition for partition, mark in marks.items()}
+
+    def watch(self, seen: Fingerprint) -> None:
+        if not self._tails:
+            return
+        found = [self._tails[tail] for tail in self._tails.keys() & seen.tails.tolist()]
+        if seen.rows - len(seen.tails) < EDGE_ROWS and seen.head in self._heads:
+            found.append(self._heads[seen.head])
+        if found:
+            log.warning("%s has rows in common with %s. They count twice.", self._name, min(found))
+            self._tails.clear()

@@ -93,3 +93,11 @@ def test_cumulative_exports_can_be_offered_again_in_any_order(table, store, tmp_
     assert (
         "edited or cut" in learn(tables.saved(table.drop(index=99), days[2]), store, status=1).err
     )
+
+
+@pytest.mark.parametrize("rows", [slice(200), slice(100, 150), slice(150, 300)])
+def test_rows_shared_with_another_file_are_reported(rows, table, store, tmp_path):
+    added(tables.saved(table[:100], tmp_path / "jan.csv"), store)
+    assert "in common" not in learn(tables.saved(table[100:200], tmp_path / "feb.csv"), store).err
+    again = learn(tables.saved(table[rows], tmp_path / "export.csv"), store)
+    assert again.err.count("in common with feb.csv") == 1
