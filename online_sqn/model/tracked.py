@@ -61,7 +61,7 @@ class TrackedFit:
 
     def _show(self, row: Row) -> tuple[Array, float]:
         spec, self._last = self._spec, row
-        if math.isnan(sum(row)):
+        if math.isnan(math.hypot(*row)):
             return self._tracker.predict(spec.design(np.array([row], float), self._stand_ins())[0])
         return self._tracker.predict(row if spec.layer is None else spec.layer.design_row(row))
 

@@ -35,13 +35,13 @@ class Moments:
 
     @property
     def count(self) -> float:
-        """How many rows the evidence is worth.
+        """How many rows the evidence is worth: Kish's effective sample size.
 
-        A weight of 2 counts as the row twice. Small weights fall back on Kish's effective
-        sample size, so that scaling all of them down does not read as having no data.
+        It ignores the weights' unit. Σw would take large ones as proof that there is no noise.
         """
-        kish = self.weight**2 / self.squared_weight if self.squared_weight else 0.0
-        return max(self.weight, kish)
+        if not self.squared_weight:
+            return float(self.weight > 0)
+        return self.weight / self.squared_weight * self.weight
 
     def copy(self) -> Moments:
         return replace(self, spread=self.spread.copy())

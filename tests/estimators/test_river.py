@@ -3,6 +3,8 @@
 import copy
 import pickle
 from datetime import datetime, timedelta
+from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -149,3 +151,25 @@ def test_debug_one_adds_up_to_the_prediction():
         model.predict_one(x), 1e-4
     )
     assert set(model.coefficients) == {"a", "b", "c", "city=Ghent", "city=Liège", "city=Namur"}
+
+
+@pytest.mark.parametrize("weight", [2.0**-20, 8, 2.0**20])
+def test_the_unit_of_the_weights_changes_nothing(weight):
+    table = tables.regression(200)
+    X, plain, weighted = table.drop(columns="y"), ELMRegressor(), ELMRegressor()
+    plain.learn_many(X, table.y)
+    weighted.learn_many(X, table.y, weight)
+    found, expected = (model.predict_dist_one({"a": 1}) for model in (weighted, plain))
+    assert (found.mu, found.sigma) == pytest.approx((expected.mu, expected.sigma))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("number", [Decimal, Fraction, np.int8, np.float32])
+def test_any_type_of_number_is_learned_as_a_float(number):
+    typed, plain = SQNRegressor(), SQNRegressor()
+    for a, b, c in np.random.default_rng(0).integers(60, 120, (60, 3)).tolist():
+        row = {"a": number(a), "b": number(b), "c": c / 2}
+        floats = {name: float(value) for name, value in row.items()}
+        assert typed.predict_one(row) == pytest.approx(plain.predict_one(floats))
+        typed.learn_one(row, a - c)
+        plain.learn_one(floats, a - c)
