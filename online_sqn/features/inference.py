@@ -74,7 +74,19 @@ def infer_task(batch: Batch, target: str) -> Task:
     if not _is_numeric(cells) and distinct <= _FEW_VALUES:
         return "classification"
     few = distinct <= min(_FEW_VALUES, max(2, len(numbers) // 4))
-    return "classification" if few and (numbers == np.rint(numbers)).all() else "regression"
+    # Many values that are met once promise more, as with amounts that are mostly 0.
+    met_once = np.count_nonzero(np.unique(numbers, return_counts=True)[1] == 1)
+    repeat = met_once < max(3, distinct / 2)
+    whole = (numbers == np.rint(numbers)).all()
+    return "classification" if few and repeat and whole else "regression"
+
+
+def look_like_amounts(classes: Collection[object]) -> bool:
+    """Whether a target that began as a few whole numbers has since turned out otherwise."""
+    numbers = [label for label in classes if isinstance(label, int | float)]
+    return len(numbers) == len(classes) and (
+        len(numbers) > _FEW_VALUES or any(number % 1 for number in numbers)
+    )
 
 
 def refuse_identifier_target(batch: Batch, target: str) -> None:

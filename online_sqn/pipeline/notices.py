@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault
+from online_sqn.features.inference import look_like_amounts
 from online_sqn.features.schema import Schema, listing
 from online_sqn.sources.base import Chunk, Source
 
@@ -26,7 +27,7 @@ class Notices:
     def __init__(self, source: Source) -> None:
         self._source = source
         self._reported: set[str] = set()
-        self._checked_lacking = False
+        self._checked_lacking = self._doubted_task = False
         self._minute = float("-inf")
         self._lines = 0
         self.first_bad = ""
@@ -46,6 +47,16 @@ class Notices:
             line = f"{self.place(chunk, row)}: {faults[row].message}"
             self.first_bad = self.first_bad or line
             log.warning("%s", line)
+
+    def classes(self, before: Collection[object], now: Collection[object]) -> None:
+        """The warm-up can pass for classes where a file is sorted, or its amounts mostly 0."""
+        grew = 0 < len(before) < len(now) and not self._doubted_task
+        if grew and look_like_amounts(now) and not look_like_amounts(before):
+            self._doubted_task = True
+            log.warning(
+                "The target now looks like an amount, but each of its values is learned as a "
+                "class. If it is an amount, start a new store with --task regression."
+            )
 
     def columns(self, batch: Batch, schema: Schema) -> int:
         """Report columns that the model or the batch lacks. Returns the rows with unknown ones."""

@@ -106,7 +106,9 @@ class Worker:
                 examples = replace(
                     examples, times=believable(chunk.times, holding.model.sums.clock)
                 )
+            classes = holding.model.sums.classes
             self._score_and_learn(holding, examples.sound())
+            self._notices.classes(classes, holding.model.sums.classes)
             for fault in faults.values():
                 reasons[fault.reason.value] += 1
                 self._progress.rejected[fault.reason] += 1

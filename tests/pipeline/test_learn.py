@@ -209,3 +209,18 @@ def test_qr_reaches_nists_certified_values(name, digits, store, tmp_path):
     learn(path, store, *LINEAR, "--precision", "qr", "--batch-size", 5)
     facts = inspect(store)
     assert nist.digits([facts["intercept"], *facts["coefficients"].values()], certified) >= digits
+
+
+def test_amounts_that_are_mostly_zero_are_a_regression(store, tmp_path):
+    table = tables.regression(1000)
+    table["y"] = np.where(table.index % 100, 0, 7 * table.index)
+    learn(tables.saved(table, tmp_path / "claims.csv"), store, "--target", "y")
+    assert inspect(store)["task"] == "regression"
+
+
+@pytest.mark.parametrize(("last", "warned"), [(2.5, True), (3, False)])
+def test_a_target_that_turns_into_an_amount_is_reported(last, warned, store, tmp_path):
+    table = tables.regression(1500)
+    table["y"] = np.where(table.index < 1400, table.index // 700, last)
+    done = learn(tables.saved(table, tmp_path / "sorted.csv"), store, *LINEAR, "--batch-size", 100)
+    assert ("looks like an amount" in done.err) == warned
