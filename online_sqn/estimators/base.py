@@ -18,6 +18,7 @@ from online_sqn.errors import DataError, MergeError, OptionError
 from online_sqn.estimators.frames import (
     Table,
     cells_of,
+    check_columns,
     column_name,
     read_row,
     read_table,
@@ -144,8 +145,10 @@ class Estimator(base.Estimator):
 
     def _predict_table(self, X: Any) -> tuple[Table, Predictions]:
         table = read_table(X, literal=self._schema.open)
-        features = self._features(table, numbered=True)
-        return table, self._path.settled().predictor().predict(features)
+        features, model = self._features(table, numbered=True), self._path.settled()
+        if self._schema.open:
+            check_columns(table, features, model.sums.inputs)
+        return table, model.predictor().predict(features)
 
     def _features(self, table: Table, *, numbered: bool = False) -> Batch:
         features = self._schema.including(table.times).conform(table.batch)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, time
@@ -16,10 +17,13 @@ from river.utils.dataframe import to_native_frame, to_native_series
 from online_sqn.batch import Batch
 from online_sqn.errors import DataError
 from online_sqn.features.cells import Cells
-from online_sqn.features.schema import Column, Schema
+from online_sqn.features.inputs import Inputs
+from online_sqn.features.schema import Column, Schema, listing
 from online_sqn.formats.arrow import from_arrow
 from online_sqn.formats.columns import beside
 from online_sqn.formats.records import from_records
+
+log = logging.getLogger(__name__)
 
 _DATE, _CLOCK = Column("time", "ymd"), Column("time", "clock")
 
@@ -72,6 +76,8 @@ def read_row(x: Mapping[Any, Any], *, literal: bool) -> Table:
 def read_table(X: Any, *, literal: bool) -> Table:
     if isinstance(X, np.ndarray):
         return _read_array(X, literal)
+    if isinstance(X, list | tuple | dict):
+        raise DataError(f"X must be a data frame or a NumPy array, not a {type(X).__name__}.")
     source = pa.Table.from_batches([X]) if isinstance(X, pa.RecordBatch) else X
     try:
         frame = nw.from_native(source, eager_only=True)
@@ -89,6 +95,19 @@ def read_table(X: Any, *, literal: bool) -> Table:
     parts = [_read_series(name, X.iloc[:, at], literal) for at, name in enumerate(names)]
     times = {name: kind for part in parts for name, kind in part.times.columns.items()}
     return Table(beside([part.batch for part in parts]), Schema(times), frame)
+
+
+def check_columns(table: Table, features: Batch, inputs: Inputs) -> None:
+    """Features come and go in River, so only an array is refused for lacking them."""
+    known = dict.fromkeys(item.column for item in inputs.items)
+    given = set(features.columns)
+    if table.frame is None and (lacking := [name for name in known if name not in given]):
+        raise DataError(
+            f"X is an array of {len(table.batch.columns):,} columns, and so lacks the model's "
+            f"{listing(lacking)}. Give it the columns that it learned from."
+        )
+    if known and len(features) and given.isdisjoint(known):
+        log.warning("X has none of the model's columns (%s).", listing(known))
 
 
 def read_vector(values: Any, what: str, rows: int) -> NDArray[Any]:

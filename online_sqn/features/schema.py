@@ -72,6 +72,8 @@ class Schema(WithCaches):
     """Whether a column that is not listed is a mixed one, as in River, or is left out."""
     missing: tuple[str, ...] = ()
     """Codes that stand for a missing value in any column."""
+    spellings: dict[str, dict[str, str]] = field(default_factory=dict)
+    """By column: what a decoder makes of a category value, and that value as it was learned."""
 
     @cached_property
     def used(self) -> tuple[str, ...]:
@@ -165,7 +167,7 @@ class Schema(WithCaches):
     ) -> None:
         kind, style = self._column(name)
         if kind == "category":
-            texts[name] = cells.as_categories()
+            texts[name] = self._as_learned(name, cells.as_categories())
         elif kind == "time":
             seconds = dates.to_seconds(cells.texts, style)
             unread = np.isnan(seconds) & (cells.has_text() | ~np.isnan(cells.numbers))
@@ -180,10 +182,17 @@ class Schema(WithCaches):
             if kind == "number" or not no_number.all():
                 numbers[name] = np.where(no_number, 0, cells.numbers)
             if kind == "mixed":
-                texts[name] = cells.texts
+                texts[name] = self._as_learned(name, cells.texts)
             else:
                 fix = f"Fix the value, or pass --categorical {clip(name)}."
                 fault_cells(name, cells, has_text, f"it has been numeric so far. {fix}", faults)
+
+    def _as_learned(self, name: str, texts: Texts) -> Texts:
+        if not (learned := self.spellings.get(name)):
+            return texts
+        coded = texts.dictionary_encode()
+        values = [learned.get(text, text) for text in coded.dictionary.to_pylist()]
+        return pa.array(values, pa.string()).take(coded.indices)
 
     def _fault_strangers(self, batch: Batch, places: list[int], faults: dict[int, Fault]) -> None:
         if not places:

@@ -77,22 +77,3 @@ class Spec:
         extra = {name: Column("ignored") for name in (target, weight) if name is not None}
         schema = replace(self.schema, columns={**self.schema.columns, **extra})
         return replace(self, schema=schema, target=target, weight=weight)
-
-    def closed(self, inputs: Inputs, nonzero: NDArray[np.bool_]) -> Spec:
-        """This spec with the columns that an estimator has met, to read files and requests by.
-
-        `nonzero` marks the inputs that have ever been anything but 0.
-        """
-        if not self.schema.open:
-            return self
-        from_times = tuple(f"{name}." for name in self.schema.used)
-        texts = {item.column for item in inputs.items if item.role in ("category", "bucket")}
-        numbers = {name for name, at in inputs.numbers.items() if nonzero[at]}
-        columns = {
-            name: Column(
-                ("mixed" if name in numbers else "category") if name in texts else "number"
-            )
-            for name in dict.fromkeys((*self.column_order, *(item.column for item in inputs.items)))
-            if not name.startswith(from_times)
-        }
-        return replace(self, schema=Schema({**columns, **self.schema.columns}))

@@ -168,14 +168,6 @@ class Model:
             error_root=exact.error_root[:, :0],
         )
 
-    def closed_spec(self) -> Spec:
-        """The spec by which files and requests are read for this model."""
-        spec, sums = self.spec, self.sums
-        direct = slice(spec.hidden, spec.hidden + len(sums.inputs) - spec.first_direct)
-        nonzero = (sums.moments.spread.diagonal() != 0) | (sums.moments.mean != 0)
-        everywhere = np.pad(nonzero[direct], (spec.first_direct, 0), constant_values=True)
-        return spec.closed(sums.inputs, everywhere)
-
     def adapted_columns(self) -> tuple[str, ...]:
         numbers = self.sums.inputs.numbers
         return tuple(sorted(numbers)) if len(numbers) <= MOST_INPUTS else ()

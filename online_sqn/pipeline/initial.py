@@ -10,6 +10,7 @@ from online_sqn.features.inputs import stable_hash
 from online_sqn.features.labels import as_read
 from online_sqn.features.schema import find_column
 from online_sqn.features.spec import Spec
+from online_sqn.model.closing import closed_spec
 from online_sqn.model.compatibility import check_same_features
 from online_sqn.model.model import Model
 from online_sqn.pipeline.holdings import Holding, Holdings
@@ -34,7 +35,7 @@ class Initial:
         model = load_model(location)
         if not model.sums.rows:
             raise StoreError(f"{location} has learned no rows, so there is nothing to start from.")
-        spec = model.closed_spec()
+        spec = closed_spec(model.spec, model.sums)
         if spec.target is None:
             spec = _aimed(spec, options)
         else:

@@ -7,6 +7,7 @@ import time
 from dataclasses import dataclass, replace
 
 from online_sqn.errors import StoreError
+from online_sqn.model.closing import closed_spec
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor
 from online_sqn.store.blobs import Blobs, open_blobs
@@ -24,7 +25,7 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     for label in model.sums.classes:
         if type(label) not in (bool, int, float, str):
             raise StoreError(f"Cannot save the class {label!r}: use bools, numbers or strings.")
-    predictor = replace(model.predictor(), spec=model.closed_spec())
+    predictor = replace(model.predictor(), spec=closed_spec(model.spec, model.sums))
     blobs, name = split_location(path)
     blobs.replace(name, pack("model", SavedModel(time.time(), model, predictor)))
 

@@ -114,3 +114,33 @@ def test_bad_input_is_named_and_leaves_the_model_as_it_was(kind, call, message):
 def test_a_bad_argument_is_named(options):
     with pytest.raises(OnlineSQNError, match=f"{next(iter(options))} must be"):
         ELMRegressor(**options)
+
+
+@pytest.mark.parametrize("kind", [SQNRegressor, ELMRegressor])
+@pytest.mark.parametrize("values", [["True", "False", "?"], [" a", "NA", "1.50"]])
+def test_a_saved_model_reads_files_as_it_read_frames(kind, values, tmp_path):
+    table = tables.regression(200)
+    table["city"] = table.city.map(dict(zip(["Ghent", "Liège", "Namur"], values, strict=True)))
+    model = fitted(kind(), table)
+    model.save(tmp_path / "model")
+    found = tables.predictions(tmp_path / "model", tables.saved(table, tmp_path / "rows.csv"))
+    expected = model.predict_many(table.drop(columns="y"))
+    np.testing.assert_allclose(found.prediction, expected, atol=1e-9)
+
+
+def test_saving_names_the_values_that_a_file_cannot_tell_apart(tmp_path, caplog):
+    table = tables.regression(50).replace({"city": {"Namur": "Ghent "}})
+    fitted(SQNRegressor(), table).save(tmp_path / "model")
+    assert '"city=Ghent " will read as another value' in caplog.text
+
+
+def test_the_wrong_columns_do_not_pass_in_silence(caplog):
+    table = tables.regression(50).drop(columns="city")
+    X, by_name, by_place = table.drop(columns="y"), fitted(SQNRegressor(), table), SQNRegressor()
+    by_place.learn_many(X.to_numpy(), table.y)
+    with pytest.raises(OnlineSQNError, match='lacks the model\'s "a", "b", "c"'):
+        by_name.predict_many(X.to_numpy())
+    with pytest.raises(OnlineSQNError, match='lacks the model\'s "#2"'):
+        by_place.predict_many(X.to_numpy()[:, :2])
+    by_name.predict_many(X.add_prefix("x_"))
+    assert "none of the model's columns" in caplog.text
