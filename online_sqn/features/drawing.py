@@ -62,8 +62,10 @@ def draw_layer(
     indirect = used if settings.layer == "paper" else group & wide
     order = np.argsort(np.where(indirect, 0, np.where(used, 1, 2)), kind="stable")
     own = order[: used.sum()]
-    values = values.take(own, axis=1)
-    scaled = ((values - centre[own]) / scale[own]).clip(-_CLIP, _CLIP)
+    encoded = encoded.take(own, axis=1)
+    scaled = encoded - centre[own]
+    scaled /= scale[own]
+    scaled.clip(-_CLIP, _CLIP, out=scaled)
     scaled[np.isnan(scaled)] = 0
 
     uniform = _hashed_uniform(inputs.hashes[own], settings.seed, settings.hidden)
@@ -77,12 +79,11 @@ def draw_layer(
         gain=1 / scale[own],
         limit=_CLIP,
         weights=weights,
-        unit=np.ones(settings.hidden),
         bias=bias,
         first_direct=int(indirect.sum()),
     )
     reordered = Inputs(tuple(inputs.items[at] for at in order), fixed=len(inputs))
-    return reordered, _in_whole_numbers(layer, values) if wide else layer
+    return reordered, _in_whole_numbers(layer, encoded) if wide else layer
 
 
 def column_statistics(values: Array) -> tuple[Array, Array]:
@@ -154,24 +155,23 @@ def _sampled_units(scaled: Array, targets: Array, weights: Array, seed: int) -> 
     return weights, -(anchors * weights.T).sum(axis=1)
 
 
-def _in_whole_numbers(layer: HiddenLayer, values: Array) -> HiddenLayer:
+def _in_whole_numbers(layer: HiddenLayer, values: NDArray[Any]) -> HiddenLayer:
     """Nearly the same layer, with sums of products that stay under float32's 2²⁴."""
-    if ((values >= 0) & (values <= 255) & (values == np.rint(values))).all():
+    if values.dtype == np.uint8 or (values == np.rint(values).clip(0, 255)).all():
         centre, gain = np.zeros_like(layer.centre), np.ones_like(layer.gain)
     else:
         centre, gain = layer.centre, layer.gain * (GRID_LIMIT / layer.limit)
     weights = layer.weights * (layer.gain / gain)[:, None]
     # Rounding adds at most a half to each weight, and at most doubles it.
     budget = max(2**24 // GRID_LIMIT - len(weights) / 2, 2**23 // GRID_LIMIT)
-    unit = np.abs(weights).sum(axis=0) / budget
-    whole = np.rint(weights / unit)
-    shift = matmul(((centre - layer.centre) * gain)[None], whole)[0] * unit
+    step = np.ldexp(1.0, np.frexp(np.abs(weights).sum(axis=0) / budget)[1])
+    weights = np.rint(weights / step) * step
+    shift = matmul(((centre - layer.centre) * gain)[None], weights)[0]
     return replace(
         layer,
         centre=centre,
         gain=gain,
         limit=float(GRID_LIMIT),
-        weights=whole.astype(np.float32),
-        unit=unit,
-        bias=layer.bias + shift,
+        weights=weights.astype(np.float32),
+        bias=(layer.bias + shift).astype(np.float32),
     )

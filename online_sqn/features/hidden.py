@@ -26,11 +26,11 @@ _idamax: Any = blas.idamax
 
 @dataclass(frozen=True)
 class HiddenLayer(WithCaches):
-    """activation(clip((x - centre) · gain) @ weights · unit + bias), of the leading inputs.
+    """activation(clip((x - centre) · gain) @ weights + bias), of the leading inputs.
 
-    A layer over many inputs has float32 weights. Those and its scaled inputs are whole numbers,
-    small enough that every partial sum is exact. So it runs at float32 speed, and yet a row's
-    activations do not depend on its batch, the BLAS or the machine.
+    A layer over many inputs is in float32. Its scaled inputs are whole numbers, and a unit's
+    weights are whole multiples of a power of two, small enough that every partial sum is exact.
+    So a row's activations do not depend on its batch, the BLAS or the machine.
     """
 
     activation: Activation
@@ -39,8 +39,7 @@ class HiddenLayer(WithCaches):
     limit: float
     """Scaled inputs are clipped here, so that one wild value cannot swamp the sums."""
     weights: NDArray[Any]
-    unit: Array
-    bias: Array
+    bias: NDArray[Any]
     first_direct: int
     """The inputs from this one on also bypass the layer, as direct links."""
 
@@ -65,9 +64,9 @@ class HiddenLayer(WithCaches):
         return np.rint(scaled, out=scaled).astype(np.float32) if self.is_exact else scaled
 
     def activate(self, encoded: NDArray[Any], out: Array) -> None:
-        np.multiply(matmul(self.scaled(encoded), self.weights), self.unit, out=out)
-        out += self.bias
-        self._bend(out)
+        units = matmul(self.scaled(encoded), self.weights)
+        units += self.bias
+        out[:] = self._bent(units)
 
     def design_row(self, row: Sequence[float]) -> Array:
         """The units and direct links of one row with no gaps, in a tenth of a batch's calls."""
@@ -77,18 +76,26 @@ class HiddenLayer(WithCaches):
         if self.is_exact or not scaled.size or abs(scaled[_idamax(scaled)]) > self.limit:
             self.activate(encoded[None], (units := np.empty(len(self.bias)))[None])
         else:
-            self._bend(units := _gemv(1.0, self._row_weights, scaled, 1.0, self.bias))
+            units = self._bent(_gemv(1.0, self._row_weights, scaled, 1.0, self.bias))
         return np.concatenate([units, encoded[self.first_direct :]])
 
     @cached_property
     def _row_weights(self) -> Array:
-        return np.asfortranarray((self.weights * self.unit).T)
+        return np.asfortranarray(self.weights.T)
 
-    def _bend(self, out: Array) -> None:
+    @cached_property
+    def _zeros(self) -> NDArray[Any]:
+        # NumPy takes the maximum with an array twice as fast as with a scalar.
+        return np.zeros_like(self.bias)
+
+    def _bent(self, units: NDArray[Any]) -> NDArray[Any]:
         if self.activation == "relu":
-            np.maximum(out, 0, out=out)
+            np.maximum(units, self._zeros, out=units)
         else:
-            (expit if self.activation == "sigmoid" else np.tanh)(out, out=out)
+            # In float32 these would differ from one processor to the next in the 7th digit.
+            units = units.astype(np.float64, copy=False)
+            (expit if self.activation == "sigmoid" else np.tanh)(units, out=units)
+        return units
 
     def same_as(self, other: HiddenLayer) -> bool:
         fields = self.__dataclass_fields__

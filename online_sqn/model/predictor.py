@@ -14,7 +14,7 @@ from online_sqn.features.inputs import Inputs
 from online_sqn.features.spec import Spec
 from online_sqn.model.adaptation import Correction
 from online_sqn.model.calibration import softmax
-from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
 
 # Rows at a time: enough for BLAS to run at full speed, few enough to stay near the cache.
 BLOCK_ROWS = 2048
@@ -79,7 +79,7 @@ class Predictor:
         for start in range(0, len(encoded), BLOCK_ROWS):
             rows = slice(start, start + BLOCK_ROWS)
             design = self.spec.design(encoded[rows], self.fill)
-            design -= self.origin
+            subtract_from_rows(design, self.origin)
             np.add(matmul(design, self.weights), self.at_origin, out=scores[rows])
             if deviations:
                 variances[rows] *= 1 + np.square(matmul(design, self.error_root)).sum(axis=1)

@@ -86,7 +86,9 @@ class Sample:
 
 def hash_ranks(values: Array, column_hashes: NDArray[np.uint64], salts: NDArray[Any]) -> Array:
     """The log of a uniform number for each row. Column order and columns of zeros do not matter."""
-    bits = (np.nan_to_num(values) + 0.0).view(np.uint64)
+    values = values + 0.0  # A copy, and one with no negative zero.
+    values[np.isnan(values)] = 0
+    bits = values.view(np.uint64)
     bits ^= bits >> 32
     ranks: Array = np.log(mix(bits @ (column_hashes | 1) + salts))
     return ranks

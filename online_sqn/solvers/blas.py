@@ -19,6 +19,15 @@ def fortran(matrix: NDArray[Any]) -> tuple[NDArray[Any], int]:
     return (matrix, 0) if matrix.flags.f_contiguous else (matrix.T, 1)
 
 
+def subtract_from_rows(rows: Array, row: Array) -> None:
+    """`rows -= row`, to the same bits. As a rank-1 update it is up to three times as fast."""
+    if rows.flags.c_contiguous and rows.size:
+        ger: Any = blas.dger
+        ger(-1.0, row, np.ones(len(rows)), a=rows.T, overwrite_a=True)
+    else:
+        rows -= row
+
+
 def matmul(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
     """`left @ right` for two matrices, in row order."""
     if not (left.size and right.size):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
 from online_sqn.solvers.information import Information, Precision, no_information
 
 
@@ -53,9 +53,9 @@ class Moments:
             return
         # Shifting by one of the rows leaves a constant column exactly zero.
         origin = rows[weights.argmax()].copy()
-        rows -= origin
+        subtract_from_rows(rows, origin)
         offset = matmul(weights[None], rows)[0] / weight
-        rows -= offset
+        subtract_from_rows(rows, offset)
         if (weights != 1).any():
             rows *= np.sqrt(weights)[:, None]
         self.spread.add_rows(rows)
