@@ -94,22 +94,25 @@ def against_hpelm():
 
 
 def train_sgd(pixels, **options):
-    model, y = SGDClassifier(random_state=0, n_jobs=-1, **options), mnist("train")[1]
+    model, y = SGDClassifier(random_state=0, **options), mnist("train")[1]
     for start in range(0, len(y), 10_000):
         model.partial_fit(pixels[start : start + 10_000], y[start : start + 10_000], np.arange(10))
     return model
 
 
 def against_sgd():
-    pixels = (mnist("train")[0] / 255).astype(np.float32)
-    test = (mnist("t10k")[0] / 255).astype(np.float32)
+    """As it comes, and at its best: the most accurate setting, in float32, on every core."""
     grid = [{}, {"loss": "log_loss"}, {"learning_rate": "constant", "eta0": 0.001}]
-    scores = [accuracy(train_sgd(pixels, **options).predict(test)) for options in grid]
-    units = _units_to_match(max(scores))
-    best = grid[int(np.argmax(scores))]
-    seconds = race({"ours": partial(solved, units), "sgd": partial(train_sgd, pixels, **best)})
-    peer = f"`SGDClassifier.partial_fit` ({max(scores):.1%})"
-    yield Comparison(_work(solved(units)), peer, *seconds.values(), "s", 5)
+    for name, kind, choices in (
+        ("defaults", np.float64, [{}]),
+        ("tuned, single precision", np.float32, [options | {"n_jobs": -1} for options in grid]),
+    ):
+        pixels, test = ((mnist(part)[0] / 255).astype(kind) for part in ("train", "t10k"))
+        scores = [accuracy(train_sgd(pixels, **options).predict(test)) for options in choices]
+        units, best = _units_to_match(max(scores)), choices[int(np.argmax(scores))]
+        seconds = race({"ours": partial(solved, units), "sgd": partial(train_sgd, pixels, **best)})
+        peer = f"`SGDClassifier.partial_fit`, {name} ({max(scores):.1%})"
+        yield Comparison(_work(solved(units)), peer, *seconds.values(), "s", 5)
 
 
 def against_vowpal_wabbit(folder):
@@ -129,7 +132,7 @@ def against_vowpal_wabbit(folder):
         workspace.finish()
 
     def train_vw(*options):
-        vw("--oaa", 10, "-b", 10, "-d", folder / "train.vw", "-f", folder / "model", *options)
+        vw("--oaa", 10, "-b", 14, "-d", folder / "train.vw", "-f", folder / "model", *options)
 
     def vw_accuracy(options):
         train_vw(*options)

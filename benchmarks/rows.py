@@ -8,8 +8,6 @@ from river import forest, linear_model
 from benchmarks.harness import Comparison, Result, race
 from online_sqn import ELMClassifier, SQNRegressor
 
-REGRESSION_ROWS, CLASSIFICATION_ROWS = 50_000, 10_000
-
 
 def stream(rows, features, classifies):
     random = np.random.default_rng(0)
@@ -30,8 +28,10 @@ def test_then_train(make, rows):
 def run() -> Result:
     comparisons = []
     for kind, peer, count, target in (
-        (SQNRegressor, linear_model.BayesianLinearRegression, REGRESSION_ROWS, 1),
-        (ELMClassifier, forest.ARFClassifier, CLASSIFICATION_ROWS, 2),
+        (SQNRegressor, linear_model.BayesianLinearRegression, 50_000, 1),
+        (ELMClassifier, forest.ARFClassifier, 50_000, 2),
+        # The first rows are an ELM's dearest, and a forest's cheapest.
+        (ELMClassifier, forest.ARFClassifier, 5_000, 2),
     ):
         for features in (10, 100):
             rows = stream(count, features, kind is ELMClassifier)
