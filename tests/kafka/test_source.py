@@ -5,6 +5,7 @@ import time
 import weakref
 from contextlib import closing
 from dataclasses import astuple
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +18,7 @@ from online_sqn.sources.kafka import KafkaAddress, KafkaOptions
 from online_sqn.sources.kafka.address import Partition
 from online_sqn.sources.kafka.clients import choose_client
 from online_sqn.sources.kafka.clients.base import FETCH_BYTES
+from online_sqn.sources.kafka.clients.python_fetching import _Frames
 from online_sqn.sources.kafka.records import Records
 from online_sqn.store.cursor import Cursor
 from tests.support.broker import CLIENTS, eventually
@@ -244,3 +246,13 @@ def test_records_are_unpacked_as_librdkafka_unpacks_them(broker, stamp):
     assert list(zip(*astuple(records), strict=True)) == [
         (m.offset(), m.value(), m.key(), m.headers(), m.timestamp()[1]) for m in broker.read(topic)
     ]
+
+
+@pytest.mark.parametrize("piece", [1, 3, 7, 1000])
+def test_responses_are_framed_wherever_the_socket_cuts_them(piece):
+    bodies = [b"first", b"", b"x" * 300, b"last"]
+    wire = b"".join(len(body).to_bytes(4) + body for body in bodies)
+    parser = SimpleNamespace(_validate_frame_size=int, _process_response=lambda f: f.read())
+    frames = _Frames(parser)
+    cuts = range(0, len(wire), piece)
+    assert [body for at in cuts for body in frames(wire[at : at + piece])] == bodies

@@ -1,10 +1,13 @@
-"""Two changes to how kafka-python fetches. Each is made to one consumer, not to the library."""
+"""Changes to how kafka-python fetches. Each is made to one consumer, not to the library."""
 
 from __future__ import annotations
 
+import io
 import threading
 from contextlib import suppress
 from typing import Any
+
+_SIZE_BYTES = 4
 
 
 def receive_in_large_pieces(manager: Any) -> None:
@@ -16,17 +19,42 @@ def receive_in_large_pieces(manager: Any) -> None:
         receive_rest = transport._sock_recv
 
         def receive() -> tuple[bytes, Exception | None]:
-            pieces = []
-            with suppress(OSError):  # If the connection has failed, `receive_rest` says so.
-                while piece := transport._sock.recv(2**20):
+            parser, pieces = transport._protocol.parser, []
+            if not isinstance(parser.receive_bytes, _Frames):
+                parser.receive_bytes = _Frames(parser)
+            with suppress(OSError):  # A failure that lasts is for `receive_rest` to report.
+                while piece := transport._sock.recv(2**22):
                     pieces.append(piece)
-            rest, error = receive_rest()
-            return b"".join([*pieces, rest]), error
+            return (b"".join(pieces), None) if pieces else receive_rest()
 
         transport._sock_recv = receive
         return transport
 
     manager._build_transport = build_transport
+
+
+class _Frames:
+    """Cuts a connection's bytes into responses. kafka-python would copy each one six times."""
+
+    def __init__(self, parser: Any) -> None:
+        self._parser = parser
+        self._pieces: list[bytes] = []
+        self._lacking = _SIZE_BYTES
+
+    def __call__(self, data: bytes) -> list[Any]:
+        self._pieces.append(data)
+        self._lacking -= len(data)
+        responses = []
+        while self._lacking <= 0:
+            held = b"".join(self._pieces)
+            size = int.from_bytes(held[:_SIZE_BYTES], signed=True)
+            self._parser._validate_frame_size(size)
+            if len(held) >= (end := _SIZE_BYTES + size):
+                frame, held, end = io.BytesIO(held[:end]), held[end:], _SIZE_BYTES
+                frame.seek(_SIZE_BYTES)
+                responses.append(self._parser._process_response(frame))
+            self._pieces, self._lacking = [held], end - len(held)
+        return responses
 
 
 def wait_without_raising(fetcher: Any) -> None:
