@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from online_sqn.cli import shared
-from online_sqn.cli.process import calm_garbage_collector, stop_on_signals
+from online_sqn.cli.process import set_up_memory, stop_on_signals
 from online_sqn.cli.shared import Number, choice, count
 
 if TYPE_CHECKING:
@@ -137,7 +137,7 @@ def run_job(job: Job, stop: Event, metrics: tuple[str, int] | None = None) -> di
     from online_sqn.monitoring.terminal import show_progress
     from online_sqn.pipeline.learn import learn
 
-    calm_garbage_collector()
+    set_up_memory()
     progress = Progress()
     with ExitStack() as stack:
         if metrics is not None:

@@ -15,6 +15,8 @@ from contextlib import suppress
 from pathlib import Path
 
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+# M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD of mallopt(3).
+_MALLOC_SETTINGS = {-1: 2**27, -2: 2**26, -3: 2**25}
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
@@ -56,10 +58,18 @@ def cpu_limit(cgroup: Path = Path("/sys/fs/cgroup")) -> int | None:
     return None
 
 
-def calm_garbage_collector() -> None:
-    """Call after the imports. Each message is a few objects, and would set off full collections."""
+def set_up_memory() -> None:
+    """Call after the imports."""
+    # Each message is a few objects, and would set off full collections.
     gc.freeze()
     gc.set_threshold(50_000)
+    # glibc would return each batch's buffers to the kernel, and fault them in again for the next.
+    if sys.platform == "linux":
+        import ctypes
+
+        with suppress(AttributeError):
+            for parameter, size in _MALLOC_SETTINGS.items():
+                ctypes.CDLL(None).mallopt(parameter, size)
 
 
 def stop_on_signals() -> threading.Event:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import click
 
 from online_sqn.cli import shared
-from online_sqn.cli.process import calm_garbage_collector, stop_on_signals
+from online_sqn.cli.process import set_up_memory, stop_on_signals
 
 
 @click.command(short_help="Predict every row of a source.")
@@ -48,7 +48,7 @@ def predict(
     from online_sqn.pipeline.answers import Wanted
     from online_sqn.pipeline.predict import ServedModel, predict
 
-    calm_garbage_collector()
+    set_up_memory()
     model = ServedModel(store, version, Wanted(ids, probabilities, interval))
     predict(model, shared.source_from(source, given), output, stop)
 
