@@ -16,7 +16,7 @@ from online_sqn.features.inputs import Inputs
 from online_sqn.features.missing import blank
 from online_sqn.features.schema import Column, Schema
 from online_sqn.features.settings import Settings
-from online_sqn.solvers.blas import Array
+from online_sqn.solvers.blas import NARROW, Array
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ class Spec:
         """Rows of the least-squares problem: hidden units, direct links, `spare` unset columns."""
         hidden, direct = self.hidden, encoded[:, self.first_direct :]
         width = hidden + direct.shape[1]
-        design = np.empty((len(encoded), width + spare))
+        # NumPy's inner loop runs along the memory, and is slow where that is short.
+        design = np.empty((len(encoded), width + spare), order="F" if width < NARROW else "C")
         if self.layer is not None:
             self.layer.activate(encoded, out=design[:, :hidden])
         design[:, hidden:width] = direct

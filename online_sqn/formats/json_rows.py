@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import json
+import math
+import struct
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import chain
 from typing import Any
 
 import msgspec
 import numpy as np
+from msgspec.structs import astuple
 
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault
@@ -127,14 +129,16 @@ def numeric_rows(texts: Sequence[bytes | None], options: ReadOptions) -> tuple[B
     if shape is None or max(map(len, filter(None, texts))) > limits.MESSAGE_BYTES:
         return placed(Batch((), np.empty((0, 0))), []), list(range(len(texts)))
     names, decode = shape
-    structs, others = [], []
+    # Packed at once, each row's floats are freed for the next row to reuse.
+    pack, packed, others = struct.Struct(f"{len(names)}d").pack, bytearray(), []
     for at, text in enumerate(texts):
         try:
-            structs.append(decode(text))
+            packed += pack(*(values := astuple(decode(text))))
+        except struct.error:  # A null.
+            packed += pack(*[math.nan if value is None else value for value in values])
         except (ValueError, TypeError):
             others.append(at)
-    values = chain.from_iterable(map(msgspec.structs.astuple, structs))
-    numbers = np.fromiter(values, np.float64, len(structs) * len(names)).reshape(-1, len(names))
+    numbers = np.frombuffer(packed).reshape(-1, len(names))
     return placed(Batch(names, numbers), np.delete(np.arange(len(texts)), others)), others
 
 

@@ -13,6 +13,9 @@ from scipy.linalg import blas
 
 Array: TypeAlias = NDArray[np.float64]
 
+NARROW = 64
+"""With fewer columns than this, a row is too short to be worth a call or a thread."""
+
 
 def fortran(matrix: NDArray[Any]) -> tuple[NDArray[Any], int]:
     """The matrix or its transpose, whichever BLAS can take uncopied, and 1 for the transpose."""
@@ -21,7 +24,7 @@ def fortran(matrix: NDArray[Any]) -> tuple[NDArray[Any], int]:
 
 def subtract_from_rows(rows: Array, row: Array) -> None:
     """`rows -= row`, to the same bits. As a rank-1 update it is up to three times as fast."""
-    if rows.flags.c_contiguous and rows.size:
+    if rows.flags.c_contiguous and len(rows) and len(row) >= NARROW:
         ger: Any = blas.dger
         ger(-1.0, row, np.ones(len(rows)), a=rows.T, overwrite_a=True)
     else:
