@@ -6,6 +6,8 @@ import subprocess
 import sys
 from importlib import import_module
 
+from threadpoolctl import threadpool_info
+
 from benchmarks.harness import ROOT
 from benchmarks.paper.page import machine, rewrite
 
@@ -31,7 +33,9 @@ def main() -> None:
         print(section)
     else:
         rewrite(PAGE, name, section)
-        rewrite(PAGE, "machine", f"Measured on {os.cpu_count()} cores of {machine()}.")
+        threads = max(pool["num_threads"] for pool in threadpool_info())
+        cores = f"{os.cpu_count()} cores of {machine()}"
+        rewrite(PAGE, "machine", f"Measured with {threads} BLAS threads on {cores}.")
 
 
 if __name__ == "__main__":

@@ -116,7 +116,7 @@ def against_sgd():
 
 
 def against_vowpal_wabbit(folder):
-    """Each reads its own uncompressed file and saves a model. Ours also scores every batch."""
+    """The estimator from memory, and `learn`, which also reads, scores and snapshots."""
     spelled = [f"{value / 255:.3g}" for value in range(256)]
     for part in ("train", "t10k"):
         with (folder / f"{part}.vw").open("w") as file:
@@ -158,17 +158,17 @@ def against_vowpal_wabbit(folder):
     train_vw(*cached)
     seconds = race(
         {
-            "ours": partial(ours, units),
+            "estimator": partial(solved, units),
+            "learn": partial(ours, units),
             "text file": partial(train_vw, *best),
-            "binary cache, made beforehand": partial(train_vw, *cached),
+            "binary cache": partial(train_vw, *cached),
         }
     )
-    own = seconds.pop("ours")
+    file = min(("text file", "binary cache"), key=seconds.get)
+    peer = f"Vowpal Wabbit `--oaa` on its {file} ({score:.1%})"
+    yield Comparison(_work(solved(units)), peer, seconds["estimator"], seconds[file], "s", 1.5)
     work = f"`learn` on the IDX file, {_work(load(ours(units)), named=True)}"
-    for file, theirs in seconds.items():
-        yield Comparison(
-            work, f"Vowpal Wabbit `--oaa` on its {file} ({score:.1%})", own, theirs, "s", 1.5
-        )
+    yield Comparison(work, peer, seconds["learn"], seconds[file], "s", 1.5)
 
 
 def _units_to_match(score):
