@@ -42,7 +42,7 @@ _ZONE = (
     r"(?: ?(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?)?"
     r"(?: ?\([a-z ]+\)|\[[a-z_/]+\]| [a-z]{3,4}(?<=[tc]))?"
 )
-_TIME = rf"(?:(?:t|,? +|:|_| at | - ){_CLOCK}{_ZONE})?"
+_TIME = rf"(?:(?:t|,? +|:(?=00:00:00)|(?<=0000):|_| at | - ){_CLOCK}{_ZONE})?"
 _DATES = [
     re.compile(pattern)
     for pattern in (
@@ -51,6 +51,7 @@ _DATES = [
         rf"{_WEEKDAY}{_DAY}\.?(?: of |[-/ ]?){_NAME},?[-/ ]?{_YEAR}{_TIME}",
         rf"{_WEEKDAY}{_NAME}[-/ ]+{_DAY}(?:, ?|[-/ ]){_YEAR}{_TIME}",
         rf"{_WEEKDAY}{_NAME} +{_DAY} {_CLOCK}{_ZONE} (?P<year>0000)",
+        rf"{_NAME} +{_DAY} (?=00:00:00){_CLOCK}",
         rf"(?P<year>0000)[-/ ]{_NAME}[-/ ]{_DAY}{_TIME}",
         r"(?P<year>0000)(?P<month>00)(?P<day>00)t(?P<hour>00)(?P<minute>00)"
         rf"(?:(?P<second>00)(?:[.,](?P<fraction>0+))?)?{_ZONE}",
@@ -61,6 +62,11 @@ _DATES = [
 _CLOCKS = [re.compile(_CLOCK + _ZONE)]
 
 _FIELDS = ("year", "month", "day", "hour", "minute", "second", "zone_hour", "zone_minute")
+_ORDERS = {
+    "dmy": ("day", "month", "year"),
+    "mdy": ("month", "day", "year"),
+    "yymmdd": ("year", "month", "day"),
+}
 _DIGITS = 6
 _POWERS = 10.0 ** np.arange(_DIGITS)[::-1]
 _LONGEST = 80
@@ -70,7 +76,7 @@ _ENOUGH = 0.9
 
 
 def detect(column: str, texts: Texts, day_first: bool | None) -> str | None:
-    """The style of a column of dates or times: "ymd", "dmy", "mdy" or "clock". Otherwise None."""
+    """The style of a column of times: "ymd", "yymmdd", "dmy", "mdy" or "clock". Otherwise None."""
     texts = texts.drop_null()
     # One bad cell is forgiven even in a small sample.
     enough = max(min(_ENOUGH * len(texts), len(texts) - 1), 0.6 * len(texts), 1)
@@ -79,6 +85,8 @@ def detect(column: str, texts: Texts, day_first: bool | None) -> str | None:
         return "clock" if _count_clocks(texts) >= enough else None
     if not ((dmy | mdy) & ~fixed).any():
         return "ymd"
+    if day_first is None and _is_year_first(texts, enough):
+        return "yymmdd"
     only_dmy, only_mdy = dmy & ~mdy, mdy & ~dmy
     if day_first is not None and (dmy if day_first else mdy).sum() >= enough:
         return "dmy" if day_first else "mdy"
@@ -151,8 +159,8 @@ def _plan(shape: bytes, style: str) -> tuple[NDArray[np.int8], NDArray[np.int16]
         is_short = len(found["first"] + found["other"]) < 4 and len(found["year"]) == 2
         if style == "ymd" or (is_short and found["gap"] != "/" and "hour" not in found):
             return None
-        order = ("day", "month") if style == "dmy" else ("month", "day")
-        spans |= zip(order, (spans["first"], spans["other"]), strict=True)
+        order = _ORDERS[style if len(found["year"]) == 2 or style != "yymmdd" else "dmy"]
+        spans |= zip(order, (spans["first"], spans["other"], spans["year"]), strict=True)
     places = np.full((len(_FIELDS) + 1, _DIGITS), -1, np.int8)
     for row, name in enumerate(_FIELDS):
         if name in spans:
@@ -160,7 +168,7 @@ def _plan(shape: bytes, style: str) -> tuple[NDArray[np.int8], NDArray[np.int16]
     fraction = spans.get("fraction", [])[:_DIGITS]
     places[-1, : len(fraction)] = fraction
     constants = (
-        len(found.get("year", "")) == 2,
+        len(found.get("year", "00")) == 2,  # Syslog's lack of a year reads as 2000.
         _MONTHS.get(found.get("name", ""), 0),
         "day" not in spans,
         {"a": 0, "p": 12}.get(found.get("half", ""), -1),
@@ -192,6 +200,15 @@ def _plausible(seconds: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Codes such as 4711-03-12 parse as dates. The year 9999 is a common "never"."""
     years = 1970 + seconds / (365.2425 * 86400)
     return ((years > 1600) & (years < 2300)) | (years > 9999)
+
+
+def _is_year_first(texts: Texts, enough: float) -> bool:
+    """Read day first, a month of dates such as 24-03-05 would spread over 2001 to 2031."""
+    if _plausible(to_seconds(texts, "yymmdd")).sum() < enough:
+        return False
+    seconds = to_seconds(texts, "dmy")
+    years = np.unique(seconds[~np.isnan(seconds)].astype("datetime64[s]").astype("datetime64[Y]"))
+    return bool(len(years) >= 28 and str(years[0]) >= "2001" and str(years[-1]) <= "2031")
 
 
 def _count_clocks(texts: Texts) -> int:

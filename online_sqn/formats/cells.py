@@ -31,6 +31,7 @@ _TO_ASCII = {0xFF01 + at: 0x21 + at for at in range(0x5E)} | str.maketrans(
 )
 _CURRENCY = "[$€£¥₹]"
 _MIGHT_BE_NUMBER = re.compile(r"[-+(.,$€£¥₹ ]*[0-9][-+0-9.,' eE$€£¥₹%)]*")
+_ACCOUNTING_ZERO = re.compile(rf"{_CURRENCY} *-|- *{_CURRENCY}")
 _IP_ADDRESS = re.compile(r"(?:(?:25[0-5]|2[0-4]\d|1?\d?\d)\.){3}(?:25[0-5]|2[0-4]\d|1?\d?\d)")
 _EXACT_DIGITS = 15
 
@@ -113,6 +114,8 @@ class CellRules:
             return math.nan
         if lower in ("true", "false"):
             return lower
+        if _ACCOUNTING_ZERO.fullmatch(text):
+            return 0.0
         if lower in _INFINITIES:
             return float(lower)
         for mark in self.marks:

@@ -62,18 +62,25 @@ class DecimalMarks:
     def _without_proof(self, unclear: dict[str, list[str]], columns: Mapping[str, Texts]) -> str:
         if self._delimiter == b",":
             return "."
+        wholes = {name: _short_wholes(columns[name]) for name in unclear}
         for name, cells in unclear.items():
-            # Many such as 1.234 beside 950, and none such as 1.23: these are thousands.
-            has_short = pc.any(pc.match_substring_regex(columns[name], _SHORT_WHOLE)).as_py()
-            if len(cells) >= _ENOUGH_GROUPED and has_short:
+            # Many such as 1.234 beside 950 are thousands, but 10.125 beside 11 may be eighths.
+            largest = max(abs(parse_number(cell.replace(",", "."), ".") or 0) for cell in cells)
+            if len(cells) >= _ENOUGH_GROUPED and max(wholes[name], default=0) > 2 * largest:
                 return "," if "." in cells[0] else "."
         for name, cells in unclear.items():
-            if "," in cells[0] or self._delimiter == b";":
+            doubtful = len(cells) >= _ENOUGH_GROUPED and wholes[name]
+            if "," in cells[0] or self._delimiter == b";" or doubtful:
                 raise DataError(
                     f'column "{name}" holds numbers such as "{cells[0]}", which may have decimals '
                     'or thousands. Pass --decimal "." or --decimal "," to name the decimal mark.'
                 )
         return "."
+
+
+def _short_wholes(cells: Texts) -> list[int]:
+    short = cells.filter(pc.match_substring_regex(cells, _SHORT_WHOLE))
+    return [abs(int(text)) for text in short.unique().to_pylist()]
 
 
 def _spellings(cells: Texts) -> dict[str, str]:

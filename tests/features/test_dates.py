@@ -88,3 +88,13 @@ def test_the_order_of_day_and_month_is_settled_by_the_data_or_asked_for():
 def test_a_cell_reads_the_same_alone_and_among_others(texts):
     alone = [to_seconds(pa.array([text]), "dmy")[0] for text in texts]
     np.testing.assert_array_equal(to_seconds(pa.array(texts), "dmy"), alone)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "style"), [("%y-%m-%d", "yymmdd"), ("%d-%m-%y", "dmy"), ("%b %d %H:%M:%S", "ymd")]
+)
+def test_a_short_or_absent_year_is_found(spelling, style):
+    days = [dt.datetime(2024, 1, 1, 9, tzinfo=dt.UTC) + dt.timedelta(at) for at in range(99)]
+    texts = pa.array([day.strftime(spelling) for day in days])
+    assert detect("at", texts, None) == style
+    assert set(np.diff(to_seconds(texts, style))) == {86_400}
