@@ -16,6 +16,7 @@ from online_sqn.solvers.blas import Array, matmul
 
 _CLIP = 8.0
 _INDICATOR_SCALE = 0.5  # The standard deviation of a balanced 0/1 column.
+_WILD_SHARE = 0.01
 _SAMPLED_SHARE = 0.75
 _CANDIDATES_PER_UNIT = 8
 _PAIRS_AT_A_TIME = 64
@@ -48,8 +49,9 @@ def draw_layer(
     values = encoded.astype(np.float64)
     low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
     low, span = np.nan_to_num(low), np.nan_to_num(high - low)
-    centre, deviation = column_statistics(values)
     group = _alike_columns(values, low, span, inputs.is_number)
+    values[:, inputs.is_number & ~group] = _tamed(values[:, inputs.is_number & ~group])
+    centre, deviation = column_statistics(values)
     if settings.layer == "paper":
         centre, scale = low, np.where(group, span.max(where=group, initial=0), span)
     else:
@@ -96,6 +98,18 @@ def column_statistics(values: Array) -> tuple[Array, Array]:
     gaps -= offset
     gaps[missing] = 0
     return low + offset, np.sqrt(np.einsum("ij,ij->j", gaps, gaps) / seen)
+
+
+def _tamed(values: Array) -> Array:
+    """Wild values pulled in. One would set its column's scale, and flatten all the others."""
+    seen = np.count_nonzero(~np.isnan(values), axis=0)
+    trimmed = np.minimum(np.ceil(_WILD_SHARE * seen).astype(np.intp), seen // 8)
+    ends = np.stack([trimmed, np.maximum(seen - 1 - trimmed, 0)])
+    low, high = np.take_along_axis(np.sort(values, axis=0), ends, axis=0)
+    # A column that is nearly always one value has only its rare ones to go by.
+    reach = np.where(high > low, high - low, np.inf)
+    tamed: Array = values.clip(low - reach, high + reach)
+    return tamed
 
 
 def _alike_columns(

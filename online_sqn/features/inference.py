@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Collection
 from difflib import get_close_matches
 
@@ -21,6 +22,9 @@ log = logging.getLogger(__name__)
 _FEW_VALUES = 20
 _STRAY_SHARE = 0.1
 _IDENTIFIER_SHARE = 0.95
+_BOUND = re.compile(r"[<>≤≥]=? ?-?[\d.,]+|[\d.,]+\+")
+_PADDED = re.compile(r"0[0-9]{2,}")
+_WITH_UNIT = re.compile(r"(?:[A-Z]{3} |[A-Z]+\$ ?)-?\d[\d.,]*|-?\d[\d.,]* ?[^\d\s.,]{1,5}")
 
 
 def require_column(option: str, name: str, columns: Collection[str]) -> str:
@@ -50,12 +54,22 @@ def infer_column(batch: Batch, name: str, day_first: bool | None) -> Column:
         if spellings <= flags.keys():
             return Column("mixed", style)
     cells = raw.reading_numbers({})
+    if _are_codes(raw):
+        return Column("category")
     if _is_numeric(cells):
-        return Column("number")
+        # "3+" and "<0.5" are levels of their own, where any other text is a mistake.
+        is_bounded = any(map(_BOUND.fullmatch, cells.distinct_texts()[0]))
+        return Column("mixed" if is_bounded else "number")
     if style := dates.detect(name, cells.texts, day_first) or "":
         return Column("time", style)
     if len(spellings) <= 3 and _distinct_numbers(cells) > _FEW_VALUES:
         return Column("mixed")
+    if (example := _with_units(cells)) is not None:
+        log.warning(
+            'Column "%s" holds texts such as "%s". If they are amounts, take the unit out.',
+            clip(name),
+            clip(example),
+        )
     if _all_differ(cells):
         log.warning(
             'Leaving out column "%s": nearly every row has its own value, as an identifier does. '
@@ -102,6 +116,19 @@ def _is_numeric(cells: Cells) -> bool:
     """Whether any texts among the numbers are few enough to be mistakes."""
     texts, numbers = int(cells.has_text().sum()), int((~np.isnan(cells.numbers)).sum())
     return texts <= _STRAY_SHARE * (texts + numbers) or (texts <= 2 and numbers > texts)
+
+
+def _are_codes(raw: Cells) -> bool:
+    """Leading zeros, in values that repeat. Padded amounts seldom do, and 07 may be an hour."""
+    texts = raw.distinct_texts()[0]
+    repeat = 2 * (len(texts) + _distinct_numbers(raw)) <= len(raw.numbers)
+    return repeat and sum(1 for text in texts if _PADDED.fullmatch(text)) > 1
+
+
+def _with_units(cells: Cells) -> str | None:
+    """One of the texts, if they are many and all like "70.3 kg"."""
+    texts = cells.distinct_texts()[0]
+    return texts[0] if len(texts) > _FEW_VALUES and all(map(_WITH_UNIT.fullmatch, texts)) else None
 
 
 def _distinct_numbers(cells: Cells) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
@@ -124,8 +125,7 @@ class Schema(WithCaches):
         unknown = []
         for name in batch.columns:
             if name not in sources:
-                # The estimators write a key that is no string, such as 0, as "#0".
-                own = unmatched.pop(loosely(name), None) or unmatched.pop(f"#{name}", None)
+                own = unmatched.pop(loosely(name), None) or unmatched.pop(_as_key(name), None)
                 if own is None:
                     unknown.append(name)
                 else:
@@ -204,6 +204,12 @@ class Schema(WithCaches):
         for row in strangers:
             message = f"the row has none of the model's columns ({listing(self.used)})."
             faults.setdefault(row, Fault(Reason.NO_COLUMNS, message))
+
+
+def _as_key(name: str) -> str:
+    """An estimator's name for the key 0 is "#0". A file's is "0", or with no header "column_1"."""
+    unnamed = re.fullmatch(r"column_([0-9]{1,9})", name)
+    return f"#{int(unnamed[1]) - 1 if unnamed else name}"
 
 
 def listing(names: Collection[str], most: int = 8) -> str:

@@ -120,7 +120,7 @@ def _warm_up(job: Job, source: Source, progress: Progress, stop: Event) -> tuple
     if len(head) == len(head.faults) and (stop.is_set() or (source.endless and no_errors)):
         log.warning("No rows have come, so there is no model yet.")
         return None, 0
-    return propose_spec(head, options), len(head)
+    return propose_spec(head, options, source), len(head)
 
 
 def _require_target(source: Source, spec: Spec, stop: Event) -> None:

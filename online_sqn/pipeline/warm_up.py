@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import time
 from collections import Counter
+from functools import cache, partial
 from threading import Event
 
 import numpy as np
@@ -14,6 +15,9 @@ from online_sqn.batch import Batch
 from online_sqn.errors import DataError, OptionError
 from online_sqn.features import inference
 from online_sqn.features.cells import Cells
+from online_sqn.features.drawing import column_statistics
+from online_sqn.features.examples import Examples
+from online_sqn.features.inputs import Inputs
 from online_sqn.features.missing import blank
 from online_sqn.features.schema import Column, Schema, clip, find_column, listing
 from online_sqn.features.settings import WARM_UP_ROWS, Settings
@@ -28,6 +32,8 @@ log = logging.getLogger(__name__)
 _MOST_ROWS = 64 * WARM_UP_ROWS
 _QUIET_SECONDS = 2.0
 _GRACE_SECONDS = 15.0
+# Eight standard errors at 1,024 rows, so chance alone never reaches it.
+_SHIFT = 0.25
 
 
 class Patience:
@@ -73,7 +79,7 @@ def first_rows(source: Source, options: ModelOptions, patience: Patience) -> Bat
     return head.take(usable[:WARM_UP_ROWS]) if len(usable) else head
 
 
-def propose_spec(head: Batch, options: ModelOptions) -> Spec:
+def propose_spec(head: Batch, options: ModelOptions, source: Source) -> Spec:
     if not len(sound := head.take(head.sound_rows())):
         raise _nothing_usable(head)
     if options.target is None:
@@ -83,8 +89,13 @@ def propose_spec(head: Batch, options: ModelOptions) -> Spec:
     if weight == target:
         raise OptionError("--weight and --target name the same column.")
     given = {"hidden": DEFAULT_HIDDEN, **options.settings}
+    survey = cache(partial(source.survey, WARM_UP_ROWS))
     if "task" not in given:
         given["task"] = inference.infer_task(sound, target)
+        # A file that is sorted by an amount can begin with only a few of them.
+        doubtful = given["task"] == "classification" and target not in sound.texts
+        if doubtful and (spread := survey()) and target not in spread.texts:
+            given["task"] = inference.infer_task(blank(spread, options.na_values), target)
         log.info('The target "%s" makes this a %s; --task overrides.', clip(target), given["task"])
     settings = Settings(**given)
     if settings.classifies:
@@ -94,7 +105,20 @@ def propose_spec(head: Batch, options: ModelOptions) -> Spec:
     examples = spec.examples(sound)
     if not len(sample := examples.sound()):
         raise _nothing_usable(examples.features)
+    if settings.hidden and not settings.order_dependence and (spread := survey()):
+        others = spec.examples(spread).sound()
+        if 2 * len(others) > len(sample) and _differ(sample, others):
+            log.info("The first rows are unlike the rest, so the layer is drawn from all over.")
+            sample = others
     return Model.warmed_up(spec, sample).spec
+
+
+def _differ(one: Examples, other: Examples) -> bool:
+    """Whether some input has its mean elsewhere."""
+    inputs = Inputs().covering(one.features).covering(other.features)
+    tables = (inputs.encode(rows.features).astype(np.float64) for rows in (one, other))
+    (mean, deviation), (other_mean, other_deviation) = map(column_statistics, tables)
+    return bool((abs(mean - other_mean) > _SHIFT * np.hypot(deviation, other_deviation)).any())
 
 
 def _infer_schema(head: Batch, options: ModelOptions, reserved: set[str]) -> Schema:

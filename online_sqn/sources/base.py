@@ -71,6 +71,10 @@ class Source(ABC):
         """The target's column, where the source's format has one."""
         return None
 
+    def survey(self, rows: int) -> Batch | None:
+        """That many rows from all over a source that can be read twice, and is longer."""
+        return None
+
     def drained(self) -> bool:
         """Whether this worker has read its own share and only waits for others to end."""
         return False

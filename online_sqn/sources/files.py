@@ -14,6 +14,7 @@ from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.sources.fingerprint import Fingerprint, Mark
 from online_sqn.sources.read_ahead import ReadAhead
 from online_sqn.sources.recognition import Overlaps, partition_of
+from online_sqn.sources.survey import survey
 from online_sqn.store.cursor import Cursor
 
 _WAIT_SECONDS = 0.25
@@ -47,6 +48,9 @@ class FileSource(Source):
                 break
         self._ahead.put_back(batch := self._ahead.take(rows))
         return batch
+
+    def survey(self, rows: int) -> Batch | None:
+        return None if self._is_pipe else survey(read_file(self._path, self._read), rows)
 
     def poll(self, ledger: Ledger) -> list[Chunk]:
         partition = self._partition or self._claim(ledger)

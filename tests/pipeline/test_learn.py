@@ -222,5 +222,6 @@ def test_amounts_that_are_mostly_zero_are_a_regression(store, tmp_path):
 def test_a_target_that_turns_into_an_amount_is_reported(last, warned, store, tmp_path):
     table = tables.regression(1500)
     table["y"] = np.where(table.index < 1400, table.index // 700, last)
-    done = learn(tables.saved(table, tmp_path / "sorted.csv"), store, *LINEAR, "--batch-size", 100)
+    learn(tables.saved(table[:1400], tmp_path / "sorted.csv"), store, *LINEAR)
+    done = learn(tables.saved(table, tmp_path / "sorted.csv"), store)
     assert ("looks like an amount" in done.err) == warned
