@@ -19,6 +19,7 @@ class OvertakenError(Exception):
 class Published:
     def __init__(self, store: Store, spec: Spec) -> None:
         self._store, self._spec = store, spec
+        self._identity = store.identity()
         self.snapshot: Snapshot | None = None
         self.entries: dict[str, ShardEntry] = {}
         self.next_version = 1
@@ -32,6 +33,12 @@ class Published:
     def refresh(self) -> bool:
         """Catch up with other workers. Returns whether any has published."""
         changed = self._read()
+        # After the reading, so that nothing read from another store is acted on.
+        if self._store.identity() != self._identity:
+            raise StoreError(
+                f"{self._store.location} has been removed or replaced, so what this worker holds "
+                "is dropped. Start it again."
+            )
         if self.snapshot is not None and self.snapshot.epoch != self.epoch:
             raise StoreError(
                 f"{self._store.location} has been rewound, so what this worker holds is dropped. "

@@ -1,5 +1,6 @@
 """Several workers on one store, with every interleaving that the protocol must survive."""
 
+import shutil
 import time
 from contextlib import suppress
 
@@ -252,3 +253,16 @@ def test_failed_publishes_leave_no_heap_of_shards(store):
         with suppress(KilledError):
             steps(worker, "p", 1)
     assert len(list((store / "shards").iterdir())) == 1
+
+
+@pytest.mark.parametrize("replaced", [False, True])
+def test_a_worker_that_outlives_its_store_publishes_nothing(replaced, store):
+    Store(store).identify("old")
+    steps(worker := Learner(store), "p", 2)
+    shutil.rmtree(store)
+    if replaced:
+        Store(store).identify("new")
+        steps(Learner(store), "q", 3)
+    with pytest.raises(StoreError, match="removed or replaced"):
+        steps(worker, "p", 1)
+    assert max(Store(store).versions(), default=0) == 3 * replaced
