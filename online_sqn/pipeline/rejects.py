@@ -13,6 +13,8 @@ from online_sqn.sources.base import Chunk
 
 ENOUGH_TO_JUDGE = 1_000
 _ENOUGH_AT_THE_END = 20
+# One poisoned message can hold any number of rows, and says nothing of the next.
+_ENOUGH_MESSAGES = 3
 
 
 class Rejects:
@@ -22,7 +24,7 @@ class Rejects:
         """A file is judged by all its rows so far, and an `endless` source by its latest."""
         self._options, self._letters, self._notices = options, letters, notices
         self._endless = endless
-        self._bad = self._good = 0
+        self._bad = self._good = self._bad_messages = 0
         self._example = ""
 
     def handle(self, chunk: Chunk, faults: Mapping[int, Fault]) -> None:
@@ -34,6 +36,7 @@ class Rejects:
             if self._options.on_error == "fail":
                 raise DataError(self._example)
         self._bad += len(errors)
+        self._bad_messages += len({position_of(chunk, row) for row in errors})
         self._good += len(chunk.batch) - len(faults)
         self._judge(ENOUGH_TO_JUDGE)
         self._notices.bad_rows(chunk, errors)
@@ -48,8 +51,8 @@ class Rejects:
         rows = self._bad + self._good
         if self._bad <= self._options.max_rejected * rows:
             if self._endless:
-                self._bad = self._good = 0
-        elif rows >= enough:
+                self._bad = self._good = self._bad_messages = 0
+        elif rows >= enough and (self._bad_messages >= _ENOUGH_MESSAGES or not self._endless):
             raise DataError(
                 f"Stopping, since {self._bad:,} of the last {rows:,} rows were rejected. "
                 f"{self._example} To go on regardless, pass --max-rejected 1."

@@ -229,3 +229,13 @@ def test_an_absent_topic_or_broker_ends_the_command_with_one_message(broker, sto
             *progress, message = process.stderr.read().splitlines()
             assert cause in message
             assert not any(line.startswith(("Warning", "Error", "Traceback")) for line in progress)
+
+
+def test_one_message_of_many_bad_rows_does_not_stop_the_topic(broker, learn, store):
+    topic, rows = broker.create(), points(50)
+    broker.send(topic, rows)
+    learn(topic)
+    broker.send(topic, [json.dumps(list(range(2000))).encode()])
+    assert "rewind first" in learn(topic, f"--skip={topic}/0:3").stderr
+    assert inspect(store)["offsets"] == {f"{topic}/0": 51}
+    assert_fits(store, rows)

@@ -143,7 +143,15 @@ class KafkaSource(Source):
         if gained := sorted(wanted - self._feeds.keys()):
             cursors = ledger.claim(list(map(str, gained)))
             for p in gained:
-                self._feeds[p] = Feed(p, cursors.get(str(p)), self._skips.get(p, ()))
+                cursor, skips = cursors.get(str(p)), self._skips.get(p, ())
+                self._feeds[p] = Feed(p, cursor, skips)
+                if cursor and skips and skips[0].start < cursor.offset:
+                    log.warning(
+                        "--skip cannot take back rows of %s before offset %d. If they have been "
+                        "learned, rewind first.",
+                        p,
+                        cursor.offset,
+                    )
         self._drop_reader()
         log.info("Reading %s.", _in_words(sorted(wanted)))
 
