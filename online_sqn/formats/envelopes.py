@@ -12,7 +12,7 @@ from online_sqn.errors import DataError
 from online_sqn.formats.columns import check_depth
 from online_sqn.formats.json_values import describe, parse_json
 
-TOMBSTONE = Fault(Reason.TOMBSTONE, "it is a tombstone, which has no value.")
+TOMBSTONE = Fault(Reason.TOMBSTONE, "it is null, as a tombstone is, and so holds no row.")
 
 _LEARNED = ("c", "r")
 _SKIPPED = {"u": "an update", "d": "a delete", "t": "a truncation", "m": "a log message"}

@@ -72,7 +72,7 @@ def answer(
         table = table.add_column(
             at, name, texts.take(pa.array(np.arange(len(batch)), mask=unreadable))
         )
-    return table, dict(features.faults)
+    return table, {row: replace(f, message=f.cause) for row, f in features.faults.items()}
 
 
 def _labels(classes: tuple[Any, ...]) -> Any:

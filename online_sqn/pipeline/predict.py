@@ -11,7 +11,7 @@ from threading import Event
 from online_sqn.batch import Batch, concatenate
 from online_sqn.errors import DataError, StoreError
 from online_sqn.features.inference import require_column
-from online_sqn.features.schema import Schema, listing
+from online_sqn.features.schema import Schema, find_column, listing
 from online_sqn.model.predictor import Predictor
 from online_sqn.pipeline.answers import Wanted, answer
 from online_sqn.pipeline.notices import Notices
@@ -46,7 +46,9 @@ class ServedModel:
             log.warning("%s Version %d stays in use.", error, self.version)
 
     def _look(self) -> object:
-        return self._store and (self._store.pinned() or max(self._store.versions(), default=0))
+        if (store := self._store) is None:
+            return None
+        return store.identity(), store.pinned() or max(store.versions(), default=0)
 
     def _load(self, version: int | None) -> None:
         snapshot = load_snapshot(self._location, version)
@@ -114,6 +116,10 @@ class _Scoring:
         table, faults = answer(model.predictor, model.schema, chunk.batch, model.wanted)
         self._notices.columns(chunk.batch, model.schema)
         self._notices.bad_rows(chunk, faults)
+        if not self._rows and len(chunk.batch) > len(faults):
+            columns = chunk.batch.columns
+            if lacking := [name for name in model.wanted.ids if not find_column(name, columns)]:
+                log.warning("--id: the first rows have no column %s.", listing(lacking))
         self._writer.write(table, chunk, faults, model.version)
         self._rows, self._failed = self._rows + len(table), self._failed + len(faults)
 

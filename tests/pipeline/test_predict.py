@@ -6,6 +6,8 @@ import pytest
 from sklearn import metrics
 
 from online_sqn import SQNClassifier, load
+from online_sqn.pipeline.answers import Wanted
+from online_sqn.pipeline.predict import ServedModel
 from tests.support import tables
 from tests.support.cli import learn, run
 from tests.support.tables import LINEAR
@@ -79,3 +81,13 @@ def test_the_input_is_never_overwritten(path, store):
     before = path.read_bytes()
     run("predict", store, path, "--output", path, status=2)
     assert path.read_bytes() == before
+
+
+def test_a_scorer_follows_a_store_that_takes_the_place_of_its_own(store, tmp_path):
+    for place, rows in ((store, 50), (tmp_path / "next", 80)):
+        learn(f"generator:linear?rows={rows}", place, "--hidden", 0)
+    model = ServedModel(str(store), None, Wanted())
+    store.rename(tmp_path / "old")
+    (tmp_path / "next").rename(store)
+    model.follow()
+    assert model.predictor.coefficients()[0] == pytest.approx(load(store).coefficients)
