@@ -14,6 +14,8 @@ configMapGenerator:
       - SOURCE=kafka://kafka:9092/rows
       - ONLINE_SQN_TARGET=y
       - ONLINE_SQN_STORE=/data/store
+      # Half an hour of two learners' versions, so that a good one outlasts the alerts' delay.
+      - ONLINE_SQN_KEEP=360
 
 labels:
   - includeSelectors: true
