@@ -1,0 +1,45 @@
+"""What a release stored opens whole, and learning goes on from it.
+
+Each store in format-1/ learned the first 150 rows of rows.csv. expected.csv has its predictions
+as that release gave them, then and after all the rows. None of these files may be made again.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from online_sqn import load
+from tests.support import tables
+from tests.support.cli import inspect, learn
+
+RELEASED = Path(__file__).with_name("format-1")
+ROWS = RELEASED / "rows.csv"
+
+
+def assert_predicts_as_released(location, column):
+    found = tables.predictions(location, ROWS).prediction
+    expected = pd.read_csv(RELEASED / "expected.csv")[column]
+    pd.testing.assert_series_equal(found, expected, check_names=False, rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["classifier", "elm", "adaptive", "qr", "gradient"])
+def test_a_store_predicts_as_it_did_and_resumes_its_file(name, tmp_path):
+    store = shutil.copytree(RELEASED / name, tmp_path / name)
+    assert inspect(store)["rows"] == load(store).n_rows == 150
+    assert_predicts_as_released(store, name)
+    start = tmp_path / "start.csv"
+    start.write_bytes(b"".join(ROWS.read_bytes().splitlines(keepends=True)[:151]))
+    assert [learn(path, store).json["rows"] for path in (start, ROWS)] == [0, 50]
+    assert_predicts_as_released(store, f"{name} after")
+
+
+def test_a_saved_estimator_predicts_as_it_did_and_goes_on():
+    assert_predicts_as_released(RELEASED / "saved.safetensors", "saved")
+    model, table = load(RELEASED / "saved.safetensors"), pd.read_csv(ROWS)
+    X = table[["a", "b", "city"]]
+    model.learn_many(X[150:], table.y[150:])
+    expected = pd.read_csv(RELEASED / "expected.csv")["saved after"]
+    np.testing.assert_allclose(model.predict_many(X), expected, rtol=1e-7)
