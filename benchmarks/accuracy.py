@@ -3,7 +3,7 @@
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-from river import forest, linear_model, optim, preprocessing, tree
+from river import compose, forest, linear_model, optim, preprocessing, tree
 from threadpoolctl import threadpool_limits
 
 from benchmarks import streams
@@ -17,6 +17,11 @@ def scaled(model):
     return preprocessing.StandardScaler() | model
 
 
+def with_intercept(model):
+    """`SoftmaxRegression` has none of its own."""
+    return scaled(compose.FuncTransformer(lambda x: {**x, "intercept": 1.0}) | model)
+
+
 def peers(classifies):
     """The settings that each peer may choose its best from, for each data set."""
     if classifies:
@@ -26,7 +31,7 @@ def peers(classifies):
                 tree.HoeffdingTreeClassifier(grace_period=rows) for rows in (50, 200)
             ],
             "`SoftmaxRegression`": [
-                scaled(linear_model.SoftmaxRegression(optim.SGD(rate))) for rate in RATES
+                with_intercept(linear_model.SoftmaxRegression(optim.SGD(rate))) for rate in RATES
             ],
         }
     return {
@@ -37,7 +42,7 @@ def peers(classifies):
         ],
         "`LinearRegression`": [
             scaled(linear_model.LinearRegression(optim.SGD(rate), intercept_lr=intercept))
-            for rate in (0.001, *RATES)
+            for rate in (0.0001, 0.0003, 0.001, *RATES)
             for intercept in (0.01, 0.1)
         ],
     }
