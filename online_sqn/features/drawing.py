@@ -38,6 +38,17 @@ def mix(keys: NDArray[np.uint64]) -> Array:
     return uniform
 
 
+def hash_rows(values: NDArray[Any], column_hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """A key for each row, to which a zero or NaN adds nothing. Stored models rely on these bits."""
+    floats = np.add(values, 0.0, dtype=np.float64)  # A copy, and one with no negative zero.
+    if values.dtype.kind == "f":
+        floats[np.isnan(floats)] = 0
+    bits = floats.view(np.uint64)
+    bits ^= bits >> 32
+    keys: NDArray[np.uint64] = np.einsum("ij,j->i", bits, column_hashes | 1)
+    return keys
+
+
 def draw_layer(
     inputs: Inputs, encoded: NDArray[Any], targets: Array, settings: Settings
 ) -> tuple[Inputs, HiddenLayer]:

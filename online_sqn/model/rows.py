@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from online_sqn.features.drawing import mix
+from online_sqn.features.drawing import hash_rows, mix
 from online_sqn.solvers.blas import Array
 
 SAMPLE_ROWS = 1_000
@@ -86,9 +86,5 @@ class Sample:
 
 def hash_ranks(values: Array, column_hashes: NDArray[np.uint64], salts: NDArray[Any]) -> Array:
     """The log of a uniform number for each row. Column order and columns of zeros do not matter."""
-    values = values + 0.0  # A copy, and one with no negative zero.
-    values[np.isnan(values)] = 0
-    bits = values.view(np.uint64)
-    bits ^= bits >> 32
-    ranks: Array = np.log(mix(bits @ (column_hashes | 1) + salts))
+    ranks: Array = np.log(mix(hash_rows(values, column_hashes) + salts))
     return ranks

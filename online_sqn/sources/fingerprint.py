@@ -15,7 +15,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from online_sqn.batch import Batch
-from online_sqn.features.drawing import scramble
+from online_sqn.features.drawing import hash_rows, scramble
 from online_sqn.features.inputs import stable_hash
 
 Hashes: TypeAlias = NDArray[np.uint64]
@@ -80,12 +80,8 @@ def _row_hashes(batch: Batch) -> Hashes:
     hashes = np.zeros(len(batch), np.uint64)
     step = _BLOCK_CELLS // (len(batch.names) + 1) + 1
     for start in range(0, len(batch), step):
-        values = np.add(batch.numbers[start : start + step], 0.0, dtype=np.float64)
-        if batch.numbers.dtype.kind == "f":
-            values[np.isnan(values)] = 0
-        bits = values.view(np.uint64)
-        bits ^= bits >> 32
-        hashes[start : start + step] = np.einsum("ij,j->i", bits, _column_hashes(batch.names))
+        rows = slice(start, start + step)
+        hashes[rows] = hash_rows(batch.numbers[rows], _column_hashes(batch.names))
     for texts, own in zip(batch.texts.values(), _column_hashes((*batch.texts,)), strict=True):
         coded = texts.dictionary_encode()
         checksums = [*map(zlib.crc32, coded.dictionary.cast(pa.binary()).to_pylist()), 0]
