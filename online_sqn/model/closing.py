@@ -13,7 +13,7 @@ from online_sqn.features.inputs import Input, Inputs
 from online_sqn.features.schema import Column, Schema, listing
 from online_sqn.features.spec import Spec
 from online_sqn.formats.cells import rules_for
-from online_sqn.formats.options import ReadOptions
+from online_sqn.formats.options import DEFAULTS
 from online_sqn.model.sums import Sums
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ def _ever_nonzero(spec: Spec, sums: Sums) -> set[str]:
 
 def _spellings(inputs: Inputs, columns: dict[str, Column]) -> dict[str, dict[str, str]]:
     """An estimator takes " a", "True" or "NA" as written, and a decoder does not."""
-    rules = rules_for(ReadOptions())
+    rules = rules_for(DEFAULTS)
     spellings: dict[str, dict[str, str]] = {}
     lost = []
     for item in inputs.items:
