@@ -159,8 +159,7 @@ def _plan(shape: bytes, style: str) -> tuple[NDArray[np.int8], NDArray[np.int16]
         is_short = len(found["first"] + found["other"]) < 4 and len(found["year"]) == 2
         if style == "ymd" or (is_short and found["gap"] != "/" and "hour" not in found):
             return None
-        order = _ORDERS[style if len(found["year"]) == 2 or style != "yymmdd" else "dmy"]
-        spans |= zip(order, (spans["first"], spans["other"], spans["year"]), strict=True)
+        spans |= zip(_ORDERS[style], (spans["first"], spans["other"], spans["year"]), strict=True)
     places = np.full((len(_FIELDS) + 1, _DIGITS), -1, np.int8)
     for row, name in enumerate(_FIELDS):
         if name in spans:

@@ -98,3 +98,9 @@ def test_a_short_or_absent_year_is_found(spelling, style):
     texts = pa.array([day.strftime(spelling) for day in days])
     assert detect("at", texts, None) == style
     assert set(np.diff(to_seconds(texts, style))) == {86_400}
+
+
+def test_three_decades_of_full_years_are_not_taken_for_year_first():
+    texts = pa.array([f"03/01/{year}" for year in range(2001, 2031)])
+    with pytest.raises(OptionError, match="--day-first or --month-first"):
+        detect("at", texts, None)
