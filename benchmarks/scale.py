@@ -19,13 +19,13 @@ from benchmarks.paper.page import save
 from benchmarks.rows import test_then_train
 from online_sqn import SQNRegressor
 from online_sqn.batch import Batch
-from online_sqn.features.schema import Column, Schema
+from online_sqn.features.columns.schema import Column, Schema
 from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
 from online_sqn.model.model import Model
-from online_sqn.pipeline.checkpoint import Checkpoints
-from online_sqn.pipeline.holdings import Holding, Holdings
-from online_sqn.pipeline.published import Published
+from online_sqn.pipeline.state.checkpoint import Checkpoints
+from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
+from online_sqn.pipeline.state.published_shards import PublishedShards
 from online_sqn.store.cursor import Cursor
 from online_sqn.store.history import History
 from online_sqn.store.store import Store
@@ -73,9 +73,9 @@ class Writer:
         schema = Schema(dict.fromkeys(self.names, Column("number")))
         self.store = Store(location)
         self.spec = self.store.establish(Spec(Settings("regression"), schema).aimed_at("y"))
-        self.holdings = Holdings(self.spec, Published(self.store, self.spec))
+        self.holdings = OwnedShards(self.spec, PublishedShards(self.store, self.spec))
         self.checkpoints = Checkpoints(self.store, self.holdings, keep=2)
-        self.holdings.held = {f"t/{n}": Holding(Model.empty(self.spec)) for n in partitions}
+        self.holdings.held = {f"t/{n}": OwnedShard(Model.empty(self.spec)) for n in partitions}
 
     def examples(self, rows):
         X = np.random.default_rng(0).standard_normal((rows, len(self.names) + 1))

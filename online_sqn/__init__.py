@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from online_sqn.estimators.elm import ELMClassifier, ELMRegressor
     from online_sqn.estimators.linear import SQNClassifier, SQNRegressor
     from online_sqn.estimators.loading import load
-    from online_sqn.solvers.solve import solve
-    from online_sqn.solvers.sqn import SQN
+    from online_sqn.solvers.paper.solve import solve
+    from online_sqn.solvers.paper.sqn import SQN
 
 __all__ = [
     "SQN",
@@ -29,11 +29,11 @@ __all__ = [
 _HOMES = {
     "ELMClassifier": "estimators.elm",
     "ELMRegressor": "estimators.elm",
-    "SQN": "solvers.sqn",
+    "SQN": "solvers.paper.sqn",
     "SQNClassifier": "estimators.linear",
     "SQNRegressor": "estimators.linear",
     "load": "estimators.loading",
-    "solve": "solvers.solve",
+    "solve": "solvers.paper.solve",
 }
 
 if not TYPE_CHECKING:

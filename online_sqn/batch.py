@@ -87,7 +87,7 @@ class Batch:
             faults,
         )
 
-    def sound_rows(self) -> NDArray[np.intp]:
+    def valid_rows(self) -> NDArray[np.intp]:
         """The indices of the rows that have no fault."""
         return np.delete(np.arange(len(self)), list(self.faults))
 

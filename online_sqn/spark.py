@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from online_sqn.errors import DataError, MergeError, MissingExtraError, OnlineSQNError
 from online_sqn.estimators.base import Estimator
-from online_sqn.features.inference import require_column
+from online_sqn.features.columns.inference import require_column
 from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.model.model import Model
 

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import table
 from benchmarks.paper import mnist, page
 from online_sqn import sketches, solve
-from online_sqn.solvers.stopping import Convergence
+from online_sqn.solvers.paper.stopping import Convergence
 
 PAPER = {
     60_000: ("0.271 ± 0.046", "632 ± 219"),

@@ -10,8 +10,8 @@ from threading import Event
 
 import click
 
-from online_sqn.cli import shared
-from online_sqn.cli.learn import in_words, run_job
+from online_sqn.cli.jobs import in_words, run_job
+from online_sqn.cli.options import common
 from online_sqn.cli.process import stop_on_signals
 
 _LIVE_STREAM = "generator:drift?rows=inf&rate=1000"
@@ -26,7 +26,7 @@ _LIVE_STREAM = "generator:drift?rows=inf&rate=1000"
     help="Where the data and the store go.",
 )
 @click.option("--serve", is_flag=True, help="Keep learning a drifting stream, and serve its page.")
-@shared.count("--port", "The port for --serve.", default=8000, least=0, most=65535)
+@common.count("--port", "The port for --serve.", default=8000, least=0, most=65535)
 def demo(folder: Path, serve: bool, port: int) -> None:
     """Learn River's image segments data, and show what to try next."""
     stop = stop_on_signals()
@@ -37,7 +37,7 @@ def demo(folder: Path, serve: bool, port: int) -> None:
 
 
 def _learn(folder: Path, stop: Event) -> None:
-    from online_sqn.pipeline.demo import TARGET, prepare
+    from online_sqn.pipeline.commands.demo import TARGET, prepare
     from online_sqn.pipeline.learn import Job
     from online_sqn.pipeline.options import ModelOptions, RunOptions
     from online_sqn.sources.opening import SourceOptions
@@ -62,7 +62,7 @@ def _learn(folder: Path, stop: Event) -> None:
 def _serve(folder: Path, port: int, stop: Event) -> None:
     from online_sqn.pipeline.learn import Job
     from online_sqn.pipeline.options import ModelOptions, RunOptions
-    from online_sqn.serving.server import serving_in_background
+    from online_sqn.serving.processes.server import serving_in_background
     from online_sqn.sources.opening import SourceOptions
 
     store = str(folder / "live-store")

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from online_sqn.cli import shared
+from online_sqn.cli.options import common
 from online_sqn.cli.process import printable
 
 _MOST_LINES = 40
@@ -15,16 +15,16 @@ _MOST_LINES = 40
 
 @click.command(short_help="Show what a model holds.")
 @click.argument("store")
-@shared.version_option
-@shared.json_option
+@common.version_option
+@common.json_option
 def inspect(store: str, version: int | None, as_json: bool) -> None:
     """Show the rows, offsets, columns and settings of STORE, a store or a saved model."""
-    from online_sqn.pipeline.describe import describe
+    from online_sqn.pipeline.commands.describe import describe
     from online_sqn.store.reading import load_snapshot
 
     facts = describe(load_snapshot(store, version))
     if as_json:
-        shared.print_json(facts)
+        common.print_json(facts)
     else:
         click.echo("\n".join(map(printable, _lines(facts))))
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import click
 
-from online_sqn.cli import shared
+from online_sqn.cli.options import common, sources
 from online_sqn.cli.process import set_up_memory, stop_on_signals
 
 
@@ -19,17 +19,17 @@ from online_sqn.cli.process import set_up_memory, stop_on_signals
     metavar="FILE|kafka://…",
     help="CSV, or by its extension JSON Lines or Parquet.  [default: CSV on standard output]",
 )
-@shared.repeatable("--id", "ids", metavar="COLUMN", help="Carry it along.")
+@common.repeatable("--id", "ids", metavar="COLUMN", help="Carry it along.")
 @click.option("--probabilities", is_flag=True, help="Add each class's probability.")
 @click.option(
     "--interval",
-    type=shared.Number(0, 1, min_open=True, max_open=True),
+    type=common.Number(0, 1, min_open=True, max_open=True),
     metavar="LEVEL",
     help="Add a regression's lower and upper bounds, as for 0.9.",
 )
-@shared.version_option
-@shared.source_options
-@shared.stream_options
+@common.version_option
+@sources.source_options
+@sources.stream_options
 def predict(
     store: str,
     source: str,
@@ -45,35 +45,35 @@ def predict(
     STORE is a store or a saved model. From a topic to a topic, it follows new snapshots.
     """
     stop = stop_on_signals()
-    from online_sqn.pipeline.answers import Wanted
-    from online_sqn.pipeline.predict import ServedModel, predict
+    from online_sqn.pipeline.commands.predict import ServedModel, predict
+    from online_sqn.pipeline.commands.result_table import Wanted
 
     set_up_memory()
     model = ServedModel(store, version, Wanted(ids, probabilities, interval))
-    predict(model, shared.source_from(source, given), output, stop)
+    predict(model, sources.source_from(source, given), output, stop)
 
 
 @click.command(short_help="Score a model on labelled rows.")
 @click.argument("store")
 @click.argument("source")
 @click.option("--target", metavar="COLUMN", help="The true values.  [default: the model's target]")
-@shared.version_option
-@shared.source_options
-@shared.json_option
+@common.version_option
+@sources.source_options
+@common.json_option
 def evaluate(
     store: str, source: str, target: str | None, version: int | None, as_json: bool, **given: Any
 ) -> None:
     """Score STORE, a store or a saved model, on SOURCE. Nothing is learned."""
     stop = stop_on_signals()
     from online_sqn.monitoring.terminal import quality_in_words
-    from online_sqn.pipeline.evaluate import evaluate
+    from online_sqn.pipeline.commands.evaluate import evaluate
     from online_sqn.store.reading import load_snapshot
 
     result = evaluate(
-        load_snapshot(store, version), shared.source_from(source, given), target, stop
+        load_snapshot(store, version), sources.source_from(source, given), target, stop
     )
     if as_json:
-        shared.print_json(result)
+        common.print_json(result)
     else:
         rejected = f" ({result['rejected']:,} more rejected)" if result["rejected"] else ""
         click.echo(f"On {result['rows']:,} rows{rejected}: {quality_in_words(result['metrics'])}.")
@@ -82,11 +82,11 @@ def evaluate(
 @click.command(short_help="Send a file's rows to a topic.")
 @click.argument("source")
 @click.argument("topic", metavar="kafka://HOST:PORT/TOPIC")
-@shared.choice("--format", "json", "arrow", default="json", help="The messages' format.")
-@shared.count("--rows-per-message", "[default: 1 for json; for arrow, as many as fit]")
-@shared.count("--partitions", "Make the topic with at least this many.", most=100_000)
-@shared.na_value_option
-@shared.source_options
+@common.choice("--format", "json", "arrow", default="json", help="The messages' format.")
+@common.count("--rows-per-message", "[default: 1 for json; for arrow, as many as fit]")
+@common.count("--partitions", "Make the topic with at least this many.", most=100_000)
+@common.na_value_option
+@sources.source_options
 def produce(
     source: str,
     topic: str,
@@ -98,9 +98,9 @@ def produce(
 ) -> None:
     """Send the rows of SOURCE to a topic, which is made if it does not exist."""
     stop = stop_on_signals()
-    from online_sqn.pipeline.produce import Destination, produce
+    from online_sqn.pipeline.commands.produce import Destination, produce
 
     destination = Destination(topic, format, rows_per_message, partitions)
-    sent, unread = produce(shared.source_from(source, given), destination, na_value, stop)
+    sent, unread = produce(sources.source_from(source, given), destination, na_value, stop)
     left_out = f" Unreadable rows left out: {unread:,}." if unread else ""
     click.echo(f"Sent {sent:,} rows to {topic}.{left_out}")

@@ -31,7 +31,7 @@ def serve(store: str, host: str, port: int, workers: int, token: str | None, nam
 
     STORE is a store, which need not exist yet, or a saved model. The status page is at /.
     """
-    from online_sqn.serving import server
+    from online_sqn.serving.processes import server
 
     server.serve(store, host, port, workers=workers, token=token, name=name)
 
@@ -44,6 +44,6 @@ def report(store: str, output: str) -> None:
 
     STORE is a store or a saved model.
     """
-    from online_sqn.monitoring.report import write_report
+    from online_sqn.monitoring.page.report import write_report
 
     write_report(store, output)

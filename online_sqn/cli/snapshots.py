@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from online_sqn.cli import shared
+from online_sqn.cli.options import common
 from online_sqn.errors import StoreError
 
 if TYPE_CHECKING:
@@ -20,14 +20,14 @@ def snapshots() -> None:
 
 @snapshots.command("list")
 @click.argument("store")
-@shared.json_option
+@common.json_option
 def list_versions(store: str, as_json: bool) -> None:
     """Show the versions that STORE has kept."""
-    from online_sqn.pipeline.describe import list_versions
+    from online_sqn.pipeline.commands.describe import list_versions
 
     versions = list_versions(_open(store))
     if as_json:
-        shared.print_json({"versions": versions})
+        common.print_json({"versions": versions})
         return
     click.echo(f"{'version':>7}  {'created':<25}  {'rows':>13}  {'bytes':>11}")
     for row in versions:

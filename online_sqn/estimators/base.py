@@ -24,13 +24,13 @@ from online_sqn.estimators.frames import (
     read_table,
     read_vector,
 )
+from online_sqn.features.columns.schema import Schema
 from online_sqn.features.examples import Examples, read_weights
-from online_sqn.features.schema import Schema
 from online_sqn.features.settings import WARM_UP_ROWS, Settings, Task
 from online_sqn.features.spec import Spec
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictions
-from online_sqn.model.row_path import RowPath
+from online_sqn.model.row_by_row.row_path import RowPath
 from online_sqn.solvers.blas import Array
 from online_sqn.store.saved import save_model
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from online_sqn.estimators.base import Estimator
 from online_sqn.estimators.tasks import Classifier, Regressor
-from online_sqn.features.hidden import Activation
+from online_sqn.features.layers.random_layer import Activation
 from online_sqn.features.settings import Layer
 
 

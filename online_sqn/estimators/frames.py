@@ -16,10 +16,10 @@ from river.utils.dataframe import to_native_frame, to_native_series
 
 from online_sqn.batch import Batch
 from online_sqn.errors import DataError
-from online_sqn.features.cells import Cells
+from online_sqn.features.columns.cells import Cells
+from online_sqn.features.columns.schema import Column, Schema, listing
 from online_sqn.features.inputs import Inputs
-from online_sqn.features.schema import Column, Schema, listing
-from online_sqn.formats.arrow import from_arrow
+from online_sqn.formats.arrow.tables import from_arrow
 from online_sqn.formats.columns import beside
 from online_sqn.formats.records import from_records
 

@@ -14,8 +14,8 @@ from online_sqn.batch import Fault, Reason
 from online_sqn.errors import DataError
 from online_sqn.estimators.base import Estimator, Row
 from online_sqn.estimators.frames import cells_of
+from online_sqn.features.columns.labels import as_read
 from online_sqn.features.examples import read_values
-from online_sqn.features.labels import as_read
 from online_sqn.model.calibration import softmax
 
 if TYPE_CHECKING:

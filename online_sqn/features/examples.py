@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason
-from online_sqn.features.cells import Cells
-from online_sqn.features.labels import read_label
-from online_sqn.features.schema import clip, fault_cells, fault_extremes
+from online_sqn.features.columns.cells import Cells
+from online_sqn.features.columns.labels import read_label
+from online_sqn.features.columns.schema import clip, fault_cells, fault_extremes
 from online_sqn.solvers.blas import Array
 
 
@@ -41,8 +41,8 @@ class Examples:
             None if self.times is None else self.times[rows],
         )
 
-    def sound(self) -> Examples:
-        return self.take(self.features.sound_rows()) if self.features.faults else self
+    def valid(self) -> Examples:
+        return self.take(self.features.valid_rows()) if self.features.faults else self
 
     def present_labels(self) -> list[Hashable]:
         return [self.labels[at] for at in np.unique(self.targets)] if self.labels else []

@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias, get_args
 
 from online_sqn import limits
 from online_sqn.errors import OptionError
-from online_sqn.features.hidden import Activation
+from online_sqn.features.layers.random_layer import Activation
 from online_sqn.solvers.information import Precision
 
 Task: TypeAlias = Literal["regression", "classification"]

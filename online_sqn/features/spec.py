@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.batch import Batch, Fault
-from online_sqn.features.cells import Cells
+from online_sqn.features.columns.cells import Cells
+from online_sqn.features.columns.missing import blank
+from online_sqn.features.columns.schema import Column, Schema
 from online_sqn.features.examples import Examples, read_classes, read_values, read_weights
-from online_sqn.features.hidden import HiddenLayer
 from online_sqn.features.inputs import Inputs
-from online_sqn.features.missing import blank
-from online_sqn.features.schema import Column, Schema
+from online_sqn.features.layers.random_layer import RandomLayer
 from online_sqn.features.settings import Settings
 from online_sqn.solvers.blas import NARROW, Array
 
@@ -28,7 +28,7 @@ class Spec:
     weight: str | None = None
     inputs: Inputs = field(default_factory=Inputs)
     """The inputs of the warm-up. A model's own begin with these."""
-    layer: HiddenLayer | None = None
+    layer: RandomLayer | None = None
     scales: dict[str, tuple[float, float]] = field(default_factory=dict)
     """Each number's mean and deviation in the warm-up, for the paper's recurrences."""
     column_order: tuple[str, ...] = ()

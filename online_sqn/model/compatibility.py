@@ -1,7 +1,7 @@
 """Which models add up, and the reason when two do not."""
 
 from online_sqn.errors import MergeError
-from online_sqn.features.schema import clip
+from online_sqn.features.columns.schema import clip
 from online_sqn.features.spec import Spec
 
 # The penalty is not here: it is applied after the fact.

@@ -11,7 +11,7 @@ from online_sqn.model.calibration import best_sharpness, leave_one_out
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array, matmul
-from online_sqn.solvers.ridge import Penalty, Ridge
+from online_sqn.solvers.ridge.solution import Penalty, Ridge
 
 _TUNE_AT_GROWTH = 1 / 2
 # Until then a column's variance is too unsure to hold on to, and the penalty follows it.

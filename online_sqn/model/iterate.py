@@ -16,7 +16,7 @@ from online_sqn.model.predictor import Predictor
 from online_sqn.model.rows import Rows
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array, matmul
-from online_sqn.solvers.recurrence import Recurrence, make_recurrence
+from online_sqn.solvers.paper.recurrence import Recurrence, make_recurrence
 
 _PAPER_LAMBDA1 = 1e-5
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.errors import MergeError
-from online_sqn.features.drawing import column_statistics, draw_layer
 from online_sqn.features.examples import Examples
 from online_sqn.features.inputs import Inputs
+from online_sqn.features.layers.sampling import column_statistics, draw_layer
 from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.features.spec import Spec
 from online_sqn.model.adaptation import MOST_INPUTS, Adapter

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from online_sqn.features.drawing import hash_rows, mix
+from online_sqn.features.layers.sampling import hash_rows, mix
 from online_sqn.solvers.blas import Array
 
 SAMPLE_ROWS = 1_000

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from online_sqn import limits
 from online_sqn.errors import LimitError
+from online_sqn.features.columns.labels import in_order, label_text
 from online_sqn.features.inputs import Inputs, stable_hash
-from online_sqn.features.labels import in_order, label_text
 from online_sqn.features.spec import Spec
 from online_sqn.model.rows import Rows, Sample, hash_ranks
 from online_sqn.solvers.blas import Array

@@ -10,18 +10,19 @@ from threading import Event
 from typing import Any
 
 from online_sqn.errors import OptionError
-from online_sqn.features.inference import require_column
+from online_sqn.features.columns.inference import require_column
 from online_sqn.features.settings import WARM_UP_ROWS, Settings
 from online_sqn.features.spec import Spec
 from online_sqn.monitoring.progress import Progress
-from online_sqn.pipeline.agreement import check_agreement
-from online_sqn.pipeline.checkpoint import Checkpoints
-from online_sqn.pipeline.dead_letters import open_dead_letters
-from online_sqn.pipeline.holdings import Holdings
-from online_sqn.pipeline.initial import Initial
 from online_sqn.pipeline.options import ModelOptions, RunOptions
-from online_sqn.pipeline.published import Published
-from online_sqn.pipeline.warm_up import Patience, first_rows, propose_spec
+from online_sqn.pipeline.rejects.dead_letters import open_dead_letters
+from online_sqn.pipeline.setup.initial_model import Initial
+from online_sqn.pipeline.setup.option_conflicts import check_agreement
+from online_sqn.pipeline.setup.store_source import source_for
+from online_sqn.pipeline.setup.warm_up import Patience, first_rows, propose_spec
+from online_sqn.pipeline.state.checkpoint import Checkpoints
+from online_sqn.pipeline.state.owned_shards import OwnedShards
+from online_sqn.pipeline.state.published_shards import PublishedShards
 from online_sqn.pipeline.worker import Worker
 from online_sqn.sources.base import Source
 from online_sqn.sources.opening import SourceOptions, is_topic, open_source
@@ -66,7 +67,7 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
 
     with ExitStack() as stack:
         opened = stack.enter_context(ExitStack())
-        reading = _grouped(job.source, expected, identity)
+        reading = source_for(store, job.source, expected, identity)
         source = opened.enter_context(open_source(reading, resumes=True))
         progress.connected = True
         letters = stack.enter_context(open_dead_letters(job.run.dead_letter, store, job.source))
@@ -81,7 +82,7 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
             spec = store.establish(known)
             check_agreement(spec, job.model, job.store)
         # Another worker may have been first to name the store, and so the group.
-        agreed = _grouped(job.source, spec.settings, store.identify(identity))
+        agreed = source_for(store, job.source, spec.settings, store.identify(identity))
         if agreed != reading:
             opened.close()
             source = opened.enter_context(open_source(agreed, resumes=True))
@@ -89,7 +90,7 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
             stack.enter_context(sole_worker(store, reason))
 
         progress.classifies = spec.settings.classifies
-        holdings = Holdings(spec, Published(store, spec))
+        holdings = OwnedShards(spec, PublishedShards(store, spec))
         checkpoints = Checkpoints(store, holdings, job.run.keep)
         if initial and (key := initial.plant(holdings, store)):
             checkpoints.write(History(), letters.save)
@@ -100,14 +101,6 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
     if errors := sum(count for reason, count in progress.rejected.items() if reason.is_error):
         log.warning("Rejected rows: %s. They are in %s.", f"{errors:,}", letters.location)
     return _summary(progress, checkpoints.rows_added)
-
-
-def _grouped(source: SourceOptions, settings: Settings, identity: str) -> SourceOptions:
-    """Workers of one store share a group. A model that takes one worker needs none."""
-    if not is_topic(source.address):
-        return source
-    group = source.group or f"online-sqn-{identity}"
-    return replace(source, group=None if settings.order_dependence else group)
 
 
 def _warm_up(job: Job, source: Source, progress: Progress, stop: Event) -> tuple[Spec | None, int]:

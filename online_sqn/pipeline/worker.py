@@ -16,20 +16,20 @@ import numpy as np
 from online_sqn.errors import DataError, OnlineSQNError, SourceError
 from online_sqn.features.examples import Examples
 from online_sqn.model.predictor import Predictions
-from online_sqn.model.row_path import RowPath
+from online_sqn.model.row_by_row.row_path import RowPath
 from online_sqn.monitoring.progress import Progress
-from online_sqn.pipeline.checkpoint import Checkpoints
-from online_sqn.pipeline.dead_letters import DeadLetters
-from online_sqn.pipeline.holdings import Holding, Holdings
-from online_sqn.pipeline.notices import Notices
 from online_sqn.pipeline.options import RunOptions
 from online_sqn.pipeline.record_times import believable
-from online_sqn.pipeline.rejects import Rejects
-from online_sqn.pipeline.scoreboard import Scoreboard
-from online_sqn.pipeline.scorer import Scorer
+from online_sqn.pipeline.rejects.dead_letters import DeadLetters
+from online_sqn.pipeline.rejects.notices import Notices
+from online_sqn.pipeline.rejects.policy import Rejects
+from online_sqn.pipeline.scoring.scoreboard import Scoreboard
+from online_sqn.pipeline.scoring.scorer import Scorer
+from online_sqn.pipeline.state.checkpoint import Checkpoints
+from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
 from online_sqn.sources.base import Chunk, Source
-from online_sqn.store.blobs import MediumError
 from online_sqn.store.cursor import Cursor
+from online_sqn.store.media.base import MediumError
 from online_sqn.store.records import ALL_PARTITIONS, shard_key
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ class Worker:
     def __init__(
         self,
         source: Source,
-        holdings: Holdings,
+        holdings: OwnedShards,
         checkpoints: Checkpoints,
         letters: DeadLetters,
         options: RunOptions,
@@ -107,7 +107,7 @@ class Worker:
                     examples, times=believable(chunk.times, holding.model.sums.clock)
                 )
             classes = holding.model.sums.classes
-            self._score_and_learn(holding, examples.sound())
+            self._score_and_learn(holding, examples.valid())
             self._notices.classes(classes, holding.model.sums.classes)
             for fault in faults.values():
                 reasons[fault.reason.value] += 1
@@ -118,7 +118,7 @@ class Worker:
             holding.cursors[chunk.partition] = chunk.cursor
             holding.rejected += reasons
 
-    def _score_and_learn(self, holding: Holding, examples: Examples) -> None:
+    def _score_and_learn(self, holding: OwnedShard, examples: Examples) -> None:
         if not len(examples):
             return
         progress, settings, model = self._progress, self._spec.settings, holding.settled()
@@ -150,7 +150,7 @@ class Worker:
             self._scoreboard.learned(len(part))
         progress.batches += 1
 
-    def _adapt(self, holding: Holding, examples: Examples) -> None:
+    def _adapt(self, holding: OwnedShard, examples: Examples) -> None:
         """Each row is scored by the model as the row before left it."""
         before, means = holding.settled().sums.classes, self._scorer.means
         holding.path = holding.path or RowPath(holding.model)

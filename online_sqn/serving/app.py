@@ -14,10 +14,10 @@ from starlette.types import ASGIApp
 from online_sqn.monitoring.server import ServerMetrics
 from online_sqn.serving.context import Context
 from online_sqn.serving.gateway import Gateway, json_reply
-from online_sqn.serving.inference import InferenceRoutes
-from online_sqn.serving.openapi import document
-from online_sqn.serving.predict import PredictRoute
-from online_sqn.serving.status import StatusRoute
+from online_sqn.serving.routes.openapi import document
+from online_sqn.serving.routes.predict import PredictRoute
+from online_sqn.serving.routes.status import StatusRoute
+from online_sqn.serving.v2.routes import InferenceRoutes
 
 Endpoint: TypeAlias = Callable[[Request], Awaitable[Response]]
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from online_sqn.errors import OnlineSQNError
 from online_sqn.monitoring.server import Recorder
 from online_sqn.serving.served import Served
-from online_sqn.store.blobs import MediumError
+from online_sqn.store.media.base import MediumError
 from online_sqn.store.reading import is_file, load_snapshot
 from online_sqn.store.store import GoneError, Store
 

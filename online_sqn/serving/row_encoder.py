@@ -13,7 +13,7 @@ from msgspec.structs import astuple
 
 from online_sqn import limits
 from online_sqn.batch import Batch
-from online_sqn.features.missing import blank
+from online_sqn.features.columns.missing import blank
 from online_sqn.formats.cells import trim
 from online_sqn.formats.records import from_records
 from online_sqn.model.predictor import Predictor

@@ -9,7 +9,7 @@ import numpy as np
 from online_sqn import limits
 from online_sqn.batch import Batch, Reason
 from online_sqn.errors import DataError, LimitError
-from online_sqn.features.labels import label_text
+from online_sqn.features.columns.labels import label_text
 from online_sqn.model.predictor import BLOCK_ROWS, Predictions
 from online_sqn.serving.row_encoder import RowEncoder
 from online_sqn.store.records import Snapshot

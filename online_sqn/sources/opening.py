@@ -74,7 +74,7 @@ def open_source(options: SourceOptions, *, resumes: bool = False) -> Iterator[So
             f"{address.partition('://')[0]}://…. Pipe anything else to standard input."
         )
     else:
-        from online_sqn.sources.files import FileSource
+        from online_sqn.sources.files.source import FileSource
 
         source = FileSource(address, options.read, options.batch_size, resumes=resumes)
     with closing(source):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from online_sqn.errors import StoreError
-from online_sqn.store.blobs import FolderBlobs
+from online_sqn.store.media.folder import FolderBlobs
 from online_sqn.store.store import Store
 
 

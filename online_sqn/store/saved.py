@@ -7,11 +7,12 @@ import time
 from dataclasses import dataclass, replace
 
 from online_sqn.errors import StoreError
-from online_sqn.model.closing import closed_spec
+from online_sqn.model.closed_spec import closed_spec
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor
-from online_sqn.store.blobs import Blobs, open_blobs
 from online_sqn.store.container import pack
+from online_sqn.store.media.base import Blobs
+from online_sqn.store.media.opening import open_blobs
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,8 @@ from dataclasses import replace
 
 from online_sqn.errors import CorruptError, StoreError
 from online_sqn.features.spec import Spec
-from online_sqn.store.blobs import open_blobs
 from online_sqn.store.container import pack, unpack
+from online_sqn.store.media.opening import open_blobs
 from online_sqn.store.records import Shard, ShardEntry, ShardName, Snapshot
 
 log = logging.getLogger(__name__)

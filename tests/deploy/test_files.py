@@ -9,7 +9,7 @@ import kubernetes_validate
 import pytest
 
 from online_sqn.cli.root import root
-from online_sqn.serving.worker import GRACE_SECONDS
+from online_sqn.serving.processes.worker import GRACE_SECONDS
 from tests.deploy.files import DEPLOY, dashboard, document, documents, pod_of, rules
 from tests.support import needs
 

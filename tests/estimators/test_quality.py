@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from online_sqn import ELMClassifier, SQNClassifier, SQNRegressor
-from online_sqn.formats.files import read_file
+from online_sqn.formats.files.readers import read_file
 from online_sqn.formats.options import ReadOptions
 from tests.support import needs
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from online_sqn.errors import OptionError
-from online_sqn.features.dates import detect, to_seconds
+from online_sqn.features.columns.dates import detect, to_seconds
 
 MOMENT = dt.datetime(2024, 3, 5, 14, 7, 9, tzinfo=dt.UTC)
 SPELLINGS = {

@@ -18,4 +18,4 @@ def read(tmp_path):
 @pytest.fixture
 def small_chunks(monkeypatch):
     """Set how many bytes are read at a time, so that a small file is cut into many batches."""
-    return lambda size: monkeypatch.setattr("online_sqn.formats.stream.CHUNK_BYTES", size)
+    return lambda size: monkeypatch.setattr("online_sqn.formats.files.stream.CHUNK_BYTES", size)

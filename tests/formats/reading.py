@@ -1,8 +1,8 @@
 """Short ways to decode something and look at the result."""
 
 from online_sqn.batch import concatenate
-from online_sqn.formats.files import read_file
-from online_sqn.formats.messages import MessageDecoder
+from online_sqn.formats.files.readers import read_file
+from online_sqn.formats.messages.decoder import MessageDecoder
 from online_sqn.formats.options import ReadOptions
 
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from online_sqn.errors import OptionError
-from online_sqn.formats.arrow import from_arrow
+from online_sqn.formats.arrow.tables import from_arrow
 from online_sqn.formats.options import ReadOptions
 from online_sqn.formats.records import from_records
 from tests.formats.reading import rows_of

@@ -16,7 +16,7 @@ import zstandard
 from sklearn.datasets import dump_svmlight_file
 
 from online_sqn.errors import DataError, OptionError, SourceError
-from online_sqn.formats.files import default_target, position_unit, read_file
+from online_sqn.formats.files.readers import default_target, position_unit, read_file
 from online_sqn.formats.options import ReadOptions
 from online_sqn.formats.records import from_records
 from tests.formats.reading import read_path, rows_of

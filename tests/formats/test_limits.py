@@ -11,7 +11,7 @@ import zstandard
 
 from online_sqn import limits
 from online_sqn.errors import LimitError
-from online_sqn.formats.messages import decode_request
+from online_sqn.formats.messages.decoder import decode_request
 from tests.formats.reading import decode, rows_of
 from tests.formats.saving import arrow_stream, saved
 
@@ -102,7 +102,7 @@ READ_UNDER_A_CAP = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))
 from online_sqn.errors import LimitError
-from online_sqn.formats.files import read_file
+from online_sqn.formats.files.readers import read_file
 for path in sys.argv[1:]:
     try:
         print(next(read_file(path)).faults[0].reason)

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from online_sqn.errors import DataError
-from online_sqn.formats.messages import MessageDecoder, decode_request, encode_messages
+from online_sqn.formats.messages.decoder import MessageDecoder, decode_request, encode_messages
 from online_sqn.formats.records import from_records
 from tests.formats.reading import decode, rows_of
 from tests.formats.saving import RECORDS, ROWS, TABLE, arrow_stream

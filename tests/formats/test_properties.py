@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from online_sqn.batch import concatenate
 from online_sqn.errors import DataError
 from online_sqn.formats.cells import rules_for
-from online_sqn.formats.messages import decode_request, encode_messages
+from online_sqn.formats.messages.decoder import decode_request, encode_messages
 from online_sqn.formats.options import DEFAULTS, FORMATS
 from online_sqn.formats.records import from_records
 from tests.formats.reading import decode, read_path, rows_of
@@ -127,6 +127,6 @@ def test_csv_cells_are_those_written_wherever_chunks_are_cut(rows, chunk, delimi
     rows = [(str(at), *row) for at, row in enumerate([("1.5", "2.5")] * 12 + rows)]
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter).writerows([("n", "a", "b"), *rows])
-    with patch("online_sqn.formats.stream.CHUNK_BYTES", chunk):
+    with patch("online_sqn.formats.files.stream.CHUNK_BYTES", chunk):
         batch = read_bytes(text.getvalue().encode(), decimal=".")
     assert rows_of(batch) == rows_of(from_records([dict(zip("nab", r, strict=True)) for r in rows]))

@@ -12,7 +12,7 @@ from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
 from online_sqn.errors import MissingExtraError, OptionError, SourceError
-from online_sqn.formats.messages import MessageDecoder
+from online_sqn.formats.messages.decoder import MessageDecoder
 from online_sqn.formats.options import ReadOptions
 from tests.formats.reading import decode, rows_of
 from tests.support.registry import SchemaRegistry
@@ -34,7 +34,7 @@ def framed(entry, value, schema=None):
 
 @pytest.fixture
 def registry(monkeypatch):
-    monkeypatch.setattr("online_sqn.formats.registry._PAUSES", (0, 0, 0))
+    monkeypatch.setattr("online_sqn.formats.messages.registry._PAUSES", (0, 0, 0))
     with SchemaRegistry() as registry:
         yield registry
 
@@ -126,7 +126,7 @@ def test_a_wrong_path_rejects_no_row(registry):
 
 
 def test_the_password_is_sent_and_never_shown(monkeypatch):
-    monkeypatch.setattr("online_sqn.formats.registry._PAUSES", (0,))
+    monkeypatch.setattr("online_sqn.formats.messages.registry._PAUSES", (0,))
 
     def failure(login):
         url = registry.url.replace("//", f"//{login}@")

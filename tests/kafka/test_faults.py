@@ -107,7 +107,7 @@ def test_an_elm_is_that_of_a_single_worker_through_faults(broker, client, store,
 REPLAYS_A_MESSAGE = """
 from msgspec.structs import replace
 from online_sqn.cli import main
-from online_sqn.sources.kafka import feed
+from online_sqn.sources.kafka import partition_buffer as feed
 
 def resume(partition, cursor, *rest, right=feed.resume):
     return right(partition, cursor and replace(cursor, offset=cursor.offset - 1), *rest)

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from online_sqn.errors import SourceError
-from online_sqn.sources.kafka import finish
+from online_sqn.sources.kafka import end_offsets as finish
 from tests.support.broker import CLIENTS, QUICK_EVICTION, eventually
 from tests.support.ledger import rows
 

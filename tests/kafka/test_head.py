@@ -3,7 +3,7 @@
 import pytest
 
 from online_sqn.batch import Reason
-from online_sqn.sources.kafka.head import SPARE_ROWS
+from online_sqn.sources.kafka.warm_up_rows import SPARE_ROWS
 from tests.support.ledger import ids, rows
 
 

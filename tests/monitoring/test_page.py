@@ -5,7 +5,7 @@ import pytest
 from selenium.webdriver.common.by import By
 
 from online_sqn import SQNRegressor, load
-from online_sqn.monitoring.report import write_report
+from online_sqn.monitoring.page.report import write_report
 from tests.monitoring.browser import resize
 from tests.serving.models import Numbered, bands, fares, labelled, saved, trips
 from tests.serving.running import eventually, learn, server_process, serving

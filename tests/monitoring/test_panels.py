@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 from online_sqn import ELMRegressor, SQNClassifier, SQNRegressor
 from online_sqn.errors import OnlineSQNError
-from online_sqn.monitoring.charts import Axis
-from online_sqn.monitoring.effects import effects
-from online_sqn.monitoring.page import render_page
-from online_sqn.monitoring.panels import Panels
-from online_sqn.monitoring.report import write_report
+from online_sqn.monitoring.page.charts import Axis
+from online_sqn.monitoring.page.effects import effects
+from online_sqn.monitoring.page.panels import Panels
+from online_sqn.monitoring.page.render import render_page
+from online_sqn.monitoring.page.report import write_report
 from online_sqn.store.history import History, Point, Tally
 from online_sqn.store.reading import load_snapshot
 from online_sqn.store.store import Store

@@ -6,8 +6,8 @@ import pytest
 from sklearn import metrics
 
 from online_sqn import SQNClassifier, load
-from online_sqn.pipeline.answers import Wanted
-from online_sqn.pipeline.predict import ServedModel
+from online_sqn.pipeline.commands.predict import ServedModel
+from online_sqn.pipeline.commands.result_table import Wanted
 from tests.support import tables
 from tests.support.cli import learn, run
 from tests.support.tables import LINEAR

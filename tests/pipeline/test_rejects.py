@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from online_sqn.pipeline import dead_letters
+from online_sqn.pipeline.rejects import dead_letters
 from tests.support import tables
 from tests.support.cli import inspect, learn
 from tests.support.tables import LINEAR

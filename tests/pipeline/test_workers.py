@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from online_sqn import load
 from online_sqn.batch import Batch
 from online_sqn.errors import StoreError
-from online_sqn.features.schema import Column, Schema
+from online_sqn.features.columns.schema import Column, Schema
 from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
-from online_sqn.pipeline.checkpoint import Checkpoints
-from online_sqn.pipeline.holdings import Holdings
-from online_sqn.pipeline.published import Published
 from online_sqn.pipeline.record_times import believable
+from online_sqn.pipeline.state.checkpoint import Checkpoints
+from online_sqn.pipeline.state.owned_shards import OwnedShards
+from online_sqn.pipeline.state.published_shards import PublishedShards
 from online_sqn.store.cursor import Cursor
 from online_sqn.store.history import History
 from online_sqn.store.records import shard_key
@@ -39,7 +39,7 @@ class Learner:
     def __init__(self, location, spec=None):
         self.store = Store(location)
         self.spec = self.store.establish(spec or spec_with())
-        self.holdings = Holdings(self.spec, Published(self.store, self.spec))
+        self.holdings = OwnedShards(self.spec, PublishedShards(self.store, self.spec))
         self.checkpoints = Checkpoints(self.store, self.holdings, keep=2)
 
     def read(self, partition, times=None):

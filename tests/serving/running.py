@@ -19,7 +19,7 @@ import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
 from online_sqn.cli.root import root
-from online_sqn.serving.server import serving_in_background
+from online_sqn.serving.processes.server import serving_in_background
 
 COMMAND = str(Path(sys.executable).with_name("online-sqn"))
 

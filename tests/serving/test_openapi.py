@@ -6,7 +6,7 @@ from online_sqn.monitoring.server import CODES, ROUTES, ServerMetrics
 from online_sqn.serving import app
 from online_sqn.serving.catalog import Catalog
 from online_sqn.serving.context import Context
-from online_sqn.serving.openapi import document
+from online_sqn.serving.routes.openapi import document
 from tests.serving.models import trips
 
 INFER = {"inputs": [{"name": "x", "datatype": "FP64", "shape": [1, 4], "data": [1, 2, 3, 0]}]}

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from online_sqn.errors import CorruptError, OnlineSQNError, OptionError
-from online_sqn.serving.server import serve
+from online_sqn.serving.processes.server import serve
 from tests.serving.models import Numbered
 from tests.serving.running import (
     client_of,
@@ -83,7 +83,8 @@ def test_what_waiting_cannot_mend_is_refused_at_the_start(tmp_path):
 
 
 def test_the_server_imports_nothing_that_only_learning_needs():
-    check = "import sys, online_sqn.serving.server; assert not {'river', 'kafka'} & {*sys.modules}"
+    check = "import sys, online_sqn.serving.processes.server\n"
+    check += "assert not {'river', 'kafka'} & {*sys.modules}"
     subprocess.run([sys.executable, "-c", check], check=True)
 
 

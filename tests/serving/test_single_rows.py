@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from online_sqn import ELMRegressor, SQNClassifier, SQNRegressor
-from online_sqn.serving.predict import answer_rows
+from online_sqn.serving.routes.predict import answer_rows
+from online_sqn.serving.routes.single_rows import SingleRows, answer_single_rows
 from online_sqn.serving.served import Served
-from online_sqn.serving.single_rows import SingleRows, answer_single_rows
 from online_sqn.store.reading import load_snapshot
 from tests.serving.models import COLOURS, bands, fares, labelled, saved, trips
 from tests.serving.running import learn

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from online_sqn import SQNRegressor
 from online_sqn.errors import PrecisionWarning
-from online_sqn.solvers.sqn import SQN
+from online_sqn.solvers.paper.sqn import SQN
 from tests.solvers.reference import batches, regression
 from tests.support import nist
 

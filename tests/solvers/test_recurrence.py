@@ -4,7 +4,7 @@ import safetensors.numpy
 from numpy.testing import assert_allclose, assert_array_equal
 
 from online_sqn.errors import DivergenceError, OptionError
-from online_sqn.solvers.recurrence import make_recurrence
+from online_sqn.solvers.paper.recurrence import make_recurrence
 from tests.solvers import reference
 from tests.solvers.reference import batches, regression
 

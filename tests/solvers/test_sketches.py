@@ -8,7 +8,7 @@ from scipy import linalg, sparse, stats
 
 from online_sqn import sketches
 from online_sqn.errors import OptionError
-from online_sqn.solvers import problem
+from online_sqn.solvers.paper import problem
 
 ORTHOGONAL = stats.ortho_group.rvs(5, random_state=0)
 BLOCK_DIAGONAL = linalg.block_diag(ORTHOGONAL, np.eye(2))

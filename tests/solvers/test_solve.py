@@ -12,7 +12,7 @@ from scipy import sparse
 
 from online_sqn import sketches
 from online_sqn.errors import DataError, DivergenceError, LimitError, OptionError
-from online_sqn.solvers.solve import solve
+from online_sqn.solvers.paper.solve import solve
 from tests.solvers import reference
 from tests.solvers.reference import regression, ridge
 

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from online_sqn.errors import DataError, LimitError, MergeError, OptionError, PrecisionWarning
-from online_sqn.solvers import factorise
-from online_sqn.solvers.recurrence import make_recurrence
-from online_sqn.solvers.sqn import SQN
+from online_sqn.solvers.paper import factorise
+from online_sqn.solvers.paper.recurrence import make_recurrence
+from online_sqn.solvers.paper.sqn import SQN
 from tests.solvers.reference import batches, regression, ridge, woodbury_iterates
 
 pytestmark = pytest.mark.filterwarnings("error")

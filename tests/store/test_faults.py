@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from online_sqn import OnlineSQNError, load
 from online_sqn.errors import CorruptError
 from online_sqn.store import container
-from online_sqn.store.blobs import FolderBlobs, MediumError
+from online_sqn.store.media.base import MediumError
+from online_sqn.store.media.folder import FolderBlobs
 from online_sqn.store.records import Snapshot
 from online_sqn.store.store import Store
 from tests.support.cli import inspect, learn, run

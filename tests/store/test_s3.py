@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from online_sqn import load
-from online_sqn.store.blobs import open_blobs
+from online_sqn.store.media.opening import open_blobs
 from tests.support.cli import inspect, learn, run
 from tests.support.s3 import BUCKET, s3_server
 

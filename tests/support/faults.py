@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from online_sqn.pipeline.describe import describe
+from online_sqn.pipeline.commands.describe import describe
 from online_sqn.store.store import Store
 from tests.support import needs
 from tests.support.broker import QUICK_EVICTION, QUICK_REBALANCE, eventually

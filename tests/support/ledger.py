@@ -13,7 +13,7 @@ def rows(start, stop):
 
 
 def ids(batch):
-    return [int(batch.row(row)["id"]) for row in batch.sound_rows()]
+    return [int(batch.row(row)["id"]) for row in batch.valid_rows()]
 
 
 def is_past(cursor, other):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason, concatenate
-from online_sqn.formats.messages import MessageDecoder
+from online_sqn.formats.messages.decoder import MessageDecoder
 
 Headers: TypeAlias = Sequence[tuple[str, bytes]]
 

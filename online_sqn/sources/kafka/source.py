@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from online_sqn.batch import Batch, concatenate
 from online_sqn.errors import SourceError
-from online_sqn.formats.messages import MessageDecoder
+from online_sqn.formats.messages.decoder import MessageDecoder
 from online_sqn.formats.options import ReadOptions
 from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.sources.kafka.address import KafkaAddress, Partition
@@ -21,14 +21,14 @@ from online_sqn.sources.kafka.clients.base import (
     Reader,
     UnavailableError,
 )
-from online_sqn.sources.kafka.feed import Feed
-from online_sqn.sources.kafka.finish import FinishLine
+from online_sqn.sources.kafka.end_offsets import EndOffsets
 from online_sqn.sources.kafka.gaps import OnGap
 from online_sqn.sources.kafka.group import Membership
-from online_sqn.sources.kafka.head import SPARE_ROWS, read_head
 from online_sqn.sources.kafka.options import KafkaOptions
+from online_sqn.sources.kafka.partition_buffer import PartitionBuffer
 from online_sqn.sources.kafka.skips import parse_skips
-from online_sqn.sources.kafka.watch import View, Watch, look
+from online_sqn.sources.kafka.topic_metadata import View, Watch, look
+from online_sqn.sources.kafka.warm_up_rows import SPARE_ROWS, read_head
 from online_sqn.store.cursor import Cursor
 
 log = logging.getLogger(__name__)
@@ -63,12 +63,12 @@ class KafkaSource(Source):
         self._client = choose_client(address, kafka)
         view = ask_patiently(self._client, address, self._first_look)
         self._skips = parse_skips(skip, view.partitions)
-        self._finish = FinishLine(view) if until_end else None
+        self._finish = EndOffsets(view) if until_end else None
         self._watch = Watch(self._client, address, view)
         self._membership: Membership | None = None
         self._share: frozenset[Partition] | None = None
         self._adopted: set[Partition] = set()
-        self._feeds: dict[Partition, Feed] = {}
+        self._feeds: dict[Partition, PartitionBuffer] = {}
         self._reader: Reader | None = None
         self._reading: set[Partition] = set()
         self._last_failure = ""
@@ -144,7 +144,7 @@ class KafkaSource(Source):
             cursors = ledger.claim(list(map(str, gained)))
             for p in gained:
                 cursor, skips = cursors.get(str(p)), self._skips.get(p, ())
-                self._feeds[p] = Feed(p, cursor, skips)
+                self._feeds[p] = PartitionBuffer(p, cursor, skips)
                 if cursor and skips and skips[0].start < cursor.offset:
                     log.warning(
                         "--skip cannot take back rows of %s before offset %d. If they have been "
@@ -194,7 +194,7 @@ class KafkaSource(Source):
             for feed in feeds:
                 feed.doubt()
 
-    def _needs_fetching(self, feed: Feed) -> bool:
+    def _needs_fetching(self, feed: PartitionBuffer) -> bool:
         if feed.doubted_at is not None:
             return False
         return not self._finish or feed.position < self._finish.stop(feed.partition)

@@ -1,0 +1,104 @@
+"""Options that say what to learn, and how to run a learner."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from online_sqn.cli.options import common
+from online_sqn.cli.options.common import Number, choice, count
+
+if TYPE_CHECKING:
+    from online_sqn.pipeline.learn import Job
+    from online_sqn.sources.opening import SourceOptions
+
+_SECONDS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
+_POSITIVE = Number(min=0, min_open=True)
+
+
+def _penalty(_: click.Context, __: click.Parameter, text: str | None) -> float | str | None:
+    try:
+        return text if text in (None, "auto") else float(text or "")
+    except ValueError:
+        raise click.BadParameter(f'"{text}" is neither a number nor "auto".') from None
+
+
+def _half_life(_: click.Context, __: click.Parameter, text: str | None) -> dict[str, Any]:
+    if text is None:
+        return {}
+    if not (match := re.fullmatch(r"(\d*\.?\d+(?:e\d+)?) ?([smhdw]?)", text)):
+        raise click.BadParameter(f'"{text}" is neither rows, as in 5000, nor a time, as in 6h.')
+    unit = "seconds" if match[2] else "rows"
+    return {"half_life": float(match[1]) * _SECONDS.get(match[2], 1), "half_life_unit": unit}
+
+
+_data_options = common.options(
+    click.option("--target", metavar="COLUMN", help="The column to predict."),
+    click.option("--weight", metavar="COLUMN", help="The column of row weights."),
+    common.repeatable("--drop", metavar="COLUMN", help="Leave it out."),
+    common.repeatable("--categorical", metavar="COLUMN", help="Read it as categories."),
+    common.na_value_option,
+    click.option("--day-first/--month-first", default=None, help="How to read 01/02/2026."),
+)
+_model_options = common.options(
+    choice("--task", "regression", "classification", help="Inferred if left out."),
+    count("--hidden", "Hidden units; 0 is linear.  [default: 256]", least=0),
+    click.option(
+        "--l2", metavar="NUMBER|auto", callback=_penalty, help="Ridge penalty.  [default: auto]"
+    ),
+    click.option(
+        "--half-life", metavar="ROWS|TIME", callback=_half_life, help="Forget: 5000, 90s, 6h, 7d."
+    ),
+    click.option("--adapt/--no-adapt", default=None, help="Follow drift, row by row."),
+    click.option("--seed", type=int, metavar="N", help="Fixes the hidden layer.  [default: 0]"),
+    choice("--activation", "relu", "sigmoid", "tanh", help="[default: relu]"),
+    choice("--layer", "sampled", "paper", help="How hidden units are drawn.  [default: sampled]"),
+    choice("--precision", "gram", "qr", help="qr keeps more digits.  [default: gram]"),
+    choice("--method", "sqn", "newton", "gradient", help="[default: sqn]"),
+    click.option("--step", type=_POSITIVE, metavar="C", help="The step is C/k.  [default: 1]"),
+    click.option("--lambda2", type=Number(min=0), metavar="X", help="SQN's λ₂.  [default: 0]"),
+    click.option("--cap", type=_POSITIVE, metavar="X", help="SQN's eigenvalue cap."),
+    click.option("--init", metavar="MODEL", help="Start a new store from this saved model."),
+)
+_run_options = common.options(
+    click.option(
+        "--snapshot-every",
+        type=Number(min=0),
+        default=10,
+        metavar="SECONDS",
+        show_default=True,
+        help="Time between snapshots.",
+    ),
+    count("--keep", "Versions to retain.", default=10),
+    choice("--on-error", "skip", "fail", default="skip", help="What a bad row does."),
+    click.option(
+        "--max-rejected",
+        type=Number(0, 1),
+        default=0.95,
+        metavar="SHARE",
+        show_default=True,
+        help="Stop when more than this share of rows is rejected.",
+    ),
+    click.option("--dead-letter", metavar="FILE|kafka://…", help="[default: in the store]"),
+    count("--metrics-port", "Serve /metrics and health here.", least=0, most=65535),
+    click.option(
+        "--metrics-host", default="127.0.0.1", metavar="ADDRESS", help="[default: 127.0.0.1]"
+    ),
+)
+
+
+learning_options = common.options(_data_options, _model_options, _run_options)
+
+
+def job_from(source: SourceOptions, store: str, given: dict[str, Any]) -> Job:
+    """`given` holds the learning options, without those for metrics, and nothing else."""
+    from online_sqn.pipeline.learn import Job
+    from online_sqn.pipeline.options import ModelOptions, RunOptions
+
+    run = RunOptions(**{name: given.pop(name) for name in RunOptions.__dataclass_fields__})
+    data = {name: given.pop(name) for name in ModelOptions.__dataclass_fields__ if name in given}
+    na_values, half_life = given.pop("na_value"), given.pop("half_life")
+    settings = {name: value for name, value in given.items() if value is not None} | half_life
+    return Job(source, store, ModelOptions(**data, na_values=na_values, settings=settings), run)

@@ -1,0 +1,42 @@
+"""Class labels."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+from online_sqn.features.columns.cells import number_text
+
+
+def read_label(text: str) -> Hashable:
+    """The label that a cell stands for: 1, 1.0 and "1" are one class, and "007" is another."""
+    if text in ("true", "false"):
+        return text == "true"
+    try:
+        number = float(text)
+    except ValueError:
+        return text
+    if text not in (number_text(number), repr(number)) or not abs(number) < 2**53:
+        return text
+    return int(number) if number.is_integer() else number
+
+
+def as_read(label: Hashable) -> Hashable:
+    """An estimator's label as a file or a message would give it: there the string "1" is 1."""
+    return read_label(label) if isinstance(label, str) else label
+
+
+def label_text(label: Hashable) -> str:
+    """A label as JSON and CSV spell it."""
+    if isinstance(label, bool):
+        return "true" if label else "false"
+    return number_text(label) if isinstance(label, float) else str(label)
+
+
+def in_order(labels: Iterable[Hashable]) -> tuple[Any, ...]:
+    """The distinct labels, in an order that does not depend on which came first."""
+
+    def rank(label: Hashable) -> tuple[int, float, str]:
+        return (0, label, "") if isinstance(label, int | float) else (1, 0, str(label))
+
+    return tuple(sorted(dict.fromkeys(labels), key=rank))

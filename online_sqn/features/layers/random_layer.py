@@ -1,0 +1,102 @@
+"""The fixed hidden layer of an extreme learning machine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import blas
+from scipy.special import expit
+
+from online_sqn.features.caching import WithCaches
+from online_sqn.solvers.blas import Array, matmul
+
+Activation: TypeAlias = Literal["relu", "sigmoid", "tanh"]
+
+GRID_LIMIT = 511
+"""The largest scaled input of a layer that works in whole numbers."""
+
+_gemv: Any = blas.dgemv
+_idamax: Any = blas.idamax
+
+
+@dataclass(frozen=True)
+class RandomLayer(WithCaches):
+    """activation(clip((x - centre) · gain) @ weights + bias), of the leading inputs.
+
+    A layer over many inputs is in float32. Its scaled inputs are whole numbers, and a unit's
+    weights are whole multiples of a power of two, small enough that every partial sum is exact.
+    So a row's activations do not depend on its batch, the BLAS or the machine.
+    """
+
+    activation: Activation
+    centre: Array
+    gain: Array
+    limit: float
+    """Scaled inputs are clipped here, so that one wild value cannot swamp the sums."""
+    weights: NDArray[Any]
+    bias: NDArray[Any]
+    first_direct: int
+    """The inputs from this one on also bypass the layer, as direct links."""
+
+    @cached_property
+    def is_exact(self) -> bool:
+        return bool(self.weights.dtype == np.float32)
+
+    @cached_property
+    def _takes_bytes(self) -> bool:
+        return self.is_exact and bool((self.gain == 1).all() and not self.centre.any())
+
+    def scaled(self, encoded: NDArray[Any]) -> NDArray[Any]:
+        """The layer's own inputs, with a missing one at its centre."""
+        own = encoded[:, : len(self.centre)]
+        if own.dtype == np.uint8 and self._takes_bytes:
+            return own.astype(np.float32)
+        scaled: Array = own - self.centre
+        scaled *= self.gain
+        np.clip(scaled, -self.limit, self.limit, out=scaled)
+        if np.isnan(scaled.max(initial=0)):
+            scaled[np.isnan(scaled)] = 0
+        return np.rint(scaled, out=scaled).astype(np.float32) if self.is_exact else scaled
+
+    def activate(self, encoded: NDArray[Any], out: Array) -> None:
+        units = matmul(self.scaled(encoded), self.weights)
+        units += self.bias
+        out[:] = self._bent(units)
+
+    def design_row(self, row: Sequence[float]) -> Array:
+        """The units and direct links of one row with no gaps, in a tenth of a batch's calls."""
+        encoded = np.array(row, np.float64)
+        scaled = encoded[: len(self.centre)] - self.centre
+        scaled *= self.gain
+        if self.is_exact or not scaled.size or abs(scaled[_idamax(scaled)]) > self.limit:
+            self.activate(encoded[None], (units := np.empty(len(self.bias)))[None])
+        else:
+            units = self._bent(_gemv(1.0, self._row_weights, scaled, 1.0, self.bias))
+        return np.concatenate([units, encoded[self.first_direct :]])
+
+    @cached_property
+    def _row_weights(self) -> Array:
+        return np.asfortranarray(self.weights.T)
+
+    @cached_property
+    def _zeros(self) -> NDArray[Any]:
+        # NumPy takes the maximum with an array twice as fast as with a scalar.
+        return np.zeros_like(self.bias)
+
+    def _bent(self, units: NDArray[Any]) -> NDArray[Any]:
+        if self.activation == "relu":
+            np.maximum(units, self._zeros, out=units)
+        else:
+            # In float32 these would differ from one processor to the next in the 7th digit.
+            units = units.astype(np.float64, copy=False)
+            (expit if self.activation == "sigmoid" else np.tanh)(units, out=units)
+        return units
+
+    def same_as(self, other: RandomLayer) -> bool:
+        fields = self.__dataclass_fields__
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in fields)

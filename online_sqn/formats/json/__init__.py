@@ -1,0 +1,1 @@
+"""JSON rows, documents and tables."""

@@ -1,0 +1,159 @@
+"""What the status page shows of one snapshot."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from online_sqn.batch import Reason
+from online_sqn.monitoring.page.charts import Axis, Chart
+from online_sqn.monitoring.page.effects import effects
+from online_sqn.store.history import History, Point, Tally
+from online_sqn.store.records import Snapshot
+
+_RECENT_ROWS = 2000
+_QUALITY_POINTS = 120
+_THROUGHPUT_POINTS = 24
+_FEWEST_ROWS_A_POINT = 50
+_CLASSES_SHOWN = 12
+
+_REJECTS = {
+    Reason.MALFORMED: "Could not be decoded",
+    Reason.TOO_LARGE: "Past a limit",
+    Reason.BAD_VALUE: "A value that does not fit its column",
+    Reason.NO_TARGET: "No usable target",
+    Reason.NO_COLUMNS: "None of the model's columns",
+    Reason.TOMBSTONE: "Tombstone",
+    Reason.CHANGE_EVENT: "Update or delete event",
+}
+
+
+class Confusion(NamedTuple):
+    classes: list[str]
+    rows: list[list[tuple[int, float]]]
+    """By true class and predicted class: the count, and its share of the true class."""
+    left_out: int
+
+
+class Panels:
+    def __init__(self, snapshot: Snapshot) -> None:
+        assert snapshot.predictor is not None
+        self.snapshot = snapshot
+        self.predictor = snapshot.predictor
+        self.classifies = snapshot.predictor.spec.settings.classifies
+        self.effects = effects(snapshot.predictor)
+        self.recent = recent(snapshot.history)
+        points = self._points = [point for point in snapshot.history.points if point.learned]
+        self._edges = [0, *accumulate(point.learned for point in points)]
+        rows = max(min(self._edges[-1] / _QUALITY_POINTS, _RECENT_ROWS), _FEWEST_ROWS_A_POINT)
+        seconds = sum(point.seconds for point in points) / _THROUGHPUT_POINTS
+        self._by_rows = _joined(points, attrgetter("learned"), rows)
+        self._by_seconds = _joined(points, attrgetter("seconds"), seconds)
+
+    def score(self, tally: Tally, *, baseline: bool = False) -> float:
+        """The accuracy, or the mean absolute error."""
+        metrics = tally.metrics(self.classifies, baseline=baseline)
+        return metrics["accuracy" if self.classifies else "mae"]
+
+    @property
+    def rate(self) -> float | None:
+        """Rows learned a second, lately."""
+        last = self._by_seconds[-2:]
+        seconds = sum(point.seconds for point in last)
+        return sum(point.learned for point in last) / seconds if seconds else None
+
+    def time_at(self, rows: float) -> float:
+        """When that many rows had been learned."""
+        first = self._points[0]
+        times = [first.time - first.seconds, *(point.time for point in self._points)]
+        return float(np.interp(rows, self._edges, times))
+
+    def quality(self) -> Chart | None:
+        scored = [(rows, point.tally) for rows, point in _placed(self._by_rows) if point.tally.rows]
+        if not scored:
+            return None
+        model = [(rows, self.score(tally)) for rows, tally in scored]
+        baseline = [(rows, self.score(tally, baseline=True)) for rows, tally in scored]
+        values = [value for _, value in model + baseline]
+        if self.classifies:
+            y = Axis.around(values, lambda share: f"{100 * share:.0f}%")
+        else:
+            # A young model can be wild. Its errors may run off the top, but the latest may not.
+            top = max(2 * max(value for _, value in baseline), model[-1][1])
+            y = Axis.around([0, min(max(values), top)])
+        return Chart.of(Axis.up_to(self._edges[-1]), y, baseline=baseline, model=model)
+
+    def throughput(self) -> Chart | None:
+        rates = [
+            (rows, p.learned / p.seconds) for rows, p in _placed(self._by_seconds) if p.seconds > 0
+        ]
+        if not rates:
+            return None
+        y = Axis.around([0, *(rate for _, rate in rates)])
+        return Chart.of(Axis.up_to(self._edges[-1]), y, model=rates)
+
+    def residuals(self) -> Chart | None:
+        pairs = [(said, target - said) for said, target in self.snapshot.history.residuals]
+        if not pairs:
+            return None
+        reach = max(abs(residual) for _, residual in pairs)
+        x = Axis.around([said for said, _ in pairs])
+        return Chart.of(x, Axis.around([-reach, reach]), dots=pairs)
+
+    def confusion(self) -> Confusion | None:
+        counts = self.snapshot.history.confusion
+        totals = Counter({actual: sum(row.values()) for actual, row in counts.items()})
+        for row in counts.values():
+            totals.update(dict.fromkeys(row, 0))
+        if not totals.total():
+            return None
+        classes = sorted((name for name, _ in totals.most_common(_CLASSES_SHOWN)), key=_naturally)
+        found = {actual: [counts.get(actual, {}).get(c, 0) for c in classes] for actual in classes}
+        rows = [[(n, n / (totals[actual] or 1)) for n in found[actual]] for actual in classes]
+        return Confusion(classes, rows, len(totals) - len(classes))
+
+    def rejects(self) -> list[tuple[str, str, int]]:
+        meanings = {str(reason): meaning for reason, meaning in _REJECTS.items()}
+        counts = Counter(self.snapshot.rejected).most_common()
+        return [(reason, meanings.get(reason, ""), count) for reason, count in counts if count]
+
+
+def recent(history: History) -> Tally:
+    """The scores of the last few thousand rows, or of the last stretch if that is longer."""
+    tally = Tally()
+    for point in reversed(history.points):
+        if (tally := tally.plus(point.tally)).rows >= _RECENT_ROWS:
+            break
+    return tally
+
+
+def _joined(points: Sequence[Point], size: Callable[[Point], float], enough: float) -> list[Point]:
+    """Stretches that are long enough to show a trend and not its noise."""
+    joined: list[Point] = []
+    for point in points:
+        if joined and size(joined[-1]) < enough:
+            joined[-1] = joined[-1].plus(point)
+        else:
+            joined.append(point)
+    if len(joined) > 1 and size(joined[-1]) < enough / 2:
+        joined[-2:] = [joined[-2].plus(joined[-1])]
+    return joined
+
+
+def _placed(points: list[Point]) -> list[tuple[float, Point]]:
+    """Each stretch at its middle row. The first and last reach out to the ends of the axis."""
+    if not points:
+        return []
+    ends = list(accumulate(point.learned for point in points))
+    middles = [(end - point.learned / 2, point) for end, point in zip(ends, points, strict=True)]
+    return [(0, points[0]), *middles, (ends[-1], points[-1])]
+
+
+def _naturally(name: str) -> tuple[int, str]:
+    """Whole numbers by value, and then the rest."""
+    return (len(name), name) if name.isdigit() else (2**31, name)

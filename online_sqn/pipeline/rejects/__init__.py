@@ -1,0 +1,1 @@
+"""Rows that cannot be learned, and warnings about those that look wrong."""

@@ -1,0 +1,81 @@
+"""Telling the user about rows and columns that do not fit, without flooding the log."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from online_sqn import limits
+from online_sqn.batch import Batch, Fault
+from online_sqn.features.columns.inference import look_like_amounts
+from online_sqn.features.columns.schema import Schema, listing
+from online_sqn.sources.base import Chunk, Source
+
+log = logging.getLogger(__name__)
+
+_LINES_PER_MINUTE = 20
+
+
+def position_of(chunk: Chunk, row: int) -> int:
+    return row if chunk.batch.positions is None else int(chunk.batch.positions[row])
+
+
+class Notices:
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._reported: set[str] = set()
+        self._checked_lacking = self._doubted_task = False
+        self._minute = float("-inf")
+        self._lines = 0
+        self.first_bad = ""
+
+    def place(self, chunk: Chunk, row: int) -> str:
+        return self._source.locate(chunk.partition, position_of(chunk, row))
+
+    def bad_rows(self, chunk: Chunk, faults: Mapping[int, Fault]) -> None:
+        if faults and time.monotonic() - self._minute > 60:
+            self._minute, self._lines = time.monotonic(), 0
+        for row in sorted(row for row, fault in faults.items() if fault.reason.is_error):
+            self._lines += 1
+            if self._lines > _LINES_PER_MINUTE:
+                if self._lines == _LINES_PER_MINUTE + 1:
+                    log.warning("More rows are bad. For the next minute they are only counted.")
+                return
+            line = f"{self.place(chunk, row)}: {faults[row].message}"
+            self.first_bad = self.first_bad or line
+            log.warning("%s", line)
+
+    def classes(self, before: Collection[object], now: Collection[object]) -> None:
+        """The warm-up can pass for classes where a file is sorted, or its amounts mostly 0."""
+        grew = 0 < len(before) < len(now) and not self._doubted_task
+        if grew and look_like_amounts(now) and not look_like_amounts(before):
+            self._doubted_task = True
+            log.warning(
+                "The target now looks like an amount, but each of its values is learned as a "
+                "class. If it is an amount, start a new store with --task regression."
+            )
+
+    def columns(self, batch: Batch, schema: Schema) -> int:
+        """Report columns that the model or the batch lacks. Returns the rows with unknown ones."""
+        if len(batch.faults) == len(batch):
+            return 0
+        match = schema.match(batch)
+        if not self._checked_lacking:
+            self._checked_lacking = True
+            lacking = [name for name in schema.used if name not in match.sources]
+            if 0 < len(lacking) < len(schema.used):
+                log.warning("The input lacks %s. An absent number counts as 0.", listing(lacking))
+        if not match.unknown:
+            return 0
+        new = [name for name in match.unknown if name not in self._reported]
+        if new and len(self._reported) < limits.COLUMNS:
+            self._reported.update(new)
+            log.warning("Leaving out %s, which the model does not know.", listing(new))
+        place = {name: at for at, name in enumerate(batch.names)}
+        if batch.absent is None or not all(name in place for name in match.unknown):
+            return len(batch) - len(batch.faults)
+        absent = batch.absent[batch.valid_rows()][:, [place[name] for name in match.unknown]]
+        return len(absent) - int(np.count_nonzero(absent.all(axis=1)))

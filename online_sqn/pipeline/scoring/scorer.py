@@ -1,0 +1,82 @@
+"""The merged model that scores batches, solved again only as often as that is cheap."""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+
+from online_sqn.model.fitting import Tuning
+from online_sqn.model.model import Model
+from online_sqn.model.predictor import Predictor
+from online_sqn.monitoring.progress import Progress
+from online_sqn.pipeline.state.owned_shards import OwnedShards
+from online_sqn.pipeline.state.published_shards import OvertakenError
+from online_sqn.solvers.blas import Array
+from online_sqn.store.media.base import MediumError
+
+_TIME_SHARE = 0.1
+_FIRST_ROWS = 32
+
+
+class Scorer:
+    def __init__(self, holdings: OwnedShards, progress: Progress) -> None:
+        self._holdings, self._progress = holdings, progress
+        self.predictor: Predictor | None = None
+        self.means: Array = np.empty(0)
+        """Of the targets, for the baseline."""
+        self._tuning: Tuning | None = None
+        self._tuned_rows = self._solved_rows = self._unsolved_rows = 0
+        self._stale = True
+        self._solved_at = self._cost = 0.0
+
+    def stride(self) -> int:
+        """The most rows to score at once. A young model changes fast, so it takes few."""
+        spec = self._holdings.spec
+        rows = self._solved_rows + self._unsolved_rows
+        return max(rows, _FIRST_ROWS, (spec.hidden + len(spec.inputs) - spec.first_direct) // 2)
+
+    def outdate(self, rows: int = 0) -> None:
+        self._unsolved_rows += rows
+        self._stale = True
+
+    def freshen(self) -> None:
+        """Solve if the rows have doubled, or if that takes a small share of the time."""
+        start = time.perf_counter()
+        affordable = self._cost <= _TIME_SHARE * (start - self._solved_at)
+        if not (self._stale and (affordable or self._unsolved_rows >= self._solved_rows)):
+            return
+        model = None
+        while model is None:
+            try:
+                model = self._holdings.merged()
+            except OvertakenError:
+                continue
+            except MediumError:
+                # Other workers' shards are out of reach, so the last solution goes on scoring.
+                self._stale, self._solved_rows = False, self._solved_rows + self._unsolved_rows
+                self._solved_at, self._unsolved_rows = time.perf_counter(), 0
+                self._cost = self._solved_at - start
+                return
+        if model.tuning is None and model.sums.rows < 2 * self._tuned_rows:
+            model.tuning = self._tuning
+        self.adopt(model)
+        self._cost = self._solved_at - start
+
+    def adopt(self, model: Model) -> None:
+        self._solved_rows, self._unsolved_rows, self._stale = model.sums.rows, 0, False
+        if model.sums.rows:
+            predictor = model.exact_predictor()
+            self._measure_step(predictor)
+            self.predictor, self.means = predictor, model.sums.target_means()
+            if model.iterate is None:
+                self._progress.condition = model.fit().ridge.condition
+                if model.tuning is None:
+                    self._tuning, self._tuned_rows = model.fit().tuning, model.sums.rows
+        self._solved_at = time.perf_counter()
+
+    def _measure_step(self, new: Predictor) -> None:
+        old = self.predictor
+        if old is not None and (old.inputs, old.classes) == (new.inputs, new.classes):
+            step, size = np.square(new.weights - old.weights).sum(), np.square(new.weights).sum()
+            self._progress.step_norm = float(np.sqrt(step / size)) if size else 0.0

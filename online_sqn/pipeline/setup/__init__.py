@@ -1,0 +1,1 @@
+"""What `learn` settles before its loop starts."""

@@ -1,0 +1,77 @@
+"""`--init`: starting a store from a model that has already learned."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+
+from online_sqn.errors import OptionError, StoreError
+from online_sqn.features.columns.labels import as_read
+from online_sqn.features.columns.schema import find_column
+from online_sqn.features.inputs import stable_hash
+from online_sqn.features.spec import Spec
+from online_sqn.model.closed_spec import closed_spec
+from online_sqn.model.compatibility import check_same_features
+from online_sqn.model.model import Model
+from online_sqn.pipeline.options import ModelOptions
+from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
+from online_sqn.store.cursor import Cursor
+from online_sqn.store.reading import load_model
+from online_sqn.store.records import shard_key
+from online_sqn.store.store import Store
+
+log = logging.getLogger(__name__)
+
+_PARTITION = "init"
+
+
+@dataclass(frozen=True)
+class Initial:
+    location: str
+    model: Model
+
+    @classmethod
+    def load(cls, location: str, options: ModelOptions) -> Initial:
+        model = load_model(location)
+        if not model.sums.rows:
+            raise StoreError(f"{location} has learned no rows, so there is nothing to start from.")
+        spec = closed_spec(model.spec, model.sums)
+        if spec.target is None:
+            spec = _aimed(spec, options)
+        else:
+            log.warning("%s brings its rows but not its offsets. Do not read them again.", location)
+        classes = tuple(map(as_read, model.sums.classes))
+        if len(set(classes)) < len(classes):
+            raise OptionError(f'{location} has classes such as 1 and "1", which read alike here.')
+        sums = replace(model.sums, classes=classes).in_class_order(spec)
+        return cls(location, replace(model, spec=spec, sums=sums, held=None, tuning=None))
+
+    def plant(self, holdings: OwnedShards, store: Store) -> str | None:
+        """Hold the model as a shard, unless the store has it. Returns the shard's key."""
+        sums = self.model.sums
+        mark = f"{stable_hash(sums.moments.mean.tolist(), sums.rows):016x}"
+        cursors = holdings.published.cursors
+        # Kept apart from the shard, so that a damaged one can be planted again.
+        if not cursors:
+            store.blobs.create(_PARTITION, mark.encode())
+        if store.blobs.read(_PARTITION) != mark.encode():
+            raise OptionError(
+                f"--init {self.location} contradicts {store.location}, which did not start from "
+                "that model. Leave the option out, or use a new store."
+            )
+        if _PARTITION in cursors:
+            return None
+        check_same_features(holdings.spec, self.model.spec, both_warmed_up=True)
+        key = shard_key(holdings.spec.settings, _PARTITION)
+        model = replace(self.model, spec=holdings.spec)
+        holdings.held[key] = OwnedShard(model, {_PARTITION: Cursor(sums.rows)})
+        return key
+
+
+def _aimed(spec: Spec, options: ModelOptions) -> Spec:
+    if options.target is None:
+        raise OptionError("--target is needed: a saved estimator does not know its column.")
+    if find_column(options.target, spec.schema.used):
+        raise OptionError(f'--target "{options.target}" is one of the initial model\'s features.')
+    schema = replace(spec.schema, missing=options.na_values)
+    return replace(spec, schema=schema).aimed_at(options.target, options.weight)

@@ -1,0 +1,75 @@
+"""Starting and stopping a server."""
+
+from __future__ import annotations
+
+import ipaddress
+import logging
+import re
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from online_sqn.errors import OptionError
+from online_sqn.monitoring.listening import listen, url_of
+from online_sqn.monitoring.server import ServerMetrics
+from online_sqn.serving.processes.supervisor import supervise
+from online_sqn.serving.processes.worker import Service, http_server, run_worker
+from online_sqn.store.reading import is_file, load_snapshot
+from online_sqn.store.store import Store
+
+log = logging.getLogger(__name__)
+
+
+def serve(
+    location: str, host: str, port: int, *, workers: int, token: str | None, name: str
+) -> None:
+    """Serve until SIGINT or SIGTERM, and then finish the requests in hand."""
+    _check_options(token, name)
+    has_versions = _check_location(location)
+    with listen(host, port, "--port") as listener:
+        log.info("Serving %s at %s", location, url_of(listener))
+        if not has_versions:
+            log.warning("%s holds no model yet. Waiting for its first snapshot.", location)
+        if token is None and not _is_loopback(listener):
+            log.warning("Anyone who can reach this port can use the model. See --token.")
+        service = Service(location, listener, ServerMetrics(workers), name, token)
+        if workers == 1:
+            run_worker(service, 0)
+        else:
+            supervise(service, workers)
+
+
+@contextmanager
+def serving_in_background(location: str, host: str, port: int) -> Iterator[str]:
+    """Serve from a thread of this process. Yields the server's URL."""
+    with listen(host, port, "--port") as listener:
+        url = url_of(listener)
+        with http_server(Service(location, listener, ServerMetrics(1)), 0) as server:
+            # The server closes the socket that it is given.
+            thread = threading.Thread(target=server.run, args=[[listener.dup()]], daemon=True)
+            thread.start()
+            try:
+                yield url
+            finally:
+                server.should_exit = True
+                thread.join()
+
+
+def _check_options(token: str | None, name: str) -> None:
+    if token is not None and not re.fullmatch(r"[!-~]+", token):
+        raise OptionError("--token must be printable ASCII, with no spaces or line breaks.")
+    if not re.fullmatch(r"[A-Za-z0-9][\w.-]*", name, re.ASCII):
+        raise OptionError(f'--name must be letters, digits, "-", "_" and ".", not {name!r}.')
+
+
+def _check_location(location: str) -> bool:
+    """Refuse what waiting will not mend. Returns whether there is anything to serve yet."""
+    if is_file(location):
+        load_snapshot(location)
+        return True
+    return bool(Store(location).versions())
+
+
+def _is_loopback(listener: socket.socket) -> bool:
+    return ipaddress.ip_address(listener.getsockname()[0]).is_loopback

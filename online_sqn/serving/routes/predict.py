@@ -1,0 +1,74 @@
+"""POST /predict: rows in, JSON out."""
+
+from __future__ import annotations
+
+import math
+
+import msgspec
+from starlette.requests import Request
+from starlette.responses import Response
+
+from online_sqn.errors import OptionError
+from online_sqn.features.columns.schema import clip
+from online_sqn.formats.messages.decoder import decode_request
+from online_sqn.serving.context import Context
+from online_sqn.serving.routes.single_rows import MOST_BYTES, SingleRows
+from online_sqn.serving.served import Served
+
+_UNKNOWN_COLUMNS_SHOWN = 20
+
+
+class PredictRoute:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._single_rows = SingleRows()
+
+    async def predict(self, request: Request) -> Response:
+        context = self._context
+        version, interval = _query(request) if request.scope["query_string"] else (None, None)
+        async with context.body(request) as body:
+            served = await context.served(version)
+            level = None if interval is None else read_level(interval, served)
+            rows, reply = 1, None
+            if level is None and len(body) <= MOST_BYTES:
+                reply = await self._single_rows.answer(served, body)
+            if reply is None:
+                rows, reply = await context.compute(answer_rows, served, body, level)
+        context.recorder.predicted(rows)
+        return Response(reply, media_type="application/json")
+
+
+def read_level(given: object, served: Served) -> float:
+    """The probability that an interval is to cover."""
+    if served.class_names:
+        raise OptionError('"interval" is for a regression. This model gives probabilities.')
+    try:
+        level = float(str(given))
+    except ValueError:
+        level = math.nan
+    if not (level > 0 and 1 + level < 2):
+        raise OptionError(
+            f'"interval" must be between 0 and 1, such as 0.95, not "{clip(str(given))}".'
+        )
+    return level
+
+
+def _query(request: Request) -> tuple[str | None, str | None]:
+    query = request.query_params
+    for name in query:
+        if name not in ("version", "interval"):
+            raise OptionError(f'There is no parameter "{clip(name)}". Use version or interval.')
+    return query.get("version"), query.get("interval")
+
+
+def answer_rows(served: Served, body: bytes, level: float | None) -> tuple[int, bytes]:
+    """The number of rows, and the reply."""
+    batch = decode_request(body)
+    predictions = served.predict(batch, deviations=level is not None)
+    content = {"version": served.version, **served.fields(predictions)}
+    if level is not None:
+        lower, upper = predictions.interval(level)
+        content["intervals"] = list(zip(lower.tolist(), upper.tolist(), strict=True))
+    if unknown := served.schema.match(batch).unknown:
+        content["unknown_columns"] = unknown[:_UNKNOWN_COLUMNS_SHOWN]
+    return len(batch), msgspec.json.encode(content)

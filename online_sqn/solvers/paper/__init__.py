@@ -1,0 +1,1 @@
+"""The paper's algorithm on bare matrices: `SQN`, `solve` and the sketches."""

@@ -1,0 +1,192 @@
+"""The paper's Algorithm 1: one loop for all three methods and every sketch."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from online_sqn.errors import DataError, LimitError, OptionError
+from online_sqn.solvers.blas import Array
+from online_sqn.solvers.information import Precision
+from online_sqn.solvers.paper import checks
+from online_sqn.solvers.paper.problem import Problem, Sample, product
+from online_sqn.solvers.paper.recurrence import Method, Recurrence, Step, diverged, make_recurrence
+from online_sqn.solvers.paper.sketches.base import Seed, Sketch
+from online_sqn.solvers.paper.sketches.kaczmarz import BlockKaczmarz, OnePass, tally
+from online_sqn.solvers.paper.sqn import SQN
+from online_sqn.solvers.paper.stopping import Convergence, Reason
+
+MAX_ITER = 1000
+
+RUNAWAY = 100
+"""A last residual this many times the size of the data has diverged, even if it is finite."""
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    k: int
+    x: Array
+    f: float
+    """f_k = ‖W_kᵀ(Ax_k - b)‖² / 2β, on the sample just learned."""
+    row_accesses: int
+    """The distinct rows of A that each W_i touches, summed over i ≤ k."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    x: Array
+    """A vector if b is one, and otherwise n × outputs."""
+    iterations: int
+    reason: Reason
+    row_accesses: int
+    history: list[Iterate] = field(repr=False)
+    """Every iterate, if `history=True` asked for them."""
+
+
+def solve(
+    A: Any,
+    b: Any,
+    *,
+    method: Method = "sqn",
+    sketch: Sketch | None = None,
+    max_iter: int | None = None,
+    tol: float = 0.0,
+    seed: Seed = None,
+    x0: Any = None,
+    step: Step = 1.0,
+    lambda1: float = 1e-5,
+    lambda2: float = 0.0,
+    cap: float | None = None,
+    precision: Precision = "gram",
+    callback: Callable[[Iterate], object] | None = None,
+    history: bool = False,
+) -> Solution:
+    """Minimise ‖Ax - b‖, looking at one sketch WᵀA of the rows at a time.
+
+    Args:
+        A: m × n: an array, a SciPy sparse matrix, a memory map or an HDF5-style data set.
+        b: A vector, or m × outputs.
+        method: "sqn", "newton" or "gradient".
+        sketch: One of `online_sqn.sketches`. The default, one pass, makes SQN exact.
+        max_iter: By default the whole pass, or 1,000 iterations of a random sketch.
+        tol: Stop once the paper's tests on the change in x and in f both hold. 0 never does.
+        seed: For the sketch.
+        x0: The first iterate, zero by default.
+        step: A number c for α_k = c/k, or a function from k to α_k.
+        lambda1: λ₁ in SQN's B_k = λ₂I + k(λ₁I + Σ AᵀW_iW_iᵀA)⁻¹.
+        lambda2: λ₂ in the same.
+        cap: A bound on the eigenvalues of B_k.
+        precision: "qr" has SQN keep a triangular factor, for ill-conditioned problems.
+        callback: Is given each `Iterate`, and returns True to stop.
+        history: Whether to keep each `Iterate`.
+
+    Examples:
+        >>> from online_sqn import sketches
+        >>> A = np.random.default_rng(0).standard_normal((1000, 3))
+        >>> solution = solve(A, A @ [1, 2, 3], sketch=sketches.Kaczmarz(10), max_iter=5, seed=0)
+        >>> solution.x.round(3), solution.reason, solution.row_accesses
+        (array([1., 2., 3.]), 'max_iter', 50)
+    """
+    problem = Problem(A, b)
+    sketch = OnePass() if sketch is None else sketch
+    if not isinstance(sketch, Sketch):
+        raise OptionError(f"sketch must be one such as sketches.Kaczmarz(100); got {sketch!r}.")
+    if max_iter is not None:
+        max_iter = checks.as_count("max_iter", max_iter, least=0)
+    elif not isinstance(sketch, OnePass):
+        max_iter = MAX_ITER
+    if callback is not None and not callable(callback):
+        raise OptionError(f"callback must be a function of one iterate; got {callback!r}.")
+    tol = checks.as_number("tol", tol, zero=True)
+    step = step if callable(step) else checks.as_number("step", step)
+    lambda1 = checks.as_number("lambda1", lambda1, zero=True)
+    lambda2 = checks.as_number("lambda2", lambda2, zero=True)
+    checks.check_cells("x", problem.n, problem.outputs)
+    start = np.empty((problem.n, problem.outputs))
+    start[:] = checks.as_start(x0, *start.shape).reshape(problem.n, -1)
+
+    state: SQN | Recurrence
+    if method == "sqn" and step == 1 and lambda2 == 0 and cap is None:
+        state = SQN(problem.n, lambda1, x0=start, precision=precision)
+    else:
+        state = make_recurrence(
+            method, problem.n, lambda1=lambda1, lambda2=lambda2, cap=cap, step=step,
+            precision=precision,
+        )  # fmt: skip
+        state.x = start
+
+    # Reading x is what costs a solve, so it is left alone when nobody is watching.
+    watched = tol > 0 or history or callback is not None
+    if isinstance(state, SQN) and isinstance(sketch, BlockKaczmarz) and max_iter and not watched:
+        return _sum_each_block_once(state, tally(sketch, problem, max_iter, seed), problem)
+
+    beta, convergence, iterates = sketch.beta(problem.m), Convergence(tol), []
+    reason: Reason | None = None
+    row_accesses, largest_b, sample = 0, 0.0, problem.zero(0)
+    for sample in islice(sketch.samples(problem.A, problem.b, seed=seed), max_iter):
+        with _locating_bad_values(problem):
+            state.update(sample.A, sample.b)
+        row_accesses += sample.row_accesses
+        largest_b = np.abs(sample.b).max(initial=largest_b)
+        if not watched:
+            continue
+        x = state.x
+        f = float(np.square(_residual(sample, x)).sum()) / (2 * beta)
+        iterate = Iterate(state.k, x.reshape(problem.x_shape).copy(), f, row_accesses)
+        if history:
+            iterates.append(iterate)
+        if callback is not None and _is_true(callback(iterate)):
+            reason = "callback"
+        elif tol and sample.row_accesses and all(convergence.check(x, f)):
+            reason = "converged"
+        if reason:
+            break
+
+    if isinstance(state, Recurrence):
+        size = largest_b + abs(sample.A).sum(axis=1).max(initial=0) * np.abs(start).max()
+        if np.abs(_residual(sample, state.x)).max(initial=0) > RUNAWAY * size:
+            raise diverged(state.k)
+    if reason is None:
+        whole_pass = isinstance(sketch, OnePass) and row_accesses == problem.m
+        reason = "end_of_pass" if whole_pass else "max_iter"
+    return Solution(state.x.reshape(problem.x_shape), state.k, reason, row_accesses, iterates)
+
+
+def _sum_each_block_once(
+    state: SQN, drawn: Iterator[tuple[Sample, int]], problem: Problem
+) -> Solution:
+    """A sum has no order, so a block that is drawn several times need be read only once."""
+    row_accesses = 0
+    for sample, times in drawn:
+        with _locating_bad_values(problem):
+            state.update(sample.A, sample.b, times=times)
+        row_accesses += times * sample.row_accesses
+    return Solution(state.x.reshape(problem.x_shape), state.k, "max_iter", row_accesses, [])
+
+
+@contextmanager
+def _locating_bad_values(problem: Problem) -> Iterator[None]:
+    """A place in a sample means nothing to the caller: name the one in A or b."""
+    try:
+        yield
+    except LimitError:
+        raise
+    except DataError:
+        try:
+            problem.check_finite()
+        except DataError as located:
+            raise located from None
+        raise
+
+
+def _residual(sample: Sample, x: Array) -> Array:
+    residual: Array = product(sample.A, x) - sample.b.reshape(len(sample.b), x.shape[1])
+    return residual
+
+
+def _is_true(answer: object) -> bool:
+    """Only a real True stops the run, not whatever a one-line callback happens to return."""
+    return isinstance(answer, bool | np.bool_) and bool(answer)

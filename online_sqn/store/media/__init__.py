@@ -1,0 +1,1 @@
+"""What a store is kept on: a folder, or S3."""

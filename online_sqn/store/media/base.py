@@ -1,0 +1,31 @@
+"""Named, immutable files under one root: all that a store needs of its medium."""
+
+from typing import Protocol
+
+from online_sqn.errors import StoreError
+
+
+class MediumError(StoreError):
+    """The disk or the object store has failed a request. It may work later."""
+
+
+class Blobs(Protocol):
+    location: str
+
+    def read(self, name: str) -> bytes | None:
+        """The file's bytes, or None if there is no such file."""
+
+    def exists(self, name: str) -> bool: ...
+
+    def create(self, name: str, data: bytes | bytearray) -> bool:
+        """Write a file, whole and durably, unless it exists. Returns whether it was written."""
+
+    def replace(self, name: str, data: bytes | bytearray) -> None: ...
+
+    def delete(self, name: str) -> None: ...
+
+    def sizes(self, folder: str) -> dict[str, int]:
+        """The files directly in a folder, by their own names."""
+
+    def tidy(self, folder: str) -> None:
+        """Remove what killed writers left in a folder."""
