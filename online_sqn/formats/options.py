@@ -6,8 +6,7 @@ import codecs
 from dataclasses import dataclass, field
 
 from online_sqn.errors import OptionError
-
-FORMATS = ("csv", "jsonl", "json", "parquet", "arrow", "npy", "idx", "libsvm")
+from online_sqn.formats.file_formats import FORMATS
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 

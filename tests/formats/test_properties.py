@@ -18,8 +18,9 @@ from hypothesis import strategies as st
 from online_sqn.batch import concatenate
 from online_sqn.errors import DataError
 from online_sqn.formats.cells import rules_for
+from online_sqn.formats.file_formats import FORMATS
 from online_sqn.formats.messages.decoder import decode_request, encode_messages
-from online_sqn.formats.options import DEFAULTS, FORMATS
+from online_sqn.formats.options import DEFAULTS
 from online_sqn.formats.records import from_records
 from tests.formats.reading import decode, read_path, rows_of
 from tests.formats.saving import FORMS, TABLE, arrow_stream

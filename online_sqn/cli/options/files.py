@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from online_sqn.cli.options.common import choice, count, options
+from online_sqn.formats.file_formats import FORMATS
 
 if TYPE_CHECKING:
     from online_sqn.formats.options import ReadOptions
 
-_FORMATS = ("csv", "jsonl", "json", "parquet", "arrow", "npy", "idx", "libsvm")
-
 read_options = options(
-    choice("--input-format", *_FORMATS, help="A file's format, if it is not detected."),
+    choice("--input-format", *FORMATS, help="A file's format, if it is not detected."),
     click.option("--encoding", metavar="NAME", help="A text file's encoding, such as cp1252."),
     click.option("--delimiter", metavar="CHAR", help='What separates columns; also "tab".'),
     click.option("--decimal", metavar="MARK", help='The decimal mark: "." or ",".'),

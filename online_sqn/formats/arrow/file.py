@@ -17,8 +17,6 @@ from online_sqn.formats.columns import batch_rows, check_width, placed
 from online_sqn.formats.files.stream import Stream, check_expansion
 from online_sqn.formats.options import ReadOptions
 
-PARQUET_MAGIC = b"PAR1"
-
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 _BUFFER = 2**16
 

@@ -16,34 +16,35 @@ from online_sqn.formats.columns import RAW_BYTES, faulty, interleave, placed
 from online_sqn.formats.csv.columns import ColumnReader, UndecidedError, matches
 from online_sqn.formats.csv.layout import Layout, find_layout
 from online_sqn.formats.csv.records import Record, fits, is_blank
-from online_sqn.formats.files.text import TOO_LONG, TOO_LONG_FAULT
+from online_sqn.formats.files.stream import Stream
+from online_sqn.formats.files.text import TOO_LONG, TOO_LONG_FAULT, line_blocks
 from online_sqn.formats.options import ReadOptions
 
 _PATIENCE_LINES = 1_000
-"""How many rows are held back in the hope of one that shows the decimal mark."""
+"""How many rows are kept back in the hope of one that shows the decimal mark."""
 
 
-def read_csv(blocks: Iterable[bytes], options: ReadOptions) -> Iterator[Batch]:
+def read_csv(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
     line = 1 + (options.skip_lines or 0)
-    held, table = b"", None
-    for block in chain(_skipping(blocks, line - 1), [b""]):
-        held += block
+    text, table = b"", None
+    for block in chain(_skipping(line_blocks(stream.chunks()), line - 1), [b""]):
+        text += block
         is_final = not block
         if table is None:
-            if not held.strip():
-                line, held = line + held.count(b"\n"), b""
-            layout = find_layout(held, options, is_final or len(held) > limits.MESSAGE_BYTES, line)
+            if not text.strip():
+                line, text = line + text.count(b"\n"), b""
+            layout = find_layout(text, options, is_final or len(text) > limits.MESSAGE_BYTES, line)
             if layout is None:
-                if len(held) > limits.MESSAGE_BYTES:
+                if len(text) > limits.MESSAGE_BYTES:
                     raise DataError("no table starts near the top. Pass --skip-lines.")
                 continue
             table = _Table(layout, options)
-            line += held.count(b"\n", 0, layout.start)
-            held = held[layout.start :]
+            line += text.count(b"\n", 0, layout.start)
+            text = text[layout.start :]
         with suppress(UndecidedError):
-            batch, end = table.read(held, line, is_final)
-            line += held.count(b"\n", 0, end)
-            held = held[end:]
+            batch, end = table.read(text, line, is_final)
+            line += text.count(b"\n", 0, end)
+            text = text[end:]
             yield batch
 
 

@@ -38,12 +38,12 @@ def kind_of(cell: str) -> Kind:
 
 def value_columns(rows: Sequence[Sequence[Kind]]) -> list[int]:
     """The columns that hold mostly numbers or times, in rows of one width."""
-    places = []
+    indices = []
     for at, kinds in enumerate(zip(*rows, strict=True)):
         values = kinds.count(Kind.NUMBER) + kinds.count(Kind.TIME)
         if values and values >= kinds.count(Kind.TEXT):
-            places.append(at)
-    return places
+            indices.append(at)
+    return indices
 
 
 def is_header(first: Sequence[str], body: Sequence[Sequence[str]]) -> bool | None:
@@ -54,12 +54,12 @@ def is_header(first: Sequence[str], body: Sequence[Sequence[str]]) -> bool | Non
     if not body or len(first) < len(body[0]):
         return Kind.TEXT in kinds and kinds.count(Kind.TEXT) >= kinds.count(Kind.NUMBER)
     columns = list(zip(*body, strict=True))
-    places = value_columns([list(map(kind_of, row)) for row in body])
+    indices = value_columns([list(map(kind_of, row)) for row in body])
     # A word that comes again further down, such as "unknown", is no heading.
-    words = [at for at in places if kinds[at] == Kind.TEXT and first[at] not in columns[at]]
-    times = [at for at in places if kinds[at] == Kind.TIME]
+    words = [at for at in indices if kinds[at] == Kind.TEXT and first[at] not in columns[at]]
+    times = [at for at in indices if kinds[at] == Kind.TIME]
     words += [at for at in times if Kind.TIME not in map(kind_of, columns[at])]
-    values = sorted({at for at in places if kinds[at] in (Kind.NUMBER, Kind.TIME)} - set(words))
+    values = sorted({at for at in indices if kinds[at] in (Kind.NUMBER, Kind.TIME)} - set(words))
     if _are_headings([first[at] for at in values], [columns[at] for at in values]):
         return True
     if words:

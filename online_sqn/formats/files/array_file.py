@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import re
 import struct
 from collections.abc import Iterator
+from contextlib import ExitStack
 from tokenize import TokenError
 from typing import Any
 
@@ -17,26 +19,21 @@ from online_sqn.batch import Batch
 from online_sqn.errors import DataError, LimitError
 from online_sqn.formats.arrow.tables import from_arrow
 from online_sqn.formats.columns import LABEL, batch_rows, beside, check_width, numbered, placed
-from online_sqn.formats.files.stream import Stream
+from online_sqn.formats.file_formats import FORMATS
+from online_sqn.formats.files.stream import Stream, naming, open_stream
 from online_sqn.formats.flatten import element_names
 from online_sqn.formats.options import ReadOptions
 
-NPY_MAGIC = b"\x93NUM"
-
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 _NPY_HEADER_BYTES = 2**20
-
-
-def looks_like_idx(head: bytes) -> bool:
-    return len(head) >= 4 and head[:2] == b"\0\0" and head[2] in _IDX_TYPES and 0 < head[3] <= 8
 
 
 class ArrayFile:
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
         head = stream.peek(4)
-        self._is_idx = looks_like_idx(head)
-        if not self._is_idx and not head.startswith(NPY_MAGIC):
+        self._is_idx = bool(re.match(FORMATS["idx"].start, head))
+        if not self._is_idx and not re.match(FORMATS["npy"].start, head):
             raise DataError("this is neither an IDX file nor a .npy file.")
         self._shape, self._is_by_column, self._dtype = (
             _idx_header(stream) if self._is_idx else _npy_header(stream)
@@ -91,7 +88,16 @@ class ArrayFile:
         return DataError(f"the file ends before its {self.rows:,} rows do. Copy it again.")
 
 
-def read_arrays(data: ArrayFile, labels: ArrayFile | None, options: ReadOptions) -> Iterator[Batch]:
+def read_arrays(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
+    with ExitStack() as stack:
+        data, labels = ArrayFile(stream), None
+        if options.labels is not None:
+            with naming(f"--labels {options.labels}"):
+                labels = ArrayFile(stack.enter_context(open_stream(options.labels)))
+        yield from _batches(data, labels, options)
+
+
+def _batches(data: ArrayFile, labels: ArrayFile | None, options: ReadOptions) -> Iterator[Batch]:
     if labels is not None and (labels.rows, labels.width) != (data.rows, 1):
         raise DataError(
             f"it has {data.rows:,} rows, but the file of labels has {labels.rows:,} × "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,16 +14,13 @@ from numpy.typing import NDArray
 from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.formats.arrow.tables import from_arrow
 from online_sqn.formats.columns import LABEL, RAW_BYTES, batch_rows, beside, check_width
-from online_sqn.formats.files.text import TOO_LONG, TOO_LONG_FAULT
+from online_sqn.formats.files.stream import Stream
+from online_sqn.formats.files.text import TOO_LONG, TOO_LONG_FAULT, line_blocks
 from online_sqn.formats.options import ReadOptions
 
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|nan|NaN|inf)"
 _ROW = rf"^[^\s\v:]+(?:\s+\d{{1,15}}:{_NUMBER})*$"
 _NOTES = re.compile(rb"#[^\n]*|[ \t]qid:\d+")
-_START = re.compile(
-    rb"(?:\s*+(?:#[^\n]*+|[-+]?\d++[ \t]*+)\n)*+\s*+[-+\d.,eE]++(?: qid:\d++)?"
-    rb"(?:[ \t]++\d++:[-+.\deEnaif]++)++[ \t]*+(?:[#\r\n]|\d*:?\Z)"
-)
 
 
 class _Block(NamedTuple):
@@ -36,33 +33,23 @@ class _Block(NamedTuple):
     faults: dict[int, Fault]
 
 
-def looks_like_libsvm(head: bytes) -> bool:
-    return bool(_START.match(head))
-
-
-def indices_in(blocks: Iterable[bytes]) -> NDArray[np.int64]:
-    known = np.empty(0, np.int64)
-    for block in blocks:
-        known = _including(known, _parse(block).indices)
-    return known
-
-
-def read_libsvm(
-    blocks: Iterable[bytes], options: ReadOptions, known: NDArray[np.int64]
-) -> Iterator[Batch]:
-    """Every batch has a column for each index in `known`, and for each seen since."""
-    first = 1
-    for text in blocks:
+def read_libsvm(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
+    """Every batch of a file has all its columns. From a pipe it has those seen so far."""
+    known, first = np.empty(0, np.int64), 1
+    # A model's columns are fixed by its first rows, where a rare feature may not occur.
+    for text in line_blocks(stream.reread() if stream.reread else ()):
+        known = _including(known, _parse(text).indices)
+    for text in line_blocks(stream.chunks()):
         block = _parse(text)
         known = _including(known, block.indices)
         names = tuple(f"column_{index}" for index in known.tolist())
-        places = np.searchsorted(known, block.indices)
+        columns = np.searchsorted(known, block.indices)
         step = batch_rows(len(names))
         for start in range(0, len(block.lines), step):
             lines = first + block.lines[start : start + step]
             cells = slice(*np.searchsorted(block.rows, [start, start + step]))
             numbers = np.zeros((len(lines), len(names)))
-            numbers[block.rows[cells] - start, places[cells]] = block.values[cells]
+            numbers[block.rows[cells] - start, columns[cells]] = block.values[cells]
             labels = from_arrow(pa.table({LABEL: block.labels[start : start + step]}), options)
             whole = beside([Batch(names, numbers), labels])
             faults = {at - start: f for at, f in block.faults.items() if 0 <= at - start < step}
@@ -81,12 +68,12 @@ def _parse(text: bytes) -> _Block:
     raws = (_NOTES.sub(b"", text) if has_notes else text).split(b"\n")
     lines = [at for at, raw in enumerate(raws) if raw.strip()]
     rows = pa.array([raws[at].strip().replace(TOO_LONG, b":") for at in lines], pa.string())
-    is_sound = pc.match_substring_regex(rows, _ROW)
+    is_valid = pc.match_substring_regex(rows, _ROW)
     faults = {
         row: _fault(raws[lines[row]])
-        for row in np.flatnonzero(~is_sound.to_numpy(zero_copy_only=False)).tolist()
+        for row in np.flatnonzero(~is_valid.to_numpy(zero_copy_only=False)).tolist()
     }
-    rows = pc.replace_substring(pc.if_else(is_sound, rows, "?"), ":", " ")
+    rows = pc.replace_substring(pc.if_else(is_valid, rows, "?"), ":", " ")
     tokens = pc.ascii_split_whitespace(rows)
     pairs = pc.list_slice(tokens, 1)
     numbers = pairs.flatten().cast(pa.float64()).to_numpy()

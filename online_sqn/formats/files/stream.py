@@ -35,22 +35,24 @@ class Stream(io.RawIOBase):
 
     def __init__(self, chunks: Iterator[bytes], file: IO[bytes] | None = None) -> None:
         self._chunks = chunks
-        self._held = memoryview(b"")
+        self._unread = memoryview(b"")
         self._file = file
         self.taken = 0
+        self.reread: Callable[[], Iterator[bytes]] | None = None
+        """Gives the same chunks again from the start. A pipe has none."""
 
     def readable(self) -> bool:
         return True
 
     def peek(self, least: int) -> bytes:
         """All that has come so far, after waiting for `least` bytes or the end."""
-        while len(self._held) < least and (chunk := next(self._chunks, b"")):
-            self._held = memoryview(bytes(self._held) + chunk)
-        return bytes(self._held)
+        while len(self._unread) < least and (chunk := next(self._chunks, b"")):
+            self._unread = memoryview(bytes(self._unread) + chunk)
+        return bytes(self._unread)
 
     def read_some(self, most: int) -> bytes:
-        self._held = self._held or memoryview(next(self._chunks, b""))
-        part, self._held = self._held[:most], self._held[most:]
+        self._unread = self._unread or memoryview(next(self._chunks, b""))
+        part, self._unread = self._unread[:most], self._unread[most:]
         self.taken += len(part)
         return bytes(part)
 
@@ -84,9 +86,18 @@ def is_regular(path: str) -> bool:
 
 
 @contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Put a file's name before the message of an error in it."""
+    try:
+        yield
+    except DataError as error:
+        raise type(error)(f"{name}: {error}") from None
+
+
+@contextmanager
 def open_stream(path: str) -> Iterator[Stream]:
     if is_regular(path):
-        # A bomb is refused before its first rows are learned. This costs a sound file little.
+        # A bomb is refused before its first rows are learned. This costs a valid file little.
         with _open(path) as (raw, stream):
             for _ in stream.chunks() if stream is not raw else ():
                 if raw.taken * limits.EXPANSION > limits.DECOMPRESSED_BYTES:
@@ -138,7 +149,7 @@ def _gather(read: Callable[[int], bytes], has_more: Callable[[float], bool]) -> 
                 yield bytes(held)
                 held.clear()
     except DataError:
-        yield from [bytes(held)] if held else []  # the rows before the damage are sound
+        yield from [bytes(held)] if held else []  # the rows before the damage are valid
         raise
     if held:
         yield bytes(held)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from online_sqn import limits
 from online_sqn.batch import Batch
 from online_sqn.errors import DataError, LimitError
 from online_sqn.formats.columns import fault_from, interleave, placed
-from online_sqn.formats.files.text import TOO_LONG, TOO_LONG_FAULT
+from online_sqn.formats.files.stream import Stream
+from online_sqn.formats.files.text import TOO_LONG, TOO_LONG_FAULT, line_blocks
 from online_sqn.formats.json.rows import RowCollector, numeric_rows
 from online_sqn.formats.json.tables import rows_inside
 from online_sqn.formats.json.values import parse_json
@@ -26,9 +27,9 @@ _STEPS[list(b"[{")], _STEPS[list(b"]}")] = 1, -1
 _IS_STRUCTURE = np.isin(np.arange(256), list(b'[]{},"'))
 
 
-def read_json_lines(blocks: Iterable[bytes], options: ReadOptions) -> Iterator[Batch]:
+def read_json_lines(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
     first = 1
-    for block in blocks:
+    for block in line_blocks(stream.chunks()):
         lines = block.split(b"\n")[:-1]
         filled = [at for at, line in enumerate(lines) if line.strip(b" \t\x1a\0")]
         yield from _batches(
@@ -37,11 +38,11 @@ def read_json_lines(blocks: Iterable[bytes], options: ReadOptions) -> Iterator[B
         first += len(lines)
 
 
-def read_json(chunks: Iterable[bytes], options: ReadOptions) -> Iterator[Batch]:
+def read_json(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
     """An array of rows, objects one after another, or one object with a table inside."""
     cutter = _Cutter()
     first = 1
-    for chunk in chunks:
+    for chunk in stream.chunks():
         texts = cutter.cut(chunk)
         if first == 1 and texts and not cutter.is_array and (table := _table_in(texts[0])):
             for start in range(0, len(table), _ROWS):
@@ -92,7 +93,7 @@ class _Cutter:
 
     def __init__(self) -> None:
         self.is_array: bool | None = None
-        self._held = bytearray()
+        self._pending = bytearray()
         self._depth = 0
         self._in_string = False
         self._escapes_next = False
@@ -104,7 +105,7 @@ class _Cutter:
             if not chunk.startswith((b"[", b"{")):
                 raise DataError("this is not JSON, which starts with [ or {. Check --input-format.")
             self.is_array = chunk.startswith(b"[")
-        places, signs, depths = self._structure(chunk)
+        indices, signs, depths = self._structure(chunk)
         level = int(self.is_array)
         closes = (_STEPS[signs] < 0) & (depths == level)
         is_between = (signs == ord(",")) & (depths == level)
@@ -112,16 +113,16 @@ class _Cutter:
             is_between |= ((signs == ord("[")) & (depths == 1)) | (depths < 1)
         ends = closes | is_between
         texts, start = [], 0
-        for at, is_part in zip(places[ends].tolist(), closes[ends].tolist(), strict=True):
+        for at, is_part in zip(indices[ends].tolist(), closes[ends].tolist(), strict=True):
             text = chunk[start : at + is_part]
-            if self._held:
-                text = bytes(self._held) + text
-                self._held.clear()
+            if self._pending:
+                text = bytes(self._pending) + text
+                self._pending.clear()
             if text := text.strip():
                 texts.append(text)
             start = at + 1
-        self._held += chunk[start:]
-        if len(self._held) > limits.MESSAGE_BYTES:
+        self._pending += chunk[start:]
+        if len(self._pending) > limits.MESSAGE_BYTES:
             raise LimitError(
                 f"one record is longer than the limit of {limits.MESSAGE_BYTES // 2**20} MiB. "
                 "Write the rows as an array or as JSON Lines."
@@ -129,18 +130,18 @@ class _Cutter:
         return texts
 
     def is_unfinished(self) -> bool:
-        return bool(self._depth or self._held.strip(b" \t\r\n\x1a\0"))
+        return bool(self._depth or self._pending.strip(b" \t\r\n\x1a\0"))
 
     def _structure(self, chunk: bytes) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-        """The places of the brackets and commas, which each is, and the depth after it."""
+        """The indices of the brackets and commas, which each is, and the depth after it."""
         masked = _ESCAPE.sub(b"__", b"\\" + chunk if self._escapes_next else chunk)
         data = np.frombuffer(masked, np.uint8)[self._escapes_next :]
         self._escapes_next = masked.endswith(b"\\")
-        places = np.flatnonzero(_IS_STRUCTURE[data])
-        is_quote = data[places] == ord('"')
+        indices = np.flatnonzero(_IS_STRUCTURE[data])
+        is_quote = data[indices] == ord('"')
         is_outside = (np.cumsum(is_quote) + self._in_string) % 2 == 0
         self._in_string ^= bool(is_quote.sum() % 2)
-        places = places[is_outside & ~is_quote]
-        depths = self._depth + np.cumsum(_STEPS[data[places]], dtype=np.int64)
+        indices = indices[is_outside & ~is_quote]
+        depths = self._depth + np.cumsum(_STEPS[data[indices]], dtype=np.int64)
         self._depth = int(depths[-1]) if len(depths) else self._depth
-        return places, data[places], depths
+        return indices, data[indices], depths

@@ -17,7 +17,7 @@ class ReadAhead:
         self.rows = 0
         """How many can be taken now."""
         self.ended = False
-        self._held: deque[Batch] = deque()
+        self._ready: deque[Batch] = deque()
         self._inbox: queue.Queue[Batch | Exception | None] = queue.Queue(maxsize=1)
         self._closed = False
         self._thread = threading.Thread(target=self._read, args=[batches], daemon=True)
@@ -36,7 +36,7 @@ class ReadAhead:
             elif isinstance(item, Exception):
                 raise item
             elif len(item):
-                self._held.append(item)
+                self._ready.append(item)
                 self.rows += len(item)
         return True
 
@@ -44,9 +44,9 @@ class ReadAhead:
         parts, wanted = [], min(rows, self.rows)
         self.rows -= wanted
         while wanted:
-            part = self._held.popleft()
+            part = self._ready.popleft()
             if len(part) > wanted:
-                self._held.appendleft(part.take(slice(wanted, None)))
+                self._ready.appendleft(part.take(slice(wanted, None)))
                 part = part.take(slice(wanted))
             parts.append(part)
             wanted -= len(part)
@@ -54,7 +54,7 @@ class ReadAhead:
 
     def put_back(self, batch: Batch) -> None:
         if len(batch):
-            self._held.appendleft(batch)
+            self._ready.appendleft(batch)
             self.rows += len(batch)
 
     def close(self, patience: float) -> None:
