@@ -73,9 +73,9 @@ class Writer:
         schema = Schema(dict.fromkeys(self.names, Column("number")))
         self.store = Store(location)
         self.spec = self.store.establish(Spec(Settings("regression"), schema).aimed_at("y"))
-        self.holdings = OwnedShards(self.spec, PublishedShards(self.store, self.spec))
-        self.checkpoints = Checkpoints(self.store, self.holdings, keep=2)
-        self.holdings.held = {f"t/{n}": OwnedShard(Model.empty(self.spec)) for n in partitions}
+        self.owned = OwnedShards(self.spec, PublishedShards(self.store, self.spec))
+        self.checkpoints = Checkpoints(self.store, self.owned, keep=2)
+        self.owned.shards = {f"t/{n}": OwnedShard(Model.empty(self.spec)) for n in partitions}
 
     def examples(self, rows):
         X = np.random.default_rng(0).standard_normal((rows, len(self.names) + 1))
@@ -83,9 +83,9 @@ class Writer:
         return self.spec.examples(Batch((*self.names, "y"), X))
 
     def learn(self, examples):
-        for key, holding in self.holdings.held.items():
-            holding.model.learn(examples)
-            holding.cursors[key] = Cursor(holding.model.sums.rows)
+        for key, shard in self.owned.shards.items():
+            shard.model.learn(examples)
+            shard.cursors[key] = Cursor(shard.model.sums.rows)
 
     def checkpoint(self):
         self.checkpoints.write(History(), lambda: None)

@@ -35,14 +35,15 @@ class Reason(StrEnum):
 @dataclass(frozen=True, slots=True)
 class Fault:
     reason: Reason
-    message: str
+    cause: str
     raw: bytes | None = None
     """The line or message as it came, where it could not be decoded."""
+    remedy: str = ""
+    """Advice that names a flag of `learn`, and so is left out for other callers."""
 
     @property
-    def cause(self) -> str:
-        """The message without a remedy that only the command line offers."""
-        return self.message.partition(" Fix the value, or pass --")[0]
+    def message(self) -> str:
+        return f"{self.cause} {self.remedy}" if self.remedy else self.cause
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,6 +74,8 @@ class Batch:
 
     def take(self, rows: slice | NDArray[np.intp]) -> Batch:
         """Select rows. An index array must not repeat a row."""
+        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self
         index = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
         faults = {}
         if self.faults:

@@ -44,7 +44,7 @@ def fit(
     if reason := model.spec.settings.order_dependence:
         raise MergeError(f"Cannot fit on Spark with {reason}, which depends on the rows' order.")
     blank = result.clone()
-    if model.held is None:
+    if model.retained is None:
         blank._adopt(Model.empty(model.spec))
     else:
         head = frame.limit(WARM_UP_ROWS).toArrow()

@@ -30,8 +30,8 @@ from online_sqn.features.settings import WARM_UP_ROWS, Settings, Task
 from online_sqn.features.spec import Spec
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictions
+from online_sqn.model.row_by_row.rank_one_fit import Answer
 from online_sqn.model.row_by_row.row_path import RowPath
-from online_sqn.solvers.blas import Array
 from online_sqn.store.saved import save_model
 
 Row = Mapping[Any, Any]
@@ -49,8 +49,6 @@ class Estimator(base.Estimator):
     def _adopt(self, model: Model) -> None:
         self._path = RowPath(model)
         self._schema = model.spec.schema
-        # Where a column holds times, even a row that lacks it needs the full rules.
-        self._has_times = any(column.kind == "time" for column in self._schema.columns.values())
 
     @property
     def n_rows(self) -> int:
@@ -59,7 +57,7 @@ class Estimator(base.Estimator):
 
     def learn_one(self, x: Row, y: Any, w: float = 1.0) -> None:
         """Learn one row with weight `w`. After an error the model is as it was."""
-        row = None if self._has_times else self._path.plain.encode(x)
+        row = self._path.encoder.encode(x)
         targets = self._plain_targets(y)
         plain_weight = isinstance(w, int | float) and 0 < w <= limits.MAGNITUDE
         if row is not None and targets is not None and plain_weight:
@@ -110,7 +108,7 @@ class Estimator(base.Estimator):
         super().mutate(new_attrs)
         if settings != model.spec.settings:
             model.spec = replace(model.spec, settings=settings)
-            model.retune()
+            model.learner.retune()
             self._adopt(model)
 
     def _warm_up(self, X: Any, y: Any) -> None:
@@ -133,11 +131,11 @@ class Estimator(base.Estimator):
         self, y: NDArray[Any], faults: dict[int, Fault]
     ) -> tuple[NDArray[Any], tuple[Hashable, ...]]: ...
 
-    def _predict_row(self, x: Row) -> tuple[Array, float, float]:
+    def _predict_row(self, x: Row) -> Answer:
         return self._path.predict(self._encode_row(x))
 
     def _encode_row(self, x: Row) -> Sequence[float]:
-        row = None if self._has_times else self._path.plain.encode(x)
+        row = self._path.encoder.encode(x)
         if row is None:
             row = self._path.encode(self._features(read_row(x, literal=self._schema.open)))
             self._remember_keys(x)
@@ -176,7 +174,7 @@ class Estimator(base.Estimator):
     def _remember_keys(self, x: Row) -> None:
         for key in x:
             if type(key) is not str:
-                self._path.plain.know_as(key, column_name(key))
+                self._path.encoder.know_as(key, column_name(key))
 
 
 def _raise_first(faults: Mapping[int, Fault], numbered: bool) -> None:

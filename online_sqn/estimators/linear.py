@@ -74,7 +74,7 @@ class SQNRegressor(Linear, Regressor):
         exact = model.exact_predictor()
         coefficients, intercept = exact.coefficients()
         for at in np.flatnonzero(np.isnan(row)).tolist():
-            row[at] = 0 if at in exact.inputs.indicators else exact.fill[at]
+            row[at] = 0 if at in exact.inputs.indicators else exact.imputed[at]
         terms = [
             (name, value, coefficients.get(name, 0.0))
             for name, value in zip(map(str, exact.inputs.items), row.tolist(), strict=True)

@@ -69,8 +69,8 @@ class Classifier(Estimator, base.MiniBatchClassifier):
         return self.classes[scores.argmax()] if self.classes else None
 
     def predict_proba_one(self, x: Row, **kwargs: Any) -> dict[Any, float]:
-        scores, sharpness, _ = self._predict_row(x)
-        shares = softmax(scores, sharpness).tolist() if self.classes else []
+        scores, calibration, _ = self._predict_row(x)
+        shares = softmax(calibration.logits(scores)).tolist() if self.classes else []
         return dict(zip(self.classes, shares, strict=True))
 
     def predict_many(self, X: Any) -> Any:
@@ -86,7 +86,7 @@ class Classifier(Estimator, base.MiniBatchClassifier):
 
     def _plain_targets(self, y: Any) -> list[float] | None:
         try:
-            return self._path.plain.targets.get(y)
+            return self._path.targets.get(y)
         except TypeError:
             return None
 
@@ -94,12 +94,12 @@ class Classifier(Estimator, base.MiniBatchClassifier):
         self, y: NDArray[Any], faults: dict[int, Fault]
     ) -> tuple[NDArray[Any], tuple[Hashable, ...]]:
         if y.dtype.kind == "O":
-            places: dict[Any, int] = {}
+            indices: dict[Any, int] = {}
             try:
-                codes = np.array([places.setdefault(label, len(places)) for label in y], np.intp)
+                codes = np.array([indices.setdefault(label, len(indices)) for label in y], np.intp)
             except TypeError as error:
                 raise DataError(f"The target y must hold labels: {error}.") from error
-            labels = [v.item() if isinstance(v, np.generic) else v for v in places]
+            labels = [v.item() if isinstance(v, np.generic) else v for v in indices]
         else:
             distinct, codes = np.unique(y, return_inverse=True)
             labels = distinct.tolist()

@@ -56,8 +56,8 @@ class Examples:
 def read_values(name: str, cells: Cells, faults: dict[int, Fault]) -> Array:
     """A regression's targets."""
     cells = cells.reading_numbers()
-    remedy = "a regression needs a number. Fix the value, or pass --task classification."
-    fault_cells(name, cells, cells.has_text(), remedy, faults)
+    but = "a regression needs a number."
+    fault_cells(name, cells, cells.has_text(), but, faults, "--task classification")
     _fault_missing(name, np.isnan(cells.numbers), faults)
     fault_extremes((name,), cells.numbers[:, None], faults)
     return cells.numbers

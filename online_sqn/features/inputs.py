@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,13 +15,8 @@ from scipy import sparse
 from online_sqn import limits
 from online_sqn.batch import Batch
 from online_sqn.features.caching import WithCaches
+from online_sqn.features.hashing import stable_hash
 from online_sqn.solvers.blas import Array
-
-
-def stable_hash(*parts: object) -> int:
-    """64 bits that are the same in every process and release. Stored models rely on that."""
-    text = "\x1f".join(map(str, parts)).encode(errors="surrogatepass")
-    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
 
 
 class Input(NamedTuple):
@@ -93,17 +87,16 @@ class Inputs(WithCaches):
         at = self.index.get(item)
         return self.index.get(item.bucket) if at is None and item.role == "category" else at
 
-    def stand_ins(self, fill: Array, means: Array) -> Array:
-        """What a missing number is read as: its fill, or its mean if it has never been missing."""
-        imputed = list(self.indicators)
-        values = means.copy()
-        values[imputed] = np.nan_to_num(fill[imputed])
+    def imputed_values(self, chosen: Array, means: Array) -> Array:
+        """What a missing number is read as: its mean, unless it has been missing before."""
+        values, indices = means.copy(), list(self.indicators)
+        values[indices] = np.nan_to_num(chosen[indices])
         return values
 
     def covering(self, batch: Batch) -> Inputs:
         """These inputs and those that a conformed batch adds."""
         items = [] if batch.names == self._number_names else list(map(Input, batch.names))
-        items += [Input(batch.names[at], "missing") for at in _columns_with_holes(batch.numbers)]
+        items += [Input(batch.names[at], "missing") for at in _columns_with_missing(batch.numbers)]
         for column, texts in batch.texts.items():
             values = texts.unique().drop_null().to_pylist()
             items += [Input.of_text(column, value) for value in values]
@@ -129,20 +122,20 @@ class Inputs(WithCaches):
         encoded = np.zeros((len(batch), len(self)), order="F")
         known = [at for at, name in enumerate(batch.names) if name in self.numbers]
         encoded[:, [self.numbers[batch.names[at]] for at in known]] = batch.numbers[:, known]
-        for source in _columns_with_holes(batch.numbers):
+        for source in _columns_with_missing(batch.numbers):
             if (at := self.find(Input(batch.names[source], "missing"))) is not None:
                 encoded[:, at] = np.isnan(batch.numbers[:, source])
         for column, texts in batch.texts.items():
             coded = texts.dictionary_encode()
             found = [self.find(Input.of_text(column, v)) for v in coded.dictionary.to_pylist()]
             lookup = np.array([*(-1 if at is None else at for at in found), -1])
-            places = lookup[coded.indices.fill_null(-1).to_numpy()]
-            rows = np.flatnonzero(places >= 0)
-            encoded[rows, places[rows]] = 1
+            indices = lookup[coded.indices.fill_null(-1).to_numpy()]
+            rows = np.flatnonzero(indices >= 0)
+            encoded[rows, indices[rows]] = 1
         return encoded
 
 
-def _columns_with_holes(numbers: NDArray[Any]) -> list[int]:
+def _columns_with_missing(numbers: NDArray[Any]) -> list[int]:
     if numbers.dtype.kind != "f" or not np.isnan(numbers.max(initial=0)):
         return []
     return [int(at) for at in np.flatnonzero(np.isnan(numbers).any(axis=0))]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from online_sqn.batch import Batch, Fault
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import Column, Schema
+from online_sqn.features.design import DesignLayout
 from online_sqn.features.examples import Examples, read_classes, read_values, read_weights
 from online_sqn.features.inputs import Inputs
 from online_sqn.features.layers.random_layer import RandomLayer
@@ -36,24 +38,24 @@ class Spec:
 
     @property
     def hidden(self) -> int:
-        return 0 if self.layer is None else len(self.layer.bias)
+        return 0 if self.layer is None else self.layer.units
 
-    @property
-    def first_direct(self) -> int:
-        return 0 if self.layer is None else self.layer.first_direct
+    def layout(self, inputs: Sized) -> DesignLayout:
+        first_direct = 0 if self.layer is None else self.layer.first_direct
+        return DesignLayout(self.hidden, first_direct, len(inputs))
 
-    def design(self, encoded: NDArray[Any], fill: Array, spare: int = 0) -> Array:
+    def design(self, encoded: NDArray[Any], imputed: Array, spare: int = 0) -> Array:
         """Rows of the least-squares problem: hidden units, direct links, `spare` unset columns."""
-        hidden, direct = self.hidden, encoded[:, self.first_direct :]
-        width = hidden + direct.shape[1]
+        layout = self.layout(imputed)
+        hidden, width, direct = layout.hidden, layout.width, encoded[:, layout.direct]
         # NumPy's inner loop runs along the memory, and is slow where that is short.
         design = np.empty((len(encoded), width + spare), order="F" if width < NARROW else "C")
         if self.layer is not None:
             self.layer.activate(encoded, out=design[:, :hidden])
         design[:, hidden:width] = direct
         if direct.dtype.kind == "f" and np.isnan(direct.max(initial=0)):
-            stand_ins = np.nan_to_num(fill[self.first_direct :])
-            np.copyto(design[:, hidden:width], stand_ins, where=np.isnan(direct))
+            values = np.nan_to_num(imputed[layout.direct])
+            np.copyto(design[:, hidden:width], values, where=np.isnan(direct))
         return design
 
     def examples(self, batch: Batch, times: Array | None = None) -> Examples:

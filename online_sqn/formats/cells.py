@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from online_sqn.batch import Texts
+from online_sqn.features.columns.numbers import CURRENCY, EXACT_DIGITS, parse_number
 from online_sqn.formats.options import ReadOptions
 
 _MISSING_IN_ANY_CASE = frozenset(
@@ -26,30 +27,10 @@ _MISSING = frozenset({"NA", "na", "NaN", "nan", "NAN", "NaT", "\\N"})
 _INFINITIES = {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity")}
 
 _PADDING = " \t\n\r\f\v\0\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
-_TO_ASCII = {0xFF01 + at: 0x21 + at for at in range(0x5E)} | str.maketrans(
-    "−–’\xa0\u2009\u202f", "--'   "
-)
-_CURRENCY = "[$€£¥₹]"
-_MIGHT_BE_NUMBER = re.compile(r"[-+(.,$€£¥₹ ]*[0-9][-+0-9.,' eE$€£¥₹%)]*")
-_ACCOUNTING_ZERO = re.compile(rf"{_CURRENCY} *-|- *{_CURRENCY}")
-_IP_ADDRESS = re.compile(r"(?:(?:25[0-5]|2[0-4]\d|1?\d?\d)\.){3}(?:25[0-5]|2[0-4]\d|1?\d?\d)")
-_EXACT_DIGITS = 15
-
-
-def _number_pattern(mark: str, thousands: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{thousands} '])\d{{3}}(?:(?P=gap)\d{{3}})*"
-    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
-    return re.compile(
-        rf"(?P<before>[-+(]?(?:{_CURRENCY} ?)?|{_CURRENCY} ?[-(])"
-        rf"(?P<whole>{grouped}{lakhs}|\d*)(?P<fraction>[{mark}]\d*)?(?P<power>[eE][-+]?\d+)?"
-        rf"(?P<after>(?: ?(?:{_CURRENCY}|%))?[-)]?)"
-    )
-
-
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_ACCOUNTING_ZERO = re.compile(rf"{CURRENCY} *-|- *{CURRENCY}")
 # The spellings that Arrow can convert in bulk, to the same value as `parse_number`.
 _PLAIN_NUMBER = {
-    mark: rf"^-?(?:0|[1-9]\d{{0,{_EXACT_DIGITS - 1}}})(?:[{mark}]\d+(?:[eE][-+]?\d+)?)?$"
+    mark: rf"^-?(?:0|[1-9]\d{{0,{EXACT_DIGITS - 1}}})(?:[{mark}]\d+(?:[eE][-+]?\d+)?)?$"
     for mark in ".,"
 }
 _WORTH_VECTORISING = 64
@@ -58,36 +39,6 @@ _WORTH_VECTORISING = 64
 def trim(text: str) -> str:
     text = text.strip(_PADDING)
     return text if text.isascii() else unicodedata.normalize("NFC", text)
-
-
-def parse_number(text: str, mark: str) -> float | None:
-    """The number that trimmed text spells when `mark` is the decimal mark.
-
-    >>> [parse_number(text, ",") for text in ("1.234,5", "(12)", "5%", "007", "1.2")]
-    [1234.5, -12.0, 0.05, None, None]
-    """
-    if not text.isascii():
-        text = text.translate(_TO_ASCII)
-    match = _MIGHT_BE_NUMBER.fullmatch(text) and _NUMBER[mark].fullmatch(text)
-    if not match or _IP_ADDRESS.fullmatch(text):
-        return None
-    before, whole, fraction, power, after = match.group(
-        "before", "whole", "fraction", "power", "after"
-    )
-    minuses = ("-" in before) + ("-" in after) + ("(" in before)
-    if minuses > 1 or ("(" in before) != (")" in after):
-        return None
-    if not whole.isdigit():
-        whole = re.sub(r"\D", "", whole)
-    # Codes and long identifiers would lose their leading zeros or their last digits.
-    if not (fraction or power) and len(whole) > _EXACT_DIGITS:
-        return None
-    if text.isdigit() and text[0] == "0" and len(text) > 1:
-        return None
-    value = float(f"0{whole}.{(fraction or '')[1:]}{power or ''}")
-    if "%" in after:
-        value /= 100
-    return -value if minuses else value
 
 
 class CellRules:

@@ -1,16 +1,28 @@
 """From least-squares scores to probabilities that mean what they say."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.optimize import brentq
 
 from online_sqn.solvers.blas import Array
 
 # Never 0, so that the likeliest class is always the one with the highest score.
-_SHARPNESS_RANGE = (0.01, 1000.0)
+_RANGE = (0.01, 1000.0)
 
 
-def softmax(scores: Array, sharpness: float | Array) -> Array:
-    powers = np.exp(sharpness * (scores - scores.max(axis=-1, keepdims=True)))
+@dataclass(frozen=True)
+class Calibration:
+    """From scores to logits. The default changes nothing, as a regression needs."""
+
+    inverse_temperature: float = 1.0
+
+    def logits(self, scores: Array) -> Array:
+        return self.inverse_temperature * scores
+
+
+def softmax(logits: Array) -> Array:
+    powers = np.exp(logits - logits.max(axis=-1, keepdims=True))
     shares: Array = powers / powers.sum(axis=-1, keepdims=True)
     return shares
 
@@ -21,7 +33,7 @@ def leave_one_out(scores: Array, targets: Array, leverage: Array) -> Array:
     return targets - residuals
 
 
-def best_sharpness(scores: Array, targets: Array, weights: Array, count: float) -> float:
+def best_inverse_temperature(scores: Array, targets: Array, weights: Array, count: float) -> float:
     """The inverse temperature with the least log loss on held-out scores of `count` rows."""
     classes = targets.shape[1]
     if classes < 2 or not weights.any():
@@ -30,13 +42,13 @@ def best_sharpness(scores: Array, targets: Array, weights: Array, count: float) 
     doubt = 2 / (count + 2)
     earned = (scores * (targets * (1 - doubt) + doubt / classes)).sum(axis=1)
 
-    def slope(log_sharpness: float) -> float:
-        expected = (softmax(scores, np.exp(log_sharpness)) * scores).sum(axis=1)
+    def slope(log_value: float) -> float:
+        expected = (softmax(np.exp(log_value) * scores) * scores).sum(axis=1)
         return float(np.average(expected - earned, weights=weights))
 
-    low, high = np.log(_SHARPNESS_RANGE)
+    low, high = np.log(_RANGE)
     if slope(low) >= -1e-12:
-        return _SHARPNESS_RANGE[0]
+        return _RANGE[0]
     if slope(high) <= 0:
-        return _SHARPNESS_RANGE[1]
+        return _RANGE[1]
     return float(np.exp(brentq(slope, low, high, xtol=1e-11)))

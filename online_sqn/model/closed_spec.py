@@ -6,9 +6,7 @@ import logging
 import math
 from dataclasses import replace
 
-import numpy as np
-
-from online_sqn.features.columns.cells import number_text
+from online_sqn.features.columns.numbers import number_text
 from online_sqn.features.columns.schema import Column, Schema, listing
 from online_sqn.features.inputs import Input, Inputs
 from online_sqn.features.spec import Spec
@@ -37,9 +35,8 @@ def closed_spec(spec: Spec, sums: Sums) -> Spec:
 
 
 def _ever_nonzero(spec: Spec, sums: Sums) -> set[str]:
-    direct = slice(spec.hidden, spec.hidden + len(sums.inputs) - spec.first_direct)
     nonzero = (sums.moments.spread.diagonal() != 0) | (sums.moments.mean != 0)
-    everywhere = np.pad(nonzero[direct], (spec.first_direct, 0), constant_values=True)
+    everywhere = spec.layout(sums.inputs).by_input(nonzero, True)
     return {name for name, at in sums.inputs.numbers.items() if everywhere[at]}
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from online_sqn.features.spec import Spec
-from online_sqn.model.calibration import best_sharpness, leave_one_out
+from online_sqn.model.calibration import Calibration, best_inverse_temperature, leave_one_out
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array, matmul
@@ -23,19 +23,19 @@ class Tuning:
     """What takes O(n³) to choose. Row-by-row learning keeps it for a stretch of rows."""
 
     l2: float
-    sharpness: float
+    calibration: Calibration
     noise: float
     due: int
     """The row count at which to choose again."""
     variances: dict[str, float]
     """Of the columns that the penalty standardised."""
 
-    def held(self, spec: Spec, sums: Sums) -> Array:
+    def frozen_variances(self, spec: Spec, sums: Sums) -> Array:
         """Those variances for each column of the design, and NaN for the other columns."""
-        held = np.full(spec.hidden + len(sums.inputs) - spec.first_direct, np.nan)
-        for name, at in _direct_numbers(spec, sums).items():
-            held[at] = self.variances.get(name, np.nan)
-        return held
+        by_input = np.full(len(sums.inputs), np.nan)
+        for name, at in sums.inputs.numbers.items():
+            by_input[at] = self.variances.get(name, np.nan)
+        return spec.layout(sums.inputs).by_column(by_input, np.nan)
 
 
 @dataclass(frozen=True)
@@ -47,31 +47,28 @@ class Fit:
     @classmethod
     def of(cls, spec: Spec, sums: Sums, tuning: Tuning | None = None) -> Fit:
         """Solve the sums. Without a tuning to keep, the result is a function of them alone."""
-        l2 = spec.settings.l2
-        standardised = np.pad(sums.inputs.is_number[spec.first_direct :], (spec.hidden, 0))
+        l2, layout = spec.settings.l2, spec.layout(sums.inputs)
+        standardised = layout.by_column(sums.inputs.is_number)
         if l2 != "auto":
             penalty = Penalty(l2, np.zeros_like(standardised))
         elif tuning is None:
             penalty = Penalty(None, standardised)
         else:
-            penalty = Penalty(tuning.l2, standardised, tuning.held(spec, sums))
+            penalty = Penalty(tuning.l2, standardised, tuning.frozen_variances(spec, sums))
         if tuning is not None:
             return cls(sums, Ridge(sums.moments, penalty, damped=l2 == "auto"), tuning)
         sums = sums.recentred(spec)
         ridge = Ridge(sums.moments, penalty)
+        calibration, noise = Calibration(), 1.0
         if spec.settings.classifies:
-            sharpness, noise = _calibrate(spec, sums, ridge), 1.0
-        else:
-            sharpness, noise = 1.0, ridge.noise() if sums.moments.count > 1.5 else 1.0
+            calibration = Calibration(_calibrate(spec, sums, ridge))
+        elif sums.moments.count > 1.5:
+            noise = ridge.noise()
         due = sums.rows + _stretch(sums, ridge.width)
-        settled = sums.rows >= _SETTLED_ROWS
-        found = {
-            name: float(ridge.variances[at]) for name, at in _direct_numbers(spec, sums).items()
-        }
-        variances = {
-            name: variance for name, variance in found.items() if settled and variance == variance
-        }
-        return cls(sums, ridge, Tuning(ridge.strength, sharpness, noise, due, variances))
+        found = layout.by_input(ridge.variances, np.nan).tolist()
+        settled = sums.inputs.numbers.items() if sums.rows >= _SETTLED_ROWS else ()
+        variances = {name: found[at] for name, at in settled if not np.isnan(found[at])}
+        return cls(sums, ridge, Tuning(ridge.strength, calibration, noise, due, variances))
 
     def predictor(self, spec: Spec) -> Predictor:
         n, moments = self.ridge.width, self.sums.moments
@@ -85,11 +82,11 @@ class Fit:
             spec=spec,
             inputs=self.sums.inputs,
             classes=self.sums.classes,
-            fill=self.sums.inputs.stand_ins(self.sums.fill, self.sums.input_means(spec)),
+            imputed=self.sums.inputs.imputed_values(self.sums.imputed, self.sums.input_means(spec)),
             origin=moments.origin[:n],
             weights=self.ridge.x,
             at_origin=self.ridge.at_origin,
-            sharpness=self.tuning.sharpness,
+            calibration=self.tuning.calibration,
             noise=self.tuning.noise * inflation,
             error_root=error_root,
         )
@@ -98,12 +95,6 @@ class Fit:
     def row_weight(self) -> float:
         moments = self.ridge.moments
         return moments.weight / moments.count if moments.weight else 1.0
-
-
-def _direct_numbers(spec: Spec, sums: Sums) -> dict[str, int]:
-    """Where in the design each number's direct link is."""
-    shift, numbers = spec.hidden - spec.first_direct, sums.inputs.numbers
-    return {name: at + shift for name, at in numbers.items() if at >= spec.first_direct}
 
 
 def _stretch(sums: Sums, width: int) -> int:
@@ -116,10 +107,10 @@ def _calibrate(spec: Spec, sums: Sums, ridge: Ridge) -> float:
     sample, moments, n = sums.sample, sums.moments, ridge.width
     if not moments.weight:
         return 1.0
-    centred = spec.design(sample.rows.encoded, sums.fill) - moments.mean[:n]
+    centred = spec.design(sample.rows.encoded, sums.imputed) - moments.mean[:n]
     scores = matmul(centred, ridge.x) + moments.mean[n:]
     reach = np.square(matmul(centred, ridge.root)).sum(axis=1) + 1 / moments.weight
     leverage: Array = reach * sample.rows.weights / sample.copies
     held_out = leave_one_out(scores, sample.rows.targets, leverage)
     count = min(float(sample.copies.sum()), moments.count)
-    return best_sharpness(held_out, sample.rows.targets, sample.rows.weights, count)
+    return best_inverse_temperature(held_out, sample.rows.targets, sample.rows.weights, count)

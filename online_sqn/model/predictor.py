@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -10,22 +11,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.batch import Batch
+from online_sqn.features.columns.labels import as_read
 from online_sqn.features.inputs import Inputs
 from online_sqn.features.spec import Spec
-from online_sqn.model.adaptation import Correction
-from online_sqn.model.calibration import softmax
+from online_sqn.model.calibration import Calibration, softmax
+from online_sqn.model.learners.drift_correction import Correction
 from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
 
 # Rows at a time: enough for BLAS to run at full speed, few enough to stay near the cache.
 BLOCK_ROWS = 2048
+_BLOCK_CELLS = 2**22
 
 
 @dataclass(frozen=True)
 class Predictions:
     scores: Array
-    """Rows × 1 for a regression, and rows × classes for a classifier."""
+    """Rows × 1 for a regression, and rows × classes of logits for a classifier."""
     classes: tuple[Any, ...]
-    sharpness: float
     deviations: Array | None = None
     """The standard deviation of each row's target about its prediction, if that was asked for."""
 
@@ -37,7 +39,7 @@ class Predictions:
 
     @property
     def probabilities(self) -> Array:
-        return softmax(self.scores, self.sharpness)
+        return softmax(self.scores)
 
     def values(self) -> list[Any]:
         """The predicted numbers or labels, as Python's own types."""
@@ -57,12 +59,12 @@ class Predictor:
     spec: Spec
     inputs: Inputs
     classes: tuple[Any, ...]
-    fill: Array
+    imputed: Array
     origin: Array
     weights: Array
     at_origin: Array
     """The scores of a design row that equals `origin`."""
-    sharpness: float
+    calibration: Calibration
     noise: float
     """The variance of a target about the true function."""
     error_root: Array
@@ -71,22 +73,36 @@ class Predictor:
 
     def predict(self, features: Batch, *, deviations: bool = False) -> Predictions:
         """Predict a batch that `spec.schema.conform` made, and that has no faults."""
-        return self.predict_encoded(self.inputs.encode(features), deviations=deviations)
+        return self._predict(
+            len(features), lambda rows: self.inputs.encode(features.take(rows)), deviations
+        )
 
     def predict_encoded(self, encoded: NDArray[Any], *, deviations: bool = False) -> Predictions:
-        scores = np.empty((len(encoded), len(self.at_origin)))
-        variances = np.full(len(encoded), self.noise)
-        for start in range(0, len(encoded), BLOCK_ROWS):
-            rows = slice(start, start + BLOCK_ROWS)
-            design = self.spec.design(encoded[rows], self.fill)
+        return self._predict(len(encoded), encoded.__getitem__, deviations)
+
+    def _predict(
+        self, count: int, encode: Callable[[slice], NDArray[Any]], deviations: bool
+    ) -> Predictions:
+        scores = np.empty((count, len(self.at_origin)))
+        variances = np.full(count, self.noise)
+        # In blocks, since a short row can have thousands of inputs once it is encoded.
+        step = min(BLOCK_ROWS, _BLOCK_CELLS // max(len(self.inputs), 1) + 1)
+        for start in range(0, count, step):
+            encoded = encode(rows := slice(start, start + step))
+            design = self.spec.design(encoded, self.imputed)
             subtract_from_rows(design, self.origin)
             np.add(matmul(design, self.weights), self.at_origin, out=scores[rows])
             if deviations:
                 variances[rows] *= 1 + np.square(matmul(design, self.error_root)).sum(axis=1)
-        if self.correction is not None:
-            scores += self.correction.of(scores, encoded)
+            if self.correction is not None:
+                scores[rows] += self.correction.of(scores[rows], encoded)
         spread = np.sqrt(variances) if deviations else None
-        return Predictions(scores, self.classes, self.sharpness, spread)
+        return Predictions(self.calibration.logits(scores), self.classes, spread)
+
+    def class_indices(self, labels: Iterable[Hashable]) -> NDArray[np.intp]:
+        """Where each decoded label is among the classes, or -1."""
+        index = {as_read(label): at for at, label in enumerate(self.classes)}
+        return np.array([index.get(label, -1) for label in labels], np.intp)
 
     def coefficients(self) -> tuple[dict[str, float], float]:
         """A linear regression's coefficients by name, in the data's units, and its intercept.
@@ -95,6 +111,6 @@ class Predictor:
         """
         weights = self.weights[:, 0].copy()
         for at, indicator in self.inputs.indicators.items():
-            weights[indicator] += self.fill[at] * weights[at]
+            weights[indicator] += self.imputed[at] * weights[at]
         intercept = float(self.at_origin[0] - self.origin @ self.weights[:, 0])
         return dict(zip(map(str, self.inputs.items), weights.tolist(), strict=True)), intercept

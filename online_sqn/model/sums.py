@@ -13,9 +13,10 @@ from scipy import sparse
 from online_sqn import limits
 from online_sqn.errors import LimitError
 from online_sqn.features.columns.labels import in_order, label_text
-from online_sqn.features.inputs import Inputs, stable_hash
+from online_sqn.features.hashing import stable_hash
+from online_sqn.features.inputs import Inputs
 from online_sqn.features.spec import Spec
-from online_sqn.model.rows import Rows, Sample, hash_ranks
+from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows, hash_ranks
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
 
@@ -33,10 +34,10 @@ class Sums:
 
     inputs: Inputs
     classes: tuple[Any, ...]
-    fill: Array
-    """What stands in for each input where it is missing. NaN, read as 0, until one is seen."""
+    imputed: Array
+    """The value of each input where it is missing. NaN, read as 0, until one is seen."""
     moments: Moments
-    sample: Sample
+    sample: CalibrationSample
     rows: int = 0
     clock: float = 0.0
     """When a row has its full weight: a row count, or Unix seconds."""
@@ -44,12 +45,11 @@ class Sums:
     @classmethod
     def empty(cls, spec: Spec, classes: tuple[Any, ...] = ()) -> Sums:
         inputs, outputs = len(spec.inputs), len(classes) if spec.settings.classifies else 1
-        size = spec.hidden + inputs - spec.first_direct + outputs
-        fill = np.full(inputs, np.nan)
+        imputed = np.full(inputs, np.nan)
         for name, (centre, _) in spec.scales.items():
-            fill[spec.inputs.numbers[name]] = centre
-        moments = Moments.empty(size, spec.settings.precision)
-        return cls(spec.inputs, classes, fill, moments, Sample.none(inputs, outputs))
+            imputed[spec.inputs.numbers[name]] = centre
+        moments = Moments.empty(spec.layout(spec.inputs).width + outputs, spec.settings.precision)
+        return cls(spec.inputs, classes, imputed, moments, CalibrationSample.none(inputs, outputs))
 
     def copy(self) -> Sums:
         return replace(self, moments=self.moments.copy())
@@ -69,17 +69,17 @@ class Sums:
         """Sparse matrices that take this encoding's inputs, and its targets, to another."""
         if not spec.settings.classifies:
             return inputs.mapping_from(self.inputs), sparse.eye_array(1, format="csr")
-        places = np.array([classes.index(label) for label in self.classes], dtype=np.intp)
-        outputs = sparse.eye_array(len(classes), format="csr")[places]
+        indices = np.array([classes.index(label) for label in self.classes], dtype=np.intp)
+        outputs = sparse.eye_array(len(classes), format="csr")[indices]
         return inputs.mapping_from(self.inputs), outputs
 
-    def add(self, spec: Spec, rows: Rows, times: Array | None = None) -> None:
+    def add(self, spec: Spec, rows: EncodedRows, times: Array | None = None) -> None:
         ages = self._advance(spec, len(rows), times)
         if ages is not None:
             rows = replace(rows, weights=rows.weights * np.exp2(-ages))
-        self._choose_fill(spec, rows.encoded)
+        self._choose_imputed(spec, rows.encoded)
         outputs = rows.targets.shape[1]
-        design = spec.design(rows.encoded, self.fill, spare=outputs)
+        design = spec.design(rows.encoded, self.imputed, spare=outputs)
         design[:, design.shape[1] - outputs :] = rows.targets
         if spec.settings.classifies:
             ranks = self._ranks(spec, rows, design)
@@ -97,8 +97,8 @@ class Sums:
         total = self.widened(spec, self.inputs.including(other.inputs.items), other.classes)
         if (other.inputs, other.classes) != (total.inputs, total.classes):
             other = other._aligned(spec, total.inputs, total.classes)
-        fill = np.where(np.isnan(total.fill), other.fill, total.fill)
-        total, other = total.refilled(spec, fill), other.refilled(spec, fill)
+        imputed = np.where(np.isnan(total.imputed), other.imputed, total.imputed)
+        total, other = total.reimputed(spec, imputed), other.reimputed(spec, imputed)
         factor, sample = 1.0, other.sample
         if (half_life := spec.settings.half_life) and other.rows:
             in_rows = spec.settings.half_life_unit == "rows"
@@ -111,66 +111,69 @@ class Sums:
         total.rows += other.rows
         return total
 
-    def refilled(self, spec: Spec, fill: Array) -> Sums:
-        """The sums that other stand-ins would have given: an exact change of coordinates."""
-        change = np.nan_to_num(fill) - np.nan_to_num(self.fill)
-        shift = spec.hidden - spec.first_direct
-        moved = [at for at in self._direct_indicators(spec) if change[at]]
+    def reimputed(self, spec: Spec, imputed: Array) -> Sums:
+        """The sums that other imputed values would have given: an exact change of coordinates."""
+        change = np.nan_to_num(imputed) - np.nan_to_num(self.imputed)
+        moved = [at for at in self.imputed_inputs(spec) if change[at]]
         if not moved:
-            return replace(self, fill=fill)
+            return replace(self, imputed=imputed)
         size = len(self.moments.origin)
-        places = np.array([[self.inputs.indicators[at] for at in moved], moved]) + shift
-        shear = sparse.csr_array((change[moved], tuple(places)), shape=(size, size))
+        column, indicators = spec.layout(self.inputs).column, self.inputs.indicators
+        pairs = np.array([(column(indicators[at]), column(at)) for at in moved])
+        shear = sparse.csr_array((change[moved], tuple(pairs.T)), shape=(size, size))
         moments = self.moments.transformed(sparse.eye_array(size) + shear)
-        return replace(self, fill=fill, moments=moments)
+        return replace(self, imputed=imputed, moments=moments)
 
     def recentred(self, spec: Spec) -> Sums:
         """These sums with each missing number at the mean of those seen, whatever came first."""
         mean = self.input_means(spec)
-        fill = self.fill.copy()
-        for at in self._direct_indicators(spec):
+        imputed = self.imputed.copy()
+        for at in self.imputed_inputs(spec):
             present = 1 - mean[self.inputs.indicators[at]]
-            if present > 1e-9 and not np.isnan(fill[at]):
-                fill[at] += (mean[at] - fill[at]) / present
-        return self.refilled(spec, fill)
+            if present > 1e-9 and not np.isnan(imputed[at]):
+                imputed[at] += (mean[at] - imputed[at]) / present
+        return self.reimputed(spec, imputed)
 
     def input_means(self, spec: Spec) -> Array:
         """The mean of each input that has a direct link, and 0 for the others."""
-        direct = len(self.inputs) - spec.first_direct
-        mean = self.moments.mean[spec.hidden : spec.hidden + direct]
-        return np.pad(mean, (spec.first_direct, 0))
+        return spec.layout(self.inputs).by_input(self.moments.mean)
 
     def target_means(self) -> Array:
         """The mean target, or each class's share of the rows."""
         return self.moments.mean[-(len(self.classes) or 1) :]
 
-    def _direct_indicators(self, spec: Spec) -> list[int]:
-        return [at for at in self.inputs.indicators if at >= spec.first_direct]
+    def imputed_inputs(self, spec: Spec) -> list[int]:
+        """The numbers that have been missing, and have a direct link."""
+        column = spec.layout(self.inputs).column
+        return [at for at in self.inputs.indicators if column(at) is not None]
 
     def _aligned(self, spec: Spec, inputs: Inputs, classes: tuple[Any, ...]) -> Sums:
         to_inputs, to_outputs = self.mappings(spec, inputs, classes)
-        direct = to_inputs[spec.first_direct :, spec.first_direct :]
-        transform = sparse.block_diag([sparse.eye_array(spec.hidden), direct, to_outputs], "csr")
-        fill = np.full(len(inputs), np.nan)
+        old, new = spec.layout(self.inputs), spec.layout(inputs)
+        direct = to_inputs[old.direct, new.direct]
+        transform = sparse.block_diag([sparse.eye_array(new.hidden), direct, to_outputs], "csr")
+        imputed = np.full(len(inputs), np.nan)
         for name, at in self.inputs.numbers.items():
-            fill[inputs.numbers[name]] = self.fill[at]
+            imputed[inputs.numbers[name]] = self.imputed[at]
         return replace(
             self,
             inputs=inputs,
             classes=classes,
-            fill=fill,
+            imputed=imputed,
             moments=self.moments.transformed(transform),
             sample=replace(self.sample, rows=self.sample.rows.mapped(to_inputs, to_outputs)),
         )
 
-    def _choose_fill(self, spec: Spec, encoded: NDArray[Any]) -> None:
-        """Stand in with a value that was seen: 0 would cost a timestamp most of its digits."""
-        unset = np.flatnonzero(np.isnan(self.fill) & self.inputs.is_number)
-        unset = unset[unset >= spec.first_direct]
+    def _choose_imputed(self, spec: Spec, encoded: NDArray[Any]) -> None:
+        """Impute a value that was seen: 0 would cost a timestamp most of its digits."""
+        direct = spec.layout(self.inputs).direct
+        unset = direct.start + np.flatnonzero(
+            (np.isnan(self.imputed) & self.inputs.is_number)[direct]
+        )
         if unset.size and len(encoded):
-            fill = self.fill.copy()
-            fill[unset] = encoded[np.isnan(encoded[:, unset]).argmin(axis=0), unset]
-            self.moments, self.fill = self.refilled(spec, fill).moments, fill
+            imputed = self.imputed.copy()
+            imputed[unset] = encoded[np.isnan(encoded[:, unset]).argmin(axis=0), unset]
+            self.moments, self.imputed = self.reimputed(spec, imputed).moments, imputed
 
     def _advance(self, spec: Spec, count: int, times: Array | None) -> Array | None:
         """Move the clock on to the newest of these rows. Returns their ages in half-lives."""
@@ -192,11 +195,11 @@ class Sums:
             self.sample = self.sample.decayed(factor)
             self.clock = clock
 
-    def _ranks(self, spec: Spec, rows: Rows, design: Array) -> Array:
+    def _ranks(self, spec: Spec, rows: EncodedRows, design: Array) -> Array:
         labels = np.array([stable_hash(label_text(label)) for label in self.classes], np.uint64)
         salts = labels[rows.targets.argmax(axis=1)]
         if spec.layer is not None and spec.layer.is_exact:
-            units = _UNIT_HASHES[: spec.hidden]
+            units = _UNIT_HASHES[: spec.layer.units]
             return hash_ranks(design[:, : len(units)], units, salts)
         return hash_ranks(rows.encoded.astype(np.float64), self.inputs.hashes, salts)
 
@@ -207,7 +210,7 @@ def _check_size(spec: Spec, inputs: Inputs, classes: tuple[Any, ...]) -> None:
             f"The target has more than {limits.CLASSES:,} classes, which is the limit. "
             "Check that it is the right column, and that the task is not a regression."
         )
-    check_width(spec.hidden + len(inputs) - spec.first_direct)
+    check_width(spec.layout(inputs).width)
 
 
 def check_width(width: int) -> None:

@@ -90,14 +90,14 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
             stack.enter_context(sole_worker(store, reason))
 
         progress.classifies = spec.settings.classifies
-        holdings = OwnedShards(spec, PublishedShards(store, spec))
-        checkpoints = Checkpoints(store, holdings, job.run.keep)
-        if initial and (key := initial.plant(holdings, store)):
+        owned = OwnedShards(spec, PublishedShards(store, spec))
+        checkpoints = Checkpoints(store, owned, job.run.keep)
+        if initial and (key := initial.plant(owned, store)):
             checkpoints.write(History(), letters.save)
             checkpoints.rows_added = 0
             if key != ALL_PARTITIONS:
-                del holdings.held[key]
-        Worker(source, holdings, checkpoints, letters, job.run, progress, stop).run(owed)
+                del owned.shards[key]
+        Worker(source, owned, checkpoints, letters, job.run, progress, stop).run(owed)
     if errors := sum(count for reason, count in progress.rejected.items() if reason.is_error):
         log.warning("Rejected rows: %s. They are in %s.", f"{errors:,}", letters.location)
     return _summary(progress, checkpoints.rows_added)

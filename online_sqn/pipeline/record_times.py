@@ -18,6 +18,6 @@ def believable(times: Array, clock: float) -> Array:
     missing one, reads as the partition's latest so far. That is `clock` before these, or 0.
     """
     now = time.time()
-    sound = times <= now + _CLOCK_SKEW_SECONDS
-    known = np.where(sound, np.minimum(times, now), clock or times[sound][:1].sum())
-    return np.where(sound, known, np.maximum.accumulate(np.maximum(known, clock)).clip(max=now))
+    valid = times <= now + _CLOCK_SKEW_SECONDS
+    known = np.where(valid, np.minimum(times, now), clock or times[valid][:1].sum())
+    return np.where(valid, known, np.maximum.accumulate(np.maximum(known, clock)).clip(max=now))

@@ -45,19 +45,19 @@ class Worker:
     def __init__(
         self,
         source: Source,
-        holdings: OwnedShards,
+        owned: OwnedShards,
         checkpoints: Checkpoints,
         letters: DeadLetters,
         options: RunOptions,
         progress: Progress,
         stop: Event,
     ) -> None:
-        self._source, self._holdings, self._checkpoints = source, holdings, checkpoints
+        self._source, self._owned, self._checkpoints = source, owned, checkpoints
         self._letters, self._options, self._progress = letters, options, progress
-        self._spec, self._stop = holdings.spec, stop
+        self._spec, self._stop = owned.spec, stop
         self._notices = Notices(source)
         self._rejects = Rejects(options, letters, self._notices, endless=source.endless)
-        self._scorer = Scorer(holdings, progress)
+        self._scorer = Scorer(owned, progress)
         self._show_store()
         self._scoreboard = Scoreboard(progress)
         self._due = time.monotonic() + options.snapshot_every
@@ -89,12 +89,12 @@ class Worker:
                 self._insist(self._letters.save)
         progress.connected, progress.last_poll = source.connected, time.time()
         progress.lag, progress.rebalances = source.lag(), source.rebalances
-        others_wait = source.drained() and not source.finished(self) and self._holdings.ahead()
+        others_wait = source.drained() and not source.finished(self) and self._owned.ahead()
         if time.monotonic() >= self._due or others_wait:
             self._try_checkpoint()
 
     def _take(self, chunk: Chunk) -> None:
-        holding = self._holdings.held[shard_key(self._spec.settings, chunk.partition)]
+        shard = self._owned.shards[shard_key(self._spec.settings, chunk.partition)]
         reasons: Counter[str] = Counter()
         if len(chunk.batch):
             with self._progress.timing("read"):
@@ -103,25 +103,23 @@ class Worker:
                 self._rejects.handle(chunk, faults)
                 unknown = self._notices.columns(chunk.batch, self._spec.schema)
             if chunk.times is not None and self._spec.settings.half_life_unit == "seconds":
-                examples = replace(
-                    examples, times=believable(chunk.times, holding.model.sums.clock)
-                )
-            classes = holding.model.sums.classes
-            self._score_and_learn(holding, examples.valid())
-            self._notices.classes(classes, holding.model.sums.classes)
+                examples = replace(examples, times=believable(chunk.times, shard.model.sums.clock))
+            classes = shard.model.sums.classes
+            self._score_and_learn(shard, examples.valid())
+            self._notices.classes(classes, shard.model.sums.classes)
             for fault in faults.values():
                 reasons[fault.reason.value] += 1
                 self._progress.rejected[fault.reason] += 1
             self._progress.rows_with_unknown_columns += unknown
         # A row that the cursor does not pass will be read again, and counted then.
-        if chunk.cursor != holding.cursors.get(chunk.partition, Cursor(0)):
-            holding.cursors[chunk.partition] = chunk.cursor
-            holding.rejected += reasons
+        if chunk.cursor != shard.cursors.get(chunk.partition, Cursor(0)):
+            shard.cursors[chunk.partition] = chunk.cursor
+            shard.rejected += reasons
 
-    def _score_and_learn(self, holding: OwnedShard, examples: Examples) -> None:
+    def _score_and_learn(self, shard: OwnedShard, examples: Examples) -> None:
         if not len(examples):
             return
-        progress, settings, model = self._progress, self._spec.settings, holding.settled()
+        progress, settings, model = self._progress, self._spec.settings, shard.settled()
         # Passing a limit must come before any row is summed, or the cursor would not match.
         inputs, labels = model.sums.inputs.covering(examples.features), examples.present_labels()
         if settings.adapt:
@@ -140,7 +138,7 @@ class Worker:
                     self._scoreboard.score(predictions, part, self._scorer.means)
             with progress.timing("learn"):
                 if settings.adapt:
-                    self._adapt(holding, part)
+                    self._adapt(shard, part)
                 else:
                     model.learn(part)
             start += len(part)
@@ -150,18 +148,17 @@ class Worker:
             self._scoreboard.learned(len(part))
         progress.batches += 1
 
-    def _adapt(self, holding: OwnedShard, examples: Examples) -> None:
+    def _adapt(self, shard: OwnedShard, examples: Examples) -> None:
         """Each row is scored by the model as the row before left it."""
-        before, means = holding.settled().sums.classes, self._scorer.means
-        holding.path = holding.path or RowPath(holding.model)
-        answers, start = holding.path.learn_each(examples), 0
+        before, means = shard.settled().sums.classes, self._scorer.means
+        shard.path = shard.path or RowPath(shard.model)
+        answers, start = shard.path.learn_each(examples), 0
         for classes, group in groupby(answers, lambda answer: answer.classes):
             run = list(group)
             part, start = examples.take(slice(start, start + len(run))), start + len(run)
             if classes == before and len(means) == (len(classes) or 1):
-                # Each row has its own temperature, which goes into its scores.
-                scores = np.concatenate([answer.scores * answer.sharpness for answer in run])
-                self._scoreboard.score(Predictions(scores, classes, 1.0), part, means)
+                scores = np.concatenate([answer.scores for answer in run])
+                self._scoreboard.score(Predictions(scores, classes), part, means)
 
     def _try_checkpoint(self) -> None:
         """A store that is out of reach for a while costs nothing but the snapshot's age."""
@@ -186,7 +183,7 @@ class Worker:
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
     def _checkpoint(self) -> None:
-        published = self._holdings.published
+        published = self._owned.published
         version = published.next_version
         try:
             with self._progress.timing("snapshot"):
@@ -207,25 +204,25 @@ class Worker:
         self._source.acknowledge(published.cursors)
 
     def _show_store(self) -> None:
-        if (snapshot := self._holdings.published.snapshot) is not None:
+        if (snapshot := self._owned.published.snapshot) is not None:
             progress = self._progress
             progress.version, progress.snapshot_time = snapshot.version, snapshot.created
             progress.model_rows = snapshot.rows
 
     def published(self) -> Mapping[str, Cursor]:
         self._insist(self._checkpoints.catch_up)
-        return self._holdings.published.cursors
+        return self._owned.published.cursors
 
     def claim(self, partitions: Collection[str]) -> Mapping[str, Cursor]:
         keys = {partition: shard_key(self._spec.settings, partition) for partition in partitions}
         self._insist(self._checkpoints.catch_up)
-        self._insist(lambda: self._holdings.claim(keys.values()))
+        self._insist(lambda: self._owned.claim(keys.values()))
         self._scorer.outdate()
-        cursors = {p: self._holdings.held[key].cursors.get(p) for p, key in keys.items()}
+        cursors = {p: self._owned.shards[key].cursors.get(p) for p, key in keys.items()}
         return {partition: cursor for partition, cursor in cursors.items() if cursor is not None}
 
     def release(self, partitions: Collection[str]) -> None:
         # If this fails, the next owner replays from the store's offsets.
         self._try_checkpoint()
         for key in {shard_key(self._spec.settings, p) for p in partitions} - {ALL_PARTITIONS}:
-            self._holdings.held.pop(key, None)
+            self._owned.shards.pop(key, None)

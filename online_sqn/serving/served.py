@@ -4,17 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from online_sqn import limits
 from online_sqn.batch import Batch, Reason
 from online_sqn.errors import DataError, LimitError
 from online_sqn.features.columns.labels import label_text
-from online_sqn.model.predictor import BLOCK_ROWS, Predictions
-from online_sqn.serving.row_encoder import RowEncoder
+from online_sqn.model.predictor import Predictions
+from online_sqn.model.row_by_row.row_encoder import RowEncoder
 from online_sqn.store.records import Snapshot
 
-_BLOCK_CELLS = 2**22
 _BYTES_PER_NUMBER = 32
 
 
@@ -28,27 +25,14 @@ class Served:
         self.predictor = snapshot.predictor
         self.schema = snapshot.predictor.spec.schema
         self.class_names = tuple(map(label_text, self.predictor.classes))
-        self.row_encoder = RowEncoder(self.predictor)
+        self.row_encoder = RowEncoder(self.schema, self.predictor.inputs, final=True)
 
     def predict(self, batch: Batch, *, deviations: bool) -> Predictions:
         """Predict every row, or raise for the first that cannot be read."""
         self._check_reply_size(len(batch))
-        predictor, features = self.predictor, self.schema.conform(batch)
+        features = self.schema.conform(batch)
         _raise_first_fault(features)
-        # In blocks, since a short row can have thousands of inputs once it is encoded.
-        step = min(BLOCK_ROWS, _BLOCK_CELLS // max(len(predictor.inputs), 1) + 1)
-        if 0 < len(batch) <= step:
-            return predictor.predict(features, deviations=deviations)
-        scores, spread = np.empty((len(batch), len(predictor.at_origin))), np.empty(len(batch))
-        for start in range(0, len(batch), step):
-            rows = slice(start, start + step)
-            block = predictor.predict(features.take(rows), deviations=deviations)
-            scores[rows] = block.scores
-            if block.deviations is not None:
-                spread[rows] = block.deviations
-        return Predictions(
-            scores, predictor.classes, predictor.sharpness, spread if deviations else None
-        )
+        return self.predictor.predict(features, deviations=deviations)
 
     def fields(self, predictions: Predictions) -> dict[str, list[Any]]:
         """The fields of a JSON reply that have an entry for each row."""

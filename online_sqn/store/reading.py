@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 
 from online_sqn.errors import CorruptError, OptionError, StoreError
 from online_sqn.features.spec import Spec
 from online_sqn.model.model import Model
 from online_sqn.model.sums import Sums
-from online_sqn.store.container import read_metadata, unpack
+from online_sqn.store.format.container import read_metadata, unpack
 from online_sqn.store.history import History
 from online_sqn.store.records import Shard, ShardEntry, Snapshot
 from online_sqn.store.saved import SavedModel, split_location
@@ -67,7 +68,7 @@ def merge_shards(spec: Spec, shards: Iterable[Shard]) -> Model:
     """One model of all the shards' rows. It shares no sums with them."""
     if spec.settings.order_dependence:
         for shard in shards:
-            return Model(spec, shard.sums.copy(), None, shard.tuning, shard.adapter, shard.iterate)
+            return Model(spec, shard.sums.copy(), replace(shard.learner))
     total = Sums.empty(spec)
     for shard in shards:
         total = total.merged(spec, shard.sums)

@@ -11,11 +11,9 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from online_sqn.features.inputs import stable_hash
+from online_sqn.features.hashing import stable_hash
 from online_sqn.features.settings import Settings
-from online_sqn.model.adaptation import Adapter
-from online_sqn.model.fitting import Tuning
-from online_sqn.model.iterate import Iterate
+from online_sqn.model.learners.base import Learner
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.sums import Sums
 from online_sqn.store.cursor import Cursor, reach
@@ -37,9 +35,7 @@ class Shard:
     sums: Sums
     rejected: dict[str, int]
     """Rows of that prefix that were not learned, by reason."""
-    tuning: Tuning | None = None
-    adapter: Adapter | None = None
-    iterate: Iterate | None = None
+    learner: Learner
 
 
 class ShardName(NamedTuple):

@@ -10,7 +10,7 @@ from online_sqn.errors import StoreError
 from online_sqn.model.closed_spec import closed_spec
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor
-from online_sqn.store.container import pack
+from online_sqn.store.format.container import pack
 from online_sqn.store.media.base import Blobs
 from online_sqn.store.media.opening import open_blobs
 

@@ -21,7 +21,7 @@ from dataclasses import replace
 
 from online_sqn.errors import CorruptError, StoreError
 from online_sqn.features.spec import Spec
-from online_sqn.store.container import pack, unpack
+from online_sqn.store.format.container import pack, unpack
 from online_sqn.store.media.opening import open_blobs
 from online_sqn.store.records import Shard, ShardEntry, ShardName, Snapshot
 
@@ -85,7 +85,7 @@ class Store:
         return unpack(data, self._path(name), "snapshot", Snapshot)
 
     def snapshots(self) -> Iterator[Snapshot]:
-        """The sound snapshots, newest first, without those that a rewind has undone."""
+        """The valid snapshots, newest first, without those that a rewind has undone."""
         tried: set[int] = set()
         pending = self._lineage()
         while pending:

@@ -224,4 +224,4 @@ def test_a_target_that_turns_into_an_amount_is_reported(last, warned, store, tmp
     table["y"] = np.where(table.index < 1400, table.index // 700, last)
     learn(tables.saved(table[:1400], tmp_path / "sorted.csv"), store, *LINEAR)
     done = learn(tables.saved(table, tmp_path / "sorted.csv"), store)
-    assert ("looks like an amount" in done.err) == warned
+    assert ("looks continuous" in done.err) == warned

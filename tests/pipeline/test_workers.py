@@ -39,19 +39,19 @@ class Learner:
     def __init__(self, location, spec=None):
         self.store = Store(location)
         self.spec = self.store.establish(spec or spec_with())
-        self.holdings = OwnedShards(self.spec, PublishedShards(self.store, self.spec))
-        self.checkpoints = Checkpoints(self.store, self.holdings, keep=2)
+        self.owned = OwnedShards(self.spec, PublishedShards(self.store, self.spec))
+        self.checkpoints = Checkpoints(self.store, self.owned, keep=2)
 
     def read(self, partition, times=None):
         key = shard_key(self.spec.settings, partition)
-        if key not in self.holdings.held:
+        if key not in self.owned.shards:
             self.checkpoints.catch_up()
-            self.holdings.claim([key])
-        holding = self.holdings.held[key]
-        start = holding.cursors.get(partition, Cursor(0)).offset
+            self.owned.claim([key])
+        shard = self.owned.shards[key]
+        start = shard.cursors.get(partition, Cursor(0)).offset
         batch = Batch(("x", "y"), LOGS[partition][start : start + STEP])
-        holding.model.learn(self.spec.examples(batch, times))
-        holding.cursors[partition] = Cursor(start + STEP)
+        shard.model.learn(self.spec.examples(batch, times))
+        shard.cursors[partition] = Cursor(start + STEP)
 
     def write(self):
         self.checkpoints.write(History(), lambda: None)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from online_sqn import OnlineSQNError, load
 from online_sqn.errors import CorruptError
-from online_sqn.store import container
+from online_sqn.store.format import container
 from online_sqn.store.media.base import MediumError
 from online_sqn.store.media.folder import FolderBlobs
 from online_sqn.store.records import Snapshot

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from online_sqn.batch import Batch, Texts
+from online_sqn.features.columns.numbers import number_text, read_number
 from online_sqn.solvers.blas import Array
 
 _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
@@ -20,22 +20,6 @@ FLAG_SPELLINGS: Mapping[str, Mapping[str, float]] = {
     "y/n": {**_WORDS, "y": 1.0, "n": 0.0},
     "t/f": {**_WORDS, "t": 1.0, "f": 0.0},
 }
-
-
-def number_text(number: float) -> str:
-    """One spelling for each number, so that 1 and 1.0 are one category or class."""
-    return str(int(number)) if number.is_integer() else repr(number)
-
-
-def read_number(text: str, flags: Mapping[str, float]) -> float | None:
-    """What a text that the decoder left alone means in a numeric column, if anything."""
-    folded = text.strip().casefold()
-    if folded in ("", "none"):
-        return math.nan
-    try:
-        return flags[folded] if folded in flags else float(folded.replace("_", "?"))
-    except ValueError:
-        return None
 
 
 @dataclass(frozen=True)
@@ -82,8 +66,8 @@ class Cells:
         """Every cell as a text: empty where it is missing, and null where it is absent."""
         values, codes = self.distinct_texts()
         is_number = ~np.isnan(self.numbers)
-        numbers, places = np.unique(self.numbers[is_number], return_inverse=True)
+        numbers, indices = np.unique(self.numbers[is_number], return_inverse=True)
         codes = np.where(codes < 0, len(values), codes)
-        codes[is_number] = len(values) + 1 + places
+        codes[is_number] = len(values) + 1 + indices
         spelled = pa.array([*values, "", *map(number_text, numbers.tolist())], pa.string())
         return spelled.take(pa.array(codes, mask=self.absent))

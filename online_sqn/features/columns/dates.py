@@ -133,9 +133,9 @@ def to_seconds(texts: Texts, style: str) -> NDArray[np.float64]:
     shape_of = shapes.indices.to_numpy()
     rows = np.flatnonzero(is_known[shape_of])
     plan_of = (np.cumsum(is_known) - 1)[shape_of[rows]]
-    places, constants = (np.array(part)[plan_of] for part in zip(*known, strict=True))
-    digits = np.frombuffer(raw, np.uint8)[bounds[rows, None, None] + places] - ord("0")
-    fields = (digits * (places >= 0)) @ _POWERS
+    indices, constants = (np.array(part)[plan_of] for part in zip(*known, strict=True))
+    digits = np.frombuffer(raw, np.uint8)[bounds[rows, None, None] + indices] - ord("0")
+    fields = (digits * (indices >= 0)) @ _POWERS
     seconds[rows] = _combine(fields.T, constants.T, style)
     return seconds
 
@@ -143,7 +143,7 @@ def to_seconds(texts: Texts, style: str) -> NDArray[np.float64]:
 @lru_cache(maxsize=4096)
 def _plan(shape: bytes, style: str) -> tuple[NDArray[np.int8], NDArray[np.int16]] | None:
     """Where each field's digits lie (-1 for none), and what the shape's letters say."""
-    # Spaces of the same length in bytes keep the digits in their places.
+    # Spaces of the same length in bytes keep the digits in their indices.
     text = shape.replace("\u202f".encode(), b"   ").replace("\xa0".encode(), b"  ")
     spelled = text.decode("latin-1").lower()
     origin = [at for at, char in enumerate(spelled) if char != " " or spelled[at - 1 : at].strip()]
@@ -160,12 +160,12 @@ def _plan(shape: bytes, style: str) -> tuple[NDArray[np.int8], NDArray[np.int16]
         if style == "ymd" or (is_short and found["gap"] != "/" and "hour" not in found):
             return None
         spans |= zip(_ORDERS[style], (spans["first"], spans["other"], spans["year"]), strict=True)
-    places = np.full((len(_FIELDS) + 1, _DIGITS), -1, np.int8)
+    indices = np.full((len(_FIELDS) + 1, _DIGITS), -1, np.int8)
     for row, name in enumerate(_FIELDS):
         if name in spans:
-            places[row, -len(spans[name]) :] = spans[name]
+            indices[row, -len(spans[name]) :] = spans[name]
     fraction = spans.get("fraction", [])[:_DIGITS]
-    places[-1, : len(fraction)] = fraction
+    indices[-1, : len(fraction)] = fraction
     constants = (
         len(found.get("year", "00")) == 2,  # Syslog's lack of a year reads as 2000.
         _MONTHS.get(found.get("name", ""), 0),
@@ -174,7 +174,7 @@ def _plan(shape: bytes, style: str) -> tuple[NDArray[np.int8], NDArray[np.int16]
         -1 if found.get("sign") == "-" else 1,
         _ZONE_HOURS.get(found.get("zone", ""), 0),
     )
-    return places, np.array(constants, np.int16)
+    return indices, np.array(constants, np.int16)
 
 
 def _combine(fields: NDArray[Any], constants: NDArray[Any], style: str) -> NDArray[Any]:

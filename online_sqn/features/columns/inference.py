@@ -66,7 +66,7 @@ def infer_column(batch: Batch, name: str, day_first: bool | None) -> Column:
         return Column("mixed")
     if (example := _with_units(cells)) is not None:
         log.warning(
-            'Column "%s" holds texts such as "%s". If they are amounts, take the unit out.',
+            'Column "%s" holds texts such as "%s". If they are quantities, take the unit out.',
             clip(name),
             clip(example),
         )
@@ -81,21 +81,21 @@ def infer_column(batch: Batch, name: str, day_first: bool | None) -> Column:
 
 
 def infer_task(batch: Batch, target: str) -> Task:
-    """Texts, and a few whole numbers that repeat, are classes. Other numbers are amounts."""
+    """Texts, and a few whole numbers that repeat, are classes. Other numbers are continuous."""
     cells = Cells.of(batch, target).reading_numbers({})
     distinct = _distinct_numbers(cells)
     numbers = cells.numbers[np.isfinite(cells.numbers)]
     if not _is_numeric(cells) and distinct <= _FEW_VALUES:
         return "classification"
     few = distinct <= min(_FEW_VALUES, max(2, len(numbers) // 4))
-    # Many values that are met once promise more, as with amounts that are mostly 0.
+    # Many values that are met once promise more, as with a quantity that is mostly 0.
     met_once = np.count_nonzero(np.unique(numbers, return_counts=True)[1] == 1)
     repeat = met_once < max(3, distinct / 2)
     whole = (numbers == np.rint(numbers)).all()
     return "classification" if few and repeat and whole else "regression"
 
 
-def look_like_amounts(classes: Collection[object]) -> bool:
+def look_continuous(classes: Collection[object]) -> bool:
     """Whether a target that began as a few whole numbers has since turned out otherwise."""
     numbers = [label for label in classes if isinstance(label, int | float)]
     return len(numbers) == len(classes) and (
@@ -119,7 +119,7 @@ def _is_numeric(cells: Cells) -> bool:
 
 
 def _are_codes(raw: Cells) -> bool:
-    """Leading zeros, in values that repeat. Padded amounts seldom do, and 07 may be an hour."""
+    """Leading zeros, in values that repeat. Padded quantities seldom do, and 07 may be an hour."""
     texts = raw.distinct_texts()[0]
     repeat = 2 * (len(texts) + _distinct_numbers(raw)) <= len(raw.numbers)
     return repeat and sum(1 for text in texts if _PADDED.fullmatch(text)) > 1

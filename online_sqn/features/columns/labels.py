@@ -5,18 +5,15 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-from online_sqn.features.columns.cells import number_text
+from online_sqn.features.columns.numbers import number_text, read_number
 
 
 def read_label(text: str) -> Hashable:
     """The label that a cell stands for: 1, 1.0 and "1" are one class, and "007" is another."""
     if text in ("true", "false"):
         return text == "true"
-    try:
-        number = float(text)
-    except ValueError:
-        return text
-    if text not in (number_text(number), repr(number)) or not abs(number) < 2**53:
+    number = read_number(text, {})
+    if number is None or text not in (number_text(number), repr(number)) or not abs(number) < 2**53:
         return text
     return int(number) if number.is_integer() else number
 

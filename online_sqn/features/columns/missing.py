@@ -10,7 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from online_sqn.batch import Batch
-from online_sqn.features.columns.cells import read_number
+from online_sqn.features.columns.numbers import read_number
+
+
+def numeric_codes(codes: Sequence[str]) -> list[float]:
+    values = (read_number(code.replace(",", "."), {}) for code in codes)
+    return [value for value in values if value is not None]
 
 
 def blank(batch: Batch, codes: Sequence[str]) -> Batch:
@@ -18,8 +23,7 @@ def blank(batch: Batch, codes: Sequence[str]) -> Batch:
     if not codes:
         return batch
     spelled = [code.strip() for code in codes]
-    values = [read_number(code.replace(",", "."), {}) for code in spelled]
-    coded = np.isin(batch.numbers, [value for value in values if value is not None])
+    coded = np.isin(batch.numbers, numeric_codes(codes))
     numbers = np.where(coded, np.nan, batch.numbers) if coded.any() else batch.numbers
     texts = {
         name: pc.if_else(pc.is_in(column, pa.array(spelled)), None, column)

@@ -60,9 +60,9 @@ class Match(NamedTuple):
     unknown: tuple[str, ...]
     plain: tuple[str, ...]
     """Columns that hold only numbers and need no conversion."""
-    plain_places: slice | list[int]
+    plain_indices: slice | list[int]
     others: tuple[str, ...]
-    used_places: list[int] | None
+    used_indices: list[int] | None
     """Where the used columns are among the batch's names, or None if one is never absent."""
 
 
@@ -104,9 +104,9 @@ class Schema(WithCaches):
         """
         match, batch = self.match(batch), blank(batch, self.missing)
         faults = dict(batch.faults)
-        plain = batch.numbers[:, match.plain_places]
+        plain = batch.numbers[:, match.plain_indices]
         if batch.absent is not None:
-            plain = np.where(batch.absent[:, match.plain_places], 0, plain)
+            plain = np.where(batch.absent[:, match.plain_indices], 0, plain)
         numbers: dict[str, Array] = {}
         texts: dict[str, Texts] = {}
         for name in match.others:
@@ -114,8 +114,8 @@ class Schema(WithCaches):
             self._convert(name, cells, numbers, texts, faults)
         names = (*match.plain, *numbers) if numbers else match.plain
         block = np.column_stack([plain, *numbers.values()]) if numbers else plain
-        if match.used_places is not None and not self.open:
-            self._fault_strangers(batch, match.used_places, faults)
+        if match.used_indices is not None and not self.open:
+            self._fault_unrelated_rows(batch, match.used_indices, faults)
         fault_extremes(names, block, faults)
         return Batch(names, block, texts, None, batch.positions, faults)
 
@@ -130,11 +130,11 @@ class Schema(WithCaches):
                     unknown.append(name)
                 else:
                     sources[own] = name
-        place = {name: at for at, name in enumerate(batch.names)}
+        index = {name: at for at, name in enumerate(batch.names)}
         used = list(dict.fromkeys((*self.used, *sources) if self.open else self.used))
         present = [name for name in used if name in sources]
         plain = {
-            name: place[sources[name]]
+            name: index[sources[name]]
             for name in present
             if self._column(name).kind in ("number", "mixed") and sources[name] not in batch.texts
         }
@@ -143,15 +143,15 @@ class Schema(WithCaches):
             for name in used
             if name not in plain and (name in sources or self._column(name).kind == "time")
         ]
-        places = [place.get(sources[name], -1) for name in present]
-        always = -1 in places or not used
+        indices = [index.get(sources[name], -1) for name in present]
+        always = -1 in indices or not used
         return Match(
             sources,
             tuple(unknown),
             tuple(plain),
             _as_slice(list(plain.values())),
             tuple(others),
-            None if always else places,
+            None if always else indices,
         )
 
     def _column(self, name: str) -> Column:
@@ -171,8 +171,7 @@ class Schema(WithCaches):
         elif kind == "time":
             seconds = dates.to_seconds(cells.texts, style)
             unread = np.isnan(seconds) & (cells.has_text() | ~np.isnan(cells.numbers))
-            remedy = f"it has held times so far. Fix the value, or pass --drop {clip(name)}."
-            fault_cells(name, cells, unread, remedy, faults)
+            fault_cells(name, cells, unread, "it has held times so far.", faults, "--drop {}")
             _add_time_features(name, seconds, style, numbers, texts)
         else:
             if kind == "number" or style:
@@ -184,8 +183,8 @@ class Schema(WithCaches):
             if kind == "mixed":
                 texts[name] = self._as_learned(name, cells.texts)
             else:
-                fix = f"Fix the value, or pass --categorical {clip(name)}."
-                fault_cells(name, cells, has_text, f"it has been numeric so far. {fix}", faults)
+                but = "it has been numeric so far."
+                fault_cells(name, cells, has_text, but, faults, "--categorical {}")
 
     def _as_learned(self, name: str, texts: Texts) -> Texts:
         if not (learned := self.spellings.get(name)):
@@ -194,14 +193,16 @@ class Schema(WithCaches):
         values = [learned.get(text, text) for text in coded.dictionary.to_pylist()]
         return pa.array(values, pa.string()).take(coded.indices)
 
-    def _fault_strangers(self, batch: Batch, places: list[int], faults: dict[int, Fault]) -> None:
-        if not places:
-            strangers: Iterable[int] = range(len(batch))
+    def _fault_unrelated_rows(
+        self, batch: Batch, indices: list[int], faults: dict[int, Fault]
+    ) -> None:
+        if not indices:
+            unrelated: Iterable[int] = range(len(batch))
         elif batch.absent is not None:
-            strangers = np.flatnonzero(batch.absent[:, places].all(axis=1)).tolist()
+            unrelated = np.flatnonzero(batch.absent[:, indices].all(axis=1)).tolist()
         else:
             return
-        for row in strangers:
+        for row in unrelated:
             message = f"the row has none of the model's columns ({listing(self.used)})."
             faults.setdefault(row, Fault(Reason.NO_COLUMNS, message))
 
@@ -218,12 +219,19 @@ def listing(names: Collection[str], most: int = 8) -> str:
 
 
 def fault_cells(
-    name: str, cells: Cells, bad: NDArray[np.bool_], but: str, faults: dict[int, Fault]
+    name: str,
+    cells: Cells,
+    bad: NDArray[np.bool_],
+    but: str,
+    faults: dict[int, Fault],
+    flag: str = "",
 ) -> None:
+    """Fault the `bad` rows. `flag` is an option that would accept them, with {} for the column."""
+    remedy = flag and f"Fix the value, or pass {flag.format(clip(name))}."
     for row in np.flatnonzero(bad).tolist():
         value = cells.texts[row].as_py() or f"{cells.numbers[row]:g}"
         message = f'column "{clip(name)}" holds "{clip(value)}", but {but}'
-        faults.setdefault(row, Fault(Reason.BAD_VALUE, message))
+        faults.setdefault(row, Fault(Reason.BAD_VALUE, message, remedy=remedy))
 
 
 def fault_extremes(names: tuple[str, ...], numbers: NDArray[Any], faults: dict[int, Fault]) -> None:
@@ -257,7 +265,7 @@ def _add_time_features(
         )
 
 
-def _as_slice(places: list[int]) -> slice | list[int]:
+def _as_slice(indices: list[int]) -> slice | list[int]:
     """A slice where one will do, since it selects columns without copying them."""
-    run = range(places[0], places[0] + len(places)) if places else range(0)
-    return slice(run.start, run.stop) if places == list(run) else places
+    run = range(indices[0], indices[0] + len(indices)) if indices else range(0)
+    return slice(run.start, run.stop) if indices == list(run) else indices

@@ -43,6 +43,10 @@ class RandomLayer(WithCaches):
     first_direct: int
     """The inputs from this one on also bypass the layer, as direct links."""
 
+    @property
+    def units(self) -> int:
+        return len(self.bias)
+
     @cached_property
     def is_exact(self) -> bool:
         return bool(self.weights.dtype == np.float32)
@@ -66,7 +70,7 @@ class RandomLayer(WithCaches):
     def activate(self, encoded: NDArray[Any], out: Array) -> None:
         units = matmul(self.scaled(encoded), self.weights)
         units += self.bias
-        out[:] = self._bent(units)
+        out[:] = self._activated(units)
 
     def design_row(self, row: Sequence[float]) -> Array:
         """The units and direct links of one row with no gaps, in a tenth of a batch's calls."""
@@ -76,7 +80,7 @@ class RandomLayer(WithCaches):
         if self.is_exact or not scaled.size or abs(scaled[_idamax(scaled)]) > self.limit:
             self.activate(encoded[None], (units := np.empty(len(self.bias)))[None])
         else:
-            units = self._bent(_gemv(1.0, self._row_weights, scaled, 1.0, self.bias))
+            units = self._activated(_gemv(1.0, self._row_weights, scaled, 1.0, self.bias))
         return np.concatenate([units, encoded[self.first_direct :]])
 
     @cached_property
@@ -88,7 +92,7 @@ class RandomLayer(WithCaches):
         # NumPy takes the maximum with an array twice as fast as with a scalar.
         return np.zeros_like(self.bias)
 
-    def _bent(self, units: NDArray[Any]) -> NDArray[Any]:
+    def _activated(self, units: NDArray[Any]) -> NDArray[Any]:
         if self.activation == "relu":
             np.maximum(units, self._zeros, out=units)
         else:

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from online_sqn.features.inputs import Inputs, stable_hash
+from online_sqn.features.hashing import mix, stable_hash
+from online_sqn.features.inputs import Inputs
 from online_sqn.features.layers.random_layer import GRID_LIMIT, RandomLayer
 from online_sqn.features.settings import Settings
 from online_sqn.solvers.blas import Array, matmul
@@ -24,31 +25,6 @@ _SMALLEST_GROUP = 32
 _WIDE_GROUP = 512
 
 
-def scramble(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """The SplitMix64 finaliser."""
-    keys = (keys ^ (keys >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    keys = (keys ^ (keys >> 27)) * np.uint64(0x94D049BB133111EB)
-    keys ^= keys >> np.uint64(31)
-    return keys
-
-
-def mix(keys: NDArray[np.uint64]) -> Array:
-    """Uniform numbers in (0, 1) from 64-bit keys."""
-    uniform: Array = ((scramble(keys) >> 12).astype(np.float64) + 0.5) * 2.0**-52
-    return uniform
-
-
-def hash_rows(values: NDArray[Any], column_hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """A key for each row, to which a zero or NaN adds nothing. Stored models rely on these bits."""
-    floats = np.add(values, 0.0, dtype=np.float64)  # A copy, and one with no negative zero.
-    if values.dtype.kind == "f":
-        floats[np.isnan(floats)] = 0
-    bits = floats.view(np.uint64)
-    bits ^= bits >> 32
-    keys: NDArray[np.uint64] = np.einsum("ij,j->i", bits, column_hashes | 1)
-    return keys
-
-
 def draw_layer(
     inputs: Inputs, encoded: NDArray[Any], targets: Array, settings: Settings
 ) -> tuple[Inputs, RandomLayer]:
@@ -60,8 +36,8 @@ def draw_layer(
     values = encoded.astype(np.float64)
     low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
     low, span = np.nan_to_num(low), np.nan_to_num(high - low)
-    group = _alike_columns(values, low, span, inputs.is_number)
-    values[:, inputs.is_number & ~group] = _tamed(values[:, inputs.is_number & ~group])
+    group = _on_shared_scale(values, low, span, inputs.is_number)
+    values[:, inputs.is_number & ~group] = _winsorised(values[:, inputs.is_number & ~group])
     centre, deviation = column_statistics(values)
     if settings.layer == "paper":
         centre, scale = low, np.where(group, span.max(where=group, initial=0), span)
@@ -111,7 +87,7 @@ def column_statistics(values: Array) -> tuple[Array, Array]:
     return low + offset, np.sqrt(np.einsum("ij,ij->j", gaps, gaps) / seen)
 
 
-def _tamed(values: Array) -> Array:
+def _winsorised(values: Array) -> Array:
     """Wild values pulled in. One would set its column's scale, and flatten all the others."""
     seen = np.count_nonzero(~np.isnan(values), axis=0)
     trimmed = np.minimum(np.ceil(_WILD_SHARE * seen).astype(np.intp), seen // 8)
@@ -119,11 +95,11 @@ def _tamed(values: Array) -> Array:
     low, high = np.take_along_axis(np.sort(values, axis=0), ends, axis=0)
     # A column that is nearly always one value has only its rare ones to go by.
     reach = np.where(high > low, high - low, np.inf)
-    tamed: Array = values.clip(low - reach, high + reach)
-    return tamed
+    clipped: Array = values.clip(low - reach, high + reach)
+    return clipped
 
 
-def _alike_columns(
+def _on_shared_scale(
     values: Array, low: Array, span: Array, is_number: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
     """Columns that share one scale, as pixels do: a rare pixel's own would blow it up."""
@@ -131,11 +107,11 @@ def _alike_columns(
     if varying.sum() < _SMALLEST_GROUP:
         return np.zeros_like(is_number)
     typical = np.median(span[varying])
-    alike = is_number & (span >= typical / 2) & (span <= typical * 2)
-    if alike.sum() <= varying.sum() / 2:
+    similar = is_number & (span >= typical / 2) & (span <= typical * 2)
+    if similar.sum() <= varying.sum() / 2:
         return np.zeros_like(is_number)
-    at_the_floor = (values == np.median(low[alike])).mean(axis=0) > 0.9
-    group: NDArray[np.bool_] = alike | (is_number & at_the_floor & (span < typical))
+    at_the_floor = (values == np.median(low[similar])).mean(axis=0) > 0.9
+    group: NDArray[np.bool_] = similar | (is_number & at_the_floor & (span < typical))
     return group
 
 

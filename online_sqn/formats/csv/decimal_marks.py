@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 
 from online_sqn.batch import Texts
 from online_sqn.errors import DataError
-from online_sqn.formats.cells import parse_number, trim
+from online_sqn.features.columns.numbers import parse_number
+from online_sqn.formats.cells import trim
 
 _MARKED = r"^[^\pL]*[.,]\d[^\pL]*(?:[eE][-+]?\d+\s*)?$"
 _SHORT_WHOLE = r"^\s*-?[1-9]\d\d?\s*$"

@@ -3,55 +3,56 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from online_sqn.features.spec import Spec
+from online_sqn.model.calibration import Calibration
 from online_sqn.model.fitting import Fit
+from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.model import Model
+from online_sqn.model.row_by_row.row_encoder import Row
 from online_sqn.solvers.blas import Array
-from online_sqn.solvers.ridge.rank_one import Tracker
+from online_sqn.solvers.ridge.rank_one import RankOneUpdates
 
-Row: TypeAlias = Sequence[float]
-Answer: TypeAlias = tuple[Array, float, float]
-"""A row's scores, their inverse temperature, and the variance of its target."""
+Answer: TypeAlias = tuple[Array, Calibration, float]
+"""A row's scores, their calibration, and the variance of its target."""
 
 _WORST_CONDITION = 1e12
 
 
-class TrackedFit:
+class RankOneFit:
     def __init__(self, spec: Spec, fit: Fit) -> None:
         half_life = spec.settings.half_life if spec.settings.half_life_unit == "rows" else None
-        follows = np.isnan(fit.tuning.held(spec, fit.sums)) & ~np.isnan(fit.ridge.variances)
-        self._tracker = Tracker(fit.ridge, 0.5 ** (1 / half_life) if half_life else 1.0, follows)
-        self._spec, self._inputs, self._fill = spec, fit.sums.inputs, fit.sums.fill
-        self._sharpness, self._noise = fit.tuning.sharpness, fit.tuning.noise
+        follows = np.isnan(fit.tuning.frozen_variances(spec, fit.sums)) & ~np.isnan(
+            fit.ridge.variances
+        )
+        self._tracker = RankOneUpdates(
+            fit.ridge, 0.5 ** (1 / half_life) if half_life else 1.0, follows
+        )
+        self._spec, self._inputs, self._imputed = spec, fit.sums.inputs, fit.sums.imputed
+        self._calibration, self._noise = fit.tuning.calibration, fit.tuning.noise
         self._row_weight = fit.row_weight
-        self._unseen = [
-            at
-            for at in self._inputs.indicators
-            if at >= spec.first_direct and math.isnan(self._fill[at])
-        ]
+        self._unseen = [at for at in fit.sums.imputed_inputs(spec) if math.isnan(self._imputed[at])]
         self._last: Row | None = None
 
     @classmethod
-    def of(cls, model: Model) -> TrackedFit | None:
+    def of(cls, model: Model) -> RankOneFit | None:
         """None where rank-1 updates of an inverse would not give the model's own answers."""
-        settings = model.spec.settings
-        if settings.uses_recurrence or settings.precision == "qr" or not model.sums.moments.weight:
+        learner, solvable = model.learner, model.spec.settings.precision == "gram"
+        if not (isinstance(learner, ExactLearner) and solvable and model.sums.moments.weight):
             return None
-        fit = model.fit()
+        fit = learner.fit(model.spec, model.sums)
         return cls(model.spec, fit) if fit.ridge.condition < _WORST_CONDITION else None
 
     def predict(self, row: Row) -> Answer:
         scores, leverage = self._show(row)
-        return scores, self._sharpness, self._noise * (1 + self._row_weight * leverage)
+        return scores, self._calibration, self._noise * (1 + self._row_weight * leverage)
 
     def update(self, row: Row, targets: Row, weight: float) -> bool:
         """False means that this fit is spent."""
-        # The first value of a column that has only been missing moves its stand-in.
+        # The first value of a column that has only been missing moves its imputed value.
         if self._unseen and any(not math.isnan(row[at]) for at in self._unseen):
             return False
         if row != self._last:
@@ -62,9 +63,11 @@ class TrackedFit:
     def _show(self, row: Row) -> tuple[Array, float]:
         spec, self._last = self._spec, row
         if math.isnan(math.hypot(*row)):
-            return self._tracker.predict(spec.design(np.array([row], float), self._stand_ins())[0])
+            return self._tracker.predict(
+                spec.design(np.array([row], float), self._imputed_values())[0]
+            )
         return self._tracker.predict(row if spec.layer is None else spec.layer.design_row(row))
 
-    def _stand_ins(self) -> Array:
-        means = self._tracker.mean[self._spec.hidden :]
-        return self._inputs.stand_ins(self._fill, np.pad(means, (self._spec.first_direct, 0)))
+    def _imputed_values(self) -> Array:
+        means = self._spec.layout(self._inputs).by_input(self._tracker.mean)
+        return self._inputs.imputed_values(self._imputed, means)

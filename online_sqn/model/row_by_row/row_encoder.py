@@ -1,54 +1,71 @@
-"""A short cut from a dict to its encoding, for rows to which no rule has to be applied."""
+"""A short cut from a dict to its encoding, without the set-up of a batch."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from operator import itemgetter
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from online_sqn import limits
-from online_sqn.model.sums import Sums
+from online_sqn.features.columns.missing import numeric_codes
+from online_sqn.features.columns.schema import Schema
+from online_sqn.features.inputs import Inputs
+from online_sqn.formats.cells import trim
+from online_sqn.formats.records import from_records
+
+Row: TypeAlias = Sequence[float]
+
+_REMEMBERED_CELLS = 2**15
+_LONGEST_REMEMBERED = 100
+_SCALARS = (str, bool, int, float, type(None))
 
 
-class PlainEncoder:
-    """Look-up tables over the known inputs and classes. Any other row goes by way of a batch."""
+class RowEncoder:
+    """Puts a number at its index, and any other cell where `Inputs.encode` once put it.
 
-    def __init__(self, sums: Sums) -> None:
-        self._size = len(sums.inputs)
-        self._numbers: dict[Hashable, int] = dict(sums.inputs.numbers.items())
-        self._categories = {
-            (item.column, item.value): at
-            for at, item in enumerate(sums.inputs.items)
-            if item.role == "category"
+    An input depends on one column alone, so a cell encodes the same way in every row. That is
+    why the rules for texts, flags and missing values are not repeated here.
+    """
+
+    def __init__(self, schema: Schema, inputs: Inputs, *, final: bool = False) -> None:
+        """Unless the inputs are `final`, a row that would add to them takes no short cut."""
+        self.schema, self.inputs, self._final = schema, inputs, final
+        self._size, self._codes = len(inputs), set(numeric_codes(schema.missing))
+        # A time is seldom met twice, and has inputs even where it is absent.
+        self._applies = all(column.kind != "time" for column in schema.columns.values())
+        self._used = {name for name in schema.used if name == trim(name)}
+        self._ignored = schema.columns.keys() - set(schema.used)
+        self._numbers: dict[Hashable, int] = {
+            name: at for name, at in inputs.numbers.items() if schema.open or name in self._used
+        }
+        self._cells: dict[tuple[Any, type, Any], list[tuple[int, float]]] = {
+            (item.column, str, item.value): [(at, 1.0)]
+            for at, item in enumerate(inputs.items)
+            if schema.open and item.role == "category"
         }
         self._keys = list(self._numbers)
-        self._pick = itemgetter(*self._keys) if len(self._keys) == self._size > 1 else None
+        # In a file's mixed column, true is a category value and not 1.
+        plain = not self._codes and ("mixed", "") not in schema.columns.values()
+        only_numbers = self._applies and plain and len(self._keys) == self._size > 1
+        self._pick = itemgetter(*self._keys) if only_numbers else None
         """Takes a row that has every number, and nothing else, in one call."""
-        one_hot = np.eye(len(sums.classes)).tolist()
-        self.targets: dict[Hashable, list[float]] = dict(zip(sums.classes, one_hot, strict=True))
 
-    def encode(self, cells: Mapping[Any, Any]) -> Sequence[float] | None:
-        if self._pick is not None and type(cells) is dict and len(cells) == self._size:
-            try:
-                values: Sequence[float] = self._pick(cells)
-                if math.hypot(*values) <= limits.MAGNITUDE:
-                    return values
-            except (KeyError, TypeError, OverflowError):
-                pass
-        row = [0.0] * self._size
-        numbers, categories = self._numbers, self._categories
+    def encode(self, cells: Any) -> Row | None:
+        """The inputs, or None if the row has to go by way of a batch."""
         try:
-            for key, value in cells.items():
-                if type(value) is str:
-                    row[categories[key, value]] = 1.0
-                else:
-                    row[numbers[key]] = value
-            # One call vouches for every value: real, finite and not too large.
-            return row if math.hypot(*row) <= limits.MAGNITUDE else None
-        except (KeyError, TypeError, OverflowError, AttributeError):
+            if self._pick is not None and type(cells) is dict and len(cells) == self._size:
+                try:
+                    values: Row = self._pick(cells)
+                    # One call checks that every value is real, finite and not too large.
+                    if math.hypot(*values) <= limits.MAGNITUDE:
+                        return values
+                except (KeyError, TypeError):
+                    pass
+            return self._encode_cells(cells) if self._applies else None
+        except (TypeError, OverflowError, AttributeError):
             return None
 
     def know_as(self, key: Hashable, name: str) -> None:
@@ -58,3 +75,38 @@ class PlainEncoder:
             if self._pick is not None and self._keys[at] != key:
                 self._keys[at] = key
                 self._pick = itemgetter(*self._keys)
+
+    def _encode_cells(self, cells: Any) -> Row | None:
+        row, numbers, literal, others = [0.0] * self._size, self._numbers, self.schema.open, []
+        for key, value in cells.items():
+            kind = type(value)
+            is_number = kind is float or kind is int or (literal and kind not in (str, type(None)))
+            if is_number and key in numbers and value not in self._codes:
+                row[numbers[key]] = value
+            elif kind not in _SCALARS:
+                return None
+            elif key not in self._ignored:
+                others.append((key, kind, value))
+        if not math.hypot(*row) <= limits.MAGNITUDE or (
+            not literal and self._used.isdisjoint(cells)
+        ):
+            return None
+        for cell in others:
+            if (entries := self._cells.get(cell)) is None:
+                # One cell for each row, which bounds what a row of new ones can cost.
+                self._remember(cell)
+                return None
+            for at, value in entries:
+                row[at] = value
+        return row
+
+    def _remember(self, cell: tuple[Any, type, Any]) -> None:
+        name, _, value = cell
+        if name not in self._used or len(str(value)) > _LONGEST_REMEMBERED:
+            return
+        features = self.schema.conform(from_records([{name: value}]))
+        if not features.faults and (self._final or self.inputs.covering(features) is self.inputs):
+            if len(self._cells) >= _REMEMBERED_CELLS:
+                self._cells.clear()
+            encoded = self.inputs.encode(features)[0]
+            self._cells[cell] = [(int(at), float(encoded[at])) for at in np.flatnonzero(encoded)]

@@ -3,28 +3,39 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
+from dataclasses import replace
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
 from online_sqn.batch import Batch
+from online_sqn.features.columns.schema import Schema
 from online_sqn.features.examples import Examples
-from online_sqn.model.adaptation import Adapter
+from online_sqn.model.calibration import Calibration
+from online_sqn.model.encoded_rows import EncodedRows
+from online_sqn.model.learners.adaptive import AdaptiveLearner
+from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictions
-from online_sqn.model.row_by_row.rank_one_fit import Answer, Row, TrackedFit
-from online_sqn.model.row_by_row.row_encoder import PlainEncoder
-from online_sqn.model.rows import Rows
+from online_sqn.model.row_by_row.rank_one_fit import Answer, RankOneFit
+from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder
 
 _MOST_PENDING = 256
 
 
-class RowPath:
-    """Caches over a model. Rows reach its sums in blocks, and a tracked fit predicts meanwhile.
+class State(Enum):
+    SUMMING = auto()
+    """Rows are only summed, and a prediction is tuned to all of them. A row that is learned just
+    after a prediction leads to TRACKING."""
+    TRACKING = auto()
+    """The tuning is kept, and each row updates the fit. This ends when the tuning is due for
+    renewal, or when predictions stop."""
 
-    The sums depend on the learned rows alone. While predictions keep being asked for between
-    rows, a tuning is kept for a stretch; otherwise each answer is tuned to all the rows so far.
-    """
+
+class RowPath:
+    """Caches over a model. Rows reach its sums in blocks, and a rank-1 fit predicts meanwhile."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -32,17 +43,23 @@ class RowPath:
         self._reset()
 
     def _reset(self) -> None:
-        model = self._model
-        self.plain = PlainEncoder(model.sums)
-        self.classes: tuple[Any, ...] = model.sums.classes
-        self._adapts, self._rows = model.spec.settings.adapt, model.sums.rows
-        self._adapter, self._adapted = model.current_adapter(), model.adapted_places()
-        self._due = self._next_renewal()
-        self._keeps_tuning = model.tuning is not None
+        model, learner, sums = self._model, self._model.learner, self._model.sums
+        self.encoder = RowEncoder(model.spec.schema, sums.inputs)
+        self.classes: tuple[Any, ...] = sums.classes
+        one_hot = np.eye(len(sums.classes)).tolist()
+        self.targets: dict[Hashable, list[float]] = dict(zip(sums.classes, one_hot, strict=True))
+        self._adapting = learner.adapter_for(sums) if isinstance(learner, AdaptiveLearner) else None
+        self._rows, self._state = sums.rows, State.SUMMING
+        self._due = model.next_redraw or math.inf
+        """The row count at which the tuning, or the layer, must be renewed."""
         # Unasked for this many rows, a fit costs about as much to keep current as to make again.
-        self._patience, self._unasked = max(len(model.sums.moments.origin) // 4, 8), 0
-        self._tracked: TrackedFit | None = None
+        self._patience, self._unasked = max(len(sums.moments.origin) // 4, 8), 0
+        self._fit: RankOneFit | None = None
         self._answer: tuple[Row, Answer] | None = None
+        if not isinstance(learner, ExactLearner):
+            self._due = 0
+        elif learner.tuning is not None:
+            self._state, self._due = State.TRACKING, min(self._due, learner.tuning.due)
 
     def __reduce__(self) -> tuple[type[RowPath], tuple[Model]]:
         return RowPath, (self.settled(),)
@@ -54,7 +71,7 @@ class RowPath:
                 np.array(part, np.float64) for part in zip(*self._pending, strict=True)
             )
             self._pending.clear()
-            self._model.add(Rows(encoded, targets, weights))
+            self._model.add(EncodedRows(encoded, targets, weights))
         return self._model
 
     def encode(self, features: Batch) -> Row:
@@ -62,29 +79,32 @@ class RowPath:
         return list(self._model.sums.inputs.encode(features)[0].tolist())
 
     def predict(self, row: Row) -> Answer:
-        answer, adapter = self._predict_exactly(row), self._adapter
-        if adapter is None or (correction := adapter.correction(self._adapted)) is None:
+        answer = self._predict_exactly(row)
+        if self._adapting is None:
+            return answer
+        adapter, indices = self._adapting
+        if (correction := adapter.correction(indices)) is None:
             return answer
         scores = answer[0] + correction.of(answer[0], np.array(row, np.float64))
-        return scores, adapter.sharpness, adapter.noise
+        return scores, adapter.calibration, adapter.noise
 
     def learn(self, row: Row, targets: Row, weight: float) -> None:
-        if self._adapts and self._rows:
+        if self._adapting is not None and self._rows:
             self._adapt(row, targets)
         if self._answer is not None:
             self._unasked = 0
-            if not self._keeps_tuning:
-                self._keep_tuning()
-        elif self._keeps_tuning:
+            if self._state is State.SUMMING:
+                self._start_tracking()
+        elif self._state is State.TRACKING:
             self._unasked += 1
         self._pending.append((row, targets, weight))
         self._rows += 1
         self._answer = None
         if self._rows >= self._due or self._unasked > self._patience:
-            self.settled().retune()
+            self.settled().learner.retune()
             self._reset()
-        elif self._tracked is not None and not self._tracked.update(row, targets, weight):
-            self._tracked = None
+        elif self._fit is not None and not self._fit.update(row, targets, weight):
+            self._fit = None
         if len(self._pending) >= _MOST_PENDING:
             self.settled()
 
@@ -92,7 +112,7 @@ class RowPath:
         """Learn one row that may bring new inputs or a new class."""
         model, labels = self._model, example.present_labels()
         inputs = model.sums.inputs.covering(example.features)
-        if inputs is not model.sums.inputs or any(y not in self.plain.targets for y in labels):
+        if inputs is not model.sums.inputs or any(y not in self.targets for y in labels):
             self.settled().widen(inputs, labels)
             self._reset()
         rows = model.encode(example)
@@ -100,49 +120,48 @@ class RowPath:
 
     def learn_each(self, examples: Examples) -> list[Predictions]:
         """Predict and then learn each row in turn."""
-        answers, labels = [], examples.labels
+        answers, labels, inputs = [], examples.labels, None
         for at, (target, weight) in enumerate(zip(examples.targets, examples.weights, strict=True)):
-            targets = self.plain.targets.get(labels[target]) if labels else [target]
-            plain = self.plain.encode(examples.features.row(at))
+            if inputs is not self._model.sums.inputs:
+                # The rows are conformed already, so no schema applies.
+                encoder = RowEncoder(Schema(open=True), inputs := self._model.sums.inputs)
+            targets = self.targets.get(labels[target]) if labels else [target]
+            plain = encoder.encode(examples.features.row(at))
             row = plain or self.encode(examples.features.take(slice(at, at + 1)))
-            scores, sharpness, _ = self.predict(row)
-            answers.append(Predictions(scores[None], self.classes, sharpness))
+            scores, calibration, _ = self.predict(row)
+            answers.append(Predictions(calibration.logits(scores)[None], self.classes))
             if plain is None or targets is None:
                 self.learn_example(examples.take(slice(at, at + 1)))
             else:
                 self.learn(row, targets, float(weight))
         return answers
 
-    def _keep_tuning(self) -> None:
-        if self._rows and not self._model.spec.settings.uses_recurrence:
-            self._model.keep_tuning()
-            self._due, self._keeps_tuning = self._next_renewal(), True
-
-    def _next_renewal(self) -> float:
-        """The row count at which the tuning, or the layer, must be renewed."""
-        model = self._model
-        if model.spec.settings.uses_recurrence:
-            return 0
-        return min(model.tuning.due if model.tuning else math.inf, model.next_redraw or math.inf)
+    def _start_tracking(self) -> None:
+        model, learner = self._model, self._model.learner
+        if self._rows and isinstance(learner, ExactLearner):
+            model.sums = learner.keep_tuning(model.spec, model.sums)
+            assert learner.tuning is not None
+            self._state, self._due = State.TRACKING, min(self._due, learner.tuning.due)
 
     def _predict_exactly(self, row: Row) -> Answer:
         if self._answer is not None and self._answer[0] == row:
             return self._answer[1]
-        if self._tracked is None:
-            self._tracked = TrackedFit.of(self.settled())
-        if self._tracked is None:
-            predictor = self._model.exact_predictor()
-            found = predictor.predict_encoded(np.array([row], np.float64), deviations=True)
+        self._fit = self._fit or RankOneFit.of(self.settled())
+        if self._fit is None:
+            exact = self._model.exact_predictor()
+            raw = replace(exact, calibration=Calibration())
+            found = raw.predict_encoded(np.array([row], np.float64), deviations=True)
             assert found.deviations is not None
-            answer = found.scores[0], found.sharpness, float(found.deviations[0] ** 2)
+            answer = found.scores[0], exact.calibration, float(found.deviations[0] ** 2)
         else:
-            answer = self._tracked.predict(row)
+            answer = self._fit.predict(row)
         self._answer = row, answer
         return answer
 
     def _adapt(self, row: Row, targets: Row) -> None:
+        learner = self._model.learner
+        assert self._adapting is not None
+        assert isinstance(learner, AdaptiveLearner)
+        learner.adapter, indices = self._adapting
         scores = self._predict_exactly(row)[0]
-        if self._adapter is None:
-            self._adapter = Adapter.fresh(self._model.adapted_columns(), len(targets))
-            self._model.adapter = self._adapter
-        self._adapter.update(scores, np.array(row, np.float64)[self._adapted], np.array(targets))
+        learner.adapter.update(scores, np.array(row, np.float64)[indices], np.array(targets))

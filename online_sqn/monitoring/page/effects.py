@@ -38,7 +38,7 @@ def effects(predictor: Predictor) -> list[Effect]:
     if classes := [label_text(label) for label in predictor.classes]:
         # Each class against the mean of the others.
         others = (slopes.sum(axis=1, keepdims=True) - slopes) / max(len(classes) - 1, 1)
-        odds = predictor.sharpness * (slopes - others)
+        odds = slopes - others
         chosen = np.ones(len(odds), int) if len(classes) == 2 else odds.argmax(axis=1)
         slopes, favours = odds[np.arange(len(odds)), chosen, None], [classes[at] for at in chosen]
     sizes = np.nan_to_num(slopes[:, 0] * spans)
@@ -51,13 +51,13 @@ def effects(predictor: Predictor) -> list[Effect]:
 
 def _coefficients(predictor: Predictor) -> Array:
     if predictor.classes:
-        return predictor.weights
+        return predictor.calibration.inverse_temperature * predictor.weights
     return np.array(list(predictor.coefficients()[0].values())).reshape(-1, 1)
 
 
 def _slopes(predictor: Predictor, spans: Array) -> Array:
     """For each of the layer's inputs, from one span below the mean row to one above."""
     steps = np.eye(len(spans), len(predictor.inputs)) * spans[:, None]
-    mean = np.nan_to_num(predictor.fill)
+    mean = np.nan_to_num(predictor.imputed)
     above, below = (predictor.predict_encoded(mean + sign * steps).scores for sign in (1, -1))
     return (above - below) / (2 * spans[:, None])

@@ -22,7 +22,7 @@ class Field(NamedTuple):
 
 def form_fields(predictor: Predictor, now: float) -> list[Field]:
     inputs, schema = predictor.inputs, predictor.spec.schema
-    means = np.nan_to_num(predictor.fill)
+    means = np.nan_to_num(predictor.imputed)
     values: defaultdict[str, list[str]] = defaultdict(list)
     for at in np.argsort(-means, kind="stable"):  # A category's mean is its frequency.
         if (item := inputs.items[at]).role == "category":

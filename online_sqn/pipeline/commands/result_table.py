@@ -34,7 +34,7 @@ class Wanted:
                 raise OptionError(f'--id "{clip(name)}" is the name of a result. Rename it.')
 
     def schema(self, predictor: Predictor) -> Schema:
-        """The model's schema, to which the identifiers are no strangers."""
+        """The model's schema plus the `--id` columns, so that those are not reported as unknown."""
         own = predictor.spec.schema
         new = [name for name in self.ids if find_column(name, own.columns) is None]
         return replace(own, columns=own.columns | dict.fromkeys(new, Column("ignored")))
@@ -48,8 +48,8 @@ def answer(
 ) -> tuple[Any, dict[int, Fault]]:
     """A `pyarrow.Table` whose results are null in the rows that have faults, and those faults."""
     features = schema.conform(batch)
-    sound = features.valid_rows()
-    rows = features.take(sound) if features.faults else features
+    valid = features.valid_rows()
+    rows = features.take(valid) if features.faults else features
     predictions = predictor.predict(rows, deviations=wanted.interval is not None)
     results: dict[str, Any] = {}
     if predictions.classes:
@@ -63,16 +63,16 @@ def answer(
         results["lower"], results["upper"] = predictions.interval(wanted.interval)
     table = pa.table(results)
     if features.faults:
-        places = np.full(len(batch), -1)
-        places[sound] = np.arange(len(sound))
-        table = table.take(pa.array(places, mask=places < 0))
+        indices = np.full(len(batch), -1)
+        indices[valid] = np.arange(len(valid))
+        table = table.take(pa.array(indices, mask=indices < 0))
     unreadable = np.isin(np.arange(len(batch)), list(batch.faults))
     for at, name in enumerate(dict.fromkeys(wanted.ids)):
         texts = Cells.of(batch, find_column(name, batch.columns)).as_categories()
         table = table.add_column(
             at, name, texts.take(pa.array(np.arange(len(batch)), mask=unreadable))
         )
-    return table, {row: replace(f, message=f.cause) for row, f in features.faults.items()}
+    return table, {row: replace(f, remedy="") for row, f in features.faults.items()}
 
 
 def _labels(classes: tuple[Any, ...]) -> Any:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 MOST_BYTES = 64 * 2**20
 MOST_FILES = 1_000
 _FOLDER = "dead-letters"
-_HELD_BYTES = 4 * 2**20
+_UNSAVED_BYTES = 4 * 2**20
 # Escaped as JSON, this still fits the 1 MB that a topic takes by default.
 _CONTENT_BYTES = 128 * 2**10
 
@@ -38,7 +38,7 @@ class DeadLetters:
     def __init__(self, location: str, save: _Save) -> None:
         self.location = location
         self._save = save
-        self._held: list[bytes] = []
+        self._unsaved: list[bytes] = []
         self._bytes = 0
 
     def add(self, chunk: Chunk, row: int, fault: Fault, position: int, place: str) -> None:
@@ -58,18 +58,18 @@ class DeadLetters:
             cells = {k: _finite(v) for k, v in chunk.batch.row(row).items()}
             whole = msgspec.json.encode(cells)
             letter |= {"row": cells} if len(whole) <= _CONTENT_BYTES else _content("raw", whole)
-        self._held.append(msgspec.json.encode(letter))
-        self._bytes += len(self._held[-1])
+        self._unsaved.append(msgspec.json.encode(letter))
+        self._bytes += len(self._unsaved[-1])
 
     @property
     def is_full(self) -> bool:
-        return self._bytes > _HELD_BYTES
+        return self._bytes > _UNSAVED_BYTES
 
     def save(self) -> None:
         """Returns once all that was added is durable."""
-        if self._held:
-            self._save(self._held)
-            self._held, self._bytes = [], 0
+        if self._unsaved:
+            self._save(self._unsaved)
+            self._unsaved, self._bytes = [], 0
 
 
 @contextmanager
@@ -107,7 +107,7 @@ def _to_topic(sink: KafkaSink, letters: Sequence[bytes]) -> None:
 
 def _to_file(path: Path, letters: Sequence[bytes]) -> None:
     try:
-        if path.is_file() and path.stat().st_size > MOST_BYTES / 2 - _HELD_BYTES:
+        if path.is_file() and path.stat().st_size > MOST_BYTES / 2 - _UNSAVED_BYTES:
             path.replace(f"{path}.1")
         with path.open("ab") as file:
             file.write(b"\n".join([*letters, b""]))

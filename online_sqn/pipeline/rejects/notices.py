@@ -10,7 +10,7 @@ import numpy as np
 
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault
-from online_sqn.features.columns.inference import look_like_amounts
+from online_sqn.features.columns.inference import look_continuous
 from online_sqn.features.columns.schema import Schema, listing
 from online_sqn.sources.base import Chunk, Source
 
@@ -49,13 +49,13 @@ class Notices:
             log.warning("%s", line)
 
     def classes(self, before: Collection[object], now: Collection[object]) -> None:
-        """The warm-up can pass for classes where a file is sorted, or its amounts mostly 0."""
+        """The warm-up can pass for classes where a file is sorted, or its target mostly 0."""
         grew = 0 < len(before) < len(now) and not self._doubted_task
-        if grew and look_like_amounts(now) and not look_like_amounts(before):
+        if grew and look_continuous(now) and not look_continuous(before):
             self._doubted_task = True
             log.warning(
-                "The target now looks like an amount, but each of its values is learned as a "
-                "class. If it is an amount, start a new store with --task regression."
+                "The target now looks continuous, but each of its values is learned as a "
+                "class. If it is continuous, start a new store with --task regression."
             )
 
     def columns(self, batch: Batch, schema: Schema) -> int:

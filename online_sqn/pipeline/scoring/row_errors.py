@@ -28,7 +28,7 @@ def errors_of(predictions: Predictions, examples: Examples) -> Errors:
     if not predictions.classes:
         gaps = predictions.scores[:, 0] - examples.targets
         return Errors(np.abs(gaps), np.square(gaps))
-    truth = _places(predictions, examples)
+    truth = _indices(predictions, examples)
     given = np.where(truth < 0, 0, predictions.probabilities[np.arange(len(truth)), truth])
     return Errors((predictions.choices != truth).astype(np.float64), _log_loss(given))
 
@@ -38,16 +38,16 @@ def baseline_errors(means: Array, predictions: Predictions, examples: Examples) 
     if not predictions.classes:
         gaps = means[0] - examples.targets
         return Errors(np.abs(gaps), np.square(gaps))
-    truth = _places(predictions, examples)
+    truth = _indices(predictions, examples)
     losses = _log_loss(np.append(means, 0))
     return Errors((truth != means.argmax()).astype(np.float64), losses[truth])
 
 
-def _places(predictions: Predictions, examples: Examples) -> NDArray[np.intp]:
+def _indices(predictions: Predictions, examples: Examples) -> NDArray[np.intp]:
     """Each row's class among the model's, or -1."""
     place = {as_read(label): at for at, label in enumerate(predictions.classes)}
-    places = np.array([place.get(label, -1) for label in examples.labels], np.intp)
-    return places.take(examples.targets)
+    indices = np.array([place.get(label, -1) for label in examples.labels], np.intp)
+    return indices.take(examples.targets)
 
 
 def _log_loss(probabilities: Array) -> Array:

@@ -7,6 +7,7 @@ import time
 import numpy as np
 
 from online_sqn.model.fitting import Tuning
+from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor
 from online_sqn.monitoring.progress import Progress
@@ -20,8 +21,8 @@ _FIRST_ROWS = 32
 
 
 class Scorer:
-    def __init__(self, holdings: OwnedShards, progress: Progress) -> None:
-        self._holdings, self._progress = holdings, progress
+    def __init__(self, owned: OwnedShards, progress: Progress) -> None:
+        self._owned, self._progress = owned, progress
         self.predictor: Predictor | None = None
         self.means: Array = np.empty(0)
         """Of the targets, for the baseline."""
@@ -32,9 +33,9 @@ class Scorer:
 
     def stride(self) -> int:
         """The most rows to score at once. A young model changes fast, so it takes few."""
-        spec = self._holdings.spec
+        spec = self._owned.spec
         rows = self._solved_rows + self._unsolved_rows
-        return max(rows, _FIRST_ROWS, (spec.hidden + len(spec.inputs) - spec.first_direct) // 2)
+        return max(rows, _FIRST_ROWS, spec.layout(spec.inputs).width // 2)
 
     def outdate(self, rows: int = 0) -> None:
         self._unsolved_rows += rows
@@ -49,7 +50,7 @@ class Scorer:
         model = None
         while model is None:
             try:
-                model = self._holdings.merged()
+                model = self._owned.merged()
             except OvertakenError:
                 continue
             except MediumError:
@@ -58,8 +59,8 @@ class Scorer:
                 self._solved_at, self._unsolved_rows = time.perf_counter(), 0
                 self._cost = self._solved_at - start
                 return
-        if model.tuning is None and model.sums.rows < 2 * self._tuned_rows:
-            model.tuning = self._tuning
+        if isinstance(model.learner, ExactLearner) and model.sums.rows < 2 * self._tuned_rows:
+            model.learner.tuning = model.learner.tuning or self._tuning
         self.adopt(model)
         self._cost = self._solved_at - start
 
@@ -69,10 +70,11 @@ class Scorer:
             predictor = model.exact_predictor()
             self._measure_step(predictor)
             self.predictor, self.means = predictor, model.sums.target_means()
-            if model.iterate is None:
-                self._progress.condition = model.fit().ridge.condition
-                if model.tuning is None:
-                    self._tuning, self._tuned_rows = model.fit().tuning, model.sums.rows
+            if isinstance(learner := model.learner, ExactLearner):
+                fit = learner.fit(model.spec, model.sums)
+                self._progress.condition = fit.ridge.condition
+                if learner.tuning is None:
+                    self._tuning, self._tuned_rows = fit.tuning, model.sums.rows
         self._solved_at = time.perf_counter()
 
     def _measure_step(self, new: Predictor) -> None:

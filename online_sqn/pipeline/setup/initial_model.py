@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from online_sqn.errors import OptionError, StoreError
 from online_sqn.features.columns.labels import as_read
 from online_sqn.features.columns.schema import find_column
-from online_sqn.features.inputs import stable_hash
+from online_sqn.features.hashing import stable_hash
 from online_sqn.features.spec import Spec
 from online_sqn.model.closed_spec import closed_spec
 from online_sqn.model.compatibility import check_same_features
@@ -44,13 +44,14 @@ class Initial:
         if len(set(classes)) < len(classes):
             raise OptionError(f'{location} has classes such as 1 and "1", which read alike here.')
         sums = replace(model.sums, classes=classes).in_class_order(spec)
-        return cls(location, replace(model, spec=spec, sums=sums, held=None, tuning=None))
+        model.learner.retune()
+        return cls(location, Model(spec, sums, model.learner))
 
-    def plant(self, holdings: OwnedShards, store: Store) -> str | None:
+    def plant(self, owned: OwnedShards, store: Store) -> str | None:
         """Hold the model as a shard, unless the store has it. Returns the shard's key."""
         sums = self.model.sums
         mark = f"{stable_hash(sums.moments.mean.tolist(), sums.rows):016x}"
-        cursors = holdings.published.cursors
+        cursors = owned.published.cursors
         # Kept apart from the shard, so that a damaged one can be planted again.
         if not cursors:
             store.blobs.create(_PARTITION, mark.encode())
@@ -61,10 +62,10 @@ class Initial:
             )
         if _PARTITION in cursors:
             return None
-        check_same_features(holdings.spec, self.model.spec, both_warmed_up=True)
-        key = shard_key(holdings.spec.settings, _PARTITION)
-        model = replace(self.model, spec=holdings.spec)
-        holdings.held[key] = OwnedShard(model, {_PARTITION: Cursor(sums.rows)})
+        check_same_features(owned.spec, self.model.spec, both_warmed_up=True)
+        key = shard_key(owned.spec.settings, _PARTITION)
+        model = replace(self.model, spec=owned.spec)
+        owned.shards[key] = OwnedShard(model, {_PARTITION: Cursor(sums.rows)})
         return key
 
 

@@ -80,29 +80,29 @@ def first_rows(source: Source, options: ModelOptions, patience: Patience) -> Bat
 
 
 def propose_spec(head: Batch, options: ModelOptions, source: Source) -> Spec:
-    if not len(sound := head.take(head.valid_rows())):
+    if not len(valid := head.take(head.valid_rows())):
         raise _nothing_usable(head)
     if options.target is None:
-        raise OptionError(f"--target is needed: one of {listing(sound.columns)}.")
-    target = inference.require_column("--target", options.target, sound.columns)
-    weight = options.weight and inference.require_column("--weight", options.weight, sound.columns)
+        raise OptionError(f"--target is needed: one of {listing(valid.columns)}.")
+    target = inference.require_column("--target", options.target, valid.columns)
+    weight = options.weight and inference.require_column("--weight", options.weight, valid.columns)
     if weight == target:
         raise OptionError("--weight and --target name the same column.")
     given = {"hidden": DEFAULT_HIDDEN, **options.settings}
     survey = cache(partial(source.survey, WARM_UP_ROWS))
     if "task" not in given:
-        given["task"] = inference.infer_task(sound, target)
-        # A file that is sorted by an amount can begin with only a few of them.
-        doubtful = given["task"] == "classification" and target not in sound.texts
+        given["task"] = inference.infer_task(valid, target)
+        # A file that is sorted by a continuous target can begin with only a few values.
+        doubtful = given["task"] == "classification" and target not in valid.texts
         if doubtful and (spread := survey()) and target not in spread.texts:
             given["task"] = inference.infer_task(blank(spread, options.na_values), target)
         log.info('The target "%s" makes this a %s; --task overrides.', clip(target), given["task"])
     settings = Settings(**given)
     if settings.classifies:
-        inference.refuse_identifier_target(sound, target)
-    schema = _infer_schema(sound, options, {target, weight or target})
+        inference.refuse_identifier_target(valid, target)
+    schema = _infer_schema(valid, options, {target, weight or target})
     spec = Spec(settings, schema).aimed_at(target, weight)
-    examples = spec.examples(sound)
+    examples = spec.examples(valid)
     if not len(sample := examples.valid()):
         raise _nothing_usable(examples.features)
     if settings.hidden and not settings.order_dependence and (spread := survey()):

@@ -21,37 +21,35 @@ log = logging.getLogger(__name__)
 
 
 class Checkpoints:
-    def __init__(self, store: Store, holdings: OwnedShards, keep: int) -> None:
-        self._store, self._holdings = store, holdings
+    def __init__(self, store: Store, owned: OwnedShards, keep: int) -> None:
+        self._store, self._owned = store, owned
         self._retention = Retention(store, keep)
         self.rows_added = 0
         """To the store's model. Rows that another worker published first are not among them."""
 
     def catch_up(self) -> bool:
         """Read other workers' snapshots. Returns whether there were any."""
-        published = self._holdings.published
+        published = self._owned.published
         changed = published.refresh()
-        for key, holding in self._holdings.held.items():
+        for key, shard in self._owned.shards.items():
             entry = published.entries.get(key)
             # A publish that reported a failure can still have gone through.
-            if entry is not None and entry == holding.draft:
-                self._credit(holding, holding.origin)
-            elif key == ALL_PARTITIONS and entry not in (None, holding.origin):
-                raise second_worker(
-                    self._store, self._holdings.spec.settings.order_dependence or ""
-                )
+            if entry is not None and entry == shard.draft:
+                self._credit(shard, shard.origin)
+            elif key == ALL_PARTITIONS and entry not in (None, shard.origin):
+                raise second_worker(self._store, self._owned.spec.settings.order_dependence or "")
         return changed
 
     def write(self, history: History, save_dead_letters: Callable[[], None]) -> Model | None:
         """Publish all that is held. Returns the merged model if that took a new version."""
-        published, model = self._holdings.published, None
+        published, model = self._owned.published, None
         # 1. Once offsets are stored the rejected rows are never read again, so they go first.
         save_dead_letters()
         while True:
             # 2. Start from the newest version. Looking again after a publish also catches a
             #    worker that slept so long that retention had freed the number which it took.
             self.catch_up()
-            if not (self._holdings.ahead() or published.needs_repair):
+            if not (self._owned.ahead() or published.needs_repair):
                 break
             with suppress(OvertakenError):
                 if merged := self._publish(history):
@@ -65,10 +63,10 @@ class Checkpoints:
         return model
 
     def _publish(self, history: History) -> Model | None:
-        holdings, published = self._holdings, self._holdings.published
+        owned, published = self._owned, self._owned.published
         # 3. Shards before the snapshot that names them. Until then they are only litter.
-        written = {key: self._draft(key, holding) for key, holding in holdings.ahead().items()}
-        model, before = holdings.merged(), published.snapshot
+        written = {key: self._draft(key, shard) for key, shard in owned.ahead().items()}
+        model, before = owned.merged(), published.snapshot
         snapshot = Snapshot(
             version=published.next_version,
             created=time.time(),
@@ -81,25 +79,25 @@ class Checkpoints:
         if not self._store.publish(snapshot):
             return None
         for key in written:
-            self._credit(holdings.held[key], published.entries.get(key))
+            self._credit(owned.shards[key], published.entries.get(key))
         published.adopt(snapshot)
         published.next_version = snapshot.version + 1
         log.info("Snapshot %d holds %s rows.", snapshot.version, f"{snapshot.rows:,}")
         return model
 
-    def _draft(self, key: str, holding: OwnedShard) -> ShardEntry:
-        draft = holding.draft
-        if draft is None or draft.cursors != holding.cursors or not self._store.has(draft):
+    def _draft(self, key: str, shard: OwnedShard) -> ShardEntry:
+        draft = shard.draft
+        if draft is None or draft.cursors != shard.cursors or not self._store.has(draft):
             # Retention runs only after a success, so failures would otherwise fill the disk.
             if draft is not None:
                 self._store.discard(draft)
-            draft = self._store.write_shard(key, self._holdings.published.epoch, holding.shard())
-        holding.draft = draft
+            draft = self._store.write_shard(key, self._owned.published.epoch, shard.record())
+        shard.draft = draft
         return draft
 
-    def _credit(self, holding: OwnedShard, replaced: ShardEntry | None) -> None:
-        """The holding's draft has been published in place of that shard."""
-        assert holding.draft is not None
-        before = max((entry.rows for entry in (replaced, holding.origin) if entry), default=0)
-        self.rows_added += holding.draft.rows - before
-        holding.origin, holding.draft = holding.draft, None
+    def _credit(self, shard: OwnedShard, replaced: ShardEntry | None) -> None:
+        """The shard's draft has been published in place of that shard."""
+        assert shard.draft is not None
+        before = max((entry.rows for entry in (replaced, shard.origin) if entry), default=0)
+        self.rows_added += shard.draft.rows - before
+        shard.origin, shard.draft = shard.draft, None

@@ -32,15 +32,15 @@ class OwnedShard:
 
     @classmethod
     def of(cls, spec: Spec, shard: Shard, entry: ShardEntry) -> OwnedShard:
-        model = Model(spec, shard.sums, None, shard.tuning, shard.adapter, shard.iterate)
+        model = Model(spec, shard.sums, shard.learner)
         return cls(model, dict(shard.cursors), Counter(shard.rejected), entry)
 
     def settled(self) -> Model:
         return self.model if self.path is None else self.path.settled()
 
-    def shard(self) -> Shard:
+    def record(self) -> Shard:
         model, rejected = self.settled(), dict(self.rejected)
-        return Shard(self.cursors, model.sums, rejected, model.tuning, model.adapter, model.iterate)
+        return Shard(self.cursors, model.sums, rejected, model.learner)
 
     def lead_over(self, entry: ShardEntry | None) -> int:
         """1 if this has read further than that shard, -1 if less far, and else 0."""
@@ -51,29 +51,31 @@ class OwnedShard:
 class OwnedShards:
     def __init__(self, spec: Spec, published: PublishedShards) -> None:
         self.spec, self.published = spec, published
-        self.held: dict[str, OwnedShard] = {}
+        self.shards: dict[str, OwnedShard] = {}
 
     def claim(self, keys: Iterable[str]) -> None:
         for key in keys:
-            while key not in self.held:
+            while key not in self.shards:
                 with suppress(OvertakenError):
                     if entry := self.published.entries.get(key):
-                        self.held[key] = OwnedShard.of(self.spec, self.published.shard(key), entry)
+                        self.shards[key] = OwnedShard.of(
+                            self.spec, self.published.shard(key), entry
+                        )
                     else:
-                        self.held[key] = OwnedShard(Model.empty(self.spec))
+                        self.shards[key] = OwnedShard(Model.empty(self.spec))
 
     def ahead(self) -> dict[str, OwnedShard]:
         """Those that the store has yet to get."""
         entries = self.published.entries
-        return {k: v for k, v in self.held.items() if v.lead_over(entries.get(k)) > 0}
+        return {k: v for k, v in self.shards.items() if v.lead_over(entries.get(k)) > 0}
 
     def merged(self) -> Model:
         """The furthest shard of every partition, added up. May raise `OvertakenError`."""
         if self.spec.settings.order_dependence:
             self.claim([ALL_PARTITIONS])
-            return merge_shards(self.spec, [self.held[ALL_PARTITIONS].shard()])
+            return merge_shards(self.spec, [self.shards[ALL_PARTITIONS].record()])
         entries = self.published.entries
-        ours = {k: v for k, v in self.held.items() if v.lead_over(entries.get(k)) >= 0}
+        ours = {k: v for k, v in self.shards.items() if v.lead_over(entries.get(k)) >= 0}
         total = self.published.sum_of(entries.keys() - ours.keys()).copy()
         for key in sorted(ours):
             total = total.merged(self.spec, ours[key].model.sums)

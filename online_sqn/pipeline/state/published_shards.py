@@ -23,8 +23,8 @@ class PublishedShards:
         self.snapshot: Snapshot | None = None
         self.entries: dict[str, ShardEntry] = {}
         self.next_version = 1
-        self._stand_ins: dict[str, ShardEntry | None] = {}
-        """For each damaged file, the newest sound shard of its partition."""
+        self._fallbacks: dict[str, ShardEntry | None] = {}
+        """For each damaged file, the newest valid shard of its partition."""
         self._summed: set[str] = set()
         self._sum = Sums.empty(spec)
         self._read()
@@ -49,7 +49,7 @@ class PublishedShards:
     def adopt(self, snapshot: Snapshot | None) -> None:
         self.snapshot = snapshot
         named = snapshot.shards.items() if snapshot else ()
-        found = {key: self._stand_ins.get(entry.file, entry) for key, entry in named}
+        found = {key: self._fallbacks.get(entry.file, entry) for key, entry in named}
         self.entries = {key: entry for key, entry in found.items() if entry is not None}
 
     @property
@@ -93,7 +93,7 @@ class PublishedShards:
         return True
 
     def _fall_back(self, key: str, damaged: ShardEntry, error: StoreError) -> None:
-        stand_in, tried = None, {damaged.file}
+        fallback, tried = None, {damaged.file}
         for snapshot in self._store.snapshots():
             entry = snapshot.shards.get(key)
             if entry and entry.file not in tried and reach(entry.cursors) <= reach(damaged.cursors):
@@ -102,12 +102,12 @@ class PublishedShards:
                     self._store.shard(entry)
                 except (CorruptError, GoneError):
                     continue
-                stand_in = entry
+                fallback = entry
                 break
-        stale = [file for file, entry in self._stand_ins.items() if entry == damaged]
-        self._stand_ins |= dict.fromkeys([damaged.file, *stale], stand_in)
+        stale = [file for file, entry in self._fallbacks.items() if entry == damaged]
+        self._fallbacks |= dict.fromkeys([damaged.file, *stale], fallback)
         self.adopt(self.snapshot)
-        kept = stand_in.rows if stand_in else 0
+        kept = fallback.rows if fallback else 0
         self._store.report(
             error,
             f"Falling back to the first {kept:,} of the {damaged.rows:,} rows of "

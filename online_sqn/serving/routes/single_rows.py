@@ -54,7 +54,9 @@ class SingleRows:
 
 def answer_single_rows(served: Served, bodies: Sequence[bytes]) -> list[bytes | None]:
     encode = served.row_encoder.encode
-    rows = {at: row for at, body in enumerate(bodies) if (row := encode(body)) is not None}
+    rows = {
+        at: row for at, body in enumerate(bodies) if (row := encode(_single_row(body))) is not None
+    }
     replies: list[bytes | None] = [None] * len(bodies)
     if rows:
         predictions = served.predictor.predict_encoded(np.array([*rows.values()], np.float64))
@@ -65,3 +67,11 @@ def answer_single_rows(served: Served, bodies: Sequence[bytes]) -> list[bytes | 
                 content[name] = [values[place]]
             replies[at] = msgspec.json.encode(content)
     return replies
+
+
+def _single_row(body: bytes) -> object:
+    try:
+        value = msgspec.json.decode(body)
+    except (ValueError, RecursionError):
+        return None
+    return value[0] if type(value) is list and len(value) == 1 else value

@@ -24,7 +24,7 @@ _dot: Any = blas.ddot
 _axpy: Any = blas.daxpy
 
 
-class Tracker:
+class RankOneUpdates:
     """The paper's Woodbury recurrence for ℓ = 1, on rows a = [z - origin, 1].
 
     It is a cache over the moments and never the state itself: whenever its owner starts a new

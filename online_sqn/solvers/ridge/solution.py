@@ -50,8 +50,10 @@ class Ridge:
         rounding = np.square(1e-15 * moments.origin[:n])
         self.constant = variance <= np.maximum(rounding, _SMALLEST_VARIANCE)
         standardised = penalty.standardised & ~self.constant
-        held = np.full(n, np.nan) if penalty.variances is None else penalty.variances
-        self.variances = np.where(standardised, np.where(np.isnan(held), variance, held), np.nan)
+        frozen = np.full(n, np.nan) if penalty.variances is None else penalty.variances
+        self.variances = np.where(
+            standardised, np.where(np.isnan(frozen), variance, frozen), np.nan
+        )
         units = np.where(standardised, self.variances, 1.0)
 
         gram = moments.spread.gram()

@@ -15,8 +15,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from online_sqn.batch import Batch
-from online_sqn.features.inputs import stable_hash
-from online_sqn.features.layers.sampling import hash_rows, scramble
+from online_sqn.features.hashing import hash_rows, scramble, stable_hash
 
 Hashes: TypeAlias = NDArray[np.uint64]
 

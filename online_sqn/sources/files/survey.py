@@ -10,7 +10,7 @@ import numpy as np
 from online_sqn import limits
 from online_sqn.batch import Batch, concatenate
 from online_sqn.errors import OnlineSQNError
-from online_sqn.features.layers.sampling import mix
+from online_sqn.features.hashing import mix
 
 
 def survey(batches: Iterator[Batch], rows: int) -> Batch | None:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from online_sqn.model.calibration import Calibration
 from online_sqn.solvers.blas import Array
 
 MOST_INPUTS = 32
@@ -22,20 +23,20 @@ _DECAYS = 0.5 ** (1 / np.array([6.0, 30.0, 300.0]))[:, None, None]
 _JUDGING_DECAY = 0.5 ** (1 / 300)
 _PENALTY = 0.1
 _CLIP = 8.0
-_SHARPNESSES = np.geomspace(0.25, 64, 25)
+_INVERSE_TEMPERATURES = np.geomspace(0.25, 64, 25)
 
 
 @dataclass(frozen=True)
 class Correction:
     """A linear map from the standardised [scores, some inputs] to the residual."""
 
-    places: NDArray[np.intp]
+    indices: NDArray[np.intp]
     centre: Array
     gain: Array
     weights: Array
 
     def of(self, scores: Array, encoded: NDArray[Any]) -> Array:
-        values = np.concatenate([scores, encoded[..., self.places]], axis=-1)
+        values = np.concatenate([scores, encoded[..., self.indices]], axis=-1)
         return _regressors(values, self.centre, self.gain) @ self.weights
 
 
@@ -68,7 +69,7 @@ class Adapter:
             cross=np.zeros((memories, values + 1, outputs)),
             weights=np.zeros((memories + 1, values + 1, outputs)),
             errors=np.zeros(memories + 1),
-            log_losses=np.zeros((memories + 1, len(_SHARPNESSES))),
+            log_losses=np.zeros((memories + 1, len(_INVERSE_TEMPERATURES))),
         )
 
     @property
@@ -84,13 +85,14 @@ class Adapter:
         return float(self.errors[self.choice] / self.judged)
 
     @property
-    def sharpness(self) -> float:
-        return float(_SHARPNESSES[self.log_losses[self.choice].argmin()])
+    def calibration(self) -> Calibration:
+        best = _INVERSE_TEMPERATURES[self.log_losses[self.choice].argmin()]
+        return Calibration(float(best) if self.outputs > 1 else 1.0)
 
-    def correction(self, places: NDArray[np.intp]) -> Correction | None:
+    def correction(self, indices: NDArray[np.intp]) -> Correction | None:
         if not (choice := self.choice):
             return None
-        return Correction(places, self.centre, self.gain, self.weights[choice].copy())
+        return Correction(indices, self.centre, self.gain, self.weights[choice].copy())
 
     def update(self, scores: Array, inputs: Array, targets: Array) -> None:
         """Take in one row, with the scores that the exact model gave it before learning it."""
@@ -109,7 +111,9 @@ class Adapter:
         self.errors = _JUDGING_DECAY * self.errors + np.square(candidates - targets).sum(axis=1)
         if len(targets) > 1:
             margins = candidates - candidates[:, [targets.argmax()]]
-            losses = np.logaddexp.reduce(margins[:, None, :] * _SHARPNESSES[:, None], axis=2)
+            losses = np.logaddexp.reduce(
+                margins[:, None, :] * _INVERSE_TEMPERATURES[:, None], axis=2
+            )
             self.log_losses = _JUDGING_DECAY * self.log_losses + losses
 
     def _standardise_by(self, values: Array) -> None:

@@ -1,7 +1,6 @@
 """The one file format: a checksummed safetensors file that holds a tree of records.
 
-Records are dataclasses and structs, stored under their field names. Renaming a field therefore
-changes the format, and needs a new `FORMAT` and a migration. docs/store.md describes it.
+docs/store.md describes it.
 """
 
 from __future__ import annotations
@@ -11,14 +10,14 @@ from typing import Any, TypeVar
 
 import crc32c
 import msgspec
-import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
 
 from online_sqn.errors import CorruptError, StoreError
-from online_sqn.solvers.information import FORMS, Information
+from online_sqn.store.format.migrations import migrated
+from online_sqn.store.format.trees import from_tree, to_tree
 
-FORMAT = 1
+FORMAT = 2
 
 _Record = TypeVar("_Record")
 _CHECKSUM_KEY = b'"crc32c":"'
@@ -28,17 +27,7 @@ _UNSUMMED = b"00000000"
 def pack(kind: str, record: object) -> bytearray:
     arrays: dict[str, NDArray[Any]] = {}
 
-    def set_aside(value: object) -> object:
-        if isinstance(value, Information):
-            return {"precision": value.precision, "triangle": set_aside(value.packed())}
-        if isinstance(value, np.generic):
-            return value.item()
-        if not isinstance(value, np.ndarray):
-            raise StoreError(f"Cannot store {value!r}: labels must be bools, numbers or strings.")
-        arrays[name := str(len(arrays))] = np.ascontiguousarray(value)
-        return {"array": name}
-
-    tree = json.dumps(msgspec.to_builtins(record, enc_hook=set_aside), separators=(",", ":"))
+    tree = json.dumps(to_tree(record, arrays), separators=(",", ":"))
     metadata = {"online_sqn": kind, "format": str(FORMAT), "crc32c": _UNSUMMED.decode()}
     data = bytearray(safetensors.numpy.save(arrays, {**metadata, "record": tree}))
     at = data.index(_CHECKSUM_KEY) + len(_CHECKSUM_KEY)
@@ -53,15 +42,12 @@ def unpack(data: bytes, name: str, kind: str, record_type: type[_Record]) -> _Re
         raise StoreError(f"{name} holds a {metadata['online_sqn']}, not a {kind}.")
     arrays = safetensors.numpy.load(data)
 
-    def fetch(wanted: Any, stored: Any) -> object:
-        if wanted is Information:
-            return FORMS[stored["precision"]].unpacked(arrays[stored["triangle"]["array"]])
-        return np.require(arrays[stored["array"]], requirements=["A", "W"])
-
     try:
-        return msgspec.convert(json.loads(metadata["record"]), record_type, dec_hook=fetch)
+        tree = migrated(json.loads(metadata["record"]), kind, int(metadata["format"]))
+        record: _Record = from_tree(tree, record_type, arrays)
     except (ValueError, KeyError, TypeError, msgspec.ValidationError) as error:
         raise CorruptError(f"{name} is not a valid {kind}: {error}.") from error
+    return record
 
 
 def read_metadata(data: bytes, name: str) -> dict[str, str]:

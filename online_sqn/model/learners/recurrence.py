@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from online_sqn.features.inputs import Input
 from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
-from online_sqn.model.calibration import best_sharpness
+from online_sqn.model.calibration import Calibration, best_inverse_temperature
+from online_sqn.model.encoded_rows import EncodedRows
+from online_sqn.model.learners.base import Learner
 from online_sqn.model.predictor import Predictor
-from online_sqn.model.rows import Rows
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array, matmul
 from online_sqn.solvers.paper.recurrence import Recurrence, make_recurrence
@@ -22,7 +23,7 @@ _PAPER_LAMBDA1 = 1e-5
 
 
 @dataclass
-class Iterate:
+class RecurrenceLearner(Learner):
     """x_k for the rows [1, hidden units, direct links], standardised as in the warm-up.
 
     A recurrence can only append columns, so this keeps its own order of inputs and classes.
@@ -34,19 +35,20 @@ class Iterate:
     curvature: float = 0.0
     """The largest eigenvalue of the first batch's AᵀA per row: the gradient's unit of step."""
 
-    def update(self, spec: Spec, sums: Sums, rows: Rows) -> None:
-        inputs = tuple(dict.fromkeys([*self.inputs, *sums.inputs.items[spec.first_direct :]]))
+    def learn(self, spec: Spec, sums: Sums, rows: EncodedRows) -> None:
+        layout = spec.layout(sums.inputs)
+        inputs = tuple(dict.fromkeys([*self.inputs, *sums.inputs.items[layout.direct]]))
         classes = tuple(dict.fromkeys([*self.classes, *sums.classes]))
         recurrence = self._recurrence(spec.settings)
-        recurrence.grow(1 + spec.hidden + len(inputs), len(classes) or 1)
+        recurrence.grow(1 + layout.hidden + len(inputs), len(classes) or 1)
         self.inputs, self.classes, self.arrays = inputs, classes, recurrence.to_arrays()
 
         centre, scale = _standardisation(spec, sums)
-        columns, outputs = self._places(spec, sums)
+        columns, outputs = self._indices(spec, sums)
         a_k = np.zeros((len(rows), len(recurrence.x)))
         b_k = np.zeros((len(rows), recurrence.x.shape[1]))
         a_k[:, 0] = 1
-        a_k[:, columns] = (spec.design(rows.encoded, _fill(spec, sums)) - centre) / scale
+        a_k[:, columns] = (spec.design(rows.encoded, _imputed(spec, sums)) - centre) / scale
         b_k[:, outputs] = rows.targets
         root = np.sqrt(rows.weights)[:, None]
         if spec.settings.method == "gradient":
@@ -57,11 +59,11 @@ class Iterate:
 
     def predictor(self, spec: Spec, sums: Sums) -> Predictor:
         centre, scale = _standardisation(spec, sums)
-        columns, outputs = self._places(spec, sums)
-        x, fill = self.arrays["x"][:, outputs], _fill(spec, sums)
+        columns, outputs = self._indices(spec, sums)
+        x, imputed = self.arrays["x"][:, outputs], _imputed(spec, sums)
         weights, at_origin = x[columns] / scale[:, None], x[0]
         moments, sample = sums.moments, sums.sample.rows
-        scores = matmul(spec.design(sample.encoded, fill) - centre, weights) + at_origin
+        scores = matmul(spec.design(sample.encoded, imputed) - centre, weights) + at_origin
         residual = np.vstack([weights, -np.eye(len(at_origin))])
         bias = (moments.mean - np.pad(centre, (0, len(at_origin)))) @ residual + at_origin
         scatter = (residual * matmul(moments.spread.gram(), residual)).sum()
@@ -69,11 +71,13 @@ class Iterate:
             spec=spec,
             inputs=sums.inputs,
             classes=sums.classes,
-            fill=fill,
+            imputed=imputed,
             origin=centre,
             weights=weights,
             at_origin=at_origin,
-            sharpness=best_sharpness(scores, sample.targets, sample.weights, len(sample)),
+            calibration=Calibration(
+                best_inverse_temperature(scores, sample.targets, sample.weights, len(sample))
+            ),
             noise=float(max(scatter, 0) / (moments.weight or 1) + bias @ bias),
             error_root=np.empty((len(centre), 0)),
         )
@@ -91,22 +95,23 @@ class Iterate:
             recurrence.restore(self.arrays)
         return recurrence
 
-    def _places(self, spec: Spec, sums: Sums) -> tuple[list[int], list[int]]:
+    def _indices(self, spec: Spec, sums: Sums) -> tuple[list[int], list[int]]:
         """Where the model's design columns and its targets are in x."""
-        place = {item: 1 + spec.hidden + at for at, item in enumerate(self.inputs)}
-        direct = [place[item] for item in sums.inputs.items[spec.first_direct :]]
+        layout = spec.layout(sums.inputs)
+        index = {item: 1 + layout.hidden + at for at, item in enumerate(self.inputs)}
+        direct = [index[item] for item in sums.inputs.items[layout.direct]]
         outputs = [self.classes.index(label) for label in sums.classes] or [0]
-        return [*range(1, 1 + spec.hidden), *direct], outputs
+        return [*range(1, 1 + layout.hidden), *direct], outputs
 
 
-def _fill(spec: Spec, sums: Sums) -> Array:
+def _imputed(spec: Spec, sums: Sums) -> Array:
     return np.array([_scale_of(spec, item)[0] for item in sums.inputs.items])
 
 
 def _standardisation(spec: Spec, sums: Sums) -> tuple[Array, Array]:
-    direct = [_scale_of(spec, item) for item in sums.inputs.items[spec.first_direct :]]
-    centre, scale = np.array([(0.0, 1.0)] * spec.hidden + direct).reshape(-1, 2).T
-    return centre, scale
+    centre, scale = np.array([_scale_of(spec, item) for item in sums.inputs.items]).reshape(-1, 2).T
+    layout = spec.layout(sums.inputs)
+    return layout.by_column(centre), layout.by_column(scale, 1)
 
 
 def _scale_of(spec: Spec, item: Input) -> tuple[float, float]:

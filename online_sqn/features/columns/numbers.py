@@ -1,0 +1,76 @@
+"""The one place where text becomes a number, and a number becomes text.
+
+A decoder asks `parse_number`, which leaves codes such as "007" as text. A column that is known to
+be numeric then asks `read_number` about the text that is left.
+"""
+
+import math
+import re
+from collections.abc import Mapping
+
+_TO_ASCII = {0xFF01 + at: 0x21 + at for at in range(0x5E)} | str.maketrans(
+    "−–’\xa0\u2009\u202f", "--'   "
+)
+CURRENCY = "[$€£¥₹]"
+_MIGHT_BE_NUMBER = re.compile(r"[-+(.,$€£¥₹ ]*[0-9][-+0-9.,' eE$€£¥₹%)]*")
+_IP_ADDRESS = re.compile(r"(?:(?:25[0-5]|2[0-4]\d|1?\d?\d)\.){3}(?:25[0-5]|2[0-4]\d|1?\d?\d)")
+EXACT_DIGITS = 15
+
+
+def _number_pattern(mark: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{thousands} '])\d{{3}}(?:(?P=gap)\d{{3}})*"
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
+    return re.compile(
+        rf"(?P<before>[-+(]?(?:{CURRENCY} ?)?|{CURRENCY} ?[-(])"
+        rf"(?P<whole>{grouped}{lakhs}|\d*)(?P<fraction>[{mark}]\d*)?(?P<power>[eE][-+]?\d+)?"
+        rf"(?P<after>(?: ?(?:{CURRENCY}|%))?[-)]?)"
+    )
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+def parse_number(text: str, mark: str) -> float | None:
+    """The number that trimmed text spells when `mark` is the decimal mark.
+
+    >>> [parse_number(text, ",") for text in ("1.234,5", "(12)", "5%", "007", "1.2")]
+    [1234.5, -12.0, 0.05, None, None]
+    """
+    if not text.isascii():
+        text = text.translate(_TO_ASCII)
+    match = _MIGHT_BE_NUMBER.fullmatch(text) and _NUMBER[mark].fullmatch(text)
+    if not match or _IP_ADDRESS.fullmatch(text):
+        return None
+    before, whole, fraction, power, after = match.group(
+        "before", "whole", "fraction", "power", "after"
+    )
+    minuses = ("-" in before) + ("-" in after) + ("(" in before)
+    if minuses > 1 or ("(" in before) != (")" in after):
+        return None
+    if not whole.isdigit():
+        whole = re.sub(r"\D", "", whole)
+    # Codes and long identifiers would lose their leading zeros or their last digits.
+    if not (fraction or power) and len(whole) > EXACT_DIGITS:
+        return None
+    if text.isdigit() and text[0] == "0" and len(text) > 1:
+        return None
+    value = float(f"0{whole}.{(fraction or '')[1:]}{power or ''}")
+    if "%" in after:
+        value /= 100
+    return -value if minuses else value
+
+
+def number_text(number: float) -> str:
+    """One spelling for each number, so that 1 and 1.0 are one category or class."""
+    return str(int(number)) if number.is_integer() else repr(number)
+
+
+def read_number(text: str, flags: Mapping[str, float]) -> float | None:
+    """What a text that the decoder left alone means in a numeric column, if anything."""
+    folded = text.strip().casefold()
+    if folded in ("", "none"):
+        return math.nan
+    try:
+        return flags[folded] if folded in flags else float(folded.replace("_", "?"))
+    except ValueError:
+        return None

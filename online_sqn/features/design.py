@@ -1,0 +1,36 @@
+"""The columns of the least-squares problem: [hidden units, direct links], and then the targets."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class DesignLayout(NamedTuple):
+    """Where each input is in the design. The leading inputs may reach it only through the layer."""
+
+    hidden: int
+    first_direct: int
+    inputs: int
+
+    @property
+    def width(self) -> int:
+        return self.hidden + self.inputs - self.first_direct
+
+    @property
+    def direct(self) -> slice:
+        """The inputs that have a direct link."""
+        return slice(self.first_direct, self.inputs)
+
+    def column(self, at: int) -> int | None:
+        """The design column of an input's direct link."""
+        return self.hidden + at - self.first_direct if at >= self.first_direct else None
+
+    def by_column(self, by_input: NDArray[Any], for_units: float = 0) -> NDArray[Any]:
+        return np.pad(by_input[self.direct], (self.hidden, 0), constant_values=for_units)
+
+    def by_input(self, by_column: NDArray[Any], for_indirect: float = 0) -> NDArray[Any]:
+        own = by_column[self.hidden : self.width]
+        return np.pad(own, (self.first_direct, 0), constant_values=for_indirect)

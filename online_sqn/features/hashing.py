@@ -1,0 +1,40 @@
+"""Hashes that stand in for random choices, so that no choice depends on the order of rows."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn.solvers.blas import Array
+
+
+def stable_hash(*parts: object) -> int:
+    """64 bits that are the same in every process and release. Stored models rely on that."""
+    text = "\x1f".join(map(str, parts)).encode(errors="surrogatepass")
+    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
+
+
+def scramble(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """The SplitMix64 finaliser."""
+    keys = (keys ^ (keys >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    keys = (keys ^ (keys >> 27)) * np.uint64(0x94D049BB133111EB)
+    keys ^= keys >> np.uint64(31)
+    return keys
+
+
+def mix(keys: NDArray[np.uint64]) -> Array:
+    """Uniform numbers in (0, 1) from 64-bit keys."""
+    uniform: Array = ((scramble(keys) >> 12).astype(np.float64) + 0.5) * 2.0**-52
+    return uniform
+
+
+def hash_rows(values: NDArray[Any], column_hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """A key for each row, to which a zero or NaN adds nothing. Stored models rely on these bits."""
+    floats = np.add(values, 0.0, dtype=np.float64)  # A copy, and one with no negative zero.
+    if values.dtype.kind == "f":
+        floats[np.isnan(floats)] = 0
+    bits = floats.view(np.uint64)
+    bits ^= bits >> 32
+    keys: NDArray[np.uint64] = np.einsum("ij,j->i", bits, column_hashes | 1)
+    return keys

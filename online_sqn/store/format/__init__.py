@@ -1,0 +1,1 @@
+"""How records become bytes, and how older formats are read."""

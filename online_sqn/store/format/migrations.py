@@ -1,0 +1,25 @@
+"""From the JSON tree of an older format to the present one, a format at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+
+def _from_format_1(tree: Any, kind: str) -> None:
+    state = {"shard": tree, "model": tree.get("model")}.get(kind)
+    tuning = state and state.pop("tuning")
+    for record in filter(None, (tuning, tree.get("predictor"))):
+        record["calibration"] = {"inverse_temperature": record.pop("sharpness")}
+    if state:
+        iterate, adapter = state.pop("iterate"), state.pop("adapter")
+        learner = iterate or {"tuning": tuning, "adapter": adapter}
+        name = "recurrence" if iterate else "adaptive" if adapter else "exact"
+        state["learner"] = learner | {"type": name}
+
+
+_MIGRATIONS: list[Callable[[Any, str], None]] = [_from_format_1]
+
+
+def migrated(tree: Any, kind: str, stored_format: int) -> Any:
+    for migrate in _MIGRATIONS[stored_format - 1 :]:
+        migrate(tree, kind)
+    return tree

@@ -1,0 +1,62 @@
+"""Records to JSON trees with their arrays set aside, and back."""
+
+from __future__ import annotations
+
+from dataclasses import fields, is_dataclass
+from functools import cache
+from types import UnionType
+from typing import Any, TypeAlias, get_args, get_type_hints
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn.errors import StoreError
+from online_sqn.solvers.information import FORMS, Information
+from online_sqn.store.format.names import STORED_NAMES, TYPE_NAMES
+
+Arrays: TypeAlias = dict[str, NDArray[Any]]
+
+_TYPES = {name: kind for kind, name in TYPE_NAMES.items()}
+
+
+def to_tree(value: Any, arrays: Arrays) -> Any:
+    def set_aside(value: object) -> object:
+        if isinstance(value, Information):
+            return {"precision": value.precision, "triangle": set_aside(value.packed())}
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, np.ndarray):
+            raise StoreError(f"Cannot store {value!r}: labels must be bools, numbers or strings.")
+        arrays[name := str(len(arrays))] = np.ascontiguousarray(value)
+        return {"array": name}
+
+    if not is_dataclass(kind := type(value)):
+        return msgspec.to_builtins(value, enc_hook=set_aside)
+    tree = {key: to_tree(getattr(value, name), arrays) for name, key, _ in _fields(kind)}
+    return tree | {"type": TYPE_NAMES[kind]} if kind in TYPE_NAMES else tree
+
+
+def from_tree(tree: Any, annotation: Any, arrays: Arrays) -> Any:
+    """A field that the tree lacks takes its default."""
+
+    def fetch(wanted: Any, stored: Any) -> object:
+        if wanted is Information:
+            return FORMS[stored["precision"]].unpacked(arrays[stored["triangle"]["array"]])
+        return np.require(arrays[stored["array"]], requirements=["A", "W"])
+
+    kind: Any = get_args(annotation)[0] if isinstance(annotation, UnionType) else annotation
+    if not is_dataclass(kind):
+        return msgspec.convert(tree, annotation, dec_hook=fetch)
+    if tree is None and type(None) in get_args(annotation):
+        return None
+    make: Any = _TYPES[tree["type"]] if "type" in tree else kind
+    found = ((name, tree[key], hint) for name, key, hint in _fields(make) if key in tree)
+    return make(**{name: from_tree(part, hint, arrays) for name, part, hint in found})
+
+
+@cache
+def _fields(kind: Any) -> list[tuple[str, str, Any]]:
+    """Each field's name in Python, its name in a file, and its type."""
+    hints, stored = get_type_hints(kind), STORED_NAMES.get(kind, {})
+    return [(f.name, stored.get(f.name, f.name), hints[f.name]) for f in fields(kind)]
