@@ -1,4 +1,11 @@
-"""Weighted means and centred co-moments: the information form with an intercept."""
+"""The one accumulator: the model and the public `SQN` both sum their rows in `Moments`.
+
+With the paper's settings, the SQN step on a batch (A_k, b_k) comes down to adding A_kᵀA_k and
+A_kᵀb_k to two sums (paper/sqn.py shows why). `Moments.add_rows` is that step, on rows z = [A, b].
+A batch from Kafka or a file reaches it through model/sums.py, and one of plain arrays through
+`SQN.update`. The iterate x_k is solved for only when it is read: by ridge/solution.py for the
+model, and by paper/normal_equations.py for `SQN`.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +13,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import blas
 
 from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
 from online_sqn.solvers.information import Information, Precision, no_information
@@ -61,6 +70,20 @@ class Moments:
         self.spread.add_rows(rows)
         self._join(origin, offset, weight, float(np.square(weights).sum()))
 
+    def add_sparse_rows(self, rows: Any, weights: Array) -> None:
+        """Add rows in CSR form without making them dense. Only the Gram form can."""
+        weight = float(weights.sum())
+        # A mostly empty column is near its mean already. The others are shifted by their median.
+        origin = np.zeros(rows.shape[1])
+        filled = 2 * np.bincount(rows.indices, minlength=len(origin)) > len(weights)
+        origin[filled] = np.median(rows[:, filled].toarray(), axis=0)
+        rows = rows - sparse.csr_array(np.ones((len(weights), 1))) @ sparse.csr_array(origin[None])
+        offset = weights @ rows / weight
+        products = sparse.triu(rows.T @ sparse.diags_array(weights) @ rows, format="coo")
+        self.spread.upper[products.coords] += products.data
+        blas.dsyr(-weight, offset, a=self.spread.upper, overwrite_a=True)
+        self._join(origin, offset, weight, float(np.square(weights).sum()))
+
     def add(self, other: Moments, factor: float = 1.0) -> None:
         """Add another's rows, with their weights multiplied by `factor`."""
         if weight := factor * other.weight:
@@ -71,6 +94,12 @@ class Moments:
         self.spread.scale(factor)
         self.weight *= factor
         self.squared_weight *= factor**2
+
+    def about(self, point: Array) -> Information:
+        """Σw(z - point)(z - point)ᵀ. About zero, that is the paper's uncentred sum."""
+        total = self.spread.copy()
+        total.add_rows(np.sqrt(self.weight) * ((self.origin - point) + self.offset)[None])
+        return total
 
     def transformed(self, transform: Any) -> Moments:
         """The moments that the rows z @ transform would have given."""

@@ -12,6 +12,12 @@ from tests.support import nist
 pytestmark = pytest.mark.filterwarnings("error")
 
 
+@pytest.fixture(autouse=True)
+def _sum_each_batch_as_it_comes(monkeypatch):
+    """These sets are so small that they would wait and be summed in one go, which rounds less."""
+    monkeypatch.setattr("online_sqn.solvers.paper.sqn.WAITING_VALUES", 0)
+
+
 def fit(A, b, precision, lambda1=0):
     state = SQN(A.shape[1], lambda1, precision=precision)
     for batch in batches(A, b, 5):

@@ -9,13 +9,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from online_sqn.errors import DataError, LimitError, MergeError, OptionError, PrecisionWarning
-from online_sqn.solvers.paper import factorise
+from online_sqn.solvers.paper import factorise, sqn
 from online_sqn.solvers.paper.recurrence import make_recurrence
 from online_sqn.solvers.paper.sqn import SQN
 from tests.solvers.reference import batches, regression, ridge, woodbury_iterates
 
 pytestmark = pytest.mark.filterwarnings("error")
 both_precisions = pytest.mark.parametrize("precision", ["gram", "qr"])
+
+
+@pytest.fixture(autouse=True, scope="module", params=[0, sqn.WAITING_VALUES], ids=["now", "later"])
+def _when_small_batches_are_summed(request):
+    with mock.patch.object(sqn, "WAITING_VALUES", request.param):
+        yield
 
 
 def learned(A, b, size=7, **options):
@@ -167,6 +173,17 @@ def test_very_sparse_rows_give_what_dense_ones_do(precision, ones):
     state.update(sparse.csr_array(A[2000:]), b[2000:], times=2)
     twice = np.r_[:3000, 2000:3000]
     assert_allclose(state.x, ridge(A[twice], b[twice], 1e-5), atol=1e-7)
+
+
+def test_small_sparse_and_dense_batches_mix_and_keep_the_digits_of_a_timestamp():
+    rng = np.random.default_rng(0)
+    A = sparse.random_array((3000, 250), density=0.006, random_state=0).toarray()
+    A[:, 5], A[:, 6], b = 1, rng.integers(100, size=3000), rng.standard_normal(3000)
+    expected, state = ridge(A, b, 0), SQN(250, lambda1=0)
+    A[:, 6] += 1.7e9
+    for k, (A_k, b_k) in enumerate(batches(A, b, 20)):
+        state.update(sparse.csr_array(A_k) if k % 9 else A_k, b_k)
+    assert_allclose(np.delete(state.x, 5), np.delete(expected, 5), atol=1e-10)
 
 
 def test_a_very_sparse_batch_is_never_made_dense():

@@ -99,10 +99,10 @@ def check_finite(name: str, matrix: Matrix, *, first_row: int = 0) -> None:
     if not flat.size or blas.ddot(flat, flat) <= limits.MAGNITUDE**2:
         return
     if is_sparse(matrix):
-        places = np.transpose(matrix.tocoo().coords)[~(np.abs(flat) <= limits.MAGNITUDE)]
+        indices = np.transpose(matrix.tocoo().coords)[~(np.abs(flat) <= limits.MAGNITUDE)]
     else:
-        places = np.argwhere(~(np.abs(matrix) <= limits.MAGNITUDE))
-    for row, column in places[:1]:
+        indices = np.argwhere(~(np.abs(matrix) <= limits.MAGNITUDE))
+    for row, column in indices[:1]:
         raise DataError(
             f"{name} holds {matrix[row, column]} at row {first_row + row}, column {column}. Values "
             f"must be finite and at most {limits.MAGNITUDE:g} in size: fix or drop that row."

@@ -1,8 +1,10 @@
-"""From the sum over rows [A, b] to the x that minimises ‖Ax - b‖.
+"""From the sum over rows [A, b] to a triangular system for the x that minimises ‖Ax - b‖.
 
 Columns are scaled to unit length first, so that their units decide nothing. Where many x fit
 equally well, the answer is the nearest to x₀ in those scaled units.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg
@@ -11,7 +13,6 @@ from scipy.linalg import lapack
 from online_sqn.solvers.blas import Array, matmul
 from online_sqn.solvers.conditioning import ILL_CONDITIONED, warn_if_losing_digits
 from online_sqn.solvers.information import Information
-from online_sqn.solvers.paper.cached_factor import Factor
 
 ROUNDING = 1e-13
 """A pivot of a scaled matrix below this is what rounding leaves of an exactly dependent column."""
@@ -30,38 +31,37 @@ def cholesky(upper: Array, *, condition: float) -> Array | None:
     return None if failed or lapack.dpocon(factor, 1.0)[0] * condition < 1 else factor
 
 
-def solve_gram(
-    normal: Array, right: Array, x0: Array, *, unpenalised: Information | None = None
-) -> tuple[Array, Factor | None]:
-    """Solve AᵀA x = Aᵀb, given the upper triangle of AᵀA, which is overwritten.
+def factorise_gram(upper: Array, x0: Array, unpenalised: Callable[[], Information] | None) -> bool:
+    """Overwrite [AᵀA, Aᵀb] with [R, Qᵀb]; or, if ill conditioned, with [I, x] and return False.
 
-    If AᵀA includes a penalty, `unpenalised` is the sum without it. A factor that is well
-    conditioned is returned too.
+    If AᵀA includes a penalty, `unpenalised` gives the sum without it.
     """
-    scale = _equilibrate(normal)[:, np.newaxis]
-    upper = cholesky(normal, condition=ILL_CONDITIONED)
-    if upper is not None:
-        projected = lapack.dtrtrs(upper, right / scale, trans=1)[0]
-        upper *= scale.T
-        factor = Factor(upper, projected)
-        return factor.solve(), factor
-    upper, order = _pivoted(normal)
-    warn_if_losing_digits(_condition(upper, unpenalised))
-    x, rank = x0 * scale, len(upper)
+    n = len(x0)
+    scale = _equilibrate(upper[:n, :n])[:, np.newaxis]
+    right, factor = upper[:n, n:] / scale, cholesky(upper[:n, :n], condition=ILL_CONDITIONED)
+    if factor is not None:
+        upper[:n, n:] = lapack.dtrtrs(factor, right, trans=1)[0]
+        np.multiply(factor, scale.T, out=upper[:n, :n])
+        return True
+    factor, order = _pivoted(upper[:n, :n])
+    warn_if_losing_digits(_condition(factor, unpenalised))
+    x, rank = x0 * scale, len(factor)
     if rank:
-        projected = lapack.dtrtrs(upper[:, :rank], (right / scale)[order[:rank]], trans=1)[0]
-        x[order] = _nearest(upper, projected, x[order])
-    return x / scale, None
+        projected = lapack.dtrtrs(factor[:, :rank], right[order[:rank]], trans=1)[0]
+        x[order] = _nearest(factor, projected, x[order])
+    upper[:n, :n], upper[:n, n:] = np.eye(n), x / scale
+    return False
 
 
-def solve_triangle(upper: Array, right: Array, x0: Array) -> tuple[Array, Factor | None]:
-    """Solve R x = Qᵀb. A factor that is well conditioned is returned too."""
-    scale = lengths(np.einsum("ij,ij->j", upper, upper))[:, np.newaxis]
-    scaled = upper / scale.T
+def factorise_triangle(upper: Array, x0: Array) -> bool:
+    """Leave [R, Qᵀb] as it is; or, if R is singular, overwrite it with [I, x] and return False."""
+    n = len(x0)
+    scale = lengths(np.einsum("ij,ij->j", upper[:, :n], upper[:, :n]))[:, np.newaxis]
+    scaled = upper[:n, :n] / scale.T
     if lapack.dtrcon(scaled)[0] > ROUNDING:
-        factor = Factor(upper, right)
-        return factor.solve(), factor
-    return _nearest(scaled, right, x0 * scale) / scale, None
+        return True
+    upper[:n, :n], upper[:n, n:] = np.eye(n), _nearest(scaled, upper[:n, n:], x0 * scale) / scale
+    return False
 
 
 def _equilibrate(gram: Array) -> Array:
@@ -78,12 +78,12 @@ def _pivoted(gram: Array) -> tuple[Array, np.ndarray]:
     return np.triu(factor[:rank]), pivots - 1
 
 
-def _condition(factor: Array, unpenalised: Information | None) -> float:
+def _condition(factor: Array, unpenalised: Callable[[], Information] | None) -> float:
     """Estimated from the last pivot, leaving out columns that are exactly dependent."""
     rank, n = factor.shape
     if unpenalised is not None:
         # A faint penalty makes such columns look only nearly dependent, so ask the data alone.
-        data = unpenalised.upper[:n, :n].copy(order="F")
+        data = unpenalised().upper[:n, :n]
         _equilibrate(data)
         bare = _pivoted(data)[0]
         if len(bare) < n:

@@ -14,7 +14,7 @@ CHUNK_VALUES = 2**21
 """Values held at once by a sketch that reads more rows than it returns: 16 MiB."""
 
 
-class Sample(NamedTuple):
+class Sketched(NamedTuple):
     """WᵀA and Wᵀb for one realisation of W, and how many distinct rows of A it took."""
 
     A: Matrix
@@ -22,9 +22,9 @@ class Sample(NamedTuple):
     b: Array
     row_accesses: int
 
-    def plus(self, other: "Sample") -> "Sample":
+    def plus(self, other: "Sketched") -> "Sketched":
         """The sample of a W that is made of two parts with no row in common."""
-        return Sample(self.A + other.A, self.b + other.b, self.row_accesses + other.row_accesses)
+        return Sketched(self.A + other.A, self.b + other.b, self.row_accesses + other.row_accesses)
 
 
 class Problem:
@@ -43,18 +43,20 @@ class Problem:
         self.outputs = int(np.prod(self.b.shape[1:]))
         self.x_shape = (self.n, *self.b.shape[1:])
 
-    def select(self, rows: slice | np.ndarray) -> Sample:
+    def select(self, rows: slice | np.ndarray) -> Sketched:
         """The sample for a W made of columns of the identity."""
         A = as_rows("A", self.A[rows])
-        return Sample(A, as_floats("b", self.b[rows]), A.shape[0])
+        return Sketched(A, as_floats("b", self.b[rows]), A.shape[0])
 
-    def mix(self, W_t: Any) -> Sample:
+    def mix(self, W_t: Any) -> Sketched:
         """The sample for a sparse Wᵀ in CSR form. Rows that it gives no weight are not read."""
         # Sorting is several times faster here than the hashing of `numpy.unique`.
         touched = np.sort(W_t.indices)
         touched = touched[np.diff(touched, prepend=-1) > 0]
         if _in_place(self.A) and _in_place(self.b):
-            return Sample(as_floats("A", W_t @ self.A), as_floats("b", W_t @ self.b), len(touched))
+            return Sketched(
+                as_floats("A", W_t @ self.A), as_floats("b", W_t @ self.b), len(touched)
+            )
         entries = (W_t.data, np.searchsorted(touched, W_t.indices), W_t.indptr)
         compact = sparse.csr_array(entries, shape=(W_t.shape[0], len(touched))).tocsc()
         total = self.zero(W_t.shape[0])
@@ -62,12 +64,12 @@ class Problem:
             total = total.plus(self.mix_rows(compact[:, chunk], touched[chunk]))
         return total
 
-    def mix_rows(self, weights: Any, rows: slice | np.ndarray) -> Sample:
+    def mix_rows(self, weights: Any, rows: slice | np.ndarray) -> Sketched:
         """The sample for a Wᵀ that is `weights` on these rows and zero elsewhere."""
         return mixed(weights, self.select(rows))
 
-    def zero(self, size: int) -> Sample:
-        return Sample(np.zeros((size, self.n)), np.zeros((size, *self.b.shape[1:])), 0)
+    def zero(self, size: int) -> Sketched:
+        return Sketched(np.zeros((size, self.n)), np.zeros((size, *self.b.shape[1:])), 0)
 
     def chunks(self, rows: int, *, width: int = 0) -> Iterator[slice]:
         """Slices of range(rows) that are small to hold, with `width` more values to each row."""
@@ -85,10 +87,10 @@ def blocks(rows: int, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, rows)) for start in range(0, rows, size))
 
 
-def mixed(weights: Any, sample: Sample) -> Sample:
+def mixed(weights: Any, sample: Sketched) -> Sketched:
     """`weights`, dense or sparse, times a sample."""
     b = product(weights, sample.b.reshape(len(sample.b), -1)).reshape(-1, *sample.b.shape[1:])
-    return Sample(product(weights, sample.A), b, sample.row_accesses)
+    return Sketched(product(weights, sample.A), b, sample.row_accesses)
 
 
 def product(left: Matrix, right: Matrix) -> Array:

@@ -110,16 +110,16 @@ class QuasiNewton(Recurrence):
                 raise OptionError(f"cap ({cap}) must be above lambda2 ({lambda2}). Raise it.")
         self.lambda1, self.lambda2, self.cap = lambda1, lambda2, cap
         self._curvature = Curvature.initial(n, lambda1, precision)
-        self._held: Array | None = None
+        self._last_B: Array | None = None
         """B_{k-1}, kept only under a cap."""
 
     def grow(self, n: int, outputs: int) -> None:
         if n > len(self.x):
             checks.check_width(n)
             self._curvature = self._curvature.grown(n, self.lambda1)
-            if self._held is not None:
-                new = self._held.diagonal().min() * np.eye(n - len(self._held))
-                self._held = linalg.block_diag(self._held, new)
+            if self._last_B is not None:
+                new = self._last_B.diagonal().min() * np.eye(n - len(self._last_B))
+                self._last_B = linalg.block_diag(self._last_B, new)
         super().grow(n, outputs)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -128,34 +128,34 @@ class QuasiNewton(Recurrence):
             "inverse": self._curvature.inverse.copy(),
             "singular": np.array([self._curvature.singular], dtype=np.int64),
         }
-        return arrays if self._held is None else arrays | {"held": self._held.copy()}
+        return arrays if self._last_B is None else arrays | {"held": self._last_B.copy()}
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
         super().restore(arrays)
         total = self._curvature.total.unpacked(arrays["total"])
         self._curvature = Curvature(total, arrays["inverse"].copy(), bool(arrays["singular"][0]))
-        self._held = arrays["held"].copy() if "held" in arrays else None
+        self._last_B = arrays["held"].copy() if "held" in arrays else None
 
     def _advance(self, A: Array, residual: Array, x: Array) -> None:
         if not A.size:
             self._move(x, np.zeros_like(x))
             return
-        k, curvature, held = self.k + 1, self._curvature.updated(A), None
+        k, curvature, B = self.k + 1, self._curvature.updated(A), None
         gradient = matmul(A.T, residual)
         if self.cap is None:
             self._move(x, -self.lambda2 * gradient - k * matmul(curvature.inverse, gradient))
         else:
-            held = self._capped(self.lambda2 * np.eye(len(x)) + k * curvature.inverse, A, self.cap)
-            self._move(x, -matmul(held, gradient))
-        self._curvature, self._held = curvature, held
+            B = self._capped(self.lambda2 * np.eye(len(x)) + k * curvature.inverse, A, self.cap)
+            self._move(x, -matmul(B, gradient))
+        self._curvature, self._last_B = curvature, B
 
     def _capped(self, proposed: Array, A: Array, cap: float) -> Array:
         identity = np.eye(len(proposed))
         # λ_max(B) < cap exactly when cap·I - B has a Cholesky factor.
         if lapack.dpotrf(cap * identity - proposed)[1] == 0:
             return proposed
-        if self._held is not None:
-            return self._held
+        if self._last_B is not None:
+            return self._last_B
         # The paper leaves B₀ free. This one cannot overshoot on the first batch.
         return identity / max(1 / cap, float(np.square(A).sum()))
 

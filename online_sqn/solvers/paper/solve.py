@@ -12,12 +12,12 @@ from online_sqn.errors import DataError, LimitError, OptionError
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.information import Precision
 from online_sqn.solvers.paper import checks
-from online_sqn.solvers.paper.problem import Problem, Sample, product
+from online_sqn.solvers.paper.problem import Problem, Sketched, product
 from online_sqn.solvers.paper.recurrence import Method, Recurrence, Step, diverged, make_recurrence
 from online_sqn.solvers.paper.sketches.base import Seed, Sketch
 from online_sqn.solvers.paper.sketches.kaczmarz import BlockKaczmarz, OnePass, tally
 from online_sqn.solvers.paper.sqn import SQN
-from online_sqn.solvers.paper.stopping import Convergence, Reason
+from online_sqn.solvers.paper.stopping import Convergence, StopReason
 
 MAX_ITER = 1000
 
@@ -40,7 +40,7 @@ class Solution:
     x: Array
     """A vector if b is one, and otherwise n × outputs."""
     iterations: int
-    reason: Reason
+    reason: StopReason
     row_accesses: int
     history: list[Iterate] = field(repr=False)
     """Every iterate, if `history=True` asked for them."""
@@ -124,7 +124,7 @@ def solve(
         return _sum_each_block_once(state, tally(sketch, problem, max_iter, seed), problem)
 
     beta, convergence, iterates = sketch.beta(problem.m), Convergence(tol), []
-    reason: Reason | None = None
+    reason: StopReason | None = None
     row_accesses, largest_b, sample = 0, 0.0, problem.zero(0)
     for sample in islice(sketch.samples(problem.A, problem.b, seed=seed), max_iter):
         with _locating_bad_values(problem):
@@ -156,7 +156,7 @@ def solve(
 
 
 def _sum_each_block_once(
-    state: SQN, drawn: Iterator[tuple[Sample, int]], problem: Problem
+    state: SQN, drawn: Iterator[tuple[Sketched, int]], problem: Problem
 ) -> Solution:
     """A sum has no order, so a block that is drawn several times need be read only once."""
     row_accesses = 0
@@ -182,7 +182,7 @@ def _locating_bad_values(problem: Problem) -> Iterator[None]:
         raise
 
 
-def _residual(sample: Sample, x: Array) -> Array:
+def _residual(sample: Sketched, x: Array) -> Array:
     residual: Array = product(sample.A, x) - sample.b.reshape(len(sample.b), x.shape[1])
     return residual
 

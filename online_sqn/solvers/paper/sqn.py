@@ -5,8 +5,8 @@ With the paper's own settings (α_k = 1/k, λ₂ = 0, no cap) the factors of k c
     x_k = x_{k-1} - α_k B_k A_kᵀ(A_k x_{k-1} - b_k),    B_k = k(λ₁I + Σ A_iᵀA_i)⁻¹
 
 and the recurrence telescopes to x_k = (λ₁I + Σ A_iᵀA_i)⁻¹ (λ₁x₀ + Σ A_iᵀb_i). So the state is a
-sum: a batch costs one rank update, states add, and nothing is factorised until x is read.
-recurrence.py runs the other settings.
+sum: the `Moments` of the rows [A, b], which the pipeline's model keeps too. A batch costs one rank
+update, states add, and nothing is factorised until x is read. recurrence.py runs other settings.
 """
 
 from __future__ import annotations
@@ -14,12 +14,24 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from online_sqn.errors import MergeError
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.information import Precision
+from online_sqn.solvers.moments import Moments
 from online_sqn.solvers.paper import checks
-from online_sqn.solvers.paper.normal_equations import ShiftedSum
+from online_sqn.solvers.paper.normal_equations import NormalEquations
+from online_sqn.solvers.paper.problem import blocks
+
+CHUNK_ROWS = 2048
+"""Rows copied at a time: enough for BLAS to run at full speed."""
+
+WAITING_VALUES = 2**15
+"""An update passes over all n² sums, so small batches wait until they fill this or n²/32."""
+
+SPARSE_COST = 400
+"""How many of BLAS's multiplications take as long as one in a sparse product."""
 
 
 class SQN:
@@ -57,7 +69,11 @@ class SQN:
         self._x0 = checks.as_start(x0, self.n)
         self._x: Array | None = self._x0
         self._shape = self._x0.shape
-        self._sum: ShiftedSum | None = None
+        self._moments: Moments | None = None
+        self._equations: NormalEquations | None = None
+        self._waiting: list[tuple[checks.Matrix, int]] = []
+        """Rows [A, b] that are not in the moments yet, and their weights."""
+        self._waiting_values = 0
 
     @property
     def n(self) -> int:
@@ -75,8 +91,10 @@ class SQN:
     def x(self) -> Array:
         """The iterate: a vector if the first `b_k` was one, and otherwise n × outputs."""
         if self._x is None:
-            assert self._sum is not None
-            self._x = self._sum.ridge().reshape(self._shape)
+            if self._equations is None:
+                x0 = np.broadcast_to(self._x0.T, self._shape[::-1]).T.reshape(self.n, -1)
+                self._equations = NormalEquations(self._summed(), self.lambda1, x0)
+            self._x = self._equations.solve().reshape(self._shape)
         return self._x.copy()
 
     def update(self, A_k: Any, b_k: Any, *, times: int = 1) -> None:
@@ -90,11 +108,16 @@ class SQN:
         """
         times = checks.as_count("times", times)
         A, b = checks.as_batch(A_k, b_k, self.n, self._outputs())
-        if self._sum is None:
-            self._sum = self._empty_sum(b.shape[1])
-            if b.shape[1] > 1 or np.ndim(b_k) == 2:
-                self._shape = (self.n, b.shape[1])
-        self._sum.add_rows(A, b, times)
+        self._begin((self.n, b.shape[1]) if b.shape[1] > 1 or np.ndim(b_k) == 2 else (self.n,))
+        if self.precision == "gram" and _is_very_sparse(A, b):
+            self._equations = None
+            self._add(sparse.hstack([A, sparse.csr_array(b)], format="csr"), times)
+        else:
+            for chunk in blocks(len(b), CHUNK_ROWS):
+                rows = np.concatenate([checks.as_floats("A_k", A[chunk]), b[chunk]], axis=1)
+                if self._equations and not self._equations.follow(rows, times):
+                    self._equations = None
+                self._add(rows, times)
         self.k += times
         self._x = None
 
@@ -105,28 +128,48 @@ class SQN:
             MergeError: The two states were not made with the same settings.
         """
         self._check_mergeable(other)
-        if other._sum is None:
-            return
-        if self._sum is None:
-            self._sum = self._empty_sum(other._sum.outputs)
-            self._shape = max(self._shape, other._shape, key=len)
-        self._sum.add(other._sum)
-        self.k += other.k
-        self._x = None
+        if other._moments is not None:
+            self._begin(other._shape)
+            self._summed().add(other._summed())
+            self.k += other.k
+            self._x = self._equations = None
 
     def __repr__(self) -> str:
         return f"<SQN n={self.n} lambda1={self.lambda1:g} precision={self.precision} k={self.k}>"
 
-    def _empty_sum(self, outputs: int) -> ShiftedSum:
-        checks.check_outputs(outputs)
-        x0 = np.broadcast_to(self._x0.reshape(self.n, -1), (self.n, outputs))
-        return ShiftedSum(self.lambda1, x0, self.precision)
+    def _begin(self, shape: tuple[int, ...]) -> None:
+        """The first batch fixes the shape of x, unless x0 has."""
+        if self._moments is None:
+            outputs = int(np.prod(shape[1:]))
+            checks.check_outputs(outputs)
+            self._shape = max(self._shape, shape, key=len)
+            self._moments = Moments.empty(self.n + outputs, self.precision)
+
+    def _add(self, rows: checks.Matrix, times: int) -> None:
+        self._waiting.append((rows, times))
+        self._waiting_values += rows.size
+        if self._waiting_values >= max(WAITING_VALUES, self.n**2 // 32):
+            self._summed()
+
+    def _summed(self) -> Moments:
+        """The moments of all rows so far."""
+        assert self._moments is not None
+        if self._waiting:
+            parts, times = zip(*self._waiting, strict=True)
+            weights = np.repeat(np.array(times, float), [part.shape[0] for part in parts])
+            if any(map(checks.is_sparse, parts)):
+                rows = sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
+                self._moments.add_sparse_rows(rows, weights)
+            else:
+                self._moments.add_rows(np.vstack(parts) if parts[1:] else parts[0], weights)
+            self._waiting, self._waiting_values = [], 0
+        return self._moments
 
     def _outputs(self) -> int | None:
         """The number of right-hand sides, once x0 or a batch has fixed it."""
         if len(self._shape) == 2:
             return int(self._shape[1])
-        return None if self._sum is None else 1
+        return None if self._moments is None else 1
 
     def _check_mergeable(self, other: object) -> None:
         if not isinstance(other, SQN):
@@ -147,3 +190,11 @@ class SQN:
                 )
         if (self._x0.reshape(self.n, -1) != other._x0.reshape(self.n, -1)).any():
             raise MergeError("The states differ in x0. Start both from the same one.")
+
+
+def _is_very_sparse(A: checks.Matrix, b: Array) -> bool:
+    """Whether a sparse product would sum these rows faster than BLAS does."""
+    if not (checks.is_sparse(A) and len(b)):
+        return False
+    entries = np.diff(A.indptr) + float(b.shape[1])
+    return bool(SPARSE_COST * np.square(entries).mean() <= (A.shape[1] + b.shape[1]) ** 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from online_sqn.solvers.blas import Array
 
-Reason: TypeAlias = Literal["converged", "max_iter", "end_of_pass", "callback"]
+StopReason: TypeAlias = Literal["converged", "max_iter", "end_of_pass", "callback"]
 
 WINDOW = 10
 """The moving average is over f_{k-s}, …, f_k, with the paper's s = 9."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from online_sqn.errors import OptionError
 from online_sqn.solvers.paper.checks import as_count
-from online_sqn.solvers.paper.problem import Problem, Sample
+from online_sqn.solvers.paper.problem import Problem, Sketched
 
 Seed: TypeAlias = int | np.random.Generator | None
 
@@ -24,7 +24,7 @@ class Sketch(ABC):
         """The β of E[WWᵀ] = βI, for a problem of m rows."""
         return self._beta(as_count("m", m))
 
-    def samples(self, A: Any, b: Any, *, seed: Seed = None) -> Iterator[Sample]:
+    def samples(self, A: Any, b: Any, *, seed: Seed = None) -> Iterator[Sketched]:
         """(WᵀA, Wᵀb, row accesses) for W₁, W₂, and so on."""
         return self._samples(Problem(A, b), generator(seed))
 
@@ -35,7 +35,7 @@ class Sketch(ABC):
     def _beta(self, m: int) -> float: ...
 
     @abstractmethod
-    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]: ...
+    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sketched]: ...
 
 
 def generator(seed: Seed) -> np.random.Generator:

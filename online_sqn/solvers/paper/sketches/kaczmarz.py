@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from online_sqn.solvers.paper.problem import Problem, Sample, blocks
+from online_sqn.solvers.paper.problem import Problem, Sketched, blocks
 from online_sqn.solvers.paper.sketches.base import (
     Seed,
     Sketch,
@@ -21,14 +21,14 @@ class BlockKaczmarz(Sketch):
     def _beta(self, m: int) -> float:
         return 1 / block_count(m, self.size)
 
-    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
+    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sketched]:
         while True:
             yield problem.select(random_block(problem.m, self.size, rng))
 
 
 def tally(
     sketch: BlockKaczmarz, problem: Problem, draws: int, seed: Seed
-) -> Iterator[tuple[Sample, int]]:
+) -> Iterator[tuple[Sketched, int]]:
     """The sketch's first `draws` samples, each once, with the number of times it was drawn."""
     rng = generator(seed)
     counts = Counter(random_block(problem.m, sketch.size, rng).start for _ in range(draws))
@@ -45,7 +45,7 @@ class Kaczmarz(Sketch):
     def _beta(self, m: int) -> float:
         return min(self.size, m) / m
 
-    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
+    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sketched]:
         while True:
             rows = rng.choice(problem.m, min(self.size, problem.m), replace=False, shuffle=False)
             yield problem.select(np.sort(rows))
@@ -63,5 +63,5 @@ class OnePass(Sketch):
     def _beta(self, m: int) -> float:
         return 1 / block_count(m, self.size)
 
-    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
+    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sketched]:
         return map(problem.select, blocks(problem.m, self.size))

@@ -9,7 +9,7 @@ from scipy import sparse
 from online_sqn.errors import OptionError
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.paper.checks import as_rows, check_cells, is_sparse
-from online_sqn.solvers.paper.problem import Problem, Sample, mixed
+from online_sqn.solvers.paper.problem import Problem, Sketched, mixed
 from online_sqn.solvers.paper.sketches.base import Sketch, block_count, random_block
 
 
@@ -37,7 +37,7 @@ class GeneralizedKaczmarz(Sketch):
             )
         return 1 / block_count(m, self.size)
 
-    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
+    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sketched]:
         self._beta(problem.m)
         check_cells("WᵀA", min(self.size, problem.m), problem.n + problem.outputs)
         while True:
@@ -62,7 +62,7 @@ class Hadamard(Sketch):
     def _beta(self, m: int) -> float:
         return 1 / block_count(_power_of_two(m), self.size)
 
-    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
+    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sketched]:
         order = _power_of_two(problem.m)
         small = min(_power_of_two(self.size), order)
         check_cells("Each sample", 2 * small, max(small, problem.n + problem.outputs))

@@ -1,4 +1,4 @@
-"""Sketches whose W holds random signs at random places."""
+"""Sketches whose W holds random signs at random positions."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from scipy import sparse
 from online_sqn.errors import OptionError
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.paper.checks import as_count, as_number, check_cells
-from online_sqn.solvers.paper.problem import CHUNK_VALUES, Problem, Sample
+from online_sqn.solvers.paper.problem import CHUNK_VALUES, Problem, Sketched
 from online_sqn.solvers.paper.sketches.base import Sketch
 
 DENSE = 0.02
@@ -30,7 +30,7 @@ class SparseRademacher(Sketch):
     def _beta(self, m: int) -> float:
         return self.size * self._nonzeros(m) / m
 
-    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
+    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sketched]:
         m, p = problem.m, self._nonzeros(problem.m)
         check_cells("Each sample", self.size, max(p, problem.n + problem.outputs))
         starts = np.arange(0, self.size * p + 1, p)
@@ -72,7 +72,7 @@ class SparseRandom(Sketch):
     def _beta(self, m: int) -> float:
         return self._chosen_beta
 
-    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sample]:
+    def _samples(self, problem: Problem, rng: np.random.Generator) -> Iterator[Sketched]:
         check_cells("WᵀA", self.size, problem.n + problem.outputs)
         magnitude = np.sqrt(self._chosen_beta / (self.size * self.psi))
         few = self.psi < DENSE and self.psi * self.size * problem.m < 8 * CHUNK_VALUES
@@ -80,13 +80,13 @@ class SparseRandom(Sketch):
         while True:
             yield draw(problem, magnitude, rng)
 
-    def _scattered(self, problem: Problem, magnitude: float, rng: np.random.Generator) -> Sample:
+    def _scattered(self, problem: Problem, magnitude: float, rng: np.random.Generator) -> Sketched:
         cells = self.size * problem.m
-        places = rng.choice(cells, rng.binomial(cells, self.psi), replace=False, shuffle=False)
-        entries = (magnitude * _signs(len(places), rng), np.divmod(places, problem.m))
+        indices = rng.choice(cells, rng.binomial(cells, self.psi), replace=False, shuffle=False)
+        entries = (magnitude * _signs(len(indices), rng), np.divmod(indices, problem.m))
         return problem.mix(sparse.csr_array(entries, shape=(self.size, problem.m)))
 
-    def _in_chunks(self, problem: Problem, magnitude: float, rng: np.random.Generator) -> Sample:
+    def _in_chunks(self, problem: Problem, magnitude: float, rng: np.random.Generator) -> Sketched:
         total = problem.zero(self.size)
         for chunk in problem.chunks(problem.m, width=self.size):
             uniform = rng.uniform(-1, 1, (chunk.stop - chunk.start, self.size))
