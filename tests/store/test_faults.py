@@ -140,7 +140,7 @@ def test_a_newer_format_is_refused_and_not_taken_for_damage(store, monkeypatch):
         patch.setattr(container, "FORMAT", container.FORMAT + 1)
         learn(rows(600), store)
     assert "Upgrade online-sqn" in learn(rows(700), store, status=1).err
-    with pytest.raises(OnlineSQNError, match="in format 2"):
+    with pytest.raises(OnlineSQNError, match=f"in format {container.FORMAT + 1}"):
         load(store)
 
 
