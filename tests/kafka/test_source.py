@@ -18,7 +18,7 @@ from online_sqn.sources.kafka import KafkaAddress, KafkaOptions
 from online_sqn.sources.kafka.address import Partition
 from online_sqn.sources.kafka.clients import choose_client
 from online_sqn.sources.kafka.clients.base import FETCH_BYTES
-from online_sqn.sources.kafka.clients.python_fetching import _Frames
+from online_sqn.sources.kafka.clients.python_patches import _Frames
 from online_sqn.sources.kafka.records import Records
 from online_sqn.store.cursor import Cursor
 from tests.support.broker import CLIENTS, eventually

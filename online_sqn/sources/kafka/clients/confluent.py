@@ -26,7 +26,7 @@ from confluent_kafka import (
 from online_sqn import limits
 from online_sqn.sources.kafka.address import KafkaAddress, Partition
 from online_sqn.sources.kafka.clients import base
-from online_sqn.sources.kafka.clients.confluent_connect import Connector
+from online_sqn.sources.kafka.clients.confluent_connect import ConfluentConnector
 from online_sqn.sources.kafka.options import KafkaOptions
 from online_sqn.sources.kafka.records import Headers, Records
 
@@ -43,24 +43,24 @@ _CONSUMER = {
 
 class ConfluentClient:
     def __init__(self, address: KafkaAddress, options: KafkaOptions) -> None:
-        self._connector = Connector(address, options)
+        self._connector = ConfluentConnector(address, options)
         self._options = options
 
     def admin(self, timeout: float) -> base.Admin:
-        return _Admin(self._connector, timeout)
+        return _ConfluentAdmin(self._connector, timeout)
 
     def reader(self, positions: Mapping[Partition, int], group: str | None) -> base.Reader:
-        return _Reader(self._connector, positions, group)
+        return _ConfluentReader(self._connector, positions, group)
 
     def member(self, group: str, topics: Collection[str], on_share: base.OnShare) -> base.Member:
-        return _Member(self._connector, self._options, group, topics, on_share)
+        return _ConfluentMember(self._connector, self._options, group, topics, on_share)
 
     def writer(self, topic: str) -> base.Writer:
-        return _Writer(self._connector, topic)
+        return _ConfluentWriter(self._connector, topic)
 
 
-class _Admin:
-    def __init__(self, connector: Connector, timeout: float) -> None:
+class _ConfluentAdmin:
+    def __init__(self, connector: ConfluentConnector, timeout: float) -> None:
         self._connector = connector
         self._timeout = timeout
         self._cause: KafkaError | None = None
@@ -135,9 +135,9 @@ class _Admin:
         self._admin = None  # It has no `close`, and its error callback ties it into a cycle.
 
 
-class _Reader:
+class _ConfluentReader:
     def __init__(
-        self, connector: Connector, positions: Mapping[Partition, int], group: str | None
+        self, connector: ConfluentConnector, positions: Mapping[Partition, int], group: str | None
     ) -> None:
         self._connector = connector
         defaults = {
@@ -206,10 +206,10 @@ def _partition(partition: Any) -> Partition:
     return Partition(partition.topic, partition.partition)
 
 
-class _Member:
+class _ConfluentMember:
     def __init__(
         self,
-        connector: Connector,
+        connector: ConfluentConnector,
         options: KafkaOptions,
         group: str,
         topics: Collection[str],
@@ -265,8 +265,8 @@ class _Member:
             self._consumer.close()
 
 
-class _Writer:
-    def __init__(self, connector: Connector, topic: str) -> None:
+class _ConfluentWriter:
+    def __init__(self, connector: ConfluentConnector, topic: str) -> None:
         self._connector = connector
         self._topic = topic
         self._failure: KafkaError | None = None

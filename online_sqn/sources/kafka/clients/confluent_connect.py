@@ -33,7 +33,7 @@ _FINAL_CODES = {
 }
 
 
-class Connector:
+class ConfluentConnector:
     def __init__(self, address: KafkaAddress, options: KafkaOptions) -> None:
         self._address = address
         self._options = options

@@ -7,7 +7,7 @@ import uuid
 from collections import defaultdict, deque
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 from kafka import ConsumerRebalanceListener, KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 from kafka.coordinator.assignors.cooperative_sticky import CooperativeStickyAssignor
@@ -19,9 +19,7 @@ from kafka.structs import OffsetAndMetadata, TopicPartition
 from online_sqn import limits
 from online_sqn.sources.kafka.address import KafkaAddress, Partition
 from online_sqn.sources.kafka.clients import base
-from online_sqn.sources.kafka.clients.python_batches import read_whole_batches, unpack
-from online_sqn.sources.kafka.clients.python_connect import Connector
-from online_sqn.sources.kafka.clients.python_fetching import wait_without_raising
+from online_sqn.sources.kafka.clients.python_connect import PythonConnector
 from online_sqn.sources.kafka.options import KafkaOptions
 from online_sqn.sources.kafka.records import Headers, Records
 
@@ -42,24 +40,24 @@ _CONSUMER = {
 
 class PythonClient:
     def __init__(self, address: KafkaAddress, options: KafkaOptions) -> None:
-        self._connector = Connector(address, options)
+        self._connector = PythonConnector(address, options)
         self._options = options
 
     def admin(self, timeout: float) -> base.Admin:
-        return _Admin(self._connector, timeout)
+        return _PythonAdmin(self._connector, timeout)
 
     def reader(self, positions: Mapping[Partition, int], group: str | None) -> base.Reader:
-        return _Reader(self._connector, positions)
+        return _PythonReader(self._connector, positions)
 
     def member(self, group: str, topics: Collection[str], on_share: base.OnShare) -> base.Member:
-        return _Member(self._connector, self._options, group, topics, on_share)
+        return _PythonMember(self._connector, self._options, group, topics, on_share)
 
     def writer(self, topic: str) -> base.Writer:
-        return _Writer(self._connector, topic)
+        return _PythonWriter(self._connector, topic)
 
 
-class _Admin:
-    def __init__(self, connector: Connector, timeout: float) -> None:
+class _PythonAdmin:
+    def __init__(self, connector: PythonConnector, timeout: float) -> None:
         self._translating = connector.translating
         wait = int(1000 * max(timeout, _CONNECT_SECONDS))
         self._admin = connector.open(KafkaAdminClient, timeout, {}, request_timeout_ms=wait)
@@ -108,8 +106,8 @@ class _Admin:
             self._admin.close()
 
 
-class _Reader:
-    def __init__(self, connector: Connector, positions: Mapping[Partition, int]) -> None:
+class _PythonReader:
+    def __init__(self, connector: PythonConnector, positions: Mapping[Partition, int]) -> None:
         self._translating = connector.translating
         defaults = {
             "fetch_max_bytes": base.FETCH_BYTES,
@@ -124,8 +122,6 @@ class _Reader:
         self._positions = {TopicPartition(*p): offset for p, offset in positions.items()}
         self._positions_due = 0.0
         self._packed: deque[tuple[TopicPartition, Any]] = deque()
-        read_whole_batches(self._consumer)
-        wait_without_raising(self._consumer._fetcher)
         with self._translating():
             self._consumer.assign(list(self._positions))
             for partition, offset in self._positions.items():
@@ -147,7 +143,7 @@ class _Reader:
         size = count = 0
         while self._packed and size < base.FETCH_BYTES and count < base.FETCH_MESSAGES:
             partition, message = self._packed.popleft()
-            records = unpack(message)
+            records = _records(message)
             unpacked[partition].extend(records)
             self._positions[partition] = message.offset + 1
             size += records.size()
@@ -173,10 +169,19 @@ class _Reader:
             self._consumer.close(autocommit=False, timeout_ms=_CLOSE_MS)
 
 
-class _Member(ConsumerRebalanceListener):  # type: ignore[misc]
+def _records(message: Any) -> Records:
+    """A patched consumer's message is a whole batch."""
+    if not isinstance(message.value, bytes | None):
+        return cast(Records, message.value.records())
+    headers = [(name, value or b"") for name, value in message.headers] or None
+    stamp = -1 if message.timestamp is None else message.timestamp
+    return Records([message.offset], [message.value], [message.key], [headers], [stamp])
+
+
+class _PythonMember(ConsumerRebalanceListener):  # type: ignore[misc]
     def __init__(
         self,
-        connector: Connector,
+        connector: PythonConnector,
         options: KafkaOptions,
         group: str,
         topics: Collection[str],
@@ -236,8 +241,8 @@ class _Member(ConsumerRebalanceListener):  # type: ignore[misc]
             self._consumer.close(autocommit=False, timeout_ms=_CLOSE_MS)
 
 
-class _Writer:
-    def __init__(self, connector: Connector, topic: str) -> None:
+class _PythonWriter:
+    def __init__(self, connector: PythonConnector, topic: str) -> None:
         self._connector = connector
         self._topic = topic
         self._failure: BaseException | None = None

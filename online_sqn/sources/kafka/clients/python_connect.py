@@ -7,7 +7,10 @@ import threading
 import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import cache
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from kafka import KafkaConsumer, KafkaProducer, errors
@@ -16,8 +19,9 @@ from kafka.net.compat import KafkaNetClient
 from online_sqn.errors import OnlineSQNError, OptionError, SourceError
 from online_sqn.sources.kafka.address import KafkaAddress
 from online_sqn.sources.kafka.clients import base
-from online_sqn.sources.kafka.clients.python_fetching import receive_in_large_pieces
 from online_sqn.sources.kafka.options import PYTHON_NAMES, KafkaOptions, boolean
+
+log = logging.getLogger(__name__)
 
 _TEXTS = {
     "client_id",
@@ -71,7 +75,20 @@ class _ClientLog(logging.Handler):
 _CLIENT_LOG = _ClientLog()
 
 
-class Connector:
+@cache
+def _patches() -> ModuleType | None:
+    try:
+        return import_module("online_sqn.sources.kafka.clients.python_patches")
+    except ImportError as error:
+        log.warning(
+            "This release of kafka-python is read without the speed-ups (%s). "
+            "For full speed, install kafka-python 3.0.13 or pass --kafka-client confluent.",
+            error,
+        )
+        return None
+
+
+class PythonConnector:
     def __init__(self, address: KafkaAddress, options: KafkaOptions) -> None:
         self._address = address
         self._options = options
@@ -90,11 +107,12 @@ class Connector:
     def open(self, kind: Any, timeout: float, defaults: Mapping[str, Any], **fixed: Any) -> Any:
         """Make a consumer, producer or admin client. The user's settings beat `defaults` only."""
         networks: list[Any] = []
+        patches = _patches() if kind is KafkaConsumer else None
 
         def network(**config: Any) -> Any:
             networks.append(KafkaNetClient(**config))
-            if kind is KafkaConsumer:
-                receive_in_large_pieces(networks[0]._manager)
+            if patches:
+                patches.patch_network(networks[0])
             # kafka-python 3.0 accepts this setting and then does not pass it on.
             networks[0].cluster.config["allow_auto_create_topics"] = False
             return networks[0]
@@ -120,12 +138,15 @@ class Connector:
         watchdog.start()
         _CLIENT_LOG.failure = None
         try:
-            return kind(**{k: v for k, v in config.items() if k in kind.DEFAULT_CONFIG})
+            opened = kind(**{k: v for k, v in config.items() if k in kind.DEFAULT_CONFIG})
         except Exception as error:
             abandon()  # A constructor that fails leaves its I/O thread running.
             raise self.translate(_CLIENT_LOG.failure or error) from None
         finally:
             watchdog.cancel()
+        if patches:
+            patches.patch_consumer(opened)
+        return opened
 
     @contextmanager
     def translating(self) -> Iterator[None]:

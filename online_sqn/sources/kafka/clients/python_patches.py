@@ -1,0 +1,150 @@
+"""Every use of kafka-python's private parts. Each changes one consumer, and not the library.
+
+Importing this module raises ImportError unless they are as expected. The plain client is then used.
+"""
+
+from __future__ import annotations
+
+import io
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
+from pkgutil import resolve_name
+from typing import Any
+
+from kafka.consumer.fetcher import Fetcher
+from kafka.record.default_records import DefaultRecord, DefaultRecordBatch
+
+from online_sqn import limits
+from online_sqn.sources.kafka.clients.record_batches import decompress, parse_records
+from online_sqn.sources.kafka.records import OVERSIZED, Records
+
+_SIZE_BYTES = 4
+_HEADER_BYTES = 61
+
+# Functions of kafka-python, each with the names that it must use for the patches to take hold.
+_EXPECTED = {
+    "net.compat:KafkaNetClient.__init__": "_manager",
+    "net.manager:KafkaConnectionManager._connect": "_build_transport",
+    "net.transport:KafkaTCPTransport._read_from_sock": "_sock _sock_recv _protocol",
+    "net.connection:KafkaConnection.data_received": "parser receive_bytes",
+    "protocol.parser:KafkaProtocol.receive_bytes": "_validate_frame_size _process_response",
+    "consumer.group:KafkaConsumer._poll_once": "_fetcher fetch_records update_offsets",
+    "consumer.fetcher:Fetcher.fetch_records": "fetched_records send_fetches add_both timeout_ms",
+    "consumer.fetcher:Fetcher._parse_fetched_data": "PartitionRecords",
+    "consumer.fetcher:Fetcher.PartitionRecords._unpack_records": "next_batch",
+    "record.default_records:DefaultRecordBatch.__init__": "_buffer",
+}
+for _path, _names in _EXPECTED.items():
+    try:
+        _code = resolve_name(f"kafka.{_path}").__code__
+    except AttributeError:
+        raise ImportError(f"kafka.{_path} is gone") from None
+    if not {*_names.split()} <= {*_code.co_names, *_code.co_varnames}:
+        raise ImportError(f"kafka.{_path} has changed")
+
+
+def patch_network(network: Any) -> None:
+    """kafka-python takes 4 KiB from a socket at a time, and waits for the GIL after each."""
+    build = network._manager._build_transport
+
+    async def build_transport(*arguments: Any, **options: Any) -> Any:
+        transport = await build(*arguments, **options)
+        receive_rest = transport._sock_recv
+
+        def receive() -> tuple[bytes, Exception | None]:
+            parser, pieces = transport._protocol.parser, []
+            if not isinstance(parser.receive_bytes, _Frames):
+                parser.receive_bytes = _Frames(parser)
+            with suppress(OSError):  # A failure that lasts is for `receive_rest` to report.
+                while piece := transport._sock.recv(2**22):
+                    pieces.append(piece)
+            return (b"".join(pieces), None) if pieces else receive_rest()
+
+        transport._sock_recv = receive
+        return transport
+
+    network._manager._build_transport = build_transport
+
+
+class _Frames:
+    """Cuts a connection's bytes into responses. kafka-python would copy each one six times."""
+
+    def __init__(self, parser: Any) -> None:
+        self._parser = parser
+        self._pieces: list[bytes] = []
+        self._lacking = _SIZE_BYTES
+
+    def __call__(self, data: bytes) -> list[Any]:
+        self._pieces.append(data)
+        self._lacking -= len(data)
+        responses = []
+        while self._lacking <= 0:
+            pending = b"".join(self._pieces)
+            size = int.from_bytes(pending[:_SIZE_BYTES], signed=True)
+            self._parser._validate_frame_size(size)
+            if len(pending) >= (end := _SIZE_BYTES + size):
+                frame, pending, end = io.BytesIO(pending[:end]), pending[end:], _SIZE_BYTES
+                frame.seek(_SIZE_BYTES)
+                responses.append(self._parser._process_response(frame))
+            self._pieces, self._lacking = [pending], end - len(pending)
+        return responses
+
+
+def patch_consumer(consumer: Any) -> None:
+    fetcher, answered = consumer._fetcher, threading.Event()
+
+    def fetch_records(most: int, update_offsets: bool, timeout_ms: float) -> tuple[Any, bool]:
+        """kafka-python ends a wait by raising, and keeps the error in a reference cycle.
+
+        Its traceback holds the callers' batches until the garbage collector runs, gigabytes later.
+        """
+        answered.clear()
+        records, more_buffered = fetcher.fetched_records(most, update_offsets)
+        if not more_buffered:
+            for request in fetcher.send_fetches():
+                request.add_both(lambda _: answered.set())
+        if not records:
+            answered.wait(timeout_ms / 1000)
+        return records, False
+
+    def partition_records(offset: int, partition: Any, batches: Any, **options: Any) -> Any:
+        return Fetcher.PartitionRecords(offset, partition, _WholeBatches(batches), **options)
+
+    fetcher.fetch_records, fetcher.PartitionRecords = fetch_records, partition_records
+
+
+class _WholeBatches:
+    def __init__(self, batches: Any) -> None:
+        self._batches = batches
+
+    def next_batch(self) -> Any:
+        batch = self._batches.next_batch()
+        if isinstance(batch, DefaultRecordBatch) and not batch.is_control_batch:
+            batch.__class__ = _WholeBatch  # A new object would copy the bytes.
+        return batch
+
+
+class _WholeBatch(DefaultRecordBatch):  # type: ignore[misc]
+    """A batch that shows itself as one record, whose value is the batch.
+
+    kafka-python spends about 15 µs on each record, and decompresses without limit. This way it
+    still checks the CRC, drops aborted transactions and keeps positions.
+    """
+
+    __slots__ = ()
+
+    def __iter__(self) -> Iterator[Any]:
+        yield DefaultRecord(0, self.last_offset, -1, 0, None, self, [])
+
+    def __len__(self) -> int:
+        return len(self._buffer)
+
+    def records(self) -> Records:
+        data = decompress(bytes(memoryview(self._buffer)[_HEADER_BYTES:]), self.compression_type)
+        if len(data) > limits.DECOMPRESSED_BYTES:
+            return Records([self.last_offset], [OVERSIZED], [None], [None], [-1])
+        records = parse_records(data, self.records_count, self.base_offset, self.first_timestamp)
+        if self.timestamp_type == self.LOG_APPEND_TIME:
+            records.milliseconds = [self.max_timestamp] * len(records)
+        return records
