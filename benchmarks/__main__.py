@@ -13,6 +13,15 @@ from benchmarks.paper.page import machine, rewrite
 
 NAMES = ("solvers", "mnist", "rows", "kafka", "serving", "scale", "accuracy")
 PAGE = ROOT / "docs" / "performance.md"
+BLAS_SETTINGS = (
+    "OPENBLAS_CORETYPE",
+    "OPENBLAS_L2_SIZE",
+    "OPENBLAS_NUM_THREADS",
+    "OPENBLAS_THREAD_TIMEOUT",
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+)
+"""Unset for every contender, so that each gets the kernel and the threads that a user would."""
 
 
 def main() -> None:
@@ -22,20 +31,33 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):
         parser.error(f"there is no benchmark {min(unknown)}")
-    if len(options.names) != 1:
+    # BLAS reads these as it loads, so a run that has any starts again without them.
+    environment = {key: value for key, value in os.environ.items() if key not in BLAS_SETTINGS}
+    if len(options.names) != 1 or len(environment) != len(os.environ):
         for name in options.names or NAMES:
             flags = ["--print"] * options.print
-            subprocess.run([sys.executable, "-m", "benchmarks", name, *flags], check=True)
+            command = [sys.executable, "-m", "benchmarks", name, *flags]
+            subprocess.run(command, env=environment, check=True)
         return
     (name,) = options.names
-    section = import_module(f"benchmarks.{name}").run().markdown()
+    result = import_module(f"benchmarks.{name}").run()
     if options.print:
-        print(section)
+        print(result.markdown(), conditions(), sep="\n\n")
     else:
-        rewrite(PAGE, name, section)
-        threads = max(pool["num_threads"] for pool in threadpool_info())
-        cores = f"{os.cpu_count()} cores of {machine()}"
-        rewrite(PAGE, "machine", f"Measured with {threads} BLAS threads on {cores}.")
+        rewrite(PAGE, name, result.markdown())
+        rewrite(PAGE, "machine", conditions())
+    for line in result.shortfalls():
+        print(line)
+
+
+def conditions() -> str:
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    threads = max(pool["num_threads"] for pool in pools)
+    kernels = " and ".join(sorted({pool.get("architecture") or pool["prefix"] for pool in pools}))
+    return (
+        f"Measured on {os.cpu_count()} cores of {machine()}. BLAS chose its own settings: "
+        f"{threads} threads and the {kernels} kernel."
+    )
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ IMAGES = ROOT / "docs" / "images"
 
 @dataclass(frozen=True)
 class Comparison:
-    """One row of a table of targets."""
+    """Our figure beside a peer's."""
 
     work: str
     peer: str
@@ -30,6 +30,7 @@ class Comparison:
     unit: str
     """Such as "s" or "µs". One that ends in "/s" is a rate, of which more is better."""
     target: float
+    """The ratio that we aim for. It is printed to the terminal, and left out of the docs."""
 
     @property
     def ratio(self) -> float:
@@ -50,12 +51,18 @@ class Result:
                 f"{figure(c.ours)} {c.unit}",
                 f"{figure(c.theirs)} {c.unit}",
                 f"**{figure(c.ratio)}×**",
-                f"{c.target:g}×{'' if c.ratio >= c.target else ', missed'}",
             )
             for c in self.comparisons
         ]
-        header = ("Work", "Peer", "Ours", "Theirs", "Speed", "Target")
+        header = ("Work", "Peer", "Ours", "Theirs", "Speed")
         return "\n\n".join([table(header, rows)] * bool(rows) + list(self.details))
+
+    def shortfalls(self) -> list[str]:
+        return [
+            f"Below the target of {c.target:g}×: {c.work}, at {figure(c.ratio)}× {c.peer}."
+            for c in self.comparisons
+            if c.ratio < c.target
+        ]
 
 
 def race(contenders: Mapping[str, Callable[[], object]], repeats: int = 5) -> dict[str, float]:

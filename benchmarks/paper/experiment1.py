@@ -1,7 +1,5 @@
 """Experiment 1: SQN and stochastic Newton on a random regression. It makes its own data."""
 
-import time
-import timeit
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,7 +35,6 @@ class Results:
     """Between stochastic Newton's limit and the least-squares solution."""
     sketch_curves: dict[str, np.ndarray]
     """Rows of (row accesses, f(x_k) / f(x̂))."""
-    seconds: dict[str, float]
 
 
 def problem(size: Size, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -107,24 +104,13 @@ def run(size: Size) -> Results:
     literal = iterates(A, b, method="newton", max_iter=size.iterations, **options)
     np.testing.assert_allclose(newton[: len(literal)], literal, atol=1e-8)
     x_tilde, x_true = least_squares(*white), np.ones(size.n)
-    timed = {
-        "sqn": lambda: solve(A, b, max_iter=size.iterations, **options),
-        "watched": lambda: solve(A, b, max_iter=size.iterations, history=True, **options),
-        "pass": lambda: solve(A, b),
-        "lstsq": lambda: np.linalg.lstsq(A, b),
-    }
     return Results(
         sqn_errors=np.array(sqn_errors),
         newton_errors=relative(newton, x_tilde),
         errors_to_truth={"SQN": relative(sqn, x_true), "Newton": relative(newton, x_true)},
         gap=float(relative(x_tilde, x_hat)),
         sketch_curves=compare_sketches(size, A, b, x0, x_hat),
-        seconds={name: cpu_seconds(work) for name, work in timed.items()},
     )
-
-
-def cpu_seconds(work) -> float:
-    return float(np.median(timeit.repeat(work, timer=time.process_time, number=1, repeat=3)))
 
 
 def iterations_to(errors: np.ndarray, target: float) -> np.ndarray:
@@ -165,7 +151,7 @@ def write(size: Size, results: Results, docs: Path) -> None:
         counts = iterations_to(results.sqn_errors, target)
         return f"{np.median(counts):g} ({counts.min():g} to {counts.max():g})"
 
-    newton, seconds = results.newton_errors, results.seconds
+    newton = results.newton_errors
     reached = iterations_to(newton, 3.3e-3)
     newton_count = f"{reached:,.0f}" if np.isfinite(reached) else f"over {len(newton):,}"
     rows = [
@@ -173,20 +159,10 @@ def write(size: Size, results: Results, docs: Path) -> None:
         ["SQN: iterations to relative error 3.3e-3", "175", spread(3.3e-3)],
         ["Newton: iterations to 3.3e-3 of its own limit x̃", "20,000", newton_count],
         ["‖x̃ − x̂‖ / ‖x̂‖", "0.00569", f"{results.gap:.3g}"],
-        [
-            f"SQN, {size.iterations} iterations: every iterate",
-            "12 s",
-            f"{seconds['watched']:.1f} s",
-        ],
-        ["The same: the last iterate only", "", f"{seconds['sqn']:.1f} s"],
-        ["Direct solve (backslash; `numpy.linalg.lstsq`)", "6 s", f"{seconds['lstsq']:.1f} s"],
-        ["One exact pass", "", f"{seconds['pass']:.1f} s"],
     ]
     method = (
         f"SQN's iterations are the median and range over {size.seeds} seeds, each with its own "
-        "problem; the rest use the first. Our times are process CPU time on one BLAS thread, "
-        f"which leaves out waiting on a shared machine: the median of 3 runs ({page.machine()}). "
-        "The paper's are from its authors' machine."
+        "problem; the rest use the first."
     )
     page.save(plot_convergence(results), docs / "images" / "paper-convergence.png")
     page.save(plot_sketches(results), docs / "images" / "paper-sketches.png")
