@@ -8,12 +8,19 @@ import sys
 import click
 import pytest
 
+from docs.reference import generate
 from online_sqn.cli.root import root
 from tests.support import needs
 from tests.support.cli import run
 
-PAGES = [needs.ROOT / "README.md", *sorted((needs.ROOT / "docs").glob("*.md"))]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+PAGES = [needs.ROOT / "README.md", *sorted((needs.ROOT / "docs").rglob("*.md"))]
+
+
+def path_of(page):
+    return page.relative_to(needs.ROOT).as_posix()
+
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=path_of)
 
 
 def blocks(page, language):
@@ -64,10 +71,58 @@ def test_links_lead_to_files_and_headings(page):
 
 
 def test_every_option_and_page_is_in_the_manual():
-    manual = "\n".join(page.read_text() for page in PAGES)
+    # The reference lists every option by construction, and so proves nothing.
+    manual = "\n".join(page.read_text() for page in PAGES if page.parent != generate.FOLDER)
     flags = {param.opts[0] for command in root.commands.values() for param in command.params}
     assert {flag for flag in flags if flag.startswith("--") and flag not in manual} == set()
-    assert [page.name for page in PAGES[1:] if page.name not in PAGES[0].read_text()] == []
+    assert [path for path in map(path_of, PAGES[1:]) if path not in PAGES[0].read_text()] == []
+
+
+def test_the_reference_is_current():
+    for page, text in generate.pages().items():
+        assert page.read_text(encoding="utf-8") == text, "Run python docs/reference/generate.py"
+
+
+def undocumented(value):
+    """The parameters that the docstring does not describe."""
+    sections = generate.sections(value)
+    listed = "\n".join(sections.get(heading, "") for heading in ("Parameters", "Attributes"))
+    headings = [heading for heading, text in generate.entries(listed) if text]
+    names = re.findall(r"\w+", " ".join(headings))
+    return [
+        parameter.name for parameter in generate.parameters(value) if parameter.name not in names
+    ]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name
+        for name, value in generate.public().items()
+        if not re.match(r"online_sqn\.(estimators|spark)", value.__module__)
+    ],
+)
+def test_a_public_name_documents_each_parameter_and_has_an_example(name):
+    """pytest runs the examples, as doctests."""
+    value = generate.public()[name]
+    assert ">>> " in generate.sections(value).get("Examples", "")
+    parts = {name: value} | generate.members(value)
+    assert [part for part, item in parts.items() if not generate.sections(item)[""]] == []
+    assert {part: gaps for part, item in parts.items() if (gaps := undocumented(item))} == {}
+
+
+def test_a_parameter_without_a_description_is_found():
+    def example(a, b, c, *, d, e):
+        """Mentions d.
+
+        Parameters
+        ----------
+        a, b
+            Described.
+        c
+        """
+
+    assert undocumented(example) == ["c", "d", "e"]
 
 
 @pytest.mark.parametrize(

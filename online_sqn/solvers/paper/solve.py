@@ -27,23 +27,63 @@ RUNAWAY = 100
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
+    """One step of `solve`, as its `callback` and its `history` see it.
+
+    Attributes
+    ----------
+    k
+        The number of the iteration, from 1.
+    x
+        The iterate x_k.
+    f
+        f_k = ‖W_kᵀ(Ax_k - b)‖² / 2β, on the sample just learned.
+    row_accesses
+        The distinct rows of A that each W_i touches, summed over i ≤ k.
+
+    Examples
+    --------
+    >>> from online_sqn import sketches, solve
+    >>> solution = solve([[1], [1]], [2, 4], sketch=sketches.OnePass(1), history=True)
+    >>> [(step.k, step.x.round(3)) for step in solution.history]
+    [(1, array([2.])), (2, array([3.]))]
+    """
+
     k: int
     x: Array
     f: float
-    """f_k = ‖W_kᵀ(Ax_k - b)‖² / 2β, on the sample just learned."""
     row_accesses: int
-    """The distinct rows of A that each W_i touches, summed over i ≤ k."""
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """What `solve` returns.
+
+    Attributes
+    ----------
+    x
+        The last iterate: a vector if b is one, and otherwise n × outputs.
+    iterations
+        The number of iterations taken.
+    reason
+        Why the run stopped: "end_of_pass", "max_iter", "converged" or "callback".
+    row_accesses
+        The distinct rows of A that each sample touched, summed over the iterations.
+    history
+        Every `Iterate` if `history=True` asked for them, and otherwise empty.
+
+    Examples
+    --------
+    >>> from online_sqn import solve
+    >>> solution = solve([[1], [1]], [2, 4])
+    >>> solution.x.round(3), solution.iterations, solution.reason, solution.row_accesses
+    (array([3.]), 1, 'end_of_pass', 2)
+    """
+
     x: Array
-    """A vector if b is one, and otherwise n × outputs."""
     iterations: int
     reason: StopReason
     row_accesses: int
     history: list[Iterate] = field(repr=False)
-    """Every iterate, if `history=True` asked for them."""
 
 
 def solve(
@@ -66,29 +106,57 @@ def solve(
 ) -> Solution:
     """Minimise ‖Ax - b‖, looking at one sketch WᵀA of the rows at a time.
 
-    Args:
-        A: m × n: an array, a SciPy sparse matrix, a memory map or an HDF5-style data set.
-        b: A vector, or m × outputs.
-        method: "sqn", "newton" or "gradient".
-        sketch: One of `online_sqn.sketches`. The default, one pass, makes SQN exact.
-        max_iter: By default the whole pass, or 1,000 iterations of a random sketch.
-        tol: Stop once the paper's tests on the change in x and in f both hold. 0 never does.
-        seed: For the sketch.
-        x0: The first iterate, zero by default.
-        step: A number c for α_k = c/k, or a function from k to α_k.
-        lambda1: λ₁ in SQN's B_k = λ₂I + k(λ₁I + Σ AᵀW_iW_iᵀA)⁻¹.
-        lambda2: λ₂ in the same.
-        cap: A bound on the eigenvalues of B_k.
-        precision: "qr" has SQN keep a triangular factor, for ill-conditioned problems.
-        callback: Is given each `Iterate`, and returns True to stop.
-        history: Whether to keep each `Iterate`.
+    Parameters
+    ----------
+    A
+        m × n: an array, a SciPy sparse matrix, a memory map or an HDF5-style data set.
+    b
+        A vector, or m × outputs.
+    method
+        "sqn", "newton" or "gradient".
+    sketch
+        One of `online_sqn.sketches`. The default, one pass, makes SQN exact.
+    max_iter
+        The most iterations to take. By default the whole pass, or 1,000 of a random sketch.
+    tol
+        Stop once the paper's tests on the change in x and in f both hold. 0 never does.
+    seed
+        A whole number or a NumPy generator, for the sketch.
+    x0
+        The first iterate, zero by default.
+    step
+        A number c for α_k = c/k, or a function from k to α_k.
+    lambda1, lambda2
+        λ₁ and λ₂ in SQN's B_k = λ₂I + k(λ₁I + Σ AᵀW_iW_iᵀA)⁻¹.
+    cap
+        A bound on the eigenvalues of B_k.
+    precision
+        "qr" has SQN keep a triangular factor, for ill-conditioned problems.
+    callback
+        A function that is given each `Iterate`, and returns True to stop.
+    history
+        Whether to keep each `Iterate`.
 
-    Examples:
-        >>> from online_sqn import sketches
-        >>> A = np.random.default_rng(0).standard_normal((1000, 3))
-        >>> solution = solve(A, A @ [1, 2, 3], sketch=sketches.Kaczmarz(10), max_iter=5, seed=0)
-        >>> solution.x.round(3), solution.reason, solution.row_accesses
-        (array([1., 2., 3.]), 'max_iter', 50)
+    Returns
+    -------
+    Solution
+        The last iterate, and why the run stopped.
+
+    Raises
+    ------
+    DataError
+        A shape is wrong or a value is not finite.
+    DivergenceError
+        The step is too large for the data.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from online_sqn import sketches, solve
+    >>> A = np.random.default_rng(0).standard_normal((1000, 3))
+    >>> solution = solve(A, A @ [1, 2, 3], sketch=sketches.Kaczmarz(10), max_iter=5, seed=0)
+    >>> solution.x.round(3), solution.reason, solution.row_accesses
+    (array([1., 2., 3.]), 'max_iter', 50)
     """
     problem = Problem(A, b)
     sketch = OnePass() if sketch is None else sketch

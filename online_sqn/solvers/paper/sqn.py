@@ -37,23 +37,36 @@ SPARSE_COST = 400
 class SQN:
     """Least squares over every row seen so far, in memory that does not grow with the rows.
 
-    Args:
-        n: Columns of A.
-        lambda1: λ₁, the weight of the penalty ‖x - x0‖². With 0, x is a least-squares solution.
-        x0: The first iterate, zero by default: a vector, or n × outputs.
-        precision: "gram" sums AᵀA. "qr" keeps a triangular factor in its place, which holds
-            twice the digits on an ill-conditioned problem and is slower.
+    Parameters
+    ----------
+    n
+        The number of columns of A. No intercept is added.
+    lambda1
+        λ₁, the weight of the penalty ‖x - x0‖². With 0, x is a least-squares solution.
+    x0
+        The first iterate, zero by default: a vector, or n × outputs.
+    precision
+        "gram" sums AᵀA. "qr" keeps a triangular factor in its place, which holds twice the digits
+        on an ill-conditioned problem and is slower.
 
-    Examples:
-        >>> state = SQN(2)
-        >>> state.update([[1, 0], [0, 1]], [1, 1])
-        >>> state.update([[1, 1]], [5])
-        >>> state.k, state.x.round(3)
-        (2, array([2., 2.]))
+    Attributes
+    ----------
+    k
+        The number of batches learned, including those of merged states.
 
-    References:
-        Chung, Chung, Slagel and Tenorio, "Stochastic Newton and Quasi-Newton Methods for Large
-        Linear Least-squares Problems".
+    Examples
+    --------
+    >>> from online_sqn import SQN
+    >>> state = SQN(2)
+    >>> state.update([[1, 0], [0, 1]], [1, 1])
+    >>> state.update([[1, 1]], [5])
+    >>> state.k, state.x.round(3)
+    (2, array([2., 2.]))
+
+    References
+    ----------
+    Chung, Chung, Slagel and Tenorio, "Stochastic Newton and Quasi-Newton Methods for Large
+    Linear Least-squares Problems".
     """
 
     def __init__(
@@ -65,7 +78,6 @@ class SQN:
         checks.check_precision(precision)
         self._precision = precision
         self.k = 0
-        """Batches learned, including those of merged states."""
         self._x0 = checks.as_start(x0, self.n)
         self._x: Array | None = self._x0
         self._shape = self._x0.shape
@@ -77,14 +89,17 @@ class SQN:
 
     @property
     def n(self) -> int:
+        """The number of columns of A."""
         return self._n
 
     @property
     def lambda1(self) -> float:
+        """λ₁, the weight of the penalty."""
         return self._lambda1
 
     @property
     def precision(self) -> Precision:
+        """The form of the sums: "gram" or "qr"."""
         return self._precision
 
     @property
@@ -98,13 +113,21 @@ class SQN:
         return self._x.copy()
 
     def update(self, A_k: Any, b_k: Any, *, times: int = 1) -> None:
-        """Learn rows. `b_k` is a vector, or has a column for each right-hand side.
+        """Learn a batch of rows: one step of the paper's method.
 
-        `A_k` may be sparse, or a single row. `times` stands for that many updates with this batch,
-        at the cost of one.
+        Parameters
+        ----------
+        A_k
+            A dense or sparse matrix of n columns, or a single row.
+        b_k
+            A vector, or a matrix with a column for each right-hand side.
+        times
+            Stands for that many updates with this batch, at the cost of one.
 
-        Raises:
-            DataError: A shape is wrong or a value is not finite. The state is as it was.
+        Raises
+        ------
+        DataError
+            A shape is wrong or a value is not finite. The state is as it was.
         """
         times = checks.as_count("times", times)
         A, b = checks.as_batch(A_k, b_k, self.n, self._outputs())
@@ -122,10 +145,17 @@ class SQN:
         self._x = None
 
     def merge(self, other: SQN) -> None:
-        """Add the rows of `other`, which is left as it is. The penalty counts once.
+        """Add the rows of another state. The penalty counts once.
 
-        Raises:
-            MergeError: The two states were not made with the same settings.
+        Parameters
+        ----------
+        other
+            A state with the same settings. It is left as it is.
+
+        Raises
+        ------
+        MergeError
+            The two states were not made with the same settings.
         """
         self._check_mergeable(other)
         if other._moments is not None:

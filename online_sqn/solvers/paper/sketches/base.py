@@ -14,18 +14,51 @@ Seed: TypeAlias = int | np.random.Generator | None
 
 
 class Sketch(ABC):
-    """A distribution of m × ℓ matrices W. It holds no state, so one serves many problems."""
+    """The base of all sketches: a distribution of m × ℓ matrices W.
+
+    A sketch holds no state, so one serves many problems.
+
+    Parameters
+    ----------
+    size
+        ℓ, the number of rows of each sample WᵀA.
+
+    Examples
+    --------
+    A loop of your own over any sketch:
+
+    >>> import numpy as np
+    >>> from online_sqn import SQN, sketches
+    >>> A, b, state = np.eye(4), np.arange(4), SQN(4)
+    >>> for A_k, b_k, row_accesses in sketches.OnePass(2).samples(A, b):
+    ...     state.update(A_k, b_k)
+    >>> state.x.round(3)
+    array([0., 1., 2., 3.])
+    """
 
     def __init__(self, size: int) -> None:
         self.size = as_count("size", size)
-        """ℓ."""
 
     def beta(self, m: int) -> float:
-        """The β of E[WWᵀ] = βI, for a problem of m rows."""
+        """The β of E[WWᵀ] = βI.
+
+        Parameters
+        ----------
+        m
+            The number of rows of A.
+        """
         return self._beta(as_count("m", m))
 
     def samples(self, A: Any, b: Any, *, seed: Seed = None) -> Iterator[Sketched]:
-        """(WᵀA, Wᵀb, row accesses) for W₁, W₂, and so on."""
+        """Yield (WᵀA, Wᵀb, row accesses) for W₁, W₂, and so on.
+
+        Parameters
+        ----------
+        A, b
+            The problem, in any form that `solve` takes.
+        seed
+            A whole number or a NumPy generator.
+        """
         return self._samples(Problem(A, b), generator(seed))
 
     def __repr__(self) -> str:

@@ -16,7 +16,23 @@ from online_sqn.solvers.paper.sketches.base import (
 
 
 class BlockKaczmarz(Sketch):
-    """One of the p consecutive blocks of `size` rows, at random. β = 1/p."""
+    """One of the p consecutive blocks of rows, at random. β = 1/p.
+
+    Parameters
+    ----------
+    size
+        The number of rows in a block. The last block may be shorter.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from online_sqn import sketches, solve
+    >>> A = np.random.default_rng(0).standard_normal((100, 3))
+    >>> sketch = sketches.BlockKaczmarz(10)
+    >>> solution = solve(A, A @ [1, 2, 3], sketch=sketch, max_iter=5, seed=0)
+    >>> solution.x.round(3), solution.row_accesses
+    (array([1., 2., 3.]), 50)
+    """
 
     def _beta(self, m: int) -> float:
         return 1 / block_count(m, self.size)
@@ -37,7 +53,23 @@ def tally(
 
 
 class Kaczmarz(Sketch):
-    """`size` distinct rows, chosen afresh each time. β = ℓ/m."""
+    """Distinct random rows, chosen afresh each time. β = ℓ/m.
+
+    Parameters
+    ----------
+    size
+        ℓ, the number of rows in a sample.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from online_sqn import sketches, solve
+    >>> A = np.random.default_rng(0).standard_normal((100, 3))
+    >>> sketch = sketches.Kaczmarz(10)
+    >>> solution = solve(A, A @ [1, 2, 3], sketch=sketch, max_iter=5, seed=0)
+    >>> solution.x.round(3), solution.row_accesses
+    (array([1., 2., 3.]), 50)
+    """
 
     def __init__(self, size: int = 1) -> None:
         super().__init__(size)
@@ -52,9 +84,24 @@ class Kaczmarz(Sketch):
 
 
 class OnePass(Sketch):
-    """Each of the p blocks of `size` rows once, in order. β = 1/p, as the mean over the pass.
+    """Each of the p blocks of rows once, in order. β = 1/p, as the mean over the pass.
 
     With SQN's default settings this ends on the exact solution.
+
+    Parameters
+    ----------
+    size
+        The number of rows in a block. The last block may be shorter.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from online_sqn import sketches, solve
+    >>> A = np.random.default_rng(0).standard_normal((100, 3))
+    >>> sketch = sketches.OnePass(30)
+    >>> solution = solve(A, A @ [1, 2, 3], sketch=sketch)
+    >>> solution.x.round(3), solution.row_accesses
+    (array([1., 2., 3.]), 100)
     """
 
     def __init__(self, size: int = 2048) -> None:

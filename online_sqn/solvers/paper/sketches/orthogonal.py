@@ -14,7 +14,26 @@ from online_sqn.solvers.paper.sketches.base import Sketch, block_count, random_b
 
 
 class GeneralizedKaczmarz(Sketch):
-    """`size` consecutive columns of the m × m orthogonal matrix `Q`, dense or sparse."""
+    """One of the p consecutive blocks of columns of an orthogonal matrix, at random. β = 1/p.
+
+    Parameters
+    ----------
+    Q
+        An m × m orthogonal matrix, dense or sparse.
+    size
+        The number of columns of Q in a block.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from online_sqn import sketches, solve
+    >>> A = np.random.default_rng(0).standard_normal((100, 3))
+    >>> Q = np.linalg.qr(np.random.default_rng(1).standard_normal((100, 100))).Q
+    >>> sketch = sketches.GeneralizedKaczmarz(Q, 10)
+    >>> solution = solve(A, A @ [1, 2, 3], sketch=sketch, max_iter=5, seed=0)
+    >>> solution.x.round(3), solution.row_accesses
+    (array([1., 2., 3.]), 500)
+    """
 
     def __init__(self, Q: Any, size: int) -> None:
         super().__init__(size)
@@ -53,10 +72,25 @@ class GeneralizedKaczmarz(Sketch):
 
 
 class Hadamard(Sketch):
-    """`size` consecutive columns of Q = DH/√M: a Hadamard matrix with random signs on its rows.
+    """A block of columns of Q = DH/√M: a Hadamard matrix with random signs on its rows.
 
     M is m rounded up to a power of two, as if A had rows of zeros added. Each sample reads all of
     A, at the cost of one or two additions per entry; Q is never formed.
+
+    Parameters
+    ----------
+    size
+        The number of columns of Q in a block.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from online_sqn import sketches, solve
+    >>> A = np.random.default_rng(0).standard_normal((100, 3))
+    >>> sketch = sketches.Hadamard(16)
+    >>> solution = solve(A, A @ [1, 2, 3], sketch=sketch, max_iter=5, seed=0)
+    >>> solution.x.round(3), solution.row_accesses
+    (array([1., 2., 3.]), 500)
     """
 
     def _beta(self, m: int) -> float:

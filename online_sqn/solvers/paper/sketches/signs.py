@@ -18,9 +18,25 @@ DENSE = 0.02
 
 
 class SparseRademacher(Sketch):
-    """`size` columns, each with ±1 in `p` distinct rows. β = ℓp/m.
+    """Each column of W has ±1 in p distinct random rows. β = ℓp/m.
 
-    By default p = ℓ, as in the paper's first experiment, or m if that is less.
+    Parameters
+    ----------
+    size
+        ℓ, the number of columns of W.
+    p
+        The number of nonzeros in each column. By default it is ℓ, as in the paper's first
+        experiment, or m if that is less.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from online_sqn import sketches, solve
+    >>> A = np.random.default_rng(0).standard_normal((100, 3))
+    >>> sketch = sketches.SparseRademacher(10, p=2)
+    >>> solution = solve(A, A @ [1, 2, 3], sketch=sketch, max_iter=5, seed=0)
+    >>> solution.x.round(3), solution.row_accesses
+    (array([1., 2., 3.]), 93)
     """
 
     def __init__(self, size: int, p: int | None = None) -> None:
@@ -49,9 +65,26 @@ class SparseRademacher(Sketch):
 
 
 class SparseRandom(Sketch):
-    """`size` columns of independent entries: ±√(β/ℓψ) with probability ψ, and otherwise 0.
+    """Each entry of W is independent: ±√(β/ℓψ) with probability ψ, and otherwise 0.
 
-    By default β = ℓ, which gives the entries unit variance.
+    Parameters
+    ----------
+    size
+        ℓ, the number of columns of W.
+    psi
+        ψ, above 0 and at most 1.
+    beta
+        β. By default it is ℓ, which gives the entries unit variance.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from online_sqn import sketches, solve
+    >>> A = np.random.default_rng(0).standard_normal((100, 3))
+    >>> sketch = sketches.SparseRandom(10, psi=0.05)
+    >>> solution = solve(A, A @ [1, 2, 3], sketch=sketch, max_iter=5, seed=0)
+    >>> solution.x.round(3), solution.row_accesses
+    (array([1., 2., 3.]), 187)
     """
 
     def __init__(self, size: int, psi: float, *, beta: float | None = None) -> None:
@@ -63,10 +96,24 @@ class SparseRandom(Sketch):
 
     @classmethod
     def achlioptas(cls, size: int) -> SparseRandom:
+        """The sketch with ψ = 1/3.
+
+        Parameters
+        ----------
+        size
+            ℓ, the number of columns of W.
+        """
         return cls(size, psi=1 / 3)
 
     @classmethod
     def rademacher(cls, size: int) -> SparseRandom:
+        """The sketch with ψ = 1, whose entries are all ±1.
+
+        Parameters
+        ----------
+        size
+            ℓ, the number of columns of W.
+        """
         return cls(size, psi=1.0)
 
     def _beta(self, m: int) -> float:
