@@ -41,6 +41,8 @@ class Job:
     store: str
     model: ModelOptions = field(default_factory=ModelOptions)
     run: RunOptions = field(default_factory=RunOptions)
+    opened: Source | None = None
+    """Read in place of `source.address`. Its chunks have times, and the caller closes it."""
 
 
 def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
@@ -58,7 +60,8 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
         check_agreement(known, job.model, job.store if spec else job.model.init or "")
     # Built now, so that a bad option is refused before any waiting.
     expected = known.settings if known else Settings(**{"task": "regression", **job.model.settings})
-    if expected.half_life_unit == "seconds" and not is_topic(job.source.address):
+    is_log = job.opened is not None or is_topic(job.source.address)
+    if expected.half_life_unit == "seconds" and not is_log:
         raise OptionError(
             "--half-life in time goes by Kafka's record timestamps, which this source lacks. "
             "Give it in rows."
@@ -68,10 +71,10 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
     with ExitStack() as stack:
         opened = stack.enter_context(ExitStack())
         reading = source_for(store, job.source, expected, identity)
-        source = opened.enter_context(open_source(reading, resumes=True))
+        source = job.opened or opened.enter_context(open_source(reading, resumes=True))
         progress.connected = True
         letters = stack.enter_context(open_dead_letters(job.run.dead_letter, store, job.source))
-        if known is not None and not is_topic(job.source.address):
+        if known is not None and not is_log:
             _require_target(source, known, stop)
         owed = 0
         if known is None:
@@ -106,7 +109,7 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
 def _warm_up(job: Job, source: Source, progress: Progress, stop: Event) -> tuple[Spec | None, int]:
     """A spec, unless the run has ended before there was a row, and the rows behind it."""
     options = replace(job.model, target=job.model.target or source.default_target())
-    if options.target is None and is_topic(job.source.address):
+    if options.target is None and (job.opened or is_topic(job.source.address)):
         raise OptionError("--target is needed: the column to predict.")
     head = first_rows(source, options, Patience(source, job.run.snapshot_every, progress, stop))
     no_errors = not any(fault.reason.is_error for fault in head.faults.values())
