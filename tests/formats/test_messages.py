@@ -7,6 +7,7 @@ import pytest
 
 from online_sqn.errors import DataError
 from online_sqn.formats.messages.decoder import MessageDecoder, decode_request, encode_messages
+from online_sqn.formats.messages.envelopes import _warn_of_unmarked_updates
 from online_sqn.formats.records import from_records
 from tests.formats.reading import decode, rows_of
 from tests.formats.saving import RECORDS, ROWS, TABLE, arrow_stream
@@ -118,6 +119,62 @@ def test_debezium_is_read_in_its_other_forms():
         as_json({"x": 1.5, "__deleted": "true"}),
     )
     assert rows_of(batch) == [{"x": 1.5}] * 3 + ["change_event"]
+
+
+def test_mysql_times_keep_their_hours_and_their_sign():
+    hours = {1.5: "01:30:00", 24: "24:00:00", 838: "838:00:00", -0.25: "-00:15:00"}
+    spent = {"type": "int64", "name": "io.debezium.time.MicroTime"}
+    values = [connect({"spent": int(count * 3600e6)}, spent=spent) for count in hours]
+    assert rows_of(decode(*values)) == [{"spent": text} for text in hours.values()]
+
+
+@pytest.mark.parametrize(
+    ("wrapped", "cell"),
+    [
+        ({"$oid": "5f1d7f3e9b1e8b3a2c4d5e6f"}, "5f1d7f3e9b1e8b3a2c4d5e6f"),
+        ({"$numberLong": "-7"}, -7),
+        ({"$numberInt": "7"}, 7),
+        ({"$numberDecimal": "1.25E+2"}, 125),
+        ({"$numberDouble": "NaN"}, None),
+        ({"$date": 1709296200000}, "2024-03-01T12:30:00+00:00"),
+        ({"$date": {"$numberLong": "-1000"}}, "1969-12-31T23:59:59+00:00"),
+        ({"$date": "2024-03-01T12:30:00Z"}, "2024-03-01T12:30:00+00:00"),
+        ({"$timestamp": {"t": 1709296200, "i": 4}}, "2024-03-01T12:30:00+00:00"),
+        ({"$binary": "aGk=", "$type": "00"}, "aGk="),
+        ({"$binary": {"base64": "aGk=", "subType": "00"}}, "aGk="),
+        ({"$undefined": True}, None),
+    ],
+)
+def test_mongodbs_wrappers_are_one_cell_under_the_fields_own_name(wrapped, cell):
+    document = {"_id": 1, "x": wrapped, "in": [{"x": wrapped}]}
+    batch = decode(as_json(change("c", json.dumps(document))), as_json(document))
+    assert rows_of(batch) == [{"_id": 1, "x": cell, "in.0.x": cell}] * 2
+
+
+def test_a_mongodb_wrapper_with_the_wrong_content_costs_its_row():
+    assert rows_of(decode(as_json({"_id": {"$numberLong": "seven"}}))) == ["malformed"]
+
+
+@pytest.mark.parametrize(
+    ("value", "warnings"),
+    [
+        ({"x": 1, "__deleted": "false"}, 1),
+        ({"schema": {"type": "struct", "name": "shop.db.sales.Value"}, "payload": {"x": 1}}, 1),
+        ({"x": 1, "__deleted": "false", "__op": "c"}, 0),
+        ({"x": 1}, 0),
+    ],
+)
+def test_flattened_rows_that_hide_their_updates_warn_once(value, warnings, caplog):
+    _warn_of_unmarked_updates.cache_clear()
+    assert rows_of(decode(as_json(value), as_json(value))) == [{"x": 1}] * 2
+    assert caplog.text.count("add.fields=op") == warnings
+
+
+@pytest.mark.parametrize("value", [b'{"x": 1}', connect({"x": 1})])
+def test_a_flattened_rows_operation_may_be_in_a_header(value):
+    headers = [[("trace", b"u"), ("__op", op)] for op in (b"c", b"u", b'"d"', b"r")]
+    rows = rows_of(decode(*[value] * 4, headers=headers))
+    assert rows == [{"x": 1}, "change_event", "change_event", {"x": 1}]
 
 
 @pytest.mark.parametrize(

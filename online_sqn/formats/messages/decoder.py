@@ -17,12 +17,19 @@ from online_sqn.formats.arrow.messages import (
 from online_sqn.formats.arrow.tables import from_arrow
 from online_sqn.formats.columns import fault_from, interleave
 from online_sqn.formats.json.rows import RowCollector, numeric_rows
+from online_sqn.formats.json.values import parse_json
 from online_sqn.formats.messages.encoder import arrow_messages, json_messages
-from online_sqn.formats.messages.envelopes import TOMBSTONE
-from online_sqn.formats.messages.registry import Headers, Registry, read_without_registry, unframe
+from online_sqn.formats.messages.envelopes import TOMBSTONE, check_operation, with_operation
+from online_sqn.formats.messages.registry.cache import SchemaCache
+from online_sqn.formats.messages.registry.client import DecoderUnavailableError
+from online_sqn.formats.messages.registry.framing import ID_HEADER, Headers, SchemaKey, unframe
+from online_sqn.formats.messages.registry.readers import Reader, read_without_registry
 from online_sqn.formats.options import DEFAULTS, ReadOptions
 
+__all__ = ["DecoderUnavailableError", "MessageDecoder", "decode_request", "encode_messages"]
+
 _ARROW = (STREAM_MAGIC, FILE_MAGIC)
+_OPERATION_HEADER = "__op"
 
 
 class MessageDecoder:
@@ -31,14 +38,31 @@ class MessageDecoder:
     def __init__(self, options: ReadOptions = DEFAULTS) -> None:
         self._options = options
         self._arrow = ArrowMessages(options)
-        self._registry = Registry(options.schema_registry) if options.schema_registry else None
+        self._schemas = SchemaCache(options.schema_registry) if options.schema_registry else None
 
-    def decode(self, values: Sequence[bytes | None], headers: Sequence[Headers | None]) -> Batch:
+    def decode(
+        self,
+        values: Sequence[bytes | None],
+        headers: Sequence[Headers | None],
+        topic: str | None = None,
+    ) -> Batch:
         """The rows, with the index of each one's message as its position.
 
-        A message that cannot be read becomes one row with a fault.
+        A message that cannot be read becomes one row with a fault. If one cannot be read *yet*,
+        this raises `DecoderUnavailableError` within half a second, and can be called again.
+        Without `topic`, schema ids are looked up in the registry's default context only.
         """
-        numeric, others = numeric_rows(values, self._options)
+        marked = _marked_by_headers(headers)
+        unmarked = (
+            [None if at in marked else v for at, v in enumerate(values)] if marked else values
+        )
+        numeric, others = numeric_rows(unmarked, self._options)
+        framed = {
+            at: found
+            for at in others
+            if (value := values[at]) is not None and (found := unframe(value, headers[at]))
+        }
+        readers = self._readers({prefix for prefix, _ in framed.values()}, topic)
         rows, arrow = RowCollector(self._options), {}
         for at in others:
             if (value := values[at]) is None:
@@ -46,8 +70,12 @@ class MessageDecoder:
                 continue
             try:
                 _check_size(value)
-                if framed := unframe(value, headers[at]):
-                    rows.add_value(at, self._read_framed(*framed), value)
+                operation = _operation(headers[at]) if at in marked else None
+                if at in framed:
+                    prefix, payload = framed[at]
+                    rows.add_value(at, _read(readers[prefix], payload, operation), value)
+                elif operation:
+                    rows.add_value(at, with_operation(parse_json(value), operation), value)
                 elif value.startswith(_ARROW):
                     arrow[at] = value
                 else:
@@ -56,10 +84,34 @@ class MessageDecoder:
                 rows.reject(at, fault_from(error, value))
         return interleave([numeric, rows.batch(), *self._arrow.decode(arrow)])
 
-    def _read_framed(self, schema_id: bytes, payload: bytes) -> object:
-        if self._registry is None:
-            return read_without_registry(payload)
-        return self._registry.read(schema_id, payload)
+    def _readers(self, prefixes: set[bytes], topic: str | None) -> dict[bytes, Reader]:
+        if self._schemas is None:
+            return dict.fromkeys(prefixes, Reader(read_without_registry))
+        readers = self._schemas.readers([SchemaKey(prefix, topic) for prefix in sorted(prefixes)])
+        return {key.prefix: reader for key, reader in readers.items()}
+
+
+def _read(reader: Reader, payload: bytes, operation: str | None) -> object:
+    value = reader.read(payload)
+    if operation:
+        return with_operation(value, operation)
+    if reader.is_flattened:
+        check_operation(value)
+    return value
+
+
+def _marked_by_headers(headers: Sequence[Headers | None]) -> set[int]:
+    """The messages whose headers change what their value means."""
+    if not any(headers):
+        return set()
+    names = (ID_HEADER, _OPERATION_HEADER)
+    return {at for at, pairs in enumerate(headers) if pairs for key, _ in pairs if key in names}
+
+
+def _operation(headers: Headers | None) -> str | None:
+    """Connect's default header converter writes `u`, and its JSON converter `"u"`."""
+    value = dict(headers or ()).get(_OPERATION_HEADER)
+    return value.strip(b'"').decode(errors="replace") if value else None
 
 
 def decode_request(body: bytes) -> Batch:

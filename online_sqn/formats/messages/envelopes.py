@@ -2,49 +2,93 @@
 
 from __future__ import annotations
 
-import base64
-import datetime as dt
-from collections.abc import Callable
+import logging
+from functools import cache
 from typing import Any
 
 from online_sqn.batch import Fault, Reason
 from online_sqn.errors import DataError
-from online_sqn.formats.columns import check_depth
 from online_sqn.formats.json.values import describe, parse_json
+from online_sqn.formats.messages.connect_types import with_logical_types
+from online_sqn.formats.messages.extended_json import plain_document
+
+log = logging.getLogger(__name__)
 
 TOMBSTONE = Fault(Reason.TOMBSTONE, "it is null, as a tombstone is, and so holds no row.")
 
 _LEARNED = ("c", "r")
 _SKIPPED = {"u": "an update", "d": "a delete", "t": "a truncation", "m": "a log message"}
-_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 
 
 def unwrap(value: Any) -> dict[str, Any] | Fault:
     """The row that a decoded value stands for, or why it stands for none."""
-    if type(value) is dict and len(value) == 2 and "payload" in value:
-        schema = value.get("schema", "")
-        if schema is None or (type(schema) is dict and "type" in schema):
-            if value["payload"] is None:
-                return TOMBSTONE
-            value = with_logical_types(value["payload"], schema)
+    if _is_connect(value):
+        if value["payload"] is None:
+            return TOMBSTONE
+        schema = value["schema"]
+        value = with_logical_types(value["payload"], schema)
+        if schema and is_debezium_row(schema.get("name")):
+            check_operation(value)
     if type(value) is not dict:
         raise DataError(f"a row must be a JSON object, but this is {describe(value)}.")
     if "op" in value and _is_change(value):
-        if value["op"] not in _LEARNED:
-            return _skipped(value["op"])
-        row = value.get("after")
-        if type(row) is str:  # MongoDB's connector sends the document as a string
-            row = parse_json(row.encode(errors="replace"))
-        if type(row) is not dict:
-            raise DataError('this change event has no row under "after".')
-        return row
-    # What is left of the envelope after Debezium's ExtractNewRecordState.
+        return _row_after(value) if value["op"] in _LEARNED else _skipped(value["op"])
     if "__op" in value or "__deleted" in value:
-        operation = "d" if value.get("__deleted") in ("true", True) else value.get("__op")
-        if operation in tuple(_SKIPPED):
-            return _skipped(operation)
-        return {key: cell for key, cell in value.items() if not key.startswith("__")}
-    return value
+        return _flattened_row(value)
+    return plain_document(value) if "_id" in value else value
+
+
+def with_operation(value: Any, operation: str) -> Any:
+    """A flattened row, given the operation that `add.headers=op` has put in a header."""
+    if type(value) is not dict:
+        return value
+    if _is_connect(value) and type(value["payload"]) is dict:
+        return value | {"payload": with_operation(value["payload"], operation)}
+    return value if _is_connect(value) else {"__op": operation} | value
+
+
+def is_debezium_row(schema_name: object) -> bool:
+    """Debezium names a table's schema PREFIX.DATABASE.TABLE.Value."""
+    name = schema_name if isinstance(schema_name, str) else ""
+    return name.endswith(".Value") and name.count(".") >= 3
+
+
+def check_operation(flattened_row: Any) -> None:
+    if type(flattened_row) is dict and flattened_row.get("__op") is None:
+        _warn_of_unmarked_updates()
+
+
+@cache
+def _warn_of_unmarked_updates() -> None:
+    log.warning(
+        'Debezium rows have been flattened without "__op", so updates cannot be told from inserts '
+        "and each counts as a new row. Set add.fields=op on the ExtractNewRecordState transform."
+    )
+
+
+def _is_connect(value: Any) -> bool:
+    if type(value) is not dict or len(value) != 2 or "payload" not in value:
+        return False
+    schema = value.get("schema", "")
+    return schema is None or (type(schema) is dict and "type" in schema)
+
+
+def _row_after(change: dict[str, Any]) -> dict[str, Any]:
+    row = change.get("after")
+    if is_document := type(row) is str:  # as MongoDB's connector sends it
+        row = parse_json(change["after"].encode(errors="replace"))
+    if type(row) is not dict:
+        raise DataError('this change event has no row under "after".')
+    return plain_document(row) if is_document else row
+
+
+def _flattened_row(value: dict[str, Any]) -> dict[str, Any] | Fault:
+    """What is left of the envelope after Debezium's ExtractNewRecordState."""
+    operation = "d" if value.get("__deleted") in ("true", True) else value.get("__op")
+    if operation in tuple(_SKIPPED):
+        return _skipped(operation)
+    check_operation(value)
+    return {key: cell for key, cell in value.items() if not key.startswith("__")}
 
 
 def _is_change(value: dict[str, Any]) -> bool:
@@ -60,73 +104,3 @@ def _skipped(operation: str) -> Fault:
         Reason.CHANGE_EVENT,
         f"it is {_SKIPPED[operation]}; only inserts and snapshot reads are learned.",
     )
-
-
-def with_logical_types(value: Any, schema: Any) -> Any:
-    """Turn the numbers and bytes that a Connect schema marks as times or decimals into those."""
-    try:
-        return _convert(value, schema, 0)
-    except DataError:
-        raise
-    except (ValueError, TypeError, KeyError, AttributeError, OverflowError):
-        raise DataError("the payload does not fit its Kafka Connect schema.") from None
-
-
-def _convert(value: Any, schema: Any, depth: int) -> Any:
-    if value is None or schema is None:
-        return value
-    check_depth(depth)
-    if (name := schema.get("name")) in _DECIMALS:
-        return _decimal(value, schema)
-    if name in _TIMES and type(value) is int:
-        try:
-            return _TIMES[name](value)
-        except OverflowError:  # PostgreSQL's "infinity"
-            return None
-    if type(value) is dict and "fields" in schema:
-        return value | {
-            field["field"]: _convert(value[field["field"]], field, depth + 1)
-            for field in schema["fields"]
-            if ("name" in field or field["type"] in ("struct", "array")) and field["field"] in value
-        }
-    if type(value) is list:
-        return [_convert(element, schema.get("items"), depth + 1) for element in value]
-    return value
-
-
-def _decimal(value: Any, schema: Any) -> Any:
-    if type(value) is dict:
-        value, scale = value["value"], value["scale"]
-    elif type(value) in (str, bytes):
-        scale = schema["parameters"]["scale"]
-    else:
-        return value  # written with decimal.format=NUMERIC
-    raw = base64.b64decode(value, validate=True) if type(value) is str else value
-    return float(f"{int.from_bytes(raw, signed=True)}e{-int(scale)}")
-
-
-def _moment(per_second: int) -> Callable[[int], dt.datetime]:
-    return lambda ticks: _EPOCH + dt.timedelta(microseconds=ticks * 10**6 // per_second)
-
-
-def _clock(per_second: int) -> Callable[[int], dt.time]:
-    return lambda ticks: _moment(per_second)(ticks).time()
-
-
-def _date(days: int) -> dt.date:
-    return _EPOCH.date() + dt.timedelta(days)
-
-
-_DECIMALS = ("org.apache.kafka.connect.data.Decimal", "io.debezium.data.VariableScaleDecimal")
-_TIMES: dict[str, Callable[[int], object]] = {
-    "org.apache.kafka.connect.data.Date": _date,
-    "org.apache.kafka.connect.data.Time": _clock(10**3),
-    "org.apache.kafka.connect.data.Timestamp": _moment(10**3),
-    "io.debezium.time.Date": _date,
-    "io.debezium.time.Time": _clock(10**3),
-    "io.debezium.time.MicroTime": _clock(10**6),
-    "io.debezium.time.NanoTime": _clock(10**9),
-    "io.debezium.time.Timestamp": _moment(10**3),
-    "io.debezium.time.MicroTimestamp": _moment(10**6),
-    "io.debezium.time.NanoTimestamp": _moment(10**9),
-}

@@ -1,0 +1,1 @@
+"""Messages framed for a Schema Registry: Avro, JSON Schema and Protobuf."""
