@@ -1,5 +1,6 @@
 """An S3 server on loopback."""
 
+import io
 import logging
 import threading
 from contextlib import contextmanager
@@ -8,8 +9,12 @@ BUCKET = "models"
 
 
 @contextmanager
-def s3_server():
-    """Yields the variables that point a client at it. It has one bucket."""
+def s3_server(intercept=lambda environ, forward: None):
+    """Yields the variables that point a client at it. It has one bucket.
+
+    `intercept` sees each request. It may change it, or return a status and an error code to answer
+    with, having called `forward()` if the request is to take effect all the same.
+    """
     import boto3
     from moto.server import DomainDispatcherApplication, create_backend_app
     from werkzeug.serving import make_server
@@ -18,8 +23,14 @@ def s3_server():
 
     def one_at_a_time(environ, start_response):
         # S3's conditional put is atomic. Moto's is a look and then a write.
+        body = environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
+        environ["wsgi.input"] = io.BytesIO(body)
         with turn:
-            return list(moto(environ, start_response))
+            answer = intercept(environ, lambda: list(moto(environ, lambda *_: None)))
+            if answer is None:
+                return list(moto(environ, start_response))
+            start_response(f"{answer[0]} Error", [])
+            return [f"<Error><Code>{answer[1]}</Code><Message>No.</Message></Error>".encode()]
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
     server = make_server("127.0.0.1", 0, one_at_a_time, threaded=True)
@@ -40,6 +51,8 @@ def s3_server():
             "AWS_REGION": "us-east-1",
             "AWS_ACCESS_KEY_ID": "dummy",
             "AWS_SECRET_ACCESS_KEY": "dummy",
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "AWS_METADATA_ENDPOINT": endpoint,
             "NO_PROXY": "127.0.0.1",
         }
     finally:

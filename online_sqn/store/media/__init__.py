@@ -1,1 +1,1 @@
-"""What a store is kept on: a folder, or S3."""
+"""What a store is kept on: a folder, S3 or memory."""

@@ -18,7 +18,10 @@ class Blobs(Protocol):
     def exists(self, name: str) -> bool: ...
 
     def create(self, name: str, data: bytes | bytearray) -> bool:
-        """Write a file, whole and durably, unless it exists. Returns whether it was written."""
+        """Write a file, whole and durably, unless it exists. Returns whether it was written.
+
+        False means that another file has had the name. A write that merely failed raises.
+        """
 
     def replace(self, name: str, data: bytes | bytearray) -> None: ...
 

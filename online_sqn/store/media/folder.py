@@ -10,10 +10,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from online_sqn.errors import StoreError
 from online_sqn.store.media.base import MediumError
 
 _PARTIAL = ".partial"
 _ABANDONED_AFTER_SECONDS = 3600
+_NO_LINKS = (errno.EPERM, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EMLINK, errno.EINVAL)
 
 
 class FolderBlobs:
@@ -36,7 +38,16 @@ class FolderBlobs:
                 # Unlike a rename, a link fails if its name is taken, on NFS too.
                 os.link(partial, path)
             except FileExistsError:
-                return False
+                # NFS repeats a request whose reply was lost, and then finds its own link.
+                return partial.stat().st_nlink > 1
+            except OSError as error:
+                if error.errno not in _NO_LINKS:
+                    raise
+                raise StoreError(
+                    f"The file system of {self.root} has no hard links ({error.strerror}), which a "
+                    "store needs so that two writers cannot both commit. Use a local disk or NFS, "
+                    "or for a mounted bucket its s3:// address."
+                ) from error
         return True
 
     def replace(self, name: str, data: bytes | bytearray) -> None:

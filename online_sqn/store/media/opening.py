@@ -8,7 +8,9 @@ from online_sqn.store.media.base import Blobs
 from online_sqn.store.media.folder import FolderBlobs
 
 
-def open_blobs(location: str | os.PathLike[str]) -> Blobs:
+def open_blobs(location: str | os.PathLike[str] | Blobs) -> Blobs:
+    if not isinstance(location, str | os.PathLike):
+        return location
     text = os.fspath(location)
     if text.startswith("s3://"):
         from online_sqn.store.media.s3 import S3Blobs

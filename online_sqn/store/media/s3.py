@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import random
 import re
+import time
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 
-from online_sqn.errors import MissingExtraError
+from online_sqn.errors import MissingExtraError, StoreError
+from online_sqn.store.media.aws_profile import profile_settings
 from online_sqn.store.media.base import MediumError
 
 try:
@@ -16,9 +20,13 @@ try:
 except ImportError as error:
     raise MissingExtraError.of("An s3:// store", "s3") from error
 
+_PROBE = "probe"
+_REFUSALS = (exceptions.AlreadyExistsError, exceptions.PreconditionError)
+_CONFLICT_PAUSES = (0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
+
 
 class S3Blobs:
-    """The endpoint, region and credentials come from the usual AWS_* variables."""
+    """The endpoint, region and credentials come from the AWS_* variables or a profile."""
 
     def __init__(self, location: str) -> None:
         self.location = location.rstrip("/")
@@ -28,7 +36,9 @@ class S3Blobs:
                 # Plain HTTP is used only where the user's own endpoint says http://.
                 client_options={"timeout": timedelta(minutes=5), "allow_http": True},
                 retry_config={"max_retries": 8, "retry_timeout": timedelta(seconds=15)},
+                **profile_settings(),
             )
+        self._is_probed = False
 
     def read(self, name: str) -> bytes | None:
         with self._explained("read", name), suppress(FileNotFoundError):
@@ -41,13 +51,40 @@ class S3Blobs:
         return False
 
     def create(self, name: str, data: bytes | bytearray) -> bool:
-        with self._explained("write", name):
-            try:
-                self._store.put(name, bytes(data), mode="create")
-            except (exceptions.AlreadyExistsError, exceptions.PreconditionError):
+        if not self._is_probed:
+            self._probe()
+        return self._put_if_absent(name, bytes(data))
+
+    def _put_if_absent(self, name: str, data: bytes) -> bool:
+        for pause in _CONFLICT_PAUSES:
+            time.sleep(pause * random.uniform(0.5, 1))
+            with self._explained("write", name), suppress(*_REFUSALS):
+                self._store.put(name, data, mode="create")
+                return True
+            # obstore raises the same for 412, "it exists", as for 409, "nothing stored, retry".
+            if (found := self.read(name)) is not None:
                 # A retry after a lost reply finds our own write in its way.
-                return self.read(name) == data
-        return True
+                return found == data
+        raise MediumError(
+            f"Cannot write {self.location}/{name}: S3 keeps reporting a conflict with another "
+            "request, and has stored nothing."
+        )
+
+    def _probe(self) -> None:
+        """Some services take If-None-Match and ignore it. The file stays, for others' probes."""
+        try:
+            overwrites = all(self._put_if_absent(_PROBE, uuid.uuid4().bytes) for _ in range(2))
+        except MediumError as error:
+            if "<Code>NotImplemented</Code>" not in str(error.__cause__):
+                raise
+            overwrites = True
+        if overwrites:
+            raise StoreError(
+                f"The service behind {self.location} does not honour conditional writes "
+                "(If-None-Match), so workers would overwrite each other's snapshots. "
+                "Upgrade it, or keep the store in a folder."
+            )
+        self._is_probed = True
 
     def replace(self, name: str, data: bytes | bytearray) -> None:
         with self._explained("write", name):
