@@ -22,8 +22,9 @@ class Retention:
         self._files[latest.version] = _files_of(latest)
         versions = list(store.versions())
         old = [version for version in versions if version <= latest.version][: -self._keep]
-        expired = {version for version in old if store.remove(version)}
-        self._files = {v: self._named_by(v) for v in versions if v not in expired}
+        pinned = store.remove(*old)
+        kept = set(versions).difference(old) | (set() if pinned is None else {pinned})
+        self._files = {version: self._named_by(version) for version in sorted(kept)}
         needed = set().union(*self._files.values())
         winners = (ShardName.of(k, latest.epoch, v.cursors) for k, v in latest.shards.items())
         reached = {name.key_hash: name.reach for name in winners}

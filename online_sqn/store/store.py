@@ -7,6 +7,8 @@ rewinds/<version>-<source>            marks the versions between as undone
 dead-letters/<name>.jsonl             rejected rows
 id                                    tells this store from any other
 pin                                   the version to serve, if not the newest
+pin-backup                            that version's snapshot, in case retention races the pin
+probe                                 on S3, shows that a second create is refused
 """
 
 from __future__ import annotations
@@ -22,6 +24,7 @@ from dataclasses import replace
 from online_sqn.errors import CorruptError, StoreError
 from online_sqn.features.spec import Spec
 from online_sqn.store.format.container import pack, unpack
+from online_sqn.store.media.base import Blobs, MediumError
 from online_sqn.store.media.opening import open_blobs
 from online_sqn.store.records import Shard, ShardEntry, ShardName, Snapshot
 
@@ -29,6 +32,7 @@ log = logging.getLogger(__name__)
 
 _SPEC = "spec.safetensors"
 _PIN = "pin"
+_PIN_BACKUP = "pin-backup"
 _ID = "id"
 _SNAPSHOT = re.compile(r"(\d{12})\.safetensors")
 _REWIND = re.compile(r"(\d+)-(\d+)")
@@ -39,7 +43,7 @@ class GoneError(StoreError):
 
 
 class Store:
-    def __init__(self, location: str | os.PathLike[str]) -> None:
+    def __init__(self, location: str | os.PathLike[str] | Blobs) -> None:
         self.blobs = open_blobs(location)
         self.location = self.blobs.location
         self._reported: set[str] = set()
@@ -59,8 +63,8 @@ class Store:
     def establish(self, spec: Spec) -> Spec:
         """Propose a spec, and return the one that the store has: the first proposal wins."""
         self.blobs.create(_SPEC, pack("spec", spec))
-        stored = self.spec()
-        assert stored is not None
+        if (stored := self.spec()) is None:
+            raise self._vanished(_SPEC)
         return stored
 
     def identity(self) -> str | None:
@@ -70,7 +74,9 @@ class Store:
     def identify(self, proposal: str) -> str:
         """Propose an identity, and return the one that the store has."""
         self.blobs.create(_ID, f"{proposal}\n".encode())
-        return self.identity() or proposal
+        if (stored := self.identity()) is None:
+            raise self._vanished(_ID)
+        return stored or proposal
 
     def versions(self) -> dict[int, int]:
         """The size in bytes of each version's snapshot, oldest first."""
@@ -111,21 +117,28 @@ class Store:
         """Returns False if another writer has taken that version number."""
         return self.blobs.create(_snapshot_name(snapshot.version), pack("snapshot", snapshot))
 
-    def remove(self, version: int) -> bool:
-        """Returns False if the version is pinned, and so stays."""
-        if self.pinned() == version:
-            return False
-        data = self.blobs.read(name := _snapshot_name(version))
-        self.blobs.delete(name)
+    def remove(self, *versions: int) -> int | None:
+        """Delete those versions, except for the pinned one. Returns the pinned version."""
+        if versions:
+            for version in sorted({*versions} - {self.pinned()}):
+                self.blobs.delete(_snapshot_name(version))
         # `pin` writes and then looks; this deletes and then looks. One of them sees the other.
-        if data is not None and self.pinned() == version:
-            self.blobs.create(name, data)
-            return False
-        return True
+        if (pinned := self.pinned()) is not None:
+            self._restore(pinned)
+        return pinned
+
+    def _restore(self, version: int) -> None:
+        """Put a pinned snapshot back, whether this worker deleted it or one that then crashed."""
+        name = _snapshot_name(version)
+        if self.blobs.exists(name) or (backup := self.blobs.read(_PIN_BACKUP)) is None:
+            return
+        if unpack(backup, self._path(_PIN_BACKUP), "snapshot", Snapshot).version == version:
+            self.blobs.create(name, backup)
 
     def write_shard(self, key: str, epoch: int, shard: Shard) -> ShardEntry:
         file = ShardName.of(key, epoch, shard.cursors).new_file()
-        self.blobs.create(f"shards/{file}", pack("shard", shard))
+        if not self.blobs.create(name := f"shards/{file}", pack("shard", shard)):
+            raise MediumError(f"Cannot write {self._path(name)}: the name is taken.")
         return ShardEntry(file, dict(shard.cursors), shard.sums.rows, dict(shard.rejected))
 
     def has(self, entry: ShardEntry) -> bool:
@@ -150,13 +163,17 @@ class Store:
     def pin(self, version: int) -> None:
         if self.snapshot(version).predictor is None:
             raise StoreError(f"Version {version} has learned no rows, so it cannot be served.")
+        if (backup := self.blobs.read(_snapshot_name(version))) is None:
+            raise _just_removed(version)
+        self.blobs.replace(_PIN_BACKUP, backup)
         self.blobs.replace(_PIN, b"%d\n" % version)
         if version not in self.versions():
             self.unpin()
-            raise GoneError(f"Retention has just removed version {version}. Pin a later one.")
+            raise _just_removed(version)
 
     def unpin(self) -> None:
         self.blobs.delete(_PIN)
+        self.blobs.delete(_PIN_BACKUP)
 
     def rewind(self, version: int) -> Snapshot:
         """Publish an old version again as the newest, so that learning resumes from it."""
@@ -192,8 +209,15 @@ class Store:
                 ceiling = sources.get(version, version)
         return lineage[::-1]
 
+    def _vanished(self, name: str) -> MediumError:
+        return MediumError(f"{self._path(name)} was written, and is not there. Start again.")
+
     def _path(self, name: str) -> str:
         return f"{self.location}/{name}"
+
+
+def _just_removed(version: int) -> GoneError:
+    return GoneError(f"Retention has just removed version {version}. Pin a later one.")
 
 
 def _snapshot_name(version: int) -> str:

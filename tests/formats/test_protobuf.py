@@ -130,9 +130,19 @@ def test_every_kind_of_field_gives_its_cell(sent):
         gift=True,
     )
     assert sent(sale) == {
-        "price": 2.5, "discount": 0, "kind": "CARD", "person": None, "firm": 0,
-        "shop.size": -3, "at.0": 0.5, "at.1": 2, "earlier.may": "CASH", "earlier.june": 7,
-        "lines.0.price": 1, "lines.0.part_of": None, "gift": "true",
+        "price": 2.5,
+        "discount": 0,
+        "kind": "CARD",
+        "person": None,
+        "firm": 0,
+        "shop.size": -3,
+        "at.0": 0.5,
+        "at.1": 2,
+        "earlier.may": "CASH",
+        "earlier.june": 7,
+        "lines.0.price": 1,
+        "lines.0.part_of": None,
+        "gift": "true",
     }
 
 
@@ -153,9 +163,15 @@ def test_well_known_types_are_one_cell_each(sent):
     known.extra.update({"n": 2, "list": ["a", None, {"deep": True}]})
     known.total.ParseFromString(decimal_to_protobuf(Decimal("-1.25"), 2).SerializeToString())
     assert sent(known) == {
-        "at": "2024-03-01T12:30:00.000500+00:00", "tip": 0, "day": "2024-03-01",
-        "extra.n": 2, "extra.list.0": "a", "extra.list.1": None, "extra.list.2.deep": "true",
-        "clock": "07:05:00", "total": -1.25,
+        "at": "2024-03-01T12:30:00.000500+00:00",
+        "tip": 0,
+        "day": "2024-03-01",
+        "extra.n": 2,
+        "extra.list.0": "a",
+        "extra.list.1": None,
+        "extra.list.2.deep": "true",
+        "clock": "07:05:00",
+        "total": -1.25,
     }
 
 
