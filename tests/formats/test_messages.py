@@ -4,10 +4,14 @@ import json
 import numpy as np
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from online_sqn.errors import DataError
 from online_sqn.formats.messages.decoder import MessageDecoder, decode_request, encode_messages
 from online_sqn.formats.messages.envelopes import _warn_of_unmarked_updates
+from online_sqn.formats.messages.uniform_json import uniform_message, uniform_rows
+from online_sqn.formats.options import DEFAULTS
 from online_sqn.formats.records import from_records
 from tests.formats.reading import decode, rows_of
 from tests.formats.saving import RECORDS, ROWS, TABLE, arrow_stream
@@ -70,6 +74,50 @@ def test_rows_of_numbers_read_alike_whatever_their_neighbours():
     values = [b'{"a": 1, " b": 2}', b'{" b": 3, "a": null}', b'{"a": 4}', b'{"a": true, " b": "5"}']
     values += [b'{"a": 1, " b": 2, "c": 3}', b'{"a": NaN, " b": 1e999}', b'{"a\\"": 1}']
     assert rows_of(decode(*values)) == [decode_request(value).row(0) for value in values]
+
+
+NUMBERS = (
+    st.none() | st.integers(-(2**70), 2**70) | st.floats(allow_nan=False, allow_infinity=False)
+)
+WORDS = st.sampled_from([None, True, False, "a", " A ", "", "NA", "12", "007", "$5", "TRUE", "é"])
+
+
+@given(
+    st.lists(
+        st.fixed_dictionaries({"n": NUMBERS, " w": WORDS, "m": NUMBERS}), min_size=1, max_size=20
+    )
+)
+def test_the_fast_path_gives_the_cells_that_records_do(records):
+    records = [{"n": 1, " w": "first" * 1000, "m": None}, *records]  # long enough for that path
+    expected, lines = from_records(records), list(map(as_json, records))
+    found = [uniform_message(body, DEFAULTS) for body in (as_json(records), b"\r\n".join(lines))]
+    for batch in [*found, uniform_rows(lines, DEFAULTS)[0]]:
+        assert (batch.names, list(batch.texts)) == (expected.names, list(expected.texts))
+        assert np.array_equal(batch.numbers, expected.numbers, equal_nan=True)
+        assert batch.texts["w"].equals(expected.texts["w"])
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [{"x": "a", "w": "b"}, {"x": 1, "w": 2}, {"x": 1}, {"x": [1], "w": "}"}, {"w": "b", "x": 1}],
+)
+def test_a_row_that_is_unlike_its_neighbours_is_read_all_the_same(odd):
+    records = [{"x": number, "w": "a"} for number in range(300)]
+    records[200] = odd
+    lines, expected = list(map(as_json, records)), rows_of(from_records(records))
+    assert rows_of(decode(*lines)) == expected
+    for body in (as_json(records), b"\n".join(lines)):
+        assert rows_of(decode_request(body)) == expected
+        assert rows_of(decode(lines[0], body, body)) == [expected[0], *expected, *expected]
+
+
+@pytest.mark.parametrize("kinds", ["f8 f8 f8", "f4 f4 f4", "i8 f8 i8", "u1 u1 u1"])
+def test_large_arrow_messages_of_one_shape_keep_their_values(kinds):
+    generator = np.random.default_rng(0)
+    columns = generator.integers(0, 200, (3, 3, 3001))
+    tables = [pa.table(list(map(np.array, c, kinds.split())), list("abc")) for c in columns]
+    batch = decode(*map(arrow_stream, tables))
+    assert np.array_equal(batch.numbers, np.hstack(list(columns)).T)
 
 
 def test_arrow_messages_of_one_shape_read_as_pyarrow_reads_them():

@@ -23,6 +23,8 @@ FILE_MAGIC = b"ARROW1\0\0"
 ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
 
 _TEMPLATES = 16
+_BLOCK_BYTES = 8_192
+"""Smaller messages are quicker to join first, though that copies them twice."""
 
 
 @contextmanager
@@ -64,13 +66,15 @@ def _parts(value: bytes) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class _Template:
-    """A message of plain numbers. Others with the same framing have theirs at the same places."""
+    """A message of plain numbers. Others with the same framing have theirs at the same offsets."""
 
     head: bytes
     tail: bytes
     names: tuple[str, ...]
     columns: np.dtype[Any]
     rows: int
+    block: tuple[int, int] | None
+    """The start and stride of columns that have one type, and so can be copied as one matrix."""
 
     @classmethod
     def of(cls, value: bytes, table: Any, names: tuple[str, ...]) -> _Template | None:
@@ -90,14 +94,25 @@ class _Template:
             "offsets": starts,
             "itemsize": len(value),
         }
-        return cls(value[: min(starts)], value[end:], names, np.dtype(layout), table.num_rows)
+        strides = set(np.diff(starts).tolist())
+        is_block = len(strides) == len({array.dtype for array in arrays}) == 1
+        block = (starts[0], *strides) if is_block and len(value) >= _BLOCK_BYTES else None
+        head, tail = value[: min(starts)], value[end:]
+        return cls(head, tail, names, np.dtype(layout), table.num_rows, block)
 
     def fits(self, value: bytes) -> bool:
         return value.startswith(self.head) and value.endswith(self.tail)
 
     def read(self, messages: Mapping[int, bytes]) -> Batch:
-        packed = np.frombuffer(b"".join(messages.values()), self.columns)
-        numbers = np.stack([packed[field] for field in self.columns.names or ()])
+        if self.block is not None:
+            start, stride = self.block
+            shape, kind = (len(self.names), self.rows), self.columns[0].base
+            strides = stride, kind.itemsize
+            views = [np.ndarray(shape, kind, value, start, strides) for value in messages.values()]
+            numbers = np.concatenate(views, axis=1)
+        else:
+            packed = np.frombuffer(b"".join(messages.values()), self.columns)
+            numbers = np.stack([packed[field] for field in self.columns.names or ()])
         batch = Batch(self.names, numbers.reshape(len(self.names), -1).T)
         return placed(batch, np.repeat(list(messages), self.rows))
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.errors import DataError, LimitError, OptionError
@@ -15,8 +17,8 @@ from online_sqn.formats.arrow.messages import (
     read_message,
 )
 from online_sqn.formats.arrow.tables import from_arrow
-from online_sqn.formats.columns import fault_from, interleave
-from online_sqn.formats.json.rows import RowCollector, numeric_rows
+from online_sqn.formats.columns import fault_from, interleave, placed
+from online_sqn.formats.json.rows import RowCollector
 from online_sqn.formats.json.values import parse_json
 from online_sqn.formats.messages.encoder import arrow_messages, json_messages
 from online_sqn.formats.messages.envelopes import TOMBSTONE, check_operation, with_operation
@@ -24,6 +26,7 @@ from online_sqn.formats.messages.registry.cache import SchemaCache
 from online_sqn.formats.messages.registry.client import DecoderUnavailableError
 from online_sqn.formats.messages.registry.framing import ID_HEADER, Headers, SchemaKey, unframe
 from online_sqn.formats.messages.registry.readers import Reader, read_without_registry
+from online_sqn.formats.messages.uniform_json import uniform_message, uniform_rows
 from online_sqn.formats.options import DEFAULTS, ReadOptions
 
 __all__ = ["DecoderUnavailableError", "MessageDecoder", "decode_request", "encode_messages"]
@@ -56,14 +59,14 @@ class MessageDecoder:
         unmarked = (
             [None if at in marked else v for at, v in enumerate(values)] if marked else values
         )
-        numeric, others = numeric_rows(unmarked, self._options)
+        uniform, others = uniform_rows(unmarked, self._options)
         framed = {
             at: found
             for at in others
             if (value := values[at]) is not None and (found := unframe(value, headers[at]))
         }
         readers = self._readers({prefix for prefix, _ in framed.values()}, topic)
-        rows, arrow = RowCollector(self._options), {}
+        rows, arrow, parts = RowCollector(self._options), {}, [uniform]
         for at in others:
             if (value := values[at]) is None:
                 rows.reject(at, TOMBSTONE)
@@ -78,11 +81,13 @@ class MessageDecoder:
                     rows.add_value(at, with_operation(parse_json(value), operation), value)
                 elif value.startswith(_ARROW):
                     arrow[at] = value
+                elif (batch := uniform_message(value, self._options)) is not None:
+                    parts.append(placed(batch, np.full(len(batch), at)))
                 else:
                     rows.add_message(at, value)
             except DataError as error:
                 rows.reject(at, fault_from(error, value))
-        return interleave([numeric, rows.batch(), *self._arrow.decode(arrow)])
+        return interleave([*parts, rows.batch(), *self._arrow.decode(arrow)])
 
     def _readers(self, prefixes: set[bytes], topic: str | None) -> dict[bytes, Reader]:
         if self._schemas is None:
@@ -120,6 +125,8 @@ def decode_request(body: bytes) -> Batch:
     if body.startswith(_ARROW):
         with arrow_errors():
             return from_arrow(read_message(body))
+    if (batch := uniform_message(body, DEFAULTS)) is not None:
+        return placed(batch, np.zeros(len(batch)))
     rows = RowCollector(DEFAULTS)
     rows.add_message(0, body)
     batch = rows.batch()
