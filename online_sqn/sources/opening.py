@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal
 from online_sqn.errors import OptionError
 from online_sqn.formats.options import ReadOptions
 from online_sqn.sources.base import Source
+from online_sqn.store.cursor import Cursor
 
 if TYPE_CHECKING:
     from online_sqn.sources.kafka import KafkaSink
@@ -30,6 +31,19 @@ class SourceOptions:
     until_end: bool = False
     on_gap: Literal["fail", "continue"] = "fail"
     skip: tuple[str, ...] = ()
+    start: str | None = None
+    """As `parse_start` spells it."""
+    starts: Mapping[str, Cursor] | None = None
+    """Where `start` was found to be, if that has been settled."""
+
+    def find_starts(self) -> Mapping[str, Cursor]:
+        if self.starts is not None or self.start in (None, "earliest"):
+            return self.starts or {}
+        from online_sqn.sources.kafka import KafkaAddress, KafkaOptions
+        from online_sqn.sources.kafka.offsets.start import start_cursors
+
+        kafka = KafkaOptions(self.kafka_client, self.kafka_settings)
+        return start_cursors(KafkaAddress.parse(self.address), kafka, self.start or "")
 
     def sink(self, option: str, address: str, partitions: int | None = None) -> KafkaSink:
         """A topic to write to, reached with the same client and settings as the source."""
@@ -61,7 +75,10 @@ def open_source(options: SourceOptions, *, resumes: bool = False) -> Iterator[So
             until_end=options.until_end,
             on_gap=options.on_gap,
             skip=options.skip,
+            starts=options.find_starts(),
         )
+    elif options.start not in (None, "earliest"):
+        raise OptionError("--start says where to begin on a topic, but the source is not one.")
     elif options.skip:
         raise OptionError("--skip names Kafka offsets, but the source is not a topic.")
     elif address.startswith("generator:"):

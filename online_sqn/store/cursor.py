@@ -1,17 +1,21 @@
-"""A place in one partition."""
+"""A position in one partition."""
 
 from collections.abc import Mapping
 
 from msgspec import Struct
 
 
-class Cursor(Struct, frozen=True):
+class Cursor(Struct, frozen=True, omit_defaults=True):
     offset: int
     """The next Kafka offset, or the number of rows read from a file."""
     mark: str = ""
     """What the offset is an offset into: a topic's id, or a digest of a file's rows so far."""
     generation: int = 0
-    """Goes up when offsets start over, as on a topic that was deleted and made again."""
+    """Goes up when offsets go back, as on a topic that was made again or a truncated log."""
+    leader_epoch: int = -1
+    """That of the last Kafka record read, if known. It shows whether the log was cut (KIP-320)."""
+    skipped: tuple[tuple[int, int], ...] = ()
+    """The start and stop of each range of earlier offsets that was passed over, in order."""
 
 
 def reach(cursors: Mapping[str, Cursor]) -> tuple[int, int]:

@@ -3,7 +3,7 @@
 import pytest
 
 from online_sqn.errors import SourceError
-from online_sqn.sources.kafka import source
+from online_sqn.sources.kafka import source, stream
 from tests.support.ledger import rows
 
 
@@ -29,7 +29,7 @@ def test_offsets_lost_to_retention_are_named(broker, reading, caplog):
 
 
 def test_retention_that_overtakes_a_running_reader_is_named(broker, reading, client, monkeypatch):
-    monkeypatch.setattr(source, "_HELD_BYTES", 1)
+    monkeypatch.setattr(stream, "_BUFFERED_BYTES", 1)
     topic = broker.create()
     padded = [{"id": number, "padding": "x" * 2000} for number in range(500)]
     broker.send(topic, padded, producer=broker.producer(batch_num_messages=1))

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from online_sqn.errors import SourceError
-from online_sqn.sources.kafka import end_offsets as finish
+from online_sqn.sources.kafka.offsets import end_offsets as finish
 from tests.support.broker import CLIENTS, QUICK_EVICTION, eventually
 from tests.support.ledger import rows
 
@@ -53,6 +53,55 @@ def test_a_cooperative_handover_repeats_no_work_between_different_clients(broker
     assert [cursor.offset for cursor, _ in second.held.values()] == [10]
     assert not second.chunks
     eventually(lambda: broker.committed(topic) == {f"{topic}/0": 10, f"{topic}/1": 10})
+
+
+def numbers(names):
+    return {int(name.rpartition("/")[2]) for name in names}
+
+
+def test_partition_n_of_every_topic_goes_to_one_worker_in_one_call(broker, reading, client):
+    narrow, wide = broker.create(3), broker.create(4)
+    fill(broker, narrow, 3, 0)
+    fill(broker, wide, 4, 30)
+    url, (other,) = broker.url(narrow, wide), set(CLIENTS) - {client}
+    first = reading(url, group=wide)
+    assert first.source.partition_counts() == {narrow: 3, wide: 4}
+    first.until(lambda: len(first.ids()) == 70)
+    second = reading(url, client=other, group=wide, store=first.store)
+    first.until(lambda: len(numbers(first.held)) == len(numbers(second.held)) == 2, second)
+    everything = first.calls[0][1]
+    assert sorted([*first.held, *second.held]) == everything
+    for _, names in first.calls + second.calls:
+        assert names == [name for name in everything if numbers([name]) <= numbers(names)]
+    eventually(lambda: broker.committed(wide) == dict.fromkeys(everything, 10))
+
+
+@pytest.mark.parametrize("client", ["python"])
+def test_a_topic_that_becomes_the_widest_is_read_whole(broker, reading):
+    narrow, wide = broker.create(), broker.create(2)
+    worker = reading(broker.url(narrow, wide), group=wide)
+    worker.until(lambda: worker.held)
+    broker.grow(narrow, 3)
+    fill(broker, narrow, 3, 0)
+    worker.until(lambda: worker.ids() == list(range(30)))
+    assert "release" not in dict(worker.calls)
+
+
+def test_a_claim_may_give_a_cursor_from_before_the_published_one(broker, reading):
+    topic = broker.create()
+    broker.send(topic, [rows(0, 10), rows(10, 20), rows(20, 30)])
+    first = reading(topic, until_end=True, batch_size=10)
+    first.to_end()
+    broker.send(topic, rows(30, 31))
+    second = reading(topic, group=topic, until_end=True, store=first.store)
+    earlier = {f"{topic}/0": first.chunks[0].cursor}
+
+    def claim(_):
+        second.held = {name: (cursor, []) for name, cursor in earlier.items()}
+        return earlier
+
+    second.claim = claim
+    assert second.to_end() == list(range(10, 31))
 
 
 def test_partitions_added_later_are_shared_out(broker, reading, client):

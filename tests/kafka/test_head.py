@@ -1,9 +1,12 @@
-"""The warm-up rows, from which every worker must reach the same spec."""
+"""The warm-up rows and the survey, from which every worker must reach the same spec."""
 
+import numpy as np
 import pytest
 
+from online_sqn import limits
 from online_sqn.batch import Reason
-from online_sqn.sources.kafka.warm_up_rows import SPARE_ROWS
+from online_sqn.sources.kafka.samples import SPARE_ROWS
+from tests.support.faults import arrow_message
 from tests.support.ledger import ids, rows
 
 
@@ -80,3 +83,36 @@ def test_an_empty_topic_ends_at_once_with_until_end(broker, reading):
     worker = reading(broker.create(2), until_end=True)
     assert len(worker.source.head(100, never)) == 0
     assert worker.source.finished(worker)
+
+
+def test_a_survey_is_spread_over_the_backlog_of_all_partitions(broker, reading):
+    topic, producer = broker.create(3), broker.producer(batch_num_messages=100)
+    broker.send(topic, rows(0, 30_000), producer=producer)
+    broker.send(topic, rows(30_000, 40_000), partition=2, producer=producer)
+    found = ids(reading(topic, skip=[f"{topic}/0:10000-19999"]).source.survey(3000))
+    assert len(set(found)) == len(found) == 3000
+    expected = [500, 500, 0, 0, 500, 500, 500, 500]
+    assert np.histogram(found, 8, (0, 40_000))[0] == pytest.approx(expected, abs=70)
+    assert not [id for id in found if 10_000 <= id < 20_000]
+
+
+def test_a_survey_of_a_short_backlog_has_every_valid_row(broker, reading):
+    topic = broker.create(2)
+    broker.send(topic, [rows(0, 900), None, b"{oops", *rows(900, 1000)], key="k")
+    broker.send(topic, rows(1000, 1010), partition=1)
+    source = reading(topic).source
+    survey = source.survey(1024)
+    assert sorted(ids(survey)) == list(range(1010))
+    assert not survey.faults
+    assert len(reading(broker.create()).source.survey(1024)) == 0
+
+
+@pytest.mark.parametrize("client", ["python"])
+def test_a_survey_of_wide_rows_keeps_to_the_limit_on_cells(broker, reading, monkeypatch):
+    topic, ones = broker.create(), {f"x{number}": np.ones(100) for number in range(9)}
+    broker.send(
+        topic, [arrow_message({"id": range(n, n + 100)} | ones) for n in range(0, 5000, 100)]
+    )
+    monkeypatch.setattr(limits, "CELLS", 5000)
+    found = ids(reading(topic).source.survey(65_536))
+    assert np.histogram(found, 5, (0, 5000))[0].tolist() == [100] * 5

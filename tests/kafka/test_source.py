@@ -239,7 +239,7 @@ def test_records_are_unpacked_as_librdkafka_unpacks_them(broker, stamp):
     producer.flush()
     client = choose_client(KafkaAddress.parse(broker.url(topic)), KafkaOptions("python"))
     records = Records()
-    with closing(client.reader({Partition(topic, 0): 0}, None)) as reader:
+    with closing(client.reader({Partition(topic, 0): 0}, None, 2**20)) as reader:
         while len(records) < 300:
             for fetched in reader.fetch(0.1):
                 records.extend(fetched.records)

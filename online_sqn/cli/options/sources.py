@@ -21,6 +21,11 @@ source_options = options(
 
 stream_options = options(
     click.option("--group", metavar="NAME", help="The consumer group to share partitions in."),
+    click.option(
+        "--start",
+        metavar="earliest|latest|TIME",
+        help="Where a new store or group begins on a topic. A time is ISO 8601, by default in UTC.",
+    ),
     click.option("--until-end", is_flag=True, help="Stop once the topic is drained."),
     choice("--on-gap", "fail", "continue", default="fail", help="If Kafka has lost unread rows."),
     repeatable("--skip", metavar="TOPIC/N:FIRST-LAST", help="Offsets to pass."),
@@ -30,7 +35,10 @@ stream_options = options(
 def source_from(address: str, given: dict[str, Any]) -> SourceOptions:
     """Takes its options out of `given`."""
     from online_sqn.sources.opening import SourceOptions
+    from online_sqn.sources.start import parse_start
 
+    if given.get("start") is not None:
+        given["start"] = parse_start(given["start"])
     settings = [text.partition("=") for text in given.pop("kafka_option")]
     if not all(key and equals for key, equals, _ in settings):
         # Not quoted back, since it may be a password.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +20,10 @@ class Partition(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.topic}/{self.number}"
+
+
+def in_words(partitions: Sequence[Partition]) -> str:
+    return f"{len(partitions)} partitions" if partitions[8:] else ", ".join(map(str, partitions))
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,6 +3,9 @@
 The member is a consumer of its own that reads nothing, on a thread of its own. So no rebalance
 can move a reader's position, reading goes on during one, and a slow snapshot does not delay one.
 The share only spreads the work: two workers that read one partition reach the same shard.
+
+The member subscribes to one topic. Whoever gets its partition N reads partition N of every topic,
+which no assignment strategy would promise for topics with unequal numbers of partitions.
 """
 
 from __future__ import annotations
@@ -23,6 +26,7 @@ from online_sqn.sources.kafka.clients.base import (
     group_timing,
 )
 from online_sqn.sources.kafka.options import KafkaOptions
+from online_sqn.store.cursor import Cursor
 
 log = logging.getLogger(__name__)
 
@@ -32,13 +36,10 @@ _CLOSE_SECONDS = 5.0
 
 
 class Membership:
-    def __init__(
-        self, client: Client, options: KafkaOptions, group: str, topics: Collection[str]
-    ) -> None:
-        self.rebalances = 0
+    def __init__(self, client: Client, options: KafkaOptions, group: str, topic: str) -> None:
         self._client = client
         self._group = group
-        self._topics = topics
+        self.topic = topic
         timing = group_timing(options)
         self._handover_seconds = timing["session.timeout.ms"] / 3000
         self._patience = options.milliseconds(
@@ -47,9 +48,9 @@ class Membership:
         self._member: Member | None = None
         self._share: frozenset[Partition] | None = None
         self._failure: Exception | None = None
-        self._held: frozenset[Partition] = frozenset()
+        self._owned: frozenset[Partition] = frozenset()
         self._asked_at = time.monotonic()
-        self._offsets: dict[Partition, int] = {}
+        self._offsets: dict[Partition, Cursor] = {}
         self._commit_due = 0.0
         self._changed = threading.Condition()
         self._closed = threading.Event()
@@ -63,13 +64,13 @@ class Membership:
         self._asked_at = time.monotonic()
         return self._share
 
-    def hold(self, partitions: Collection[Partition]) -> None:
-        """Say what the worker holds now. Partitions move on once it has let go of them."""
+    def own(self, partitions: Collection[Partition]) -> None:
+        """Say what the worker reads now. Partitions move on once it has let go of them."""
         with self._changed:
-            self._held = frozenset(partitions)
+            self._owned = frozenset(partitions)
             self._changed.notify()
 
-    def commit(self, offsets: Mapping[Partition, int]) -> None:
+    def commit(self, offsets: Mapping[Partition, Cursor]) -> None:
         with self._changed:
             self._offsets |= offsets
             self._commit_due = 0.0
@@ -96,7 +97,7 @@ class Membership:
             self._closed.wait(0.5)
 
     def _take_part(self) -> None:
-        self._member = self._client.member(self._group, self._topics, self._on_share)
+        self._member = self._client.member(self._group, self.topic, self._on_share)
         with closing(self._member) as member:
             while not self._closed.is_set() and not self._stuck():
                 member.poll(_POLL_SECONDS)
@@ -112,19 +113,18 @@ class Membership:
 
     def _on_share(self, share: frozenset[Partition]) -> None:
         with self._changed:
-            self.rebalances += share != self._share
             taken, self._share = (self._share or frozenset()) - share, share
             # A checkpoint before the partitions move saves their next owner from repeating work.
             self._changed.wait_for(
-                lambda: self._closed.is_set() or not taken & self._held, self._handover_seconds
+                lambda: self._closed.is_set() or not taken & self._owned, self._handover_seconds
             )
         self._send_commit(wait=False)
 
     def _send_commit(self, *, wait: bool) -> None:
-        # A commit fails during a rebalance, so those of partitions still held are sent again.
+        # A commit fails during a rebalance, so those of partitions still owned are sent again.
         with self._changed:
             offsets = self._offsets
-            self._offsets = {p: at for p, at in offsets.items() if p in self._held}
+            self._offsets = {p: at for p, at in offsets.items() if p in self._owned}
             self._commit_due = time.monotonic() + _RECOMMIT_SECONDS
         if offsets and self._member:
             with suppress(OnlineSQNError):

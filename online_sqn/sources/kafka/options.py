@@ -35,7 +35,10 @@ _ALIASES = {python.replace("_", "."): name for name, python in PYTHON_NAMES.item
 _FIXED = {
     "bootstrap.servers": ((), "Name the brokers in the kafka:// address."),
     "group.id": ((), "Use --group."),
-    "auto.offset.reset": (("earliest",), "The store says where to resume; see --on-gap."),
+    "auto.offset.reset": (
+        ("earliest",),
+        "The store says where to resume; see --start and --on-gap.",
+    ),
     "enable.auto.commit": (("false",), "Offsets are committed once they are in the store."),
     "enable.auto.offset.store": (("false",), "Offsets are committed once they are in the store."),
     "enable.partition.eof": (("true",), "It is how the end of a partition is found."),

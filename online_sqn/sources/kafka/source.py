@@ -12,35 +12,34 @@ from online_sqn.errors import SourceError
 from online_sqn.formats.messages.decoder import MessageDecoder
 from online_sqn.formats.options import ReadOptions
 from online_sqn.sources.base import Chunk, Ledger, Source
-from online_sqn.sources.kafka.address import KafkaAddress, Partition
+from online_sqn.sources.kafka.address import KafkaAddress, Partition, in_words
 from online_sqn.sources.kafka.clients import ask_patiently, choose_client
-from online_sqn.sources.kafka.clients.base import (
-    Admin,
-    LoginError,
-    OutOfRangeError,
-    Reader,
-    UnavailableError,
-)
-from online_sqn.sources.kafka.end_offsets import EndOffsets
-from online_sqn.sources.kafka.gaps import OnGap
+from online_sqn.sources.kafka.clients.base import UnavailableError
 from online_sqn.sources.kafka.group import Membership
+from online_sqn.sources.kafka.offsets.end_offsets import EndOffsets
+from online_sqn.sources.kafka.offsets.gaps import OnGap
+from online_sqn.sources.kafka.offsets.skips import already_read, parse_skips, skipped_between
 from online_sqn.sources.kafka.options import KafkaOptions
 from online_sqn.sources.kafka.partition_buffer import PartitionBuffer
-from online_sqn.sources.kafka.skips import parse_skips
+from online_sqn.sources.kafka.samples import SPARE_ROWS, Backlog
+from online_sqn.sources.kafka.stream import Stream
 from online_sqn.sources.kafka.topic_metadata import View, Watch, look
-from online_sqn.sources.kafka.warm_up_rows import SPARE_ROWS, read_head
 from online_sqn.store.cursor import Cursor
 
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.25
 _STEP_SECONDS = 0.02
-_HELD_BYTES = 64 * 2**20
 _ABSENT_SECONDS = 10.0
 
 
 class KafkaSource(Source):
-    """Reads its group's share of the partitions, or all of them when `group` is None."""
+    """Reads its group's share of the partitions, or all of them when `group` is None.
+
+    Partition N of every topic goes to the same worker, in one call of `claim` or `release`.
+    `claim` may return any cursor that a chunk has had. Without one, a partition is read from its
+    cursor in `starts`, or else from its oldest offset.
+    """
 
     def __init__(
         self,
@@ -53,6 +52,7 @@ class KafkaSource(Source):
         until_end: bool,
         on_gap: OnGap = "fail",
         skip: Sequence[str] = (),
+        starts: Mapping[str, Cursor] | None = None,
     ) -> None:
         self._address = address
         self._kafka = kafka
@@ -61,170 +61,143 @@ class KafkaSource(Source):
         self._on_gap = on_gap
         self._decoder = MessageDecoder(read)
         self._client = choose_client(address, kafka)
-        view = ask_patiently(self._client, address, self._first_look)
+        view = ask_patiently(self._client, address, lambda admin: look(admin, address))
         self._skips = parse_skips(skip, view.partitions)
-        self._finish = EndOffsets(view) if until_end else None
+        self._starts = {p: starts[str(p)] for p in view.partitions if starts and str(p) in starts}
+        self._ends = EndOffsets(view, self._starts) if until_end else None
         self._watch = Watch(self._client, address, view)
+        self._stream = Stream(self._client, group, self._watch, self._ends, on_gap)
         self._membership: Membership | None = None
-        self._share: frozenset[Partition] | None = None
-        self._adopted: set[Partition] = set()
-        self._feeds: dict[Partition, PartitionBuffer] = {}
-        self._reader: Reader | None = None
-        self._reading: set[Partition] = set()
-        self._last_failure = ""
+        self._share: frozenset[int] | None = None
+        """Partition numbers, once the group has given them out."""
+        self._adopted: set[int] = set()
 
-    def _first_look(self, admin: Admin) -> View:
-        view = look(admin, self._address)
-        if leaderless := set(view.partitions) - view.extents.keys():
-            raise UnavailableError(f"{min(leaderless)} has no leader")
-        return view
+    def partition_counts(self) -> Mapping[str, int]:
+        """How many partitions each topic has, as of about a second ago."""
+        return self._watch.view.partition_counts()
 
     def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
         batch, seen, warned = concatenate([]), None, False
         while True:
-            view, self.connected = self._watch.view, self._watch.connected
-            if view.extents != seen and len(view.extents) == len(view.partitions):
+            backlog = self._backlog(self._look())
+            if backlog.offsets != seen and self._stream.stalls.may_retry:
                 with suppress(UnavailableError):
-                    batch, seen = self._read_head(view.extents, rows), view.extents
-            sound = len(batch) - len(batch.faults)
-            final = (self._finish and seen is not None) or len(batch.faults) >= SPARE_ROWS
-            if sound >= rows or final or give_up(sound):
+                    batch, seen = backlog.head(rows), backlog.offsets
+            valid = len(batch) - len(batch.faults)
+            whole = (
+                self._ends and seen is not None and len(seen) == len(self._watch.view.partitions)
+            )
+            if valid >= rows or whole or len(batch.faults) >= SPARE_ROWS or give_up(valid):
                 return batch
             errors = [fault for fault in batch.faults.values() if fault.reason.is_error]
-            if errors and not sound and not warned:
+            if errors and not valid and not warned:
                 log.warning("Waiting for a message that can be read. So far: %s", errors[0].message)
                 warned = True
-            self._check_topics_exist()
             time.sleep(0.1)
 
-    def _read_head(self, extents: Mapping[Partition, range], rows: int) -> Batch:
-        if self._finish:
-            extents = {p: range(e.start, self._finish.stop(p)) for p, e in extents.items()}
-        return read_head(self._client, self._group, extents, self._skips, self._decoder, rows)
+    def survey(self, rows: int) -> Batch | None:
+        """Up to `rows` valid rows from all over the backlog, or None if it cannot be read now."""
+        view = self._look()
+        with suppress(UnavailableError):
+            return self._backlog(view).survey(rows) if self._watch.connected else None
+        return None
+
+    def _backlog(self, view: View) -> Backlog:
+        offsets = {
+            p: range(e.first(self._starts.get(p)), self._ends.stop(p) if self._ends else e.stop)
+            for p, e in view.extents.items()
+        }
+        return Backlog(offsets, self._skips, self._stream.scanner, self._decoder)
 
     def poll(self, ledger: Ledger) -> list[Chunk]:
         deadline = time.monotonic() + _POLL_SECONDS
         while True:
-            view, self.connected = self._watch.view, self._watch.connected
-            self._check_topics_exist()
+            view = self._look()
             self._follow_group(view, ledger)
-            self._follow_topics(view)
-            ready = [feed for feed in self._feeds.values() if feed.is_ready(view)]
-            chunks = [feed.take(view, self._decoder, self._batch_size) for feed in ready]
-            self._fetch(0 if chunks else _STEP_SECONDS)
+            self._stream.check(view)
+            # Fetching comes first, so that a final error cannot cost chunks that were taken.
+            ready = any(buffer.is_ready(view) for buffer in self._stream.buffers.values())
+            self._stream.fetch(view, 0 if ready else _STEP_SECONDS)
+            chunks = [
+                buffer.take(view, self._decoder, self._batch_size)
+                for buffer in self._stream.buffers.values()
+                if buffer.is_ready(view)
+            ]
             if chunks or time.monotonic() >= deadline:
                 return chunks
 
-    def _check_topics_exist(self) -> None:
+    def _look(self) -> View:
+        view, self.connected = self._watch.view, self._stream.is_healthy
         since = self._watch.absent_since
         if since and self._on_gap == "fail" and time.monotonic() - since > _ABSENT_SECONDS:
             raise SourceError(
                 f"A topic of {self._address} has been deleted. "
                 "Pass --on-gap continue to wait for a new one of the same name."
             )
+        if self._ends:
+            self._ends.follow(view)
+        return view
 
     def _follow_group(self, view: View, ledger: Ledger) -> None:
         if self._group is None:
-            self._share = frozenset(view.partitions)
-        else:
-            # Joining waits until now, so that no partitions are held up by the warm-up.
-            self._membership = self._membership or Membership(
-                self._client, self._kafka, self._group, self._address.topics
-            )
-            self._share, self.rebalances = self._membership.share(), self._membership.rebalances
-        wanted = self._adopted.union(self._share or ())
-        if wanted == self._feeds.keys():
+            self._share = frozenset(partition.number for partition in view.partitions)
+        elif (share := self._join(self._group, view).share()) is not None:
+            before, self._share = self._share, frozenset(partition.number for partition in share)
+            self.rebalances += self._share != before
+        numbers = self._adopted.union(self._share or ())
+        wanted = {partition for partition in view.partitions if partition.number in numbers}
+        if wanted == self._stream.buffers.keys():
             return
-        if lost := sorted(self._feeds.keys() - wanted):
+        buffers = {p: buffer for p, buffer in self._stream.buffers.items() if p in wanted}
+        if lost := sorted(self._stream.buffers.keys() - wanted):
             ledger.release(list(map(str, lost)))
-            self._feeds = {p: feed for p, feed in self._feeds.items() if p in wanted}
+            self._stream.assign(buffers)
         if self._membership:
-            self._membership.hold(wanted)
-        if gained := sorted(wanted - self._feeds.keys()):
+            self._membership.own(wanted)
+        if gained := sorted(wanted - buffers.keys()):
             cursors = ledger.claim(list(map(str, gained)))
-            for p in gained:
-                cursor, skips = cursors.get(str(p)), self._skips.get(p, ())
-                self._feeds[p] = PartitionBuffer(p, cursor, skips)
-                if cursor and skips and skips[0].start < cursor.offset:
-                    log.warning(
-                        "--skip cannot take back rows of %s before offset %d. If they have been "
-                        "learned, rewind first.",
-                        p,
-                        cursor.offset,
-                    )
-        self._drop_reader()
-        log.info("Reading %s.", _in_words(sorted(wanted)))
+            self._stream.assign(buffers | {p: self._buffer(p, cursors.get(str(p))) for p in gained})
+        nothing = "no partitions, since other workers have them all"
+        log.info("Reading %s.", in_words(sorted(wanted)) or nothing)
 
-    def _follow_topics(self, view: View) -> None:
-        if self._finish:
-            self._finish.follow(view)
-        for partition, feed in self._feeds.items():
-            if feed.doubted_at is None and feed.topic_id != view.ids[partition.topic]:
-                feed.doubt()
-                self._drop_reader()
-            if feed.doubted_at is not None:
-                feed.settle(view, self._on_gap)
-                if feed.doubted_at is None:
-                    self._drop_reader()
-                elif feed.doubted_at >= view.measured_at:
-                    self._watch.hurry(measure=True)
+    def _join(self, group: str, view: View) -> Membership:
+        """Joining waits until the first poll, so that no partitions are held up by the warm-up."""
+        counts = view.partition_counts()
+        topic = max(sorted(counts), key=counts.__getitem__)
+        if self._membership is None or self._membership.topic != topic:
+            if self._membership:
+                self._membership.close()
+            self._membership = Membership(self._client, self._kafka, group, topic)
+            self._membership.own(self._stream.buffers.keys())
+        return self._membership
 
-    def _fetch(self, seconds: float) -> None:
-        feeds = self._feeds.values()
-        try:
-            if self._reader is None and self.connected:
-                self._open_reader()
-            if self._reader is None or sum(feed.size for feed in feeds) >= _HELD_BYTES:
-                time.sleep(seconds)
-                return
-            for fetched in self._reader.fetch(seconds):
-                feed = self._feeds[fetched.partition]
-                feed.add(fetched, self._finish.stop(feed.partition) if self._finish else None)
-                if feed.partition in self._reading and not self._needs_fetching(feed):
-                    self._reading.remove(feed.partition)
-                    self._reader.pause(feed.partition)
-                self._watch.hurry(measure=False)
-        except (UnavailableError, LoginError) as error:  # The same login worked at the start.
-            if not isinstance(error, OutOfRangeError) and str(error) != self._last_failure:
-                log.warning(
-                    "Fetching from %s failed, and will be retried: %s", self._address, error
-                )
-            self._last_failure = str(error)
-            self._drop_reader()
-            for feed in feeds:
-                feed.doubt()
-
-    def _needs_fetching(self, feed: PartitionBuffer) -> bool:
-        if feed.doubted_at is not None:
-            return False
-        return not self._finish or feed.position < self._finish.stop(feed.partition)
-
-    def _open_reader(self) -> None:
-        positions = {p: f.position for p, f in self._feeds.items() if self._needs_fetching(f)}
-        self._reading = set(positions)
-        if positions:
-            self._reader = self._client.reader(positions, self._group)
-
-    def _drop_reader(self) -> None:
-        """A reader is replaced and never moved, so nothing it has buffered can be misplaced."""
-        reader, self._reader = self._reader, None
-        if reader:
-            with suppress(SourceError):
-                reader.close()
+    def _buffer(self, partition: Partition, cursor: Cursor | None) -> PartitionBuffer:
+        skips = self._skips.get(partition, ())
+        if cursor and (read := already_read(cursor, skips)):
+            log.warning(
+                "--skip cannot take back offsets %d-%d of %s, which have been read. "
+                "To unlearn them, rewind first.",
+                read[0][0],
+                read[0][-1],
+                partition,
+            )
+        return PartitionBuffer(partition, cursor, self._starts.get(partition), skips)
 
     def drained(self) -> bool:
-        finish = self._finish
-        if finish is None or self._share is None:
+        ends, buffers = self._ends, self._stream.buffers
+        if ends is None or self._share is None:
             return False
-        return all(finish.is_reached(p, feed.cursor) for p, feed in self._feeds.items())
+        return all(b.is_checked and ends.is_reached(p, b.cursor) for p, b in buffers.items())
 
     def finished(self, ledger: Ledger) -> bool:
-        if self._finish is None:
+        buffers = self._stream.buffers
+        if self._ends is None or not all(buffer.is_checked for buffer in buffers.values()):
             return False
-        unreached = self._finish.unreached({p: f.cursor for p, f in self._feeds.items()}, ledger)
-        if unreached and self._finish.stalled and self.drained():
+        own = None if self._share is None else {p: b.cursor for p, b in buffers.items()}
+        unreached = self._ends.unreached(own, ledger)
+        if unreached and self._ends.stalled and self.drained():
             # Their owner may have started a moment earlier, and be waiting at an earlier end.
-            self._adopted |= unreached
+            self._adopted |= {partition.number for partition in unreached}
         return not unreached
 
     def locate(self, partition: str, position: int) -> str:
@@ -232,19 +205,15 @@ class KafkaSource(Source):
 
     def lag(self) -> Mapping[str, int]:
         extents = self._watch.view.extents
-        return {
-            str(p): max(0, extents[p].stop - feed.offset)
-            for p, feed in self._feeds.items()
-            if p in extents and (feed.cursor or feed.doubted_at is None)
-        }
+        return {str(p): b.lag(extents[p]) for p, b in self._stream.buffers.items() if p in extents}
 
     def acknowledge(self, cursors: Mapping[str, Cursor]) -> None:
         if self._membership:
             self._membership.commit(
                 {
-                    p: cursor.offset
-                    for p, feed in self._feeds.items()
-                    if (cursor := cursors.get(str(p))) and cursor.mark == feed.topic_id
+                    p: cursor
+                    for p, buffer in self._stream.buffers.items()
+                    if (cursor := cursors.get(str(p))) and cursor.mark == buffer.topic_id
                 }
             )
 
@@ -256,16 +225,15 @@ class KafkaSource(Source):
         offsets = ask_patiently(
             self._client, self._address, lambda admin: admin.committed(group, view.partitions)
         )
-        return {str(p): Cursor(offset, view.ids[p.topic]) for p, offset in offsets.items()}
+        cursors = {}
+        for partition, (offset, epoch) in offsets.items():
+            # A group does not record what was skipped, so that is taken to be as it is now.
+            skipped = skipped_between(Cursor(0), offset, self._skips.get(partition, ()))
+            cursors[str(partition)] = Cursor(offset, view.ids[partition.topic], 0, epoch, skipped)
+        return cursors
 
     def close(self) -> None:
         if self._membership:
             self._membership.close()
-        self._drop_reader()
+        self._stream.close()
         self._watch.close()
-
-
-def _in_words(partitions: Sequence[Partition]) -> str:
-    if len(partitions) > 8:
-        return f"{len(partitions)} partitions"
-    return ", ".join(map(str, partitions)) or "no partitions, since other workers have them all"

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from online_sqn.errors import MissingExtraError, SourceError
 from online_sqn.sources.kafka.address import KafkaAddress
-from online_sqn.sources.kafka.clients.base import Admin, Client, UnavailableError
+from online_sqn.sources.kafka.clients.base import Admin, Client, NoLeaderError, UnavailableError
 from online_sqn.sources.kafka.options import KafkaOptions
 
 T = TypeVar("T")
@@ -40,6 +40,11 @@ def ask_patiently(client: Client, address: KafkaAddress, question: Callable[[Adm
                 return question(admin)
         except UnavailableError as error:
             if (left := deadline - time.monotonic()) <= 0:
+                if isinstance(error, NoLeaderError):
+                    raise SourceError(
+                        f"Kafka at {address.brokers} answers, but {error}. "
+                        "Start a broker that has a replica of it."
+                    ) from None
                 raise SourceError(
                     f"Cannot reach Kafka at {address.brokers} ({error}). Check the address, and "
                     "that --kafka-option security.protocol=… is what that port expects."

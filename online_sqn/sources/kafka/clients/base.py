@@ -5,21 +5,24 @@ from __future__ import annotations
 import base64
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from online_sqn.errors import SourceError
 from online_sqn.sources.kafka.address import Partition
 from online_sqn.sources.kafka.options import KafkaOptions
 from online_sqn.sources.kafka.records import Headers, Records
+from online_sqn.store.cursor import Cursor
 
 FETCH_MESSAGES = 10_000
 FETCH_BYTES = 16 * 2**20
 FETCH_WAIT_MS = 200
 METADATA_AGE_MS = 5_000
-"""How soon the group hears of new partitions."""
+"""How soon a client hears of new partitions, and of a leader that was replaced."""
 RECONNECT_MAX_MS = 2_000
 SESSION_MS = 10_000
 POLL_INTERVAL_MS = 300_000
+EARLIEST, LATEST = -2, -1
+"""The protocol's timestamps for the two ends of a log."""
 
 
 class UnavailableError(SourceError):
@@ -33,6 +36,10 @@ class LoginError(SourceError):
             f"Cannot log in to Kafka at {brokers} ({reason}). "
             "Check the security.protocol, sasl.* and ssl.* values of --kafka-option."
         )
+
+
+class NoLeaderError(UnavailableError):
+    """The brokers answer, but none of them leads a partition."""
 
 
 class OutOfRangeError(UnavailableError):
@@ -57,16 +64,27 @@ class Fetched:
     records: Records
     position: int
     """All before this offset has been returned, or is a marker, aborted or compacted away."""
+    leader_epoch: int = -1
+    """That of all these records."""
+
+
+class Offset(NamedTuple):
+    offset: int
+    leader_epoch: int
 
 
 class Admin(Protocol):
     def describe(self, topics: Collection[str]) -> dict[str, Topic]:
         """Those of the topics that exist. None is created."""
 
-    def extents(self, partitions: Collection[Partition]) -> dict[Partition, range]:
-        """From each log's start to its end, or to its first open transaction."""
+    def offsets(
+        self, partitions: Collection[Partition], milliseconds: int, *, committed: bool
+    ) -> dict[Partition, Offset]:
+        """The first offsets at or after a time, or -1. `LATEST` gives the leader's own epoch."""
 
-    def committed(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]: ...
+    def committed(
+        self, group: str, partitions: Collection[Partition]
+    ) -> dict[Partition, Offset]: ...
 
     def create(self, topic: str, partitions: int) -> None:
         """It is no error if another has just done so. The same goes for `grow`."""
@@ -77,9 +95,11 @@ class Admin(Protocol):
 
 
 class Reader(Protocol):
-    """Reads committed records in order, outside any group. Nothing ever moves its positions."""
+    """Reads committed records in order, outside any group. Only `seek` moves a position."""
 
     def fetch(self, seconds: float) -> list[Fetched]: ...
+
+    def seek(self, partition: Partition, offset: int) -> None: ...
 
     def pause(self, partition: Partition) -> None: ...
 
@@ -91,7 +111,7 @@ class Member(Protocol):
 
     def poll(self, seconds: float) -> None: ...
 
-    def commit(self, offsets: Mapping[Partition, int], *, wait: bool) -> None:
+    def commit(self, cursors: Mapping[Partition, Cursor], *, wait: bool) -> None:
         """Without `wait`, it may be called from `on_share`."""
 
     def close(self) -> None: ...
@@ -115,9 +135,12 @@ OnShare = Callable[[frozenset[Partition]], None]
 class Client(Protocol):
     def admin(self, timeout: float) -> Admin: ...
 
-    def reader(self, positions: Mapping[Partition, int], group: str | None) -> Reader: ...
+    def reader(
+        self, positions: Mapping[Partition, int], group: str | None, fetch_bytes: int
+    ) -> Reader:
+        """`fetch_bytes` is for one partition in one fetch."""
 
-    def member(self, group: str, topics: Collection[str], on_share: OnShare) -> Member: ...
+    def member(self, group: str, topic: str, on_share: OnShare) -> Member: ...
 
     def writer(self, topic: str) -> Writer: ...
 

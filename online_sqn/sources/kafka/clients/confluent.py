@@ -5,8 +5,8 @@ from __future__ import annotations
 import struct
 from collections.abc import Collection, Mapping
 from concurrent.futures import Future
-from itertools import compress, groupby, repeat
-from operator import is_not, itemgetter, not_
+from itertools import compress, count, groupby, repeat
+from operator import is_not, itemgetter
 from typing import Any
 
 import confluent_kafka.admin
@@ -29,6 +29,7 @@ from online_sqn.sources.kafka.clients import base
 from online_sqn.sources.kafka.clients.confluent_connect import ConfluentConnector
 from online_sqn.sources.kafka.options import KafkaOptions
 from online_sqn.sources.kafka.records import Headers, Records
+from online_sqn.store.cursor import Cursor
 
 _ADMIN: Any = confluent_kafka.admin
 """Its types are only partly declared."""
@@ -49,11 +50,13 @@ class ConfluentClient:
     def admin(self, timeout: float) -> base.Admin:
         return _ConfluentAdmin(self._connector, timeout)
 
-    def reader(self, positions: Mapping[Partition, int], group: str | None) -> base.Reader:
-        return _ConfluentReader(self._connector, positions, group)
+    def reader(
+        self, positions: Mapping[Partition, int], group: str | None, fetch_bytes: int
+    ) -> base.Reader:
+        return _ConfluentReader(self._connector, positions, group, fetch_bytes)
 
-    def member(self, group: str, topics: Collection[str], on_share: base.OnShare) -> base.Member:
-        return _ConfluentMember(self._connector, self._options, group, topics, on_share)
+    def member(self, group: str, topic: str, on_share: base.OnShare) -> base.Member:
+        return _ConfluentMember(self._connector, self._options, group, topic, on_share)
 
     def writer(self, topic: str) -> base.Writer:
         return _ConfluentWriter(self._connector, topic)
@@ -102,26 +105,28 @@ class _ConfluentAdmin:
                 )
         return found
 
-    def extents(self, partitions: Collection[Partition]) -> dict[Partition, range]:
-        starts = self._offsets(partitions, _ADMIN.OffsetSpec.earliest())
-        ends = self._offsets(partitions, _ADMIN.OffsetSpec.latest())
-        return {p: range(starts[p], ends[p]) for p in partitions}
-
-    def _offsets(self, partitions: Collection[Partition], spec: Any) -> dict[Partition, int]:
+    def offsets(
+        self, partitions: Collection[Partition], milliseconds: int, *, committed: bool
+    ) -> dict[Partition, base.Offset]:
+        spec = _ADMIN.OffsetSpec
+        ends = {base.EARLIEST: spec.earliest(), base.LATEST: spec.latest()}
+        asked = ends[milliseconds] if milliseconds < 0 else spec.for_timestamp(milliseconds)
         futures = self._admin.list_offsets(
-            {TopicPartition(*p): spec for p in partitions},
-            isolation_level=IsolationLevel.READ_COMMITTED,
+            {TopicPartition(*p): asked for p in partitions},
+            isolation_level=IsolationLevel["READ_COMMITTED" if committed else "READ_UNCOMMITTED"],
             request_timeout=self._timeout,
         )
-        return {_partition(p): self._result(future).offset for p, future in futures.items()}
+        return {_partition(p): _offset(self._result(future)) for p, future in futures.items()}
 
-    def committed(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
+    def committed(
+        self, group: str, partitions: Collection[Partition]
+    ) -> dict[Partition, base.Offset]:
         asked = ConsumerGroupTopicPartitions(group, [TopicPartition(*p) for p in partitions])
         futures = self._admin.list_consumer_group_offsets([asked], request_timeout=self._timeout)
         offsets = self._result(futures[group]).topic_partitions
         if failures := [p.error for p in offsets if p.error is not None]:
             raise self._connector.translate(failures[0])
-        return {_partition(p): p.offset for p in offsets if p.offset >= 0}
+        return {_partition(p): _offset(p) for p in offsets if p.offset >= 0}
 
     def create(self, topic: str, partitions: int) -> None:
         futures = self._admin.create_topics([_ADMIN.NewTopic(topic, partitions)])
@@ -137,15 +142,22 @@ class _ConfluentAdmin:
 
 class _ConfluentReader:
     def __init__(
-        self, connector: ConfluentConnector, positions: Mapping[Partition, int], group: str | None
+        self,
+        connector: ConfluentConnector,
+        positions: Mapping[Partition, int],
+        group: str | None,
+        fetch_bytes: int,
     ) -> None:
         self._connector = connector
+        self._failure: Exception | None = None
         defaults = {
             "check.crcs": True,
             "fetch.max.bytes": base.FETCH_BYTES,
             "fetch.queue.backoff.ms": 10,
             "fetch.wait.max.ms": base.FETCH_WAIT_MS,
-            "queued.max.messages.kbytes": base.FETCH_BYTES // 2**10,
+            "max.partition.fetch.bytes": fetch_bytes,
+            "topic.metadata.refresh.interval.ms": base.METADATA_AGE_MS,
+            "queued.max.messages.kbytes": 4 * fetch_bytes // 2**10,
         }
         # librdkafka insists on a group, though this consumer never joins it.
         fixed = {
@@ -159,25 +171,27 @@ class _ConfluentReader:
             self._consumer.assign([TopicPartition(*p, at) for p, at in positions.items()])
 
     def fetch(self, seconds: float) -> list[base.Fetched]:
+        if self._failure:
+            raise self._failure
         with self._connector.translating():
             messages: list[Any] = self._consumer.consume(base.FETCH_MESSAGES, seconds)
-        events = list(map(is_not, map(Message.error, messages), repeat(None)))
-        ends = [event for event in compress(messages, events) if self._is_end(event)]
-        gathered: dict[tuple[Any, Any], list[Any]] = {}
-        for topic, of_topic in groupby(compress(messages, map(not_, events)), Message.topic):
-            for number, of_partition in groupby(of_topic, Message.partition):
-                gathered.setdefault((topic, number), []).extend(of_partition)
-        fetched = [_fetched(Partition(*key), run) for key, run in gathered.items()]
-        return fetched + [
-            base.Fetched(Partition(end.topic(), end.partition()), Records(), end.offset())
-            for end in ends
-        ]
+        events = compress(count(), map(is_not, map(Message.error, messages), repeat(None)))
+        fetched, start = [], 0
+        for at in events:
+            fetched += _runs(messages[start:at])
+            event, start = messages[at], at + 1
+            if (code := event.error().code()) == KafkaError._PARTITION_EOF:
+                partition = Partition(event.topic(), event.partition())
+                fetched.append(base.Fetched(partition, Records(), event.offset()))
+            elif code != KafkaError.GROUP_AUTHORIZATION_FAILED:
+                # librdkafka goes on past a batch that it cannot read, so the rest is dropped.
+                self._failure = self._connector.translate(event.error())
+                return fetched
+        return fetched + _runs(messages[start:])
 
-    def _is_end(self, event: Any) -> bool:
-        code = event.error().code()
-        if code not in (KafkaError._PARTITION_EOF, KafkaError.GROUP_AUTHORIZATION_FAILED):
-            raise self._connector.translate(event.error())
-        return bool(code == KafkaError._PARTITION_EOF)
+    def seek(self, partition: Partition, offset: int) -> None:
+        with self._connector.translating():
+            self._consumer.seek(TopicPartition(*partition, offset))
 
     def pause(self, partition: Partition) -> None:
         with self._connector.translating():
@@ -188,7 +202,16 @@ class _ConfluentReader:
             self._consumer.close()
 
 
-def _fetched(partition: Partition, messages: list[Any]) -> base.Fetched:
+def _runs(messages: list[Any]) -> list[base.Fetched]:
+    return [
+        _fetched(Partition(topic or "", number or 0), list(run), -1 if epoch is None else epoch)
+        for topic, of_topic in groupby(messages, Message.topic)
+        for number, of_partition in groupby(of_topic, Message.partition)
+        for epoch, run in groupby(of_partition, Message.leader_epoch)
+    ]
+
+
+def _fetched(partition: Partition, messages: list[Any], leader_epoch: int) -> base.Fetched:
     def column(field: Any) -> list[Any]:
         return list(map(field, messages))
 
@@ -199,7 +222,11 @@ def _fetched(partition: Partition, messages: list[Any]) -> base.Fetched:
         column(Message.headers),
         list(map(itemgetter(1), map(Message.timestamp, messages))),
     )
-    return base.Fetched(partition, records, records.offsets[-1] + 1)
+    return base.Fetched(partition, records, records.offsets[-1] + 1, leader_epoch)
+
+
+def _offset(found: Any) -> base.Offset:
+    return base.Offset(found.offset, -1 if found.leader_epoch is None else found.leader_epoch)
 
 
 def _partition(partition: Any) -> Partition:
@@ -212,7 +239,7 @@ class _ConfluentMember:
         connector: ConfluentConnector,
         options: KafkaOptions,
         group: str,
-        topics: Collection[str],
+        topic: str,
         on_share: base.OnShare,
     ) -> None:
         self._connector = connector
@@ -227,7 +254,7 @@ class _ConfluentMember:
         fixed = {"group.id": group, "message.max.bytes": None}
         self._consumer = connector.open(Consumer, defaults, _CONSUMER | fixed)
         with connector.translating():
-            self._consumer.subscribe(list(topics), self._assigned, self._revoked, self._lost)
+            self._consumer.subscribe([topic], self._assigned, self._revoked, self._lost)
 
     def _assigned(self, consumer: Any, partitions: list[Any]) -> None:
         for partition in partitions:
@@ -253,9 +280,11 @@ class _ConfluentMember:
             if not isinstance(failure, base.UnavailableError):  # librdkafka retries those.
                 raise failure
 
-    def commit(self, offsets: Mapping[Partition, int], *, wait: bool) -> None:
+    def commit(self, cursors: Mapping[Partition, Cursor], *, wait: bool) -> None:
         # Closing waits for commits under way, and unlike a waiting commit it has a time limit.
-        commits = [TopicPartition(*p, at) for p, at in offsets.items()]
+        commits = [
+            TopicPartition(*p, at.offset, leader_epoch=at.leader_epoch) for p, at in cursors.items()
+        ]
         with self._connector.translating():
             self._consumer.commit(offsets=commits, asynchronous=True)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import uuid
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any, cast
@@ -13,7 +13,6 @@ from kafka import ConsumerRebalanceListener, KafkaAdminClient, KafkaConsumer, Ka
 from kafka.coordinator.assignors.cooperative_sticky import CooperativeStickyAssignor
 from kafka.coordinator.assignors.range import RangePartitionAssignor
 from kafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
-from kafka.protocol.consumer import OffsetSpec
 from kafka.structs import OffsetAndMetadata, TopicPartition
 
 from online_sqn import limits
@@ -22,6 +21,7 @@ from online_sqn.sources.kafka.clients import base
 from online_sqn.sources.kafka.clients.python_connect import PythonConnector
 from online_sqn.sources.kafka.options import KafkaOptions
 from online_sqn.sources.kafka.records import Headers, Records
+from online_sqn.store.cursor import Cursor
 
 _CONNECT_SECONDS = 5.0
 _CLOSE_MS = 2_000
@@ -46,11 +46,13 @@ class PythonClient:
     def admin(self, timeout: float) -> base.Admin:
         return _PythonAdmin(self._connector, timeout)
 
-    def reader(self, positions: Mapping[Partition, int], group: str | None) -> base.Reader:
-        return _PythonReader(self._connector, positions)
+    def reader(
+        self, positions: Mapping[Partition, int], group: str | None, fetch_bytes: int
+    ) -> base.Reader:
+        return _PythonReader(self._connector, positions, fetch_bytes)
 
-    def member(self, group: str, topics: Collection[str], on_share: base.OnShare) -> base.Member:
-        return _PythonMember(self._connector, self._options, group, topics, on_share)
+    def member(self, group: str, topic: str, on_share: base.OnShare) -> base.Member:
+        return _PythonMember(self._connector, self._options, group, topic, on_share)
 
     def writer(self, topic: str) -> base.Writer:
         return _PythonWriter(self._connector, topic)
@@ -78,20 +80,21 @@ class _PythonAdmin:
                     raise error(topic["name"])
         return found
 
-    def extents(self, partitions: Collection[Partition]) -> dict[Partition, range]:
+    def offsets(
+        self, partitions: Collection[Partition], milliseconds: int, *, committed: bool
+    ) -> dict[Partition, base.Offset]:
+        asked = {TopicPartition(*p): milliseconds for p in partitions}
+        isolation = "read_committed" if committed else "read_uncommitted"
         with self._translating():
-            starts, ends = (
-                self._admin.list_partition_offsets(
-                    {TopicPartition(*p): spec for p in partitions}, "read_committed"
-                )
-                for spec in (OffsetSpec.EARLIEST, OffsetSpec.LATEST)
-            )
-            return {p: range(starts[p].offset, ends[p].offset) for p in partitions}
+            found = self._admin.list_partition_offsets(asked, isolation)
+            return {p: _offset(found[p]) for p in partitions}
 
-    def committed(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
+    def committed(
+        self, group: str, partitions: Collection[Partition]
+    ) -> dict[Partition, base.Offset]:
         with self._translating():
             offsets = self._admin.list_group_offsets({group: list(partitions)})[group]
-        return {Partition(*p): at.offset for p, at in offsets.items() if at.offset >= 0}
+        return {Partition(*p): _offset(at) for p, at in offsets.items() if at.offset >= 0}
 
     def create(self, topic: str, partitions: int) -> None:
         with self._translating(), suppress(errors.TopicAlreadyExistsError):
@@ -106,13 +109,20 @@ class _PythonAdmin:
             self._admin.close()
 
 
+def _offset(found: Any) -> base.Offset:
+    return base.Offset(found.offset, -1 if found.leader_epoch is None else found.leader_epoch)
+
+
 class _PythonReader:
-    def __init__(self, connector: PythonConnector, positions: Mapping[Partition, int]) -> None:
+    def __init__(
+        self, connector: PythonConnector, positions: Mapping[Partition, int], fetch_bytes: int
+    ) -> None:
         self._translating = connector.translating
         defaults = {
             "fetch_max_bytes": base.FETCH_BYTES,
             "fetch_max_wait_ms": base.FETCH_WAIT_MS,
-            "max_partition_fetch_bytes": base.FETCH_BYTES // 4,
+            "max_partition_fetch_bytes": fetch_bytes,
+            "metadata_max_age_ms": base.METADATA_AGE_MS,
             "max_poll_records": base.FETCH_MESSAGES,
             "retry_backoff_ms": 20,
         }
@@ -139,16 +149,26 @@ class _PythonReader:
             return fetched
 
     def _unpack(self) -> list[base.Fetched]:
-        unpacked: defaultdict[TopicPartition, Records] = defaultdict(Records)
+        fetched: list[base.Fetched] = []
         size = count = 0
         while self._packed and size < base.FETCH_BYTES and count < base.FETCH_MESSAGES:
-            partition, message = self._packed.popleft()
-            records = _records(message)
-            unpacked[partition].extend(records)
+            partition, message = self._packed[0]
+            try:
+                records = _records(message)
+            except Exception:
+                if fetched:  # The next call raises it, at its own offset.
+                    break
+                raise
+            self._packed.popleft()
+            size, count = size + records.size(), count + len(records)
+            epoch = -1 if message.leader_epoch is None else message.leader_epoch
+            if fetched and (fetched[-1].partition, fetched[-1].leader_epoch) == (partition, epoch):
+                earlier = fetched.pop().records
+                earlier.extend(records)
+                records = earlier
             self._positions[partition] = message.offset + 1
-            size += records.size()
-            count += len(records)
-        return [base.Fetched(Partition(*p), r, self._positions[p]) for p, r in unpacked.items()]
+            fetched.append(base.Fetched(Partition(*partition), records, message.offset + 1, epoch))
+        return fetched
 
     def _silent_moves(self) -> list[base.Fetched]:
         """Positions that have passed transaction markers, aborted records or compacted ones."""
@@ -160,6 +180,11 @@ class _PythonReader:
                     self._positions[partition] = position
                     moves.append(base.Fetched(Partition(*partition), Records(), position))
         return moves
+
+    def seek(self, partition: Partition, offset: int) -> None:
+        self._packed = deque(packed for packed in self._packed if packed[0] != partition)
+        self._positions[TopicPartition(*partition)] = offset
+        self._consumer.seek(TopicPartition(*partition), offset)
 
     def pause(self, partition: Partition) -> None:
         self._consumer.pause(TopicPartition(*partition))
@@ -184,7 +209,7 @@ class _PythonMember(ConsumerRebalanceListener):  # type: ignore[misc]
         connector: PythonConnector,
         options: KafkaOptions,
         group: str,
-        topics: Collection[str],
+        topic: str,
         on_share: base.OnShare,
     ) -> None:
         self._translating = connector.translating
@@ -204,7 +229,7 @@ class _PythonMember(ConsumerRebalanceListener):  # type: ignore[misc]
             **_CONSUMER,
         )
         with self._translating():
-            self._consumer.subscribe(list(topics), listener=self)
+            self._consumer.subscribe([topic], listener=self)
         # A leader that joins before its metadata has come shares out nothing, and must try again.
         time.sleep(0.1)
 
@@ -228,8 +253,11 @@ class _PythonMember(ConsumerRebalanceListener):  # type: ignore[misc]
         with self._translating():
             self._consumer.poll(1000 * seconds)
 
-    def commit(self, offsets: Mapping[Partition, int], *, wait: bool) -> None:
-        commits = {TopicPartition(*p): OffsetAndMetadata(at, "", -1) for p, at in offsets.items()}
+    def commit(self, cursors: Mapping[Partition, Cursor], *, wait: bool) -> None:
+        commits = {
+            TopicPartition(*p): OffsetAndMetadata(at.offset, "", at.leader_epoch)
+            for p, at in cursors.items()
+        }
         with self._translating():
             if wait:
                 self._consumer.commit(commits, timeout_ms=_CLOSE_MS)

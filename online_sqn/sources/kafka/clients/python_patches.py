@@ -34,6 +34,7 @@ _EXPECTED = {
     "consumer.fetcher:Fetcher._parse_fetched_data": "PartitionRecords",
     "consumer.fetcher:Fetcher.PartitionRecords._unpack_records": "next_batch",
     "record.default_records:DefaultRecordBatch.__init__": "_buffer",
+    "record.default_records:DefaultRecordBatch._maybe_uncompress": "_assert_has_codec",
 }
 for _path, _names in _EXPECTED.items():
     try:
@@ -120,7 +121,7 @@ class _WholeBatches:
 
     def next_batch(self) -> Any:
         batch = self._batches.next_batch()
-        if isinstance(batch, DefaultRecordBatch) and not batch.is_control_batch:
+        if isinstance(batch, DefaultRecordBatch):
             batch.__class__ = _WholeBatch  # A new object would copy the bytes.
         return batch
 
@@ -137,10 +138,18 @@ class _WholeBatch(DefaultRecordBatch):  # type: ignore[misc]
     def __iter__(self) -> Iterator[Any]:
         yield DefaultRecord(0, self.last_offset, -1, 0, None, self, [])
 
+    def __next__(self) -> Any:
+        """Asked of a transaction marker, which compaction can leave empty (KAFKA-7467)."""
+        return super().__next__() if self.records_count else None
+
     def __len__(self) -> int:
         return len(self._buffer)
 
     def records(self) -> Records:
+        if not self.records_count:
+            return Records()
+        if self.compression_type:
+            self._assert_has_codec(self.compression_type)
         data = decompress(bytes(memoryview(self._buffer)[_HEADER_BYTES:]), self.compression_type)
         if len(data) > limits.DECOMPRESSED_BYTES:
             return Records([self.last_offset], [OVERSIZED], [None], [None], [-1])

@@ -5,10 +5,15 @@ from __future__ import annotations
 import re
 from bisect import bisect_left
 from collections.abc import Collection, Iterable, Sequence
+from itertools import starmap
+from typing import TypeAlias
 
 from online_sqn.errors import OptionError
 from online_sqn.sources.kafka.address import Partition
 from online_sqn.sources.kafka.records import Records
+from online_sqn.store.cursor import Cursor
+
+Ranges: TypeAlias = tuple[tuple[int, int], ...]
 
 _RANGE = re.compile(r"(.+)/([0-9]+):([0-9]+)(?:-([0-9]+))?")
 
@@ -48,3 +53,32 @@ def wanted(records: Records, start: int, stop: int | None, skips: Sequence[range
         at = max(at, bisect_left(offsets, skip.stop))
     kept.extend(records[at:last])
     return kept
+
+
+def unskipped(offsets: range, skips: Iterable[range]) -> list[range]:
+    """What is left of a range.
+
+    >>> unskipped(range(10), [range(2, 5), range(3, 4), range(9, 20)])
+    [range(0, 2), range(5, 9)]
+    """
+    parts, start = [], offsets.start
+    for skip in sorted(skips, key=lambda skip: skip.start):
+        parts.append(range(start, min(skip.start, offsets.stop)))
+        start = max(start, skip.stop)
+    return [part for part in (*parts, range(start, offsets.stop)) if part]
+
+
+def skipped_between(cursor: Cursor, offset: int, skips: Sequence[range]) -> Ranges:
+    """`Cursor.skipped`, once a cursor has moved on to `offset`."""
+    if not (skips or cursor.skipped):
+        return cursor.skipped
+    passed = [*starmap(range, cursor.skipped)]
+    passed += (range(max(skip.start, cursor.offset), skip.stop) for skip in skips)
+    read = unskipped(range(offset), filter(None, passed))
+    return tuple((part.start, part.stop) for part in unskipped(range(offset), read))
+
+
+def already_read(cursor: Cursor, skips: Sequence[range]) -> list[range]:
+    """The parts of `skips` that were read, and not passed over, on the way to a cursor."""
+    behind = (range(skip.start, min(skip.stop, cursor.offset)) for skip in skips)
+    return [part for skip in behind for part in unskipped(skip, starmap(range, cursor.skipped))]

@@ -1,0 +1,1 @@
+"""Where reading starts, resumes and ends, and what it passes over."""
