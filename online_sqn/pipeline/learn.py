@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import uuid
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
 from threading import Event
 from typing import Any
@@ -14,7 +14,8 @@ from online_sqn.features.columns.inference import require_column
 from online_sqn.features.settings import WARM_UP_ROWS, Settings
 from online_sqn.features.spec import Spec
 from online_sqn.monitoring.progress import Progress
-from online_sqn.pipeline.options import ModelOptions, RunOptions
+from online_sqn.pipeline.join.opening import Join
+from online_sqn.pipeline.options import JoinOptions, ModelOptions, RunOptions
 from online_sqn.pipeline.rejects.dead_letters import open_dead_letters
 from online_sqn.pipeline.setup.initial_model import Initial
 from online_sqn.pipeline.setup.option_conflicts import check_agreement
@@ -43,6 +44,7 @@ class Job:
     run: RunOptions = field(default_factory=RunOptions)
     opened: Source | None = None
     """Read in place of `source.address`. Its chunks have times, and the caller closes it."""
+    join: JoinOptions = field(default_factory=JoinOptions)
 
 
 def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
@@ -67,20 +69,24 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
             "Give it in rows."
         )
     identity = store.identity() or uuid.uuid4().hex[:12]
+    if join := Join.of(store, job.join, options, job.run):
+        job = job if known else replace(job, model=join.leaving_out_id(job.model))
 
     with ExitStack() as stack:
         opened = stack.enter_context(ExitStack())
         reading = source_for(store, job.source, expected, identity)
-        source = job.opened or opened.enter_context(open_source(reading, resumes=True))
+        source = opened.enter_context(_open(job, reading, join))
         progress.connected = True
         letters = stack.enter_context(open_dead_letters(job.run.dead_letter, store, job.source))
-        if known is not None and not is_log:
+        if known is not None and not is_log and not join:
             _require_target(source, known, stop)
         owed = 0
         if known is None:
             known, owed = _warm_up(job, source, progress, stop)
         if known is None:
             return _summary(progress, 0)
+        if join:
+            join.settle(known)
         if spec is None:
             spec = store.establish(known)
             check_agreement(spec, job.model, job.store)
@@ -88,7 +94,7 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
         agreed = source_for(store, job.source, spec.settings, store.identify(identity))
         if agreed != reading:
             opened.close()
-            source = opened.enter_context(open_source(agreed, resumes=True))
+            source = opened.enter_context(_open(job, agreed, join))
         if reason := spec.settings.order_dependence:
             stack.enter_context(sole_worker(store, reason))
 
@@ -103,7 +109,13 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
         Worker(source, owned, checkpoints, letters, job.run, progress, stop).run(owed)
     if errors := sum(count for reason, count in progress.rejected.items() if reason.is_error):
         log.warning("Rejected rows: %s. They are in %s.", f"{errors:,}", letters.location)
-    return _summary(progress, checkpoints.rows_added)
+    return _summary(progress, checkpoints.rows_added) | ({"join": join.summary()} if join else {})
+
+
+def _open(job: Job, reading: SourceOptions, join: Join | None) -> AbstractContextManager[Source]:
+    if join:
+        return join.open(reading, job.opened)
+    return nullcontext(job.opened) if job.opened else open_source(reading, resumes=True)
 
 
 def _warm_up(job: Job, source: Source, progress: Progress, stop: Event) -> tuple[Spec | None, int]:

@@ -25,6 +25,18 @@ class ModelOptions:
 
 
 @dataclass(frozen=True)
+class JoinOptions:
+    """The late-label join. What is left out is taken from the store."""
+
+    join_on: str | None = None
+    label_wait: float | None = None
+    """Seconds."""
+    default_label: str | None = None
+    join_memory: int = 2048
+    """MiB."""
+
+
+@dataclass(frozen=True)
 class RunOptions:
     snapshot_every: float = 10.0
     keep: int = 10

@@ -18,6 +18,7 @@ from online_sqn.features.examples import Examples
 from online_sqn.model.predictor import Predictions
 from online_sqn.model.row_by_row.row_path import RowPath
 from online_sqn.monitoring.progress import Progress
+from online_sqn.pipeline.join.shard.output import UnmatchedLabel
 from online_sqn.pipeline.options import RunOptions
 from online_sqn.pipeline.record_times import believable
 from online_sqn.pipeline.rejects.dead_letters import DeadLetters
@@ -58,6 +59,8 @@ class Worker:
         self._notices = Notices(source)
         self._rejects = Rejects(options, letters, self._notices, endless=source.endless)
         self._scorer = Scorer(owned, progress)
+        lenient = replace(options, max_rejected=1)
+        self._unmatched = Rejects(lenient, letters, self._notices, endless=True)
         self._show_store()
         self._scoreboard = Scoreboard(progress)
         self._due = time.monotonic() + options.snapshot_every
@@ -100,7 +103,9 @@ class Worker:
             with self._progress.timing("read"):
                 examples = self._spec.examples(chunk.batch)
                 faults = examples.features.faults
-                self._rejects.handle(chunk, faults)
+                unmatched = {k: v for k, v in faults.items() if isinstance(v, UnmatchedLabel)}
+                self._rejects.handle(chunk, {k: v for k, v in faults.items() if k not in unmatched})
+                self._unmatched.handle(chunk, unmatched)
                 unknown = self._notices.columns(chunk.batch, self._spec.schema)
             if chunk.times is not None and self._spec.settings.half_life_unit == "seconds":
                 examples = replace(examples, times=believable(chunk.times, shard.model.sums.clock))

@@ -79,6 +79,9 @@ class Source(ABC):
         """Whether this worker has read its own share and only waits for others to end."""
         return False
 
+    def pause(self, partitions: Collection[str]) -> None:  # noqa: B027
+        """Hear that chunks of these partitions, and no others, are not wanted for now."""
+
     def acknowledge(self, cursors: Mapping[str, Cursor]) -> None:  # noqa: B027
         """Hear that these cursors are in the store. A failure here must not raise."""
 

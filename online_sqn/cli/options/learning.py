@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from online_sqn.sources.opening import SourceOptions
 
 _SECONDS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
+_LONGEST_WAIT = 3_650 * _SECONDS["d"]
 _POSITIVE = Number(min=0, min_open=True)
 
 
@@ -32,6 +33,15 @@ def _half_life(_: click.Context, __: click.Parameter, text: str | None) -> dict[
         raise click.BadParameter(f'"{text}" is neither rows, as in 5000, nor a time, as in 6h.')
     unit = "seconds" if match[2] else "rows"
     return {"half_life": float(match[1]) * _SECONDS.get(match[2], 1), "half_life_unit": unit}
+
+
+def _duration(_: click.Context, __: click.Parameter, text: str | None) -> float | None:
+    if text is None:
+        return None
+    match = re.fullmatch(r"(\d{0,9}\.?\d{1,9}) ?([smhdw])", text)
+    if not match or not 0.001 <= (seconds := float(match[1]) * _SECONDS[match[2]]) <= _LONGEST_WAIT:
+        raise click.BadParameter(f'"{text}" is not a time such as 90s, 15m, 1h or 7d, up to 3650d.')
+    return seconds
 
 
 _data_options = common.options(
@@ -62,6 +72,17 @@ _model_options = common.options(
     click.option("--cap", type=_POSITIVE, metavar="X", help="SQN's eigenvalue cap."),
     click.option("--init", metavar="MODEL", help="Start a new store from this saved model."),
 )
+_join_options = common.options(
+    click.option("--join-on", metavar="COLUMN", help="Join rows to late labels by this id."),
+    click.option(
+        "--label-wait",
+        metavar="DURATION",
+        callback=_duration,
+        help="How long a row waits for its label.  [default: 1h]",
+    ),
+    click.option("--default-label", metavar="VALUE", help="The label of a row that gets none."),
+    count("--join-memory", "MiB that waiting rows may take.", default=2048),
+)
 _run_options = common.options(
     click.option(
         "--snapshot-every",
@@ -89,16 +110,18 @@ _run_options = common.options(
 )
 
 
-learning_options = common.options(_data_options, _model_options, _run_options)
+learning_options = common.options(_data_options, _model_options, _join_options, _run_options)
 
 
 def job_from(source: SourceOptions, store: str, given: dict[str, Any]) -> Job:
     """`given` holds the learning options, without those for metrics, and nothing else."""
     from online_sqn.pipeline.learn import Job
-    from online_sqn.pipeline.options import ModelOptions, RunOptions
+    from online_sqn.pipeline.options import JoinOptions, ModelOptions, RunOptions
 
     run = RunOptions(**{name: given.pop(name) for name in RunOptions.__dataclass_fields__})
+    join = JoinOptions(**{name: given.pop(name) for name in JoinOptions.__dataclass_fields__})
     data = {name: given.pop(name) for name in ModelOptions.__dataclass_fields__ if name in given}
     na_values, half_life = given.pop("na_value"), given.pop("half_life")
     settings = {name: value for name, value in given.items() if value is not None} | half_life
-    return Job(source, store, ModelOptions(**data, na_values=na_values, settings=settings), run)
+    model = ModelOptions(**data, na_values=na_values, settings=settings)
+    return Job(source, store, model, run, join=join)

@@ -1,0 +1,201 @@
+"""Setting a join up: its settings, its sources and its warm-up."""
+
+from __future__ import annotations
+
+import logging
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any, Literal
+
+from online_sqn.batch import Batch
+from online_sqn.errors import DataError, OptionError
+from online_sqn.features.columns.schema import clip, find_column
+from online_sqn.features.spec import Spec
+from online_sqn.formats.options import ReadOptions
+from online_sqn.monitoring.join_stats import JoinStats
+from online_sqn.pipeline.join.plan import FOR_EVER, Plan, quiet_seconds
+from online_sqn.pipeline.join.preview import Preview, guess_features
+from online_sqn.pipeline.join.settings import JoinSettings, record, settings_for
+from online_sqn.pipeline.join.shard.records import RecordReader
+from online_sqn.pipeline.join.source import JoinedSource
+from online_sqn.pipeline.join.two_files import TwoFiles
+from online_sqn.pipeline.options import JoinOptions, ModelOptions, RunOptions
+from online_sqn.sources.base import Source
+from online_sqn.sources.files.survey import survey
+from online_sqn.sources.opening import SourceOptions, is_topic, open_source
+from online_sqn.store.store import Store
+
+log = logging.getLogger(__name__)
+
+
+class Join:
+    """One run's join. `open` the source, take the warm-up from it, `settle`, and then poll."""
+
+    def __init__(
+        self,
+        store: Store,
+        settings: JoinSettings,
+        options: JoinOptions,
+        model: ModelOptions,
+        run: RunOptions,
+    ) -> None:
+        if model.target is None:
+            raise OptionError("--join-on needs --target: the column that a label holds.")
+        for flag, name in (("--target", model.target), ("--weight", model.weight)):
+            if name and find_column(name, [settings.id_column]):
+                raise OptionError(f"--join-on and {flag} name the same column.")
+        self.stats = JoinStats(settings.wait, options.join_memory * 2**20)
+        self._store, self._settings, self._options, self._run = store, settings, options, run
+        self._reader = RecordReader(
+            settings.id_column, model.target, model.weight, model.na_values, settings.features or ()
+        )
+        self._classifies: bool | None = None
+        self._started = time.time()
+        self._reading = SourceOptions("")
+        self._is_given = False
+
+    @classmethod
+    def of(
+        cls, store: Store, options: JoinOptions, model: ModelOptions, run: RunOptions
+    ) -> Join | None:
+        settings = settings_for(store, options)
+        return None if settings is None else cls(store, settings, options, model, run)
+
+    def leaving_out_id(self, model: ModelOptions) -> ModelOptions:
+        return replace(model, drop=(*model.drop, self._settings.id_column))
+
+    @contextmanager
+    def open(self, reading: SourceOptions, given: Source | None) -> Iterator[Source]:
+        """`given` is read in place of the address. It should keep the id column as text."""
+        kept = (*reading.read.keep_text, self._settings.id_column)
+        self._reading = replace(reading, read=replace(reading.read, keep_text=kept))
+        self._is_given = given is not None
+        if self._clock == "none" and self._options.label_wait is not None:
+            log.warning("A file has no record time, so its rows wait to its end, not --label-wait.")
+        with ExitStack() as stack:
+            source = given or stack.enter_context(self._open(self._reading, resumes=True))
+            yield JoinedSource(source, self, self.stats)
+
+    def settle(self, spec: Spec) -> None:
+        """Check the join against the model, and record it in the store unless it is there."""
+        settings = self._settings
+        if find_column(settings.id_column, spec.schema.used):
+            raise OptionError(
+                f'--join-on: the model has learned "{clip(settings.id_column)}" as a feature, '
+                "which an id cannot be. Join on another column, or use a new store."
+            )
+        if isinstance(settings.default_label, str) and not spec.settings.classifies:
+            raise OptionError(
+                f'--default-label "{clip(settings.default_label)}" is not a number, and the task '
+                "is a regression. Give a number, or pass --task classification."
+            )
+        if settings.features is None:
+            record(self._store, settings, spec.schema.used)
+        self._settings = settings_for(self._store, self._options) or settings
+        self._reader = RecordReader(
+            settings.id_column,
+            spec.target or self._reader.target,
+            spec.weight,
+            spec.schema.missing,
+            self._settings.features or (),
+        )
+        self._classifies, self.stats.label_wait = spec.settings.classifies, self._settings.wait
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints of the join. It is also logged."""
+        stats = self.stats
+        counts = {
+            "rows_joined": stats.rows_joined,
+            "rows_defaulted": stats.rows_defaulted,
+            "rows_never_labelled": stats.rows_never_labelled,
+            "rows_waiting": stats.rows_waiting,
+            "labels_unmatched": stats.labels_unmatched,
+            "repeats": stats.repeats,
+        }
+        words = (f"{name.replace('_', ' ')} {count:,}" for name, count in counts.items() if count)
+        log.info("Join: %s.", ", ".join(words) or "nothing new")
+        return counts | {"served": stats.served.metrics(bool(self._classifies))}
+
+    def plan(self) -> Plan:
+        reading, end = self._reading, None
+        if self._topics and reading.until_end:
+            end = round(1000 * (self._started - quiet_seconds(self._settings)))
+        elif self._clock != "records":
+            end = FOR_EVER
+        return Plan(
+            self._settings,
+            self._reader,
+            self._clock,
+            end,
+            self._topics,
+            reading.batch_size,
+            self.stats.memory_limit,
+            self._classifies,
+            checks_partitioning=self._run.max_rejected < 1,
+        )
+
+    def head(self, source: Source, rows: int, give_up: Callable[[int], bool]) -> Batch:
+        if source.endless:
+            log.info('The warm-up waits for rows and their labels ("%s").', self._reader.target)
+        if not self._reader.features:
+            features = guess_features(
+                source, self._reader, give_up, ends=self.plan().end is not None
+            )
+            self._reader = replace(self._reader, features=features)
+        preview = Preview(self.plan(), self.stats)
+        if self._is_given or self._clock == "arrival":
+            head = preview.head_in_place(source, rows, give_up)
+        else:
+            with self._open(replace(self._reading, group=None), resumes=False) as again:
+                head = preview.head(again, rows, give_up)
+        has_ended = self.plan().end is not None and not give_up(0)
+        if self._reader.features and has_ended and not preview.saw_label:
+            raise DataError(
+                f'No label has come: no record holds the target "{clip(self._reader.target)}". '
+                "Check --target, and that the source or --labels names the labels."
+            )
+        return head
+
+    def survey(self, rows: int) -> Batch | None:
+        if self._clock != "none":
+            return None
+        with self._open(self._reading, resumes=False) as again:
+            return survey(Preview(self.plan(), self.stats).batches(again), rows)
+
+    @contextmanager
+    def _open(self, reading: SourceOptions, *, resumes: bool) -> Iterator[Source]:
+        read, labels = replace(reading.read, labels=None), reading.read.labels
+        if labels is not None and (self._clock != "none" or _is_pipe(labels)):
+            raise OptionError(
+                "--labels joins a file to a file. For topics, name both: kafka://HOST/ROWS,LABELS. "
+                "In a pipe, send the rows and the labels together."
+            )
+        with open_source(replace(reading, read=read), resumes=resumes) as source:
+            if labels is None:
+                yield source
+                return
+            if os.path.splitext(labels)[1] != os.path.splitext(reading.address)[1]:
+                read = ReadOptions(keep_text=read.keep_text)
+            with open_source(replace(reading, address=labels, read=read), resumes=resumes) as other:
+                yield TwoFiles(source, other)
+
+    @property
+    def _topics(self) -> tuple[str, ...]:
+        if self._is_given or not is_topic(self._reading.address):
+            return ()
+        from online_sqn.sources.kafka import KafkaAddress
+
+        return KafkaAddress.parse(self._reading.address).topics
+
+    @property
+    def _clock(self) -> Literal["records", "arrival", "none"]:
+        if self._is_given or is_topic(self._reading.address):
+            return "records"
+        return "arrival" if _is_pipe(self._reading.address) else "none"
+
+
+def _is_pipe(path: str) -> bool:
+    return path == "-" or (os.path.exists(path) and not os.path.isfile(path))

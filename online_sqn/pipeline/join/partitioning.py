@@ -1,0 +1,66 @@
+"""Refusing topics in which a row and its label do not meet."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from itertools import islice
+
+from online_sqn.errors import OptionError, SourceError
+from online_sqn.features.columns.schema import clip
+from online_sqn.pipeline.join.shard.records import Records
+
+_SAMPLED_IDS = 4_096
+_MOST_IDS = 100_000
+_ENOUGH_PAIRS = 2_000
+_ENOUGH_MISPLACED = 10
+_MISPLACED_SHARE = 0.1
+
+
+def require_equal_counts(counts: Mapping[str, int]) -> None:
+    if len(set(counts.values())) > 1:
+        listed = " and ".join(f'"{topic}" has {count}' for topic, count in sorted(counts.items()))
+        raise OptionError(
+            f"The topics are not partitioned alike: {listed} partitions. A row and its label must "
+            "meet in partitions of the same number. Use topics with equal partition counts, keyed "
+            "by the id, or send rows and labels to one topic."
+        )
+
+
+class PartitioningCheck:
+    """Equal counts are not enough: messages may lack keys, or clients may hash them differently."""
+
+    def __init__(self) -> None:
+        self._places: dict[bytes, tuple[str, int]] = {}
+        """The partition number and the role of each input's first ids."""
+        self._sampled: Counter[str] = Counter()
+        self._pairs = self._misplaced = 0
+        self._example = ""
+
+    def watch(self, partition: str, records: Records) -> None:
+        if self._pairs >= _ENOUGH_PAIRS:
+            return
+        number, room = partition.rpartition("/")[2], _SAMPLED_IDS - self._sampled[partition]
+        ids = records.ids.to_numpy(zero_copy_only=False).tolist()
+        roles = dict(zip(ids, records.roles.tolist(), strict=True))
+        roles.pop(None, None)
+        for id in sorted(roles.keys() & self._places.keys()):
+            other_number, other_role = self._places[id]
+            if other_role != roles[id]:
+                self._pairs += 1
+                if other_number != number:
+                    self._misplaced += 1
+                    text = clip(id.decode(errors="replace"))
+                    self._example = f'id "{text}" is in partitions {other_number} and {number}'
+        if room > 0 and len(self._places) < _MOST_IDS:
+            self._places |= {id: (number, role) for id, role in islice(roles.items(), room)}
+            self._sampled[partition] += len(roles)
+
+    def judge(self) -> None:
+        if self._misplaced >= max(_ENOUGH_MISPLACED, _MISPLACED_SHARE * self._pairs):
+            raise SourceError(
+                f"Rows and labels are not partitioned alike: {self._example}, where they cannot "
+                "meet. Key every message by its id, and give all producers one partitioner. "
+                "librdkafka needs partitioner=murmur2_random to agree with Java and kafka-python. "
+                "To go on regardless, pass --max-rejected 1."
+            )

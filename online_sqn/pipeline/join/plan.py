@@ -1,0 +1,39 @@
+"""What a join needs to know about its source."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from online_sqn.pipeline.join.settings import JoinSettings
+from online_sqn.pipeline.join.shard.records import RecordReader
+
+QUIET_SECONDS = 5.0
+"""How long a drained input is waited for, and so how late a record may reach its log."""
+FOR_EVER = 2**61
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: JoinSettings
+    reader: RecordReader
+    clock: Literal["records", "arrival", "none"]
+    """Record time: timestamps, the wall clock for a pipe, or none for a file."""
+    end: int | None
+    """For a source that ends, the time in milliseconds that the join reaches when it does."""
+    topics: tuple[str, ...]
+    """Empty unless the source is Kafka."""
+    step_rows: int
+    memory_limit: int
+    classifies: bool | None
+    """None until the warm-up has ended."""
+    checks_partitioning: bool
+
+    @property
+    def wait(self) -> int:
+        """Milliseconds. All of a file lies within one wait."""
+        return FOR_EVER // 2 if self.clock == "none" else round(1000 * self.settings.wait)
+
+
+def quiet_seconds(settings: JoinSettings) -> float:
+    return min(QUIET_SECONDS, max(settings.wait, 1.0))

@@ -1,0 +1,173 @@
+"""A source of rows and labels, seen as a source of labelled rows."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from online_sqn.batch import Batch
+from online_sqn.errors import LimitError
+from online_sqn.monitoring.join_stats import JoinStats
+from online_sqn.pipeline.join.ledger import JoinLedger, inner_cursors
+from online_sqn.pipeline.join.partitioning import PartitioningCheck
+from online_sqn.pipeline.join.plan import Plan
+from online_sqn.pipeline.join.served import ServedQuality
+from online_sqn.pipeline.join.shard.cursor import InputCursor
+from online_sqn.pipeline.join.shard.inputs import INPUT_SHIFT
+from online_sqn.pipeline.join.shard.output import Output
+from online_sqn.pipeline.join.shard.partition import PartitionJoin
+from online_sqn.sources.base import Chunk, Ledger, Source
+from online_sqn.store.cursor import Cursor
+
+_READ_AHEAD_BYTES = 4 * 2**20
+# A longer pause between polls means that this process was held up, not that its source was quiet.
+_LONGEST_POLL_SECONDS = 2.0
+
+
+class WarmUp(Protocol):
+    """Whoever knows the join's plan, which is complete only once the warm-up has ended."""
+
+    def plan(self) -> Plan: ...
+
+    def head(self, source: Source, rows: int, give_up: Callable[[int], bool]) -> Batch: ...
+
+    def survey(self, rows: int) -> Batch | None: ...
+
+
+class JoinedSource(Source):
+    def __init__(self, source: Source, warm_up: WarmUp, stats: JoinStats) -> None:
+        self._source, self._warm_up, self._stats = source, warm_up, stats
+        self.endless = source.endless
+        self._joins: dict[str, PartitionJoin] = {}
+        self._partitioning = PartitioningCheck()
+        self._polled_at = time.monotonic()
+        self._source_finished = self._is_settled = False
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return self._warm_up.plan()
+
+    @cached_property
+    def _quality(self) -> ServedQuality | None:
+        classifies = self._plan.classifies
+        return None if classifies is None else ServedQuality(self._stats, classifies=classifies)
+
+    def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
+        def report_and_ask(found: int) -> bool:
+            self.connected = self._source.connected
+            return give_up(found)
+
+        return self._warm_up.head(self._source, rows, report_and_ask)
+
+    def survey(self, rows: int) -> Batch | None:
+        return self._warm_up.survey(rows)
+
+    def poll(self, ledger: Ledger) -> list[Chunk]:
+        self._check_memory()
+        self.check_partitioning()
+        unmoved = []
+        if not any(join.busy for join in self._joins.values()):
+            unmoved = self._read(self._ledger_for(ledger))
+        joins = list(self._joins.values())
+        chunks = [chunk for join in joins if (chunk := join.advance())]
+        self._is_settled = not any(join.busy for join in joins)
+        self._stats.rows_waiting = sum(join.rows_waiting for join in joins)
+        self._stats.memory = sum(join.size for join in joins)
+        return chunks + [
+            replace(each, cursor=self._joins[each.partition].cursor) for each in unmoved
+        ]
+
+    def _read(self, ledger: JoinLedger) -> list[Chunk]:
+        """Feed the joins. Returns the chunks that no cursor passes: half-written last lines."""
+        source, unmoved = self._source, []
+        chunks = [] if self._source_finished else source.poll(ledger)
+        self.connected, self.rebalances = source.connected, source.rebalances
+        self._source_finished = source.finished(ledger)
+        self._pass_time()
+        inputs = {
+            input.saved.partition: (join.name, index, input)
+            for join in self._joins.values()
+            for index, input in enumerate(join.inputs)
+        }
+        for chunk in chunks:
+            shard, index, input = inputs[chunk.partition]
+            chunk = self._stamped(chunk, index, input.last.ordinal)
+            if len(chunk.batch) and chunk.cursor == (input.last.cursor or Cursor(0)):
+                unmoved.append(replace(chunk, partition=shard))
+                continue
+            is_labels_file = index > 0 and not self._plan.topics
+            records = self._plan.reader.read(chunk, only_labels=is_labels_file)
+            input.add(chunk, records)
+            if self._plan.topics and len(self._joins) > 1:
+                self._partitioning.watch(chunk.partition, records)
+        source.pause([k for k, (*_, v) in inputs.items() if v.queued_bytes > _READ_AHEAD_BYTES])
+        return unmoved
+
+    def _stamped(self, chunk: Chunk, index: int, ordinal: int) -> Chunk:
+        """With positions that also tell which input it is from, and for a pipe with times."""
+        batch = chunk.batch
+        positions = ordinal + np.arange(len(batch)) if batch.positions is None else batch.positions
+        times = np.full(len(batch), time.time()) if self._plan.clock == "arrival" else chunk.times
+        batch = replace(batch, positions=positions + (index << INPUT_SHIFT))
+        return replace(chunk, batch=batch, times=times)
+
+    def _pass_time(self) -> None:
+        plan, source, now = self._plan, self._source, time.monotonic()
+        elapsed, self._polled_at = min(now - self._polled_at, _LONGEST_POLL_SECONDS), now
+        lag, all_read = source.lag(), self._source_finished or source.drained()
+        # Kafka leaves out a partition whose end it does not know, where other sources say nothing.
+        if_unsaid = None if plan.topics or plan.clock == "none" else 0
+        for join in self._joins.values():
+            for input in join.inputs:
+                name = input.saved.partition
+                input.ended = all_read or (plan.end is not None and lag.get(name) == 0)
+                input.pass_time(elapsed, lag.get(name, if_unsaid) if source.connected else None)
+
+    def check_partitioning(self) -> None:
+        if self._plan.checks_partitioning:
+            self._partitioning.judge()
+
+    def _check_memory(self) -> None:
+        stats = self._stats
+        if stats.memory > stats.memory_limit:
+            spread = ", or run more workers" if self._plan.topics else ""
+            raise LimitError(
+                f"The join has passed its limit of {stats.memory_limit / 2**20:,.0f} MiB, with "
+                f"{stats.rows_waiting:,} rows waiting for a label. Nothing is lost that can be "
+                f"read again: start again with a higher --join-memory{spread}."
+            )
+
+    def _ledger_for(self, ledger: Ledger) -> JoinLedger:
+        return JoinLedger(ledger, self._joins, self._start, self._plan.topics)
+
+    def _start(self, saved: Sequence[InputCursor]) -> PartitionJoin:
+        output = Output(self._plan.reader, self._stats, self._quality)
+        return PartitionJoin(saved, self._plan, output)
+
+    def finished(self, ledger: Ledger) -> bool:
+        return self._source_finished and self._is_settled
+
+    def drained(self) -> bool:
+        return self._source.drained() and self._is_settled
+
+    def locate(self, partition: str, position: int) -> str:
+        index, position = divmod(position, 1 << INPUT_SHIFT)
+        return self._source.locate(self._joins[partition].inputs[index].saved.partition, position)
+
+    def acknowledge(self, cursors: Mapping[str, Cursor]) -> None:
+        # Kafka's committed offsets only show lag. Any other log may drop what is acknowledged.
+        only_shown = bool(self._plan.topics)
+        self._source.acknowledge(
+            inner_cursors(cursors, lambda each: each.read if only_shown else each.replay.cursor)
+        )
+
+    def lag(self) -> Mapping[str, int]:
+        return self._source.lag() if self.endless else {}
+
+    def close(self) -> None:
+        """Whoever opened the wrapped source closes it."""
