@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Texts: TypeAlias = Any
 """A `pyarrow.StringArray`, null where a cell holds no text."""
@@ -47,6 +50,53 @@ class Fault:
 
 
 @dataclass(frozen=True, slots=True)
+class SparseColumns:
+    """Numeric columns that are 0 where nothing is stored. A stored NaN is a missing value."""
+
+    names: tuple[str, ...]
+    """Only those that may occur in these rows, so each batch has its own."""
+    matrix: csr_array[np.float64]
+    """Rows × names, with no cell stored twice."""
+
+    @classmethod
+    def of(
+        cls,
+        names: Sequence[str],
+        length: int,
+        rows: NDArray[Any],
+        columns: NDArray[Any],
+        values: NDArray[Any],
+    ) -> SparseColumns:
+        """From cells in any order. Of a cell that is given twice, the last value counts."""
+        from scipy.sparse import csr_array
+
+        cells = rows.astype(np.int64) * len(names) + columns
+        kept = np.arange(len(cells))
+        if (np.diff(cells) <= 0).any():
+            kept = len(cells) - 1 - np.unique(cells[::-1], return_index=True)[1]
+        kept = kept[values[kept] != 0]
+        used, indices = np.unique(columns[kept], return_inverse=True)
+        starts = np.searchsorted(rows[kept], np.arange(length + 1))
+        parts = values[kept].astype(np.float64), indices, starts
+        return cls(tuple(names[at] for at in used.tolist()), csr_array(parts, (length, len(used))))
+
+    def cells(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.float64]]:
+        """The row, the column and the value of each stored cell."""
+        counts = np.diff(self.matrix.indptr)
+        return np.repeat(np.arange(len(counts)), counts), self.matrix.indices, self.matrix.data
+
+    def take(self, rows: NDArray[np.intp]) -> SparseColumns:
+        """These rows, with only the columns that occur in them."""
+        selected = SparseColumns(self.names, self.matrix[rows])
+        return SparseColumns.of(self.names, len(rows), *selected.cells())
+
+    def row(self, index: int) -> dict[str, float]:
+        stored = slice(*self.matrix.indptr[index : index + 2])
+        names = (self.names[at] for at in self.matrix.indices[stored].tolist())
+        return dict(zip(names, self.matrix.data[stored].tolist(), strict=True))
+
+
+@dataclass(frozen=True, slots=True)
 class Batch:
     """A table in which each cell is a number, a text, missing or absent.
 
@@ -64,12 +114,21 @@ class Batch:
     positions: NDArray[np.int64] | None = None
     """Each row's line, record number or Kafka offset."""
     faults: Mapping[int, Fault] = field(default_factory=dict)
+    sparse: SparseColumns | None = None
+    """Further numeric columns, none of which is in `names` or `texts`."""
+    categorical: frozenset[str] = frozenset()
+    """Columns that the format declares to hold categories, even if their cells are numbers."""
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     @property
     def columns(self) -> tuple[str, ...]:
+        dense = self.dense_columns
+        return dense if self.sparse is None else (*dense, *self.sparse.names)
+
+    @property
+    def dense_columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys((*self.names, *self.texts))) if self.texts else self.names
 
     def take(self, rows: slice | NDArray[np.intp]) -> Batch:
@@ -88,6 +147,28 @@ class Batch:
             None if self.absent is None else self.absent[rows],
             None if self.positions is None else self.positions[rows],
             faults,
+            None if self.sparse is None else self.sparse.take(index),
+            self.categorical,
+        )
+
+    def with_dense(self, wanted: Collection[str]) -> Batch:
+        """The same cells, with those of the sparse columns that are `wanted` moved to `numbers`."""
+        if self.sparse is None:
+            return self
+        is_wanted = np.array([name in wanted for name in self.sparse.names], bool)
+        if not is_wanted.any():
+            return self
+        (moved, block), kept = (
+            (tuple(self.sparse.names[at] for at in indices), self.sparse.matrix[:, indices])
+            for indices in (np.flatnonzero(is_wanted), np.flatnonzero(~is_wanted))
+        )
+        absent = self.absent
+        return replace(
+            self,
+            names=(*self.names, *moved),
+            numbers=np.hstack([self.numbers, block.toarray()]),
+            absent=None if absent is None else np.pad(absent, [(0, 0), (0, len(moved))]),
+            sparse=SparseColumns(*kept),
         )
 
     def valid_rows(self) -> NDArray[np.intp]:
@@ -95,7 +176,7 @@ class Batch:
         return np.delete(np.arange(len(self)), list(self.faults))
 
     def row(self, index: int) -> dict[str, float | str | None]:
-        """One row as a flat dict, with None for a missing cell."""
+        """One row as a flat dict, with None for a missing cell and without sparse zeros."""
         cells: dict[str, float | str | None] = {
             name: None if value != value else value
             for at, (name, value) in enumerate(
@@ -107,6 +188,8 @@ class Batch:
             text = column[index].as_py()
             if text is not None or name not in self.names:
                 cells[name] = text
+        if self.sparse is not None:
+            cells |= {name: None if v != v else v for name, v in self.sparse.row(index).items()}
         return cells
 
 
@@ -117,6 +200,11 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
     if not batches:
         return Batch((), np.empty((0, 0)))
     starts = np.cumsum([0, *map(len, batches)]).tolist()
+    sparse = None
+    if any(b.sparse is not None for b in batches):
+        dense = {name for b in batches for name in b.dense_columns}
+        batches = [b.with_dense(dense) for b in batches]
+        sparse = _stack_sparse(batches, starts)
     names, numbers, absent = _stack_numbers(batches, starts)
     texts = {
         name: pa.concat_arrays(
@@ -131,7 +219,20 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         for start, b in zip(starts, batches, strict=False)
         for row, fault in b.faults.items()
     }
-    return Batch(names, numbers, texts, absent, positions, faults)
+    categorical = frozenset[str]().union(*(b.categorical for b in batches))
+    return Batch(names, numbers, texts, absent, positions, faults, sparse, categorical)
+
+
+def _stack_sparse(batches: Sequence[Batch], starts: Sequence[int]) -> SparseColumns:
+    index: dict[str, int] = {}
+    cells = []
+    for start, b in zip(starts, batches, strict=False):
+        if b.sparse is not None:
+            own = np.array([index.setdefault(name, len(index)) for name in b.sparse.names], np.intp)
+            rows, columns, values = b.sparse.cells()
+            cells.append((start + rows, own[columns], values))
+    rows, columns, values = map(np.concatenate, zip(*cells, strict=True))
+    return SparseColumns.of(tuple(index), starts[-1], rows, columns, values)
 
 
 def _stack_numbers(
@@ -143,13 +244,13 @@ def _stack_numbers(
         for b in batches
     ):
         return first.names, np.concatenate([b.numbers for b in batches]), None
-    names = tuple(dict.fromkeys(name for b in batches for name in b.columns))
-    place = {name: at for at, name in enumerate(names)}
+    names = tuple(dict.fromkeys(name for b in batches for name in b.dense_columns))
+    index = {name: at for at, name in enumerate(names)}
     numbers = np.full((starts[-1], len(names)), np.nan)
     absent = np.ones(numbers.shape, dtype=bool)
     for start, b in zip(starts, batches, strict=False):
-        rows, columns = slice(start, start + len(b)), [place[name] for name in b.names]
+        rows, columns = slice(start, start + len(b)), [index[name] for name in b.names]
         numbers[rows, columns] = b.numbers
-        absent[rows, [place[name] for name in b.texts]] = False
+        absent[rows, [index[name] for name in b.texts]] = False
         absent[rows, columns] = False if b.absent is None else b.absent
     return names, numbers, absent if absent.any() else None

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn import limits
-from online_sqn.batch import Batch, Fault, Reason, Texts, concatenate
+from online_sqn.batch import Batch, Fault, Reason, SparseColumns, Texts, concatenate
 from online_sqn.errors import DataError, LimitError
 
 RAW_BYTES = 16_384
@@ -40,6 +40,13 @@ def check_width(columns: int) -> None:
             f"there are {columns:,} columns or more, and the limit is {limits.COLUMNS:,}. "
             "Send fewer columns."
         )
+
+
+def overfull_rows(sparse: SparseColumns) -> dict[int, Fault]:
+    """A row adds the square of its count of values to the sums, so that count has a limit."""
+    fault = Fault(Reason.TOO_LARGE, f"it has more than {limits.COLUMNS:,} values that are not 0.")
+    counts = np.diff(sparse.matrix.indptr)
+    return dict.fromkeys(np.flatnonzero(counts > limits.COLUMNS).tolist(), fault)
 
 
 def check_rows(rows: int) -> None:
@@ -71,7 +78,7 @@ def numbered(count: int) -> tuple[str, ...]:
 
 
 def distinct(names: Sequence[str]) -> tuple[str, ...]:
-    """Name unnamed columns by their place, and number repeats.
+    """Name unnamed columns by their index, and number repeats.
 
     >>> distinct(["a", "", "a", "a_2"])
     ('a', 'column_2', 'a_3', 'a_2')
@@ -112,12 +119,11 @@ def build(
 
 
 def beside(parts: Sequence[Batch]) -> Batch:
-    """Join batches that hold different columns of the same rows."""
+    """Join batches that hold different columns of the same rows. At most one is sparse."""
     if len(parts) == 1:
         return parts[0]
-    columns = [name for part in parts for name in part.columns]
-    check_width(len(columns))
-    check_distinct(columns)
+    check_width(sum(len(part.dense_columns) for part in parts))
+    check_distinct([name for part in parts for name in part.columns])
     numeric = [part for part in parts if part.names] or parts[:1]
     absent = None
     if any(part.absent is not None for part in numeric):
@@ -130,6 +136,8 @@ def beside(parts: Sequence[Batch]) -> Batch:
         {name: column for part in parts for name, column in part.texts.items()},
         absent,
         faults={row: fault for part in parts for row, fault in part.faults.items()},
+        sparse=next((part.sparse for part in parts if part.sparse is not None), None),
+        categorical=frozenset[str]().union(*(part.categorical for part in parts)),
     )
 
 
@@ -161,9 +169,9 @@ def interleave(parts: Sequence[Batch]) -> Batch:
         return parts[0]
     counts: dict[tuple[str, ...], int] = {}
     for part in parts:
-        counts[part.columns] = counts.get(part.columns, 0) + len(part)
+        counts[part.dense_columns] = counts.get(part.dense_columns, 0) + len(part)
     if crowded := crowded_out(counts):
-        parts = [_all_rejected(part) if part.columns in crowded else part for part in parts]
+        parts = [_all_rejected(part) if part.dense_columns in crowded else part for part in parts]
     whole = concatenate(parts)
     assert whole.positions is not None
     if (np.diff(whole.positions) >= 0).all():

@@ -14,6 +14,7 @@ from pyarrow import types
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason, Texts
 from online_sqn.errors import DataError
+from online_sqn.formats.arrow.sparse import SPARSE_COLUMN, SPARSE_TYPE, from_sparse_column
 from online_sqn.formats.cells import CellRules, rules_for, text_array, trim
 from online_sqn.formats.columns import beside, build, check_depth, check_name, distinct
 from online_sqn.formats.flatten import bytes_as_text, element_names
@@ -60,7 +61,9 @@ class ArrowConverter:
         check_name(name)
         column, rules = _decoded(column), self._rules
         kind = column.type
-        if types.is_struct(kind):
+        if name == SPARSE_COLUMN and kind == SPARSE_TYPE:
+            yield from_sparse_column(column)
+        elif types.is_struct(kind):
             for field, child in zip(kind, column.flatten(), strict=True):
                 key = field.name if rules.literal else trim(field.name)
                 yield from self._column(f"{name}.{key}", child, depth + 1)

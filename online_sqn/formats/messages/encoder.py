@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
@@ -11,19 +12,22 @@ import numpy as np
 import pyarrow as pa
 
 from online_sqn.batch import Batch
+from online_sqn.formats.arrow.sparse import SPARSE_COLUMN, to_sparse_column
 
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
 
 def json_messages(batch: Batch, rows_per_message: int) -> Iterator[bytes]:
     encode = msgspec.json.Encoder().encode
-    names = batch.columns
+    names = batch.dense_columns
     columns = [_json_cells(batch, name) for name in names]
     rows = [dict(zip(names, cells, strict=True)) for cells in zip(*columns, strict=True)]
     if batch.absent is not None:
         for row, at in np.argwhere(batch.absent).tolist():
             del rows[row][names[at]]
     rows = rows or [{}] * len(batch)
+    if batch.sparse is not None:
+        rows = [row | _json_sparse(batch.sparse.row(at)) for at, row in enumerate(rows)]
     for start in range(0, len(rows), rows_per_message):
         part = rows[start : start + rows_per_message]
         yield encode(part if rows_per_message > 1 else part[0])
@@ -44,6 +48,10 @@ def _json_cells(batch: Batch, name: str) -> list[Any]:
     return cells
 
 
+def _json_sparse(cells: dict[str, float]) -> dict[str, float | str]:
+    return {name: str(cell) if math.isinf(cell) else cell for name, cell in cells.items()}
+
+
 def _is_whole(numbers: Any) -> bool:
     return bool(((np.abs(numbers) < 2**53) & (numbers == np.rint(numbers))).all())
 
@@ -54,6 +62,8 @@ def arrow_messages(batch: Batch, rows_per_message: int) -> Iterator[bytes]:
     arrays = {name: pa.array(values) for name, values in zip(batch.names, by_column, strict=True)}
     for name, texts in batch.texts.items():
         arrays[name] = _mixed(arrays[name], texts) if name in arrays else texts
+    if batch.sparse is not None:
+        arrays[SPARSE_COLUMN] = to_sparse_column(batch.sparse)
     table = pa.record_batch(arrays) if arrays else _no_columns(len(batch))
     cuts = [0, len(batch)]
     if batch.absent is not None:

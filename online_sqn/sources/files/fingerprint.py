@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from online_sqn.batch import Batch
+from online_sqn.batch import Batch, SparseColumns
 from online_sqn.features.hashing import hash_rows, scramble, stable_hash
 
 Hashes: TypeAlias = NDArray[np.uint64]
@@ -85,8 +85,18 @@ def _row_hashes(batch: Batch) -> Hashes:
         coded = texts.dictionary_encode()
         checksums = [*map(zlib.crc32, coded.dictionary.cast(pa.binary()).to_pylist()), 0]
         hashes += np.array(checksums, np.uint64)[coded.indices.fill_null(-1).to_numpy()] * own
+    if batch.sparse is not None:
+        hashes += _sparse_hashes(batch.sparse)
     hashes[list(batch.faults)] = 0
     return scramble(hashes + np.uint64(1))
+
+
+def _sparse_hashes(sparse: SparseColumns) -> Hashes:
+    """The same as if the columns were dense."""
+    cells = hash_rows(sparse.matrix.data[:, None], np.ones(1, np.uint64))
+    cells *= _column_hashes(sparse.names)[sparse.matrix.indices]
+    running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(cells)])
+    return np.diff(running[sparse.matrix.indptr])
 
 
 @lru_cache(maxsize=8)
