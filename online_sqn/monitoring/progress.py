@@ -41,6 +41,14 @@ class Progress:
     model_rows: int = 0
     snapshot_time: float | None = None
     snapshot_failures: int = 0
+    layer_generation: int = 0
+    """Of the hidden layer in use. It goes up each time that a new one is trained and kept."""
+    layer_rows: int = 0
+    """The rows that trained that layer."""
+    rows_retained: int = 0
+    """Raw rows that are kept for the next training."""
+    training: float | None = None
+    """The share of a layer's training that is done, or None when none is running."""
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
