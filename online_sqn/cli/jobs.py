@@ -11,10 +11,17 @@ from online_sqn.cli.process import set_up_memory
 if TYPE_CHECKING:
     from online_sqn.pipeline.learn import Job
 
+_METHODS = {
+    "test-then-train": "Each row scored before it was learned, by the model at that time",
+    "held-out": "The final model on a sample of rows, each left out of the fit that scored it",
+}
+
 
 def run_job(job: Job, stop: Event, metrics: tuple[str, int] | None = None) -> dict[str, Any]:
+    from online_sqn.monitoring.heartbeat import send_heartbeats
     from online_sqn.monitoring.progress import Progress
     from online_sqn.monitoring.terminal import show_progress
+    from online_sqn.pipeline.commands.describe import quality_of
     from online_sqn.pipeline.learn import learn
 
     set_up_memory()
@@ -25,16 +32,21 @@ def run_job(job: Job, stop: Event, metrics: tuple[str, int] | None = None) -> di
 
             stack.enter_context(export_metrics(progress, *metrics))
         stack.enter_context(show_progress(progress))
-        return learn(job, progress, stop)
+        stack.enter_context(send_heartbeats(job.store, progress, stop))
+        result = learn(job, progress, stop)
+    scored = quality_of(progress.overall, bool(progress.classifies), progress.positive_class)
+    return result | {key: value for key, value in scored.items() if key not in result}
 
 
 def in_words(result: dict[str, Any], store: str) -> str:
-    from online_sqn.monitoring.terminal import quality_in_words
+    from online_sqn.monitoring.quality_text import about_the_positive_class, quality_in_words
 
     rejected = f", rejected {result['rejected']:,}" if result["rejected"] else ""
     lines = [f"Learned {result['rows']:,} new rows{rejected}."]
     if result["version"]:
         lines[0] += f" {store} is at version {result['version']}."
     if result["metrics"]:
-        lines.append(f"Scored before they were learned: {quality_in_words(result['metrics'])}.")
+        method = _METHODS[result.get("metrics_method", "test-then-train")]
+        lines.append(f"{method}: {quality_in_words(result['metrics'])}.")
+        lines += about_the_positive_class(result)
     return "\n".join(lines)

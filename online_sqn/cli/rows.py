@@ -9,6 +9,20 @@ import click
 from online_sqn.cli.options import common, sources
 from online_sqn.cli.process import set_up_memory, stop_on_signals
 
+_decision_options = common.options(
+    click.option(
+        "--threshold",
+        type=common.Number(0, 1),
+        metavar="P",
+        help="Of two classes, predict the positive one from this probability.  [default: 0.5]",
+    ),
+    click.option(
+        "--positive",
+        metavar="CLASS",
+        help="The positive class.  [default: by name, as 1, true, yes or spam]",
+    ),
+)
+
 
 @click.command(short_help="Predict every row of a source.")
 @click.argument("store")
@@ -27,6 +41,7 @@ from online_sqn.cli.process import set_up_memory, stop_on_signals
     metavar="LEVEL",
     help="Add a regression's lower and upper bounds, as for 0.9.",
 )
+@_decision_options
 @common.version_option
 @sources.source_options
 @sources.stream_options
@@ -37,6 +52,8 @@ def predict(
     ids: tuple[str, ...],
     probabilities: bool,
     interval: float | None,
+    threshold: float | None,
+    positive: str | None,
     version: int | None,
     **given: Any,
 ) -> None:
@@ -45,11 +62,13 @@ def predict(
     STORE is a store or a saved model. From a topic to a topic, it follows new snapshots.
     """
     stop = stop_on_signals()
+    from online_sqn.pipeline.commands.decision_rule import DecisionRule
     from online_sqn.pipeline.commands.predict import ServedModel, predict
     from online_sqn.pipeline.commands.result_table import Wanted
 
     set_up_memory()
-    model = ServedModel(store, version, Wanted(ids, probabilities, interval))
+    wanted = Wanted(ids, probabilities, interval, DecisionRule(threshold, positive))
+    model = ServedModel(store, version, wanted)
     predict(model, sources.source_from(source, given), output, stop)
 
 
@@ -57,26 +76,36 @@ def predict(
 @click.argument("store")
 @click.argument("source")
 @click.option("--target", metavar="COLUMN", help="The true values.  [default: the model's target]")
+@_decision_options
 @common.version_option
 @sources.source_options
 @common.json_option
 def evaluate(
-    store: str, source: str, target: str | None, version: int | None, as_json: bool, **given: Any
+    store: str,
+    source: str,
+    target: str | None,
+    threshold: float | None,
+    positive: str | None,
+    version: int | None,
+    as_json: bool,
+    **given: Any,
 ) -> None:
     """Score STORE, a store or a saved model, on SOURCE. Nothing is learned."""
     stop = stop_on_signals()
-    from online_sqn.monitoring.terminal import quality_in_words
+    from online_sqn.monitoring.quality_text import about_the_positive_class, quality_in_words
+    from online_sqn.pipeline.commands.decision_rule import DecisionRule
     from online_sqn.pipeline.commands.evaluate import evaluate
     from online_sqn.store.reading import load_snapshot
 
-    result = evaluate(
-        load_snapshot(store, version), sources.source_from(source, given), target, stop
-    )
+    snapshot, rule = load_snapshot(store, version), DecisionRule(threshold, positive)
+    result = evaluate(snapshot, sources.source_from(source, given), target, rule, stop)
     if as_json:
         common.print_json(result)
     else:
         rejected = f" ({result['rejected']:,} more rejected)" if result["rejected"] else ""
         click.echo(f"On {result['rows']:,} rows{rejected}: {quality_in_words(result['metrics'])}.")
+        for line in about_the_positive_class(result):
+            click.echo(line)
 
 
 @click.command(short_help="Send a file's rows to a topic.")

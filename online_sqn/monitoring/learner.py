@@ -11,21 +11,34 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from http import HTTPStatus
 from http.server import ThreadingHTTPServer
+from itertools import accumulate
 from typing import Any
 
 from prometheus_client import CollectorRegistry, MetricsHandler, ProcessCollector
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
 from prometheus_client.registry import Collector
 
+from online_sqn.monitoring.join_stats import DELAY_BOUNDS, JoinStats
 from online_sqn.monitoring.listening import listen, url_of
 from online_sqn.monitoring.progress import Progress
+from online_sqn.store.history import Tally
 
 log = logging.getLogger(__name__)
 
 _QUALITY = {
-    "accuracy": "Share of recent rows that were classified correctly.",
-    "log_loss": "Mean log loss on recent rows.",
-    "rmse": "Root mean squared error on recent rows.",
+    "error": "Error rate, or mean absolute error,",
+    "accuracy": "Share classified correctly",
+    "log_loss": "Mean log loss",
+    "rmse": "Root mean squared error",
+    "roc_auc": "Area under the ROC curve",
+    "average_precision": "Average precision of the positive class",
+    "precision": "Precision of the positive class, from probability 0.5,",
+    "recall": "Recall of the positive class, from probability 0.5,",
 }
 
 
@@ -53,7 +66,12 @@ class LearnerCollector(Collector):
         yield from self._rows()
         yield from self._source()
         yield from self._quality()
+        yield from self._layer()
         yield from self._snapshots()
+        if (join := self._progress.join) is not None:
+            yield from _late_labels(join)
+            rows = "of recent predictions that a server recorded"
+            yield from _measures("as_served", rows, join.served_recent, self._progress.classifies)
 
     def _rows(self) -> Iterator[Metric]:
         now = self._progress
@@ -82,21 +100,18 @@ class LearnerCollector(Collector):
 
     def _quality(self) -> Iterator[Metric]:
         now = self._progress
-        recent, classifies = now.recent, bool(now.classifies)
-        if recent.rows:
-            yield _beside_baseline(
-                "recent_error",
-                "Error rate, or mean absolute error, on recent rows before they were learned.",
-                recent.error / recent.rows,
-                recent.baseline_error / recent.rows,
-            )
-            model, baseline = recent.metrics(classifies), recent.metrics(classifies, baseline=True)
-            for name, meaning in _QUALITY.items():
-                if name in model:
-                    yield _beside_baseline(f"recent_{name}", meaning, model[name], baseline[name])
+        rows = "of recent rows, before they were learned"
+        yield from _measures("recent", rows, now.recent, now.classifies)
         yield _counter("drift_alarms", "Alarms of the drift detector.", now.drift_alarms)
         yield _gauge("step_norm", "Relative change between the last two solves.", now.step_norm)
         yield _gauge("condition_number", "Condition number of the last solve.", now.condition)
+
+    def _layer(self) -> Iterator[Metric]:
+        now = self._progress
+        yield _gauge("layer_generation", "Generation of the hidden layer.", now.layer_generation)
+        yield _gauge("layer_rows", "Rows that trained the hidden layer.", now.layer_rows)
+        yield _gauge("rows_retained", "Raw rows kept for the next training.", now.rows_retained)
+        yield _gauge("training_progress_ratio", "Share done of a running training.", now.training)
 
     def _snapshots(self) -> Iterator[Metric]:
         now = self._progress
@@ -106,6 +121,47 @@ class LearnerCollector(Collector):
         yield _gauge("snapshot_rows", "Rows in that version, from all learners.", now.model_rows)
         yield _gauge("rows_unsaved", "Rows learned since the last snapshot.", now.rows_unsaved)
         yield _counter("snapshot_failures", "Snapshots that failed.", now.snapshot_failures)
+
+
+def _measures(prefix: str, rows: str, tally: Tally, classifies: bool | None) -> Iterator[Metric]:
+    if not tally.rows:
+        return
+    errors = {"model": tally.error, "baseline": tally.baseline_error}
+    measured = {
+        predictor: tally.metrics(bool(classifies), baseline=predictor == "baseline")
+        | {"error": error / tally.rows}
+        for predictor, error in errors.items()
+    }
+    for name in (name for name in _QUALITY if name in measured["model"]):
+        meaning = f"{_QUALITY[name]} {rows}."
+        family = GaugeMetricFamily(f"online_sqn_{prefix}_{name}", meaning, labels=["predictor"])
+        for predictor, values in measured.items():
+            if name in values:
+                family.add_metric([predictor], values[name])
+        yield family
+
+
+def _late_labels(join: JoinStats) -> Iterator[Metric]:
+    outcomes = {
+        "labelled": join.rows_joined,
+        "defaulted": join.rows_defaulted,
+        "dropped": join.rows_never_labelled,
+    }
+    yield _counters("join_rows", "Rows that no longer wait for a label.", "outcome", outcomes)
+    yield _gauge("join_rows_waiting", "Rows that wait for a label.", join.rows_waiting)
+    yield _counter("join_labels_unmatched", "Labels that found no row.", join.labels_unmatched)
+    yield _counter("join_repeats", "Rows and labels whose id had come before.", join.repeats)
+    yield _gauge("join_memory_bytes", "Memory that the join uses.", join.memory)
+    yield _gauge("join_memory_limit_bytes", "Past this the learner stops.", join.memory_limit)
+    age = None if join.last_label is None else time.time() - join.last_label
+    yield _gauge("label_age_seconds", "Age of the newest label, by its record time.", age)
+    bounds = (*map(str, DELAY_BOUNDS), "+Inf")
+    yield HistogramMetricFamily(
+        "online_sqn_label_delay_seconds",
+        "Time from a row to its label.",
+        list(zip(bounds, accumulate(join.delay_counts), strict=True)),
+        join.delay_seconds,
+    )
 
 
 def _counter(name: str, meaning: str, value: float) -> Metric:
@@ -122,13 +178,6 @@ def _counters(name: str, meaning: str, label: str, values: Mapping[Any, float]) 
 def _gauge(name: str, meaning: str, value: float | None) -> Metric:
     """A value that is not known yet has no sample, since 0 would mean something."""
     return GaugeMetricFamily(f"online_sqn_{name}", meaning, value)
-
-
-def _beside_baseline(name: str, meaning: str, model: float, baseline: float) -> Metric:
-    family = GaugeMetricFamily(f"online_sqn_{name}", meaning, labels=["predictor"])
-    family.add_metric(["model"], model)
-    family.add_metric(["baseline"], baseline)
-    return family
 
 
 class _Server(ThreadingHTTPServer):

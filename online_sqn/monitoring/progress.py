@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from online_sqn.batch import Reason
+from online_sqn.monitoring.join_stats import JoinStats
 from online_sqn.store.history import Tally
 
 STAGES = ("read", "score", "learn", "snapshot")
@@ -32,6 +33,8 @@ class Progress:
     rebalances: int = 0
     overall: Tally = field(default_factory=Tally)
     recent: Tally = field(default_factory=Tally)
+    positive_class: Hashable | None = None
+    """None unless there are two classes."""
     drift_alarms: int = 0
     step_norm: float | None = None
     """‖x_new - x_old‖ / ‖x_new‖ between the last two solves."""
@@ -49,6 +52,8 @@ class Progress:
     """Raw rows that are kept for the next training."""
     training: float | None = None
     """The share of a layer's training that is done, or None when none is running."""
+    join: JoinStats | None = None
+    """None unless labels are joined to rows."""
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:

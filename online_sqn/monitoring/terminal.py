@@ -6,26 +6,15 @@ import logging
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from online_sqn.monitoring.progress import Progress
+from online_sqn.monitoring.quality_text import quality_in_words, value_text
 
 log = logging.getLogger(__name__)
 
 _LOG_SECONDS = 10.0
-
-
-def quality_in_words(metrics: Mapping[str, float]) -> str:
-    """
-    >>> quality_in_words({"accuracy": 0.9312, "log_loss": 0.2})
-    'accuracy 93.12%, log loss 0.2'
-    """
-    names = {"log_loss": "log loss", "mae": "MAE", "rmse": "RMSE", "r2": "R²"}
-    return ", ".join(
-        f"accuracy {value:.2%}" if name == "accuracy" else f"{names[name]} {_rounded(value)}"
-        for name, value in metrics.items()
-    )
 
 
 @contextmanager
@@ -42,6 +31,9 @@ class _Status:
 
     def __str__(self) -> str:
         now, elapsed = self.progress, time.monotonic() - self._since
+        if (done := now.training) is not None:
+            rows = f" on {now.rows_retained:,} rows" if now.rows_retained else ""
+            return f"Training the hidden layer{rows}: {done:.0%}"
         if now.classifies is None:
             return "Reading the first rows" if now.connected else "Connecting"
         if elapsed >= 1 or not self._rate:
@@ -50,9 +42,11 @@ class _Status:
         parts = [f"{now.rows_learned:,} rows", f"{self._rate:,.0f} rows/s"]
         overall, recent = (tally.metrics(now.classifies) for tally in (now.overall, now.recent))
         if name := next(iter(overall), None):
-            latest = quality_in_words({name: recent.get(name, overall[name])}).partition(" ")[2]
+            latest = value_text(name, recent.get(name, overall[name]))
             parts.append(f"{quality_in_words({name: overall[name]})} (recent {latest})")
         counts = {"rejected": sum(now.rejected.values()), "lag": sum(now.lag.values())}
+        if now.join is not None:
+            counts["waiting for a label"] = now.join.rows_waiting
         parts += [f"{what} {count:,}" for what, count in counts.items() if count]
         return ", ".join(parts if now.connected else [*parts, "not connected"])
 
@@ -82,9 +76,9 @@ def _logged(status: _Status) -> Iterator[None]:
     def keep_logging() -> None:
         logged = None
         while not done.wait(_LOG_SECONDS):
-            if (rows := status.progress.rows_learned) != logged:
+            if (state := (status.progress.rows_learned, status.progress.training)) != logged:
                 log.info("%s.", status)
-                logged = rows
+                logged = state
 
     thread = threading.Thread(target=keep_logging, daemon=True)
     thread.start()
@@ -93,7 +87,3 @@ def _logged(status: _Status) -> Iterator[None]:
     finally:
         done.set()
         thread.join()
-
-
-def _rounded(value: float) -> str:
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"

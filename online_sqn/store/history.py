@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 from msgspec import Struct, field
 from msgspec.structs import replace
 
 from online_sqn.features.settings import WARM_UP_ROWS
+from online_sqn.store.score_histogram import ScoreHistogram, combined
 
 _MOST_POINTS = 400
 MOST_CONFUSED_CLASSES = 50
+_DOMINANT_SHARE = 0.8
+_FEWEST_RECENT_ROWS = 2_000
+_MOST_RECENT_ROWS = 200_000
+_RECENT_MINORITY_ROWS = 100
 
 
-class Tally(Struct, frozen=True):
+class Tally(Struct, frozen=True, omit_defaults=True):
     """Sums over rows that were scored before they were learned. Tallies add.
 
     An error is 0 or 1 for a classifier, and the absolute error for a regression. The baseline
@@ -26,21 +32,57 @@ class Tally(Struct, frozen=True):
     """The log loss, or the squared error."""
     baseline_error: float = 0.0
     baseline_loss: float = 0.0
+    histogram: ScoreHistogram | None = None
+    """Only with two classes."""
 
     def plus(self, other: Tally, decay: float = 1.0) -> Tally:
-        pairs = ((getattr(self, name), getattr(other, name)) for name in self.__struct_fields__)
-        return Tally(*(decay * own + added for own, added in pairs))
+        return Tally(
+            decay * self.rows + other.rows,
+            decay * self.error + other.error,
+            decay * self.loss + other.loss,
+            decay * self.baseline_error + other.baseline_error,
+            decay * self.baseline_loss + other.baseline_loss,
+            combined(self.histogram, other.histogram, decay),
+        )
+
+    @property
+    def imbalanced(self) -> bool:
+        """Whether one class so dominates a classifier's rows that accuracy says little."""
+        return self.rows > 0 and self.rows - self.baseline_error >= _DOMINANT_SHARE * self.rows
+
+    def recent_rows(self, classifies: bool) -> float:
+        """How many rows like these count as recent. A rare class needs more to be judged by."""
+        return _recent_rows(self.baseline_error / self.rows if classifies and self.rows else 1)
+
+    def classifier_metrics(
+        self, two_class: Mapping[str, float], *, baseline: bool = False
+    ) -> dict[str, float]:
+        """These rows' measures and those given, with the most telling first."""
+        accuracy = 1 - (self.baseline_error if baseline else self.error) / self.rows
+        log_loss = (self.baseline_loss if baseline else self.loss) / self.rows
+        if self.imbalanced:
+            return {**two_class, "log_loss": log_loss, "accuracy": accuracy}
+        return {"accuracy": accuracy, "log_loss": log_loss, **two_class}
 
     def metrics(self, classifies: bool, *, baseline: bool = False) -> dict[str, float]:
+        """The most telling measure comes first."""
         if not self.rows:
             return {}
+        if classifies:
+            two_class = {}
+            if (histogram := self.histogram) is not None:
+                two_class = histogram.baseline_metrics() if baseline else histogram.metrics()
+            return self.classifier_metrics(two_class, baseline=baseline)
         error = (self.baseline_error if baseline else self.error) / self.rows
         loss = (self.baseline_loss if baseline else self.loss) / self.rows
-        if classifies:
-            return {"accuracy": 1 - error, "log_loss": loss}
         variance = self.baseline_loss / self.rows
         r2 = 1 - loss / variance if variance else float(not loss)
         return {"mae": error, "rmse": math.sqrt(loss), "r2": r2}
+
+
+def _recent_rows(minority_share: float) -> float:
+    enough = _RECENT_MINORITY_ROWS / minority_share if minority_share else math.inf
+    return min(max(enough, _FEWEST_RECENT_ROWS), _MOST_RECENT_ROWS)
 
 
 def overall(warm_up: Tally, later: Tally) -> Tally:
@@ -48,7 +90,7 @@ def overall(warm_up: Tally, later: Tally) -> Tally:
     return later if later.rows >= WARM_UP_ROWS else warm_up.plus(later)
 
 
-class Point(Struct, frozen=True):
+class Point(Struct, frozen=True, omit_defaults=True):
     """One stretch of learning."""
 
     time: float
@@ -56,6 +98,9 @@ class Point(Struct, frozen=True):
     seconds: float
     learned: int
     tally: Tally
+    """Without a histogram, which would be too large to keep for every stretch."""
+    drift_alarms: int = 0
+    layer_generation: int = 0
 
     def plus(self, later: Point) -> Point:
         return Point(
@@ -63,7 +108,27 @@ class Point(Struct, frozen=True):
             self.seconds + later.seconds,
             self.learned + later.learned,
             self.tally.plus(later.tally),
+            self.drift_alarms + later.drift_alarms,
+            max(self.layer_generation, later.layer_generation),
         )
+
+
+class Histograms(Struct, frozen=True):
+    """A two-class model's scores."""
+
+    warm_up: ScoreHistogram | None = None
+    later: ScoreHistogram | None = None
+    recent: ScoreHistogram | None = None
+    """Decayed by the rows that came after."""
+
+    def plus(self, newer: Histograms) -> Histograms:
+        added = combined(newer.warm_up, newer.later)
+        if added is None:
+            return self
+        warm_up, later = combined(self.warm_up, newer.warm_up), combined(self.later, newer.later)
+        share = (later or warm_up or added).positive_share
+        decay = 0.5 ** (added.rows / _recent_rows(min(share, 1 - share)))
+        return Histograms(warm_up, later, combined(self.recent, newer.recent, decay))
 
 
 class History(Struct, frozen=True):
@@ -75,6 +140,17 @@ class History(Struct, frozen=True):
     residuals: tuple[tuple[float, float], ...] = ()
     """Some recent pairs of a prediction and its target."""
     drift_alarms: int = 0
+    histograms: Histograms | None = None
+    """None unless the latest rows had two classes."""
+
+    @property
+    def recent(self) -> Tally:
+        """The last few thousand rows, or more where a class is rare or the last stretch long."""
+        tally, enough = Tally(), self.total.recent_rows(bool(self.confusion))
+        for point in reversed(self.points):
+            if (tally := tally.plus(point.tally)).rows >= enough:
+                break
+        return replace(tally, histogram=(self.histograms or Histograms()).recent)
 
     @property
     def total(self) -> Tally:
@@ -85,7 +161,10 @@ class History(Struct, frozen=True):
             else:
                 later = later.plus(point.tally)
             learned += point.learned
-        return overall(early, later)
+        histograms = self.histograms or Histograms()
+        return overall(
+            replace(early, histogram=histograms.warm_up), replace(later, histogram=histograms.later)
+        )
 
     def plus(self, later: History) -> History:
         confusion = {actual: dict(row) for actual, row in self.confusion.items()}
@@ -93,8 +172,12 @@ class History(Struct, frozen=True):
             own = confusion.setdefault(actual, {})
             for predicted, count in row.items():
                 own[predicted] = own.get(predicted, 0) + count
+        histograms = later.histograms if later.confusion else self.histograms
+        if self.histograms is not None and later.histograms is not None:
+            histograms = self.histograms.plus(later.histograms)
         return replace(
             self,
+            histograms=histograms,
             points=_thinned([*self.points, *later.points]),
             confusion=confusion if len(confusion) <= MOST_CONFUSED_CLASSES else {},
             residuals=(*self.residuals, *later.residuals)[-_MOST_POINTS:],

@@ -16,6 +16,14 @@ class Tick(NamedTuple):
     label: str
 
 
+class Mark(NamedTuple):
+    """Something that happened at one position across a chart."""
+
+    at: float
+    style: str
+    title: str
+
+
 @dataclass(frozen=True)
 class Axis:
     low: float
@@ -52,6 +60,7 @@ class Chart:
     y: Axis
     series: dict[str, list[tuple[float, float]]]
     """Points by the name of their style, as percentages from the top left."""
+    marks: tuple[Mark, ...] = ()
 
     @classmethod
     def of(cls, x: Axis, y: Axis, **series: Iterable[tuple[float, float]]) -> Chart:

@@ -5,6 +5,14 @@ from __future__ import annotations
 from datetime import UTC, datetime
 
 _SUFFIXES = ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k"))
+# The length in seconds, the name, and from when it is used.
+_TIME_UNITS = (
+    (86400, "d", 172800),
+    (3600, "h", 7200),
+    (60, "min", 120),
+    (1, "s", 1),
+    (1e-3, "ms", 0),
+)
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -30,7 +38,22 @@ def compact(value: float) -> str:
 
 
 def percent(share: float) -> str:
-    return f"{100 * share:.1f}%"
+    """
+    >>> [percent(share) for share in (0, 0.0021, 0.5, 0.9979)]
+    ['0.0%', '0.21%', '50.0%', '99.79%']
+    """
+    return f"{share:.2%}" if 0 < min(share, 1 - share) < 0.01 else f"{share:.1%}"
+
+
+def duration(seconds: float | None) -> str:
+    """
+    >>> [duration(seconds) for seconds in (None, 0.00042, 1.5, 600, 200_000)]
+    ['–', '0.42 ms', '1.5 s', '10 min', '2.3 d']
+    """
+    if seconds is None:
+        return "–"
+    length, unit = next((unit for unit in _TIME_UNITS if seconds >= unit[2]), _TIME_UNITS[-1])[:2]
+    return f"{number(seconds / length, 2)} {unit}"
 
 
 def size(count: int) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import accumulate
 from operator import attrgetter
 from typing import NamedTuple
@@ -11,9 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from online_sqn.batch import Reason
-from online_sqn.monitoring.page.charts import Axis, Chart
+from online_sqn.features.columns.labels import label_text
+from online_sqn.monitoring.page.charts import Axis, Chart, Mark
 from online_sqn.monitoring.page.effects import effects
-from online_sqn.store.history import History, Point, Tally
+from online_sqn.monitoring.positive_class import positive_index
+from online_sqn.store.history import Point, Tally
 from online_sqn.store.records import Snapshot
 
 _RECENT_ROWS = 2000
@@ -41,24 +44,50 @@ class Confusion(NamedTuple):
 
 
 class Panels:
-    def __init__(self, snapshot: Snapshot) -> None:
+    """The model's own panels are of the `served` version, and its history is the `newest`'s."""
+
+    def __init__(self, served: Snapshot, newest: Snapshot | None = None) -> None:
+        snapshot = newest if newest is not None and newest.version > served.version else served
+        assert served.predictor is not None
         assert snapshot.predictor is not None
-        self.snapshot = snapshot
-        self.predictor = snapshot.predictor
-        self.classifies = snapshot.predictor.spec.settings.classifies
-        self.effects = effects(snapshot.predictor)
-        self.recent = recent(snapshot.history)
+        self.served, self.snapshot = served, snapshot
+        self.predictor = served.predictor
+        self.classifies = served.predictor.spec.settings.classifies
+        self.effects = effects(served.predictor)
+        self.recent, self.total = snapshot.history.recent, snapshot.history.total
+        self.measure = "mae"
+        """What the chart and the list of versions show."""
+        if self.classifies:
+            self.measure = "log_loss" if self.total.imbalanced else "accuracy"
+        classes = snapshot.predictor.classes
+        positive = positive_index(classes)
+        self.positive_class = None if positive is None else label_text(classes[positive])
         points = self._points = [point for point in snapshot.history.points if point.learned]
         self._edges = [0, *accumulate(point.learned for point in points)]
         rows = max(min(self._edges[-1] / _QUALITY_POINTS, _RECENT_ROWS), _FEWEST_ROWS_A_POINT)
+        if self.measure == "log_loss":
+            # Each point needs some rows of the rare class.
+            rows = max(rows, min(self.total.recent_rows(True) / 4, self._edges[-1] / 12))
         seconds = sum(point.seconds for point in points) / _THROUGHPUT_POINTS
         self._by_rows = _joined(points, attrgetter("learned"), rows)
         self._by_seconds = _joined(points, attrgetter("seconds"), seconds)
 
     def score(self, tally: Tally, *, baseline: bool = False) -> float:
-        """The accuracy, or the mean absolute error."""
-        metrics = tally.metrics(self.classifies, baseline=baseline)
-        return metrics["accuracy" if self.classifies else "mae"]
+        return tally.metrics(self.classifies, baseline=baseline)[self.measure]
+
+    def headline(self) -> tuple[str, float | None, float | None]:
+        """The most telling measure of recent rows: its name, its value and the baseline's."""
+        model, baseline = (self.recent.metrics(self.classifies, baseline=b) for b in (False, True))
+        name = "roc_auc" if self.measure == "log_loss" and "roc_auc" in model else self.measure
+        return name, model.get(name), baseline.get(name)
+
+    def measures(self) -> list[tuple[str, float | None, float, float | None]]:
+        """A two-class model's: each name, recently and overall, and the baseline's overall."""
+        if self.positive_class is None or self.total.histogram is None:
+            return []
+        recent, baseline = self.recent.metrics(True), self.total.metrics(True, baseline=True)
+        overall = self.total.metrics(True)
+        return [(name, recent.get(name), overall[name], baseline.get(name)) for name in overall]
 
     @property
     def rate(self) -> float | None:
@@ -80,13 +109,27 @@ class Panels:
         model = [(rows, self.score(tally)) for rows, tally in scored]
         baseline = [(rows, self.score(tally, baseline=True)) for rows, tally in scored]
         values = [value for _, value in model + baseline]
-        if self.classifies:
+        if self.measure == "accuracy":
             y = Axis.around(values, lambda share: f"{100 * share:.0f}%")
         else:
             # A young model can be wild. Its errors may run off the top, but the latest may not.
             top = max(2 * max(value for _, value in baseline), model[-1][1])
             y = Axis.around([0, min(max(values), top)])
-        return Chart.of(Axis.up_to(self._edges[-1]), y, baseline=baseline, model=model)
+        x = Axis.up_to(self._edges[-1])
+        return replace(Chart.of(x, y, baseline=baseline, model=model), marks=self._marks(x))
+
+    def _marks(self, x: Axis) -> tuple[Mark, ...]:
+        marks, generation = [], self._points[0].layer_generation
+        for point, start in zip(self._points, self._edges, strict=False):
+            # Learners take up a layer one after another, and only the first is a change.
+            if point.layer_generation > generation:
+                generation = point.layer_generation
+                title = f"Layer {generation}, from {start:,} rows"
+                marks.append(Mark(x.place(start), "layer", title))
+            if point.drift_alarms:
+                end = start + point.learned
+                marks.append(Mark(x.place(end), "drift", f"Drift alarm at {end:,} rows"))
+        return tuple(marks)
 
     def throughput(self) -> Chart | None:
         rates = [
@@ -121,15 +164,6 @@ class Panels:
         meanings = {str(reason): meaning for reason, meaning in _REJECTS.items()}
         counts = Counter(self.snapshot.rejected).most_common()
         return [(reason, meanings.get(reason, ""), count) for reason, count in counts if count]
-
-
-def recent(history: History) -> Tally:
-    """The scores of the last few thousand rows, or of the last stretch if that is longer."""
-    tally = Tally()
-    for point in reversed(history.points):
-        if (tally := tally.plus(point.tally)).rows >= _RECENT_ROWS:
-            break
-    return tally
 
 
 def _joined(points: Sequence[Point], size: Callable[[Point], float], enough: float) -> list[Point]:

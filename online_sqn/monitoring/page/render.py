@@ -14,9 +14,13 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from online_sqn.monitoring.page import figures
+from online_sqn.monitoring.page.concerns import concerns
 from online_sqn.monitoring.page.form import form_fields
+from online_sqn.monitoring.page.learners import STATES, Learners
 from online_sqn.monitoring.page.panels import Panels
+from online_sqn.monitoring.page.requests import RecentTraffic, Requests
 from online_sqn.monitoring.page.versions import VersionLine
+from online_sqn.monitoring.quality_text import NAMES, SHARES
 from online_sqn.store.records import Snapshot
 
 
@@ -28,8 +32,22 @@ def render_page(
     pinned: int | None,
     live: bool,
     trouble: str | None = None,
+    traffic: RecentTraffic | None = None,
+    newest: Snapshot | None = None,
+    learners: Learners | None = None,
 ) -> bytes:
-    """A live page has a form and keeps itself up to date. Any other has no script at all."""
+    """A live page has a form and keeps itself up to date. Any other has no script at all.
+
+    A server should call `live.LivePage(location).html(served, pinned=, trouble=, traffic=)` for
+    each request. That finds `versions`, `newest` and `learners` itself, and caches the result.
+
+    `snapshot` is the version served, and `trouble` says why it is not the one that should be.
+    `traffic` is the server's summary of its recent requests; without it that panel is left out.
+    `newest` gives the charts and counts, so that they go on while an older version is pinned.
+    `learners` gives the learners' state and the figures about late labels.
+    """
+    learners, requests = learners or Learners(), None if traffic is None else Requests.of(traffic)
+    panels = None if snapshot is None else Panels(snapshot, newest)
     predictor = None if snapshot is None else snapshot.predictor
     fields = form_fields(predictor, snapshot.created) if live and snapshot and predictor else []
     style, script = _asset("page.css"), _asset("page.js")
@@ -40,7 +58,10 @@ def render_page(
     template = _environment().get_template("page.html")
     html = template.render(
         store=PurePosixPath(location).name or location,
-        panels=snapshot and Panels(snapshot),
+        panels=panels,
+        learners=learners,
+        requests=requests,
+        concerns=list(concerns(panels, learners if live else Learners(), requests, trouble)),
         versions=versions,
         pinned=pinned,
         live=live,
@@ -70,8 +91,11 @@ def _environment() -> Environment:
         percent=figures.percent,
         size=figures.size,
         moment=figures.moment,
+        duration=figures.duration,
         grouped="{:,.0f}".format,
+        sentence=lambda text: text[:1].upper() + text[1:],
     )
+    environment.globals.update(NAMES=NAMES | {"mae": "error"}, SHARES=SHARES, STATES=STATES)
     return environment
 
 

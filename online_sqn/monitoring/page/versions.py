@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from online_sqn.errors import StoreError
-from online_sqn.monitoring.page.panels import recent
 from online_sqn.store.history import Tally
 from online_sqn.store.records import Snapshot
 from online_sqn.store.store import GoneError, Store
@@ -28,6 +27,8 @@ class VersionLog:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._lines: dict[tuple[int, int], VersionLine] = {}
+        self.newest: Snapshot | None = None
+        """The newest version with a model that `lines` has read."""
 
     def lines(self, shown: Snapshot) -> list[VersionLine]:
         """The newest versions, and the one that the page shows, newest first."""
@@ -36,7 +37,9 @@ class VersionLog:
             line.version == shown.version and line.created != shown.created
             for line in self._lines.values()
         ):
-            self._lines = {}  # Another store has taken this one's place.
+            self._lines, self.newest = {}, None  # Another store has taken this one's place.
+        if self.newest is not None and self.newest.version not in sizes:
+            self.newest = None
         wanted = {*list(sizes)[-_SHOWN:], shown.version} & sizes.keys()
         lines = {}
         for key in sorted(((version, sizes[version]) for version in wanted), reverse=True):
@@ -52,4 +55,6 @@ class VersionLog:
             return None
         except StoreError:
             return VersionLine(version, size)
-        return VersionLine(version, size, found.created, found.rows, recent(found.history))
+        if found.predictor is not None and (self.newest is None or version > self.newest.version):
+            self.newest = found
+        return VersionLine(version, size, found.created, found.rows, found.history.recent)

@@ -6,7 +6,11 @@ from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
+from msgspec import structs
+
 from online_sqn.errors import CorruptError
+from online_sqn.monitoring.positive_class import positive_index
+from online_sqn.store.history import Tally
 from online_sqn.store.records import Snapshot
 from online_sqn.store.store import GoneError, Store
 
@@ -15,6 +19,8 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
     predictor = snapshot.predictor
     assert predictor is not None
     spec, settings = predictor.spec, predictor.spec.settings
+    index = positive_index(predictor.classes)
+    positive = None if index is None else predictor.classes[index]
     facts = {
         "version": snapshot.version,
         "created": _moment(snapshot.created),
@@ -23,7 +29,7 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
         "rows": snapshot.rows,
         "rejected": snapshot.rejected,
         "classes": list(predictor.classes),
-        "metrics": snapshot.history.total.metrics(settings.classifies),
+        **quality_of(snapshot.history.total, settings.classifies, positive),
         "settings": {name: value for name, value in asdict(settings).items() if name != "task"},
         "columns": {
             name: column.kind
@@ -35,6 +41,15 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
     if not (settings.classifies or settings.hidden):
         facts["coefficients"], facts["intercept"] = predictor.coefficients()
     return facts
+
+
+def quality_of(tally: Tally, classifies: bool, positive_class: object) -> dict[str, Any]:
+    """The keys that `--json` prints about rows that were scored before they were learned."""
+    if positive_class is None:
+        return {"metrics": structs.replace(tally, histogram=None).metrics(classifies)}
+    share = None if tally.histogram is None else tally.histogram.positive_share
+    metrics = tally.metrics(classifies)
+    return {"positive_class": positive_class, "positive_share": share, "metrics": metrics}
 
 
 def list_versions(store: Store) -> list[dict[str, Any]]:

@@ -9,9 +9,10 @@ from dataclasses import replace
 from threading import Event
 
 from online_sqn.batch import Batch, concatenate
-from online_sqn.errors import DataError, StoreError
+from online_sqn.errors import DataError, OptionError, StoreError
 from online_sqn.features.columns.inference import require_column
-from online_sqn.features.columns.schema import Schema, find_column, listing
+from online_sqn.features.columns.labels import label_text
+from online_sqn.features.columns.schema import Schema, clip, find_column, listing
 from online_sqn.model.predictor import Predictor
 from online_sqn.pipeline.commands.result_table import Wanted, answer
 from online_sqn.pipeline.commands.result_writers import ResultWriter, open_writer
@@ -35,14 +36,18 @@ class ServedModel:
         self._store = Store(location) if version is None and not is_file(location) else None
         self._state = self._look()
         self._load(version)
-        wanted.check(self.predictor)
+        if (threshold := wanted.rule.threshold) is not None:
+            label = self.predictor.classes[wanted.rule.positive_index(self.predictor) or 0]
+            log.info(
+                'Predicting "%s" from a probability of %g.', clip(label_text(label)), threshold
+            )
 
     def follow(self) -> None:
         try:
             if (state := self._look()) != self._state:
                 self._state = state
                 self._load(None)
-        except StoreError as error:
+        except (StoreError, OptionError) as error:
             log.warning("%s Version %d stays in use.", error, self.version)
 
     def _look(self) -> object:
@@ -53,6 +58,7 @@ class ServedModel:
     def _load(self, version: int | None) -> None:
         snapshot = load_snapshot(self._location, version)
         assert snapshot.predictor is not None
+        self.wanted.check(snapshot.predictor)
         self.predictor: Predictor = snapshot.predictor
         self.version: int = snapshot.version
         self.schema: Schema = self.wanted.schema(snapshot.predictor)

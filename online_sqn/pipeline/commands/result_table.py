@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.labels import label_text
 from online_sqn.features.columns.schema import Column, Schema, clip, find_column
 from online_sqn.model.predictor import Predictor
+from online_sqn.monitoring.positive_class import choices_at
+from online_sqn.pipeline.commands.decision_rule import DecisionRule
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,12 @@ class Wanted:
     ids: tuple[str, ...] = ()
     probabilities: bool = False
     interval: float | None = None
+    rule: DecisionRule = field(default_factory=DecisionRule)
 
     def check(self, predictor: Predictor) -> None:
+        self.rule.positive_index(predictor)
+        if self.rule.positive is not None and self.rule.threshold is None:
+            raise OptionError("--positive names the class that --threshold is for. Give both.")
         if self.probabilities and not predictor.classes:
             raise OptionError("--probabilities is for a classifier. A regression has --interval.")
         if self.interval and predictor.classes:
@@ -53,7 +59,10 @@ def answer(
     predictions = predictor.predict(rows, deviations=wanted.interval is not None)
     results: dict[str, Any] = {}
     if predictions.classes:
-        results["prediction"] = _labels(predictions.classes).take(predictions.choices)
+        choices = choices_at(
+            predictions, wanted.rule.threshold, wanted.rule.positive_index(predictor)
+        )
+        results["prediction"] = _labels(predictions.classes).take(choices)
     else:
         results["prediction"] = predictions.scores[:, 0]
     if wanted.probabilities:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,36 +21,33 @@ _LEAST_PROBABILITY = 1e-15
 class Errors:
     """For each row. The terms are those of `Tally`."""
 
-    error: Array
+    error: NDArray[Any]
     loss: Array
 
 
-def errors_of(predictions: Predictions, examples: Examples) -> Errors:
-    if not predictions.classes:
-        gaps = predictions.scores[:, 0] - examples.targets
-        return Errors(np.abs(gaps), np.square(gaps))
-    truth = _indices(predictions, examples)
-    given = np.where(truth < 0, 0, predictions.probabilities[np.arange(len(truth)), truth])
-    return Errors((predictions.choices != truth).astype(np.float64), _log_loss(given))
+def regression_errors(predicted: Array | float, targets: Array) -> Errors:
+    gaps = predicted - targets
+    return Errors(np.abs(gaps), np.square(gaps))
 
 
-def baseline_errors(means: Array, predictions: Predictions, examples: Examples) -> Errors:
-    """Of always predicting `means`: the mean target, or the share of each predicted class."""
-    if not predictions.classes:
-        gaps = means[0] - examples.targets
-        return Errors(np.abs(gaps), np.square(gaps))
-    truth = _indices(predictions, examples)
-    losses = _log_loss(np.append(means, 0))
-    return Errors((truth != means.argmax()).astype(np.float64), losses[truth])
+def class_errors(logits: Array, choices: NDArray[np.intp], truth: NDArray[np.intp]) -> Errors:
+    """`truth` is each row's class among the model's, or -1."""
+    # NumPy reduces a short last axis very slowly, so classes go first.
+    shifted = logits.T.copy()
+    shifted -= shifted.max(axis=0)
+    own = shifted.take(truth * len(truth) + np.arange(len(truth)))
+    losses = np.log(np.exp(shifted, out=shifted).sum(axis=0)) - own
+    losses[truth < 0] = np.inf
+    return Errors(choices != truth, np.minimum(losses, -np.log(_LEAST_PROBABILITY), out=losses))
 
 
-def _indices(predictions: Predictions, examples: Examples) -> NDArray[np.intp]:
+def true_classes(predictions: Predictions, examples: Examples) -> NDArray[np.intp]:
     """Each row's class among the model's, or -1."""
-    place = {as_read(label): at for at, label in enumerate(predictions.classes)}
-    indices = np.array([place.get(label, -1) for label in examples.labels], np.intp)
+    index = {as_read(label): at for at, label in enumerate(predictions.classes)}
+    indices = np.array([index.get(label, -1) for label in examples.labels], np.intp)
     return indices.take(examples.targets)
 
 
-def _log_loss(probabilities: Array) -> Array:
+def log_loss(probabilities: Array) -> Array:
     losses: Array = -np.log(probabilities.clip(_LEAST_PROBABILITY, 1))
     return losses

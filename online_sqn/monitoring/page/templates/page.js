@@ -4,6 +4,7 @@ const POLL_MS = 1000;
 // Without any credentials that the address bar holds, which fetch would refuse.
 const here = location.origin + location.pathname;
 let shown = null;
+const drawn = new WeakMap();
 
 function element(tag, text) {
   const made = document.createElement(tag);
@@ -31,7 +32,11 @@ function adopt(page) {
   const [main, fresh] = [document, page].map((each) => each.querySelector("main"));
   if (main.dataset.shape !== fresh.dataset.shape) main.replaceWith(fresh);
   for (const part of page.querySelectorAll("[data-live]")) {
-    const old = document.getElementById(part.id);
+    const [old, html] = [document.getElementById(part.id), part.outerHTML];
+    // A part that has not changed keeps its selection, focus and tooltip.
+    if (drawn.get(old) === html) continue;
+    drawn.set(part, html);
+    if (old.querySelector("details[open]")) part.querySelector("details")?.setAttribute("open", "");
     const { scrollTop = 0, scrollLeft = 0 } = old.querySelector(".scroll") ?? {};
     old.replaceWith(part);
     part.querySelector(".scroll")?.scrollTo(scrollLeft, scrollTop);
@@ -47,8 +52,11 @@ async function refresh() {
     shown = html;
   } catch {
     shown = null;
+    drawn.delete(document.getElementById("header"));
     Object.assign(document.getElementById("state"), { className: "state bad", textContent: "Cannot reach the server" });
   }
+  // What is left on the page is no longer known to be true.
+  document.body.classList.toggle("outdated", shown === null);
   showAges();
 }
 

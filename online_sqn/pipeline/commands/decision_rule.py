@@ -1,0 +1,33 @@
+"""`--threshold` and `--positive`: how a two-class model's probability becomes a prediction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from online_sqn.errors import OptionError
+from online_sqn.features.columns.labels import label_text
+from online_sqn.features.columns.schema import clip, find_column, listing
+from online_sqn.model.predictor import Predictor
+from online_sqn.monitoring.positive_class import positive_index
+
+
+@dataclass(frozen=True)
+class DecisionRule:
+    threshold: float | None = None
+    positive: str | None = None
+    """The positive class as the user spelled it, or None for the usual choice."""
+
+    def positive_index(self, predictor: Predictor) -> int | None:
+        """None unless there are two classes. Refuses options that do not fit the model."""
+        names = [label_text(label) for label in predictor.classes]
+        if len(names) != 2 and self != DecisionRule():
+            option = "--positive" if self.threshold is None else "--threshold"
+            has = f"has {len(names):,}: {listing(names)}" if names else "is a regression"
+            raise OptionError(f"{option} is for a model of two classes. This one {has}.")
+        if self.positive is None:
+            return positive_index(predictor.classes)
+        if (name := find_column(self.positive, names)) is None:
+            raise OptionError(
+                f'--positive "{clip(self.positive)}" is not one of the classes {listing(names)}.'
+            )
+        return names.index(name)

@@ -1,0 +1,81 @@
+"""Exact measures of one model on rows that it has not learned."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from online_sqn.model.predictor import Predictions
+from online_sqn.monitoring.positive_class import choices_at, positive_index
+from online_sqn.pipeline.scoring.row_errors import Errors, class_errors, regression_errors
+from online_sqn.pipeline.scoring.sorted_scores import SortedScores
+from online_sqn.solvers.moments import Moments
+from online_sqn.store.history import Tally
+from online_sqn.store.score_histogram import ranking_metrics, threshold_metrics
+
+
+class Evaluation:
+    """Add batches, read `report`, then `close`. Every row counts alike, whatever its weight.
+
+    `classes` is empty for a regression. `threshold` and `positive` are as in `choices_at`.
+    """
+
+    def __init__(
+        self, classes: Sequence[Any], threshold: float | None = None, positive: int | None = None
+    ) -> None:
+        self._classes, self._threshold = classes, threshold
+        self._positive = positive_index(classes) if positive is None else positive
+        self._tally = Tally()
+        self._targets = Moments.empty(1, "gram")
+        self._counts = np.zeros(len(classes), np.int64)
+        self._scores = SortedScores()
+        self._hits = self._flagged = 0
+
+    @property
+    def rows(self) -> int:
+        return int(self._tally.rows)
+
+    def add(self, predictions: Predictions, truth: NDArray[Any]) -> None:
+        """`truth` holds the targets, or indices into the classes with -1 for any other label."""
+        if self._classes:
+            errors = self._add_classes(predictions, truth)
+        else:
+            errors = regression_errors(predictions.scores[:, 0], truth)
+            self._targets.add_rows(truth[:, None].astype(float), np.ones(len(truth)))
+        sums = float(errors.error.sum()), float(errors.loss.sum())
+        self._tally = self._tally.plus(Tally(len(truth), *sums))
+
+    def report(self) -> dict[str, Any]:
+        """The keys that `--json` prints about quality. There must have been a row."""
+        if not self._classes:
+            # R² compares with the mean of these very rows.
+            spread = float(self._targets.spread.diagonal()[0])
+            return {"metrics": replace(self._tally, baseline_loss=spread).metrics(False)}
+        tally = replace(self._tally, baseline_error=float(self.rows - self._counts.max()))
+        if self._positive is None:
+            return {"metrics": tally.classifier_metrics({})}
+        positives = int(self._counts[self._positive])
+        two_class = ranking_metrics(self._scores.blocks())
+        two_class |= threshold_metrics(self._hits, self._flagged, positives)
+        return {
+            "metrics": tally.classifier_metrics(two_class),
+            "positive_class": self._classes[self._positive],
+            "positive_share": positives / self.rows,
+            "threshold": 0.5 if self._threshold is None else self._threshold,
+        }
+
+    def close(self) -> None:
+        self._scores.close()
+
+    def _add_classes(self, predictions: Predictions, truth: NDArray[np.intp]) -> Errors:
+        choices = choices_at(predictions, self._threshold, self._positive)
+        self._counts += np.bincount(truth[truth >= 0], minlength=len(self._classes))
+        if (positive := self._positive) is not None:
+            self._scores.add(predictions.probabilities[:, positive], truth == positive)
+            self._flagged += int(np.count_nonzero(choices == positive))
+            self._hits += int(np.count_nonzero((choices == positive) & (truth == positive)))
+        return class_errors(predictions.scores, choices, truth)
