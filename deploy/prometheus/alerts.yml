@@ -77,16 +77,47 @@ groups:
             has probably renamed a column or changed its type.
 
       - alert: OnlineSQNWorseThanBaseline
+        # A model that never predicts a rare class has the baseline's error, but not its log loss.
         expr: |
           avg by (model) (online_sqn_recent_error{predictor="model"})
           > 1.05 * avg by (model) (online_sqn_recent_error{predictor="baseline"})
+          or avg by (model) (online_sqn_recent_log_loss{predictor="model"})
+          > 1.05 * avg by (model) (online_sqn_recent_log_loss{predictor="baseline"})
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.model }} predicts worse than the mean or the majority class."
+          summary: "{{ $labels.model }} predicts worse than the mean or the class shares."
           action: >-
             Find on the status page when it began. After bad data, pin the last good version with
             "online-sqn snapshots pin". After a real change, learn a new store with --half-life.
+
+      - alert: OnlineSQNLabelsStopped
+        # No label in 15 minutes, though the last day's share of labelled rows would give 20.
+        # The second half notices labels that never began.
+        expr: |
+          sum by (model) (increase(online_sqn_join_rows_total{outcome="labelled"}[15m])) == 0
+          and (
+            (
+              sum by (model) (increase(online_sqn_join_rows_total[15m]))
+              + sum by (model) (delta(online_sqn_join_rows_waiting[15m]))
+            )
+            * sum by (model) (increase(online_sqn_join_rows_total{outcome="labelled"}[1d]))
+            / (
+              sum by (model) (increase(online_sqn_join_rows_total[1d]))
+              + sum by (model) (online_sqn_join_rows_waiting)
+            ) > 20
+          )
+          or sum by (model) (increase(online_sqn_join_rows_total{outcome="labelled"}[1d])) == 0
+          and sum by (model) (increase(online_sqn_join_rows_total[15m])) > 0
+          and sum by (model) (increase(online_sqn_join_rows_total[1d])) > 1000
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Rows of {{ $labels.model }} keep coming, but their labels do not."
+          action: >-
+            Check whatever reports the outcomes. If online_sqn_join_labels_unmatched_total rises,
+            the labels' ids no longer match: read the dead letters. With --default-label every row
+            is now learned as that label, so pin a good version until the labels are back.
 
       - alert: OnlineSQNServerBehind
         expr: |

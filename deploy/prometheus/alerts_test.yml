@@ -107,11 +107,55 @@ tests:
       - {series: 'online_sqn_recent_error{model="recovered", predictor="baseline"}', values: 0.5x30}
       - {series: 'online_sqn_recent_error{model="level", predictor="model"}', values: 0.51x30}
       - {series: 'online_sqn_recent_error{model="level", predictor="baseline"}', values: 0.5x30}
+      - {series: 'online_sqn_recent_error{model="rare", predictor="model"}', values: 0.01x30}
+      - {series: 'online_sqn_recent_error{model="rare", predictor="baseline"}', values: 0.01x30}
+      - {series: 'online_sqn_recent_log_loss{model="rare", predictor="model"}', values: 0.04x9 0.07x20}
+      - {series: 'online_sqn_recent_log_loss{model="rare", predictor="baseline"}', values: 0.056x30}
+      - {series: 'online_sqn_recent_log_loss{model="level", predictor="model"}', values: 0.7x30}
+      - {series: 'online_sqn_recent_log_loss{model="level", predictor="baseline"}', values: 0.69x30}
     promql_expr_test:
       - {expr: *firing, eval_time: 9m, exp_samples: []}
       - expr: *firing
         eval_time: 30m
-        exp_samples: [{labels: '{alertname="OnlineSQNWorseThanBaseline", model="sick"}', value: 1}]
+        exp_samples:
+          - {labels: '{alertname="OnlineSQNWorseThanBaseline", model="sick"}', value: 1}
+          - {labels: '{alertname="OnlineSQNWorseThanBaseline", model="rare"}', value: 1}
+
+  - name: OnlineSQNLabelsStopped
+    interval: 1m
+    input_series:
+      - {series: 'online_sqn_join_rows_total{model="piling-up", outcome="labelled"}', values: 0+100x29 3000x30}
+      - {series: 'online_sqn_join_rows_total{model="piling-up", outcome="defaulted"}', values: 0x60}
+      - {series: 'online_sqn_join_rows_waiting{model="piling-up"}', values: 50x29 50+100x30}
+      - {series: 'online_sqn_join_rows_total{model="all-defaulted", outcome="labelled"}', values: 0+10x29 300x30}
+      - {series: 'online_sqn_join_rows_total{model="all-defaulted", outcome="defaulted"}', values: 0+90x29 2700+100x30}
+      - {series: 'online_sqn_join_rows_waiting{model="all-defaulted"}', values: 500x60}
+      - {series: 'online_sqn_join_rows_total{model="never-began", outcome="labelled"}', values: 0x60}
+      - {series: 'online_sqn_join_rows_total{model="never-began", outcome="defaulted"}', values: 0x29 0+100x30}
+      - {series: 'online_sqn_join_rows_waiting{model="never-began"}', values: 0+100x29 3000x30}
+      - {series: 'online_sqn_join_rows_total{model="well", outcome="labelled"}', values: 0+10x60}
+      - {series: 'online_sqn_join_rows_total{model="well", outcome="defaulted"}', values: 0+90x60}
+      - {series: 'online_sqn_join_rows_waiting{model="well"}', values: 500x60}
+      - {series: 'online_sqn_join_rows_total{model="quiet", outcome="labelled"}', values: 0+10x29 300x30}
+      - {series: 'online_sqn_join_rows_total{model="quiet", outcome="defaulted"}', values: 0+90x29 2700+10x30}
+      - {series: 'online_sqn_join_rows_waiting{model="quiet"}', values: 500x29 500-10x30}
+      - {series: 'online_sqn_join_rows_total{model="rare-labels", outcome="labelled"}', values: 0x9 1x19 2x30}
+      - {series: 'online_sqn_join_rows_total{model="rare-labels", outcome="defaulted"}', values: 0+100x60}
+      - {series: 'online_sqn_join_rows_waiting{model="rare-labels"}', values: 500x60}
+      - {series: 'online_sqn_join_rows_total{model="first-wait", outcome="labelled"}', values: 0x60}
+      - {series: 'online_sqn_join_rows_total{model="first-wait", outcome="defaulted"}', values: 0x60}
+      - {series: 'online_sqn_join_rows_waiting{model="first-wait"}', values: 0+100x60}
+      - {series: 'online_sqn_join_rows_total{model="restarted", outcome="labelled"}', values: 0+100x29 0+100x30}
+      - {series: 'online_sqn_join_rows_total{model="restarted", outcome="defaulted"}', values: 0x60}
+      - {series: 'online_sqn_join_rows_waiting{model="restarted"}', values: 50x60}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 40m, exp_samples: []}
+      - expr: *firing
+        eval_time: 60m
+        exp_samples:
+          - {labels: '{alertname="OnlineSQNLabelsStopped", model="piling-up"}', value: 1}
+          - {labels: '{alertname="OnlineSQNLabelsStopped", model="all-defaulted"}', value: 1}
+          - {labels: '{alertname="OnlineSQNLabelsStopped", model="never-began"}', value: 1}
 
   - name: OnlineSQNServerBehind
     interval: 1m
