@@ -88,4 +88,5 @@ def threshold_metrics(hits: float, flagged: float, positives: float) -> dict[str
     """Precision is 0 when no row is flagged, as in scikit-learn."""
     if not positives:
         return {}
-    return {"precision": hits / flagged if flagged else 0.0, "recall": hits / positives}
+    # Counts that decay never reach 0, and a row from long ago must not stand for now.
+    return {"precision": hits / flagged if flagged >= 0.5 else 0.0, "recall": hits / positives}

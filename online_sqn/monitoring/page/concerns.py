@@ -38,7 +38,8 @@ def concerns(
     if panels is not None and trouble:
         yield Concern("warn", "Serving an earlier version")
     if panels is not None and _is_worse(panels.recent, panels.classifies):
-        yield Concern("bad", "Worse than the baseline")
+        subject = "Worse" if panels.snapshot is panels.served else "Newest version worse"
+        yield Concern("bad", f"{subject} than the baseline")
     if learners.labels_have_stopped:
         yield Concern("warn", "Labels have stopped")
     if learners.beats and learners.beats[0].state is State.STOPPED:

@@ -13,8 +13,9 @@ import numpy as np
 
 from online_sqn.batch import Reason
 from online_sqn.features.columns.labels import label_text
+from online_sqn.model.predictor import Predictor
 from online_sqn.monitoring.page.charts import Axis, Chart, Mark
-from online_sqn.monitoring.page.effects import effects
+from online_sqn.monitoring.page.effects import Effect, effects
 from online_sqn.monitoring.positive_class import positive_index
 from online_sqn.store.history import Point, Tally
 from online_sqn.store.records import Snapshot
@@ -53,7 +54,7 @@ class Panels:
         self.served, self.snapshot = served, snapshot
         self.predictor = served.predictor
         self.classifies = served.predictor.spec.settings.classifies
-        self.effects = effects(served.predictor)
+        self.effects = _towards_the_positive_class(served.predictor)
         self.recent, self.total = snapshot.history.recent, snapshot.history.total
         self.measure = "mae"
         """What the chart and the list of versions show."""
@@ -78,7 +79,8 @@ class Panels:
     def headline(self) -> tuple[str, float | None, float | None]:
         """The most telling measure of recent rows: its name, its value and the baseline's."""
         model, baseline = (self.recent.metrics(self.classifies, baseline=b) for b in (False, True))
-        name = "roc_auc" if self.measure == "log_loss" and "roc_auc" in model else self.measure
+        ranks = self.measure == "log_loss" and self.positive_class is not None
+        name = "roc_auc" if ranks and "roc_auc" in model else self.measure
         return name, model.get(name), baseline.get(name)
 
     def measures(self) -> list[tuple[str, float | None, float, float | None]]:
@@ -164,6 +166,18 @@ class Panels:
         meanings = {str(reason): meaning for reason, meaning in _REJECTS.items()}
         counts = Counter(self.snapshot.rejected).most_common()
         return [(reason, meanings.get(reason, ""), count) for reason, count in counts if count]
+
+
+def _towards_the_positive_class(predictor: Predictor) -> list[Effect]:
+    if (positive := positive_index(predictor.classes)) is None:
+        return effects(predictor)
+    name = label_text(predictor.classes[positive])
+    return [
+        each
+        if each.favours == name
+        else each._replace(slope=-each.slope, share=-each.share, favours=name)
+        for each in effects(predictor)
+    ]
 
 
 def _joined(points: Sequence[Point], size: Callable[[Point], float], enough: float) -> list[Point]:

@@ -7,6 +7,7 @@ longer to import than a small file takes to learn, and needs one Python call for
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -30,10 +31,11 @@ class DriftDetector:
 
     def alarms(self, errors: Array) -> int:
         """Take each row's error, on a scale of about 0 to 1. Returns the rises that were found."""
-        errors = np.concatenate([self._remainder, errors])
+        if len(self._remainder):
+            errors = np.concatenate([self._remainder, errors])
         whole = len(errors) - len(errors) % _BLOCK_ROWS
         self._remainder = errors[whole:].copy()
-        means = errors[:whole].reshape(-1, _BLOCK_ROWS).mean(axis=1)
+        means = errors[:whole].reshape(-1, _BLOCK_ROWS).sum(axis=1) / _BLOCK_ROWS
         alarms = 0
         for start in range(0, len(means), _BLOCKS_PER_TEST):
             new = means[start : start + _BLOCKS_PER_TEST]
@@ -52,13 +54,20 @@ def _change_point(window: Array) -> int:
     size = len(window)
     if size < 2 * _FEWEST_BLOCKS:
         return 0
-    before = np.arange(_FEWEST_BLOCKS, size - _FEWEST_BLOCKS + 1.0)
-    after = before[::-1]
-    centred = window - window.mean()
-    gaps = np.abs(centred.cumsum()[_FEWEST_BLOCKS - 1 : -_FEWEST_BLOCKS]) * size / (before * after)
-    reach = 1 / (before - (_FEWEST_BLOCKS - 1))
-    reach = (reach + reach[::-1]) * math.log(2 * math.log(size) / _FALSE_ALARM_RATE)
-    bounds = np.sqrt(2 * np.square(centred).mean() * reach) + 2 / 3 * _SPREAD * reach
-    if not (gaps > bounds).any():
+    to_gaps, to_deviations, reach = _split_terms(size)
+    centred = window - window.sum() / size
+    sums = np.abs(centred.cumsum()[_FEWEST_BLOCKS - 1 : -_FEWEST_BLOCKS])
+    variance = np.square(centred).sum() / size
+    if not (sums * to_gaps > np.sqrt(2 * variance * reach) + 2 / 3 * _SPREAD * reach).any():
         return 0
-    return _FEWEST_BLOCKS + int((gaps * np.sqrt(before * after)).argmax())
+    return _FEWEST_BLOCKS + int((sums * to_deviations).argmax())
+
+
+@lru_cache(maxsize=1)
+def _split_terms(size: int) -> tuple[Array, Array, Array]:
+    """What depends only on where a window is split. Most of the time the window is full."""
+    before = np.arange(_FEWEST_BLOCKS, size - _FEWEST_BLOCKS + 1.0)
+    to_gaps = size / (before * before[::-1])
+    inverse = 1 / (before - (_FEWEST_BLOCKS - 1))
+    reach = (inverse + inverse[::-1]) * math.log(2 * math.log(size) / _FALSE_ALARM_RATE)
+    return to_gaps, np.sqrt(to_gaps), reach
