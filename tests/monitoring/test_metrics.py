@@ -1,3 +1,4 @@
+import json
 import subprocess
 import time
 
@@ -7,10 +8,12 @@ import pytest
 from online_sqn import SQNClassifier
 from online_sqn.batch import Reason
 from online_sqn.errors import OnlineSQNError
+from online_sqn.monitoring.join_stats import JoinStats
 from online_sqn.monitoring.learner import export_metrics
 from online_sqn.monitoring.progress import Progress
 from online_sqn.monitoring.server import ServerMetrics
 from online_sqn.store.history import Tally
+from tests.monitoring.scoring import board, feed, logistic_rows
 from tests.serving.models import saved
 from tests.serving.running import client_of, samples, serving
 from tests.support import needs
@@ -62,6 +65,75 @@ def test_a_learners_metrics_are_its_progress(learner, classifies):
     assert {key: found[key] for key in wanted} == pytest.approx(wanted)
     assert 1000 <= found["snapshot_age_seconds",] < 1100
     assert_promtool_is_content(client)
+
+
+def test_a_learner_shows_its_layer_and_its_late_labels(learner):
+    progress, client = learner
+    progress.classifies, progress.training = True, 0.25
+    progress.layer_generation, progress.layer_rows, progress.rows_retained = 3, 4096, 5000
+    progress.join = JoinStats(
+        label_wait=3600,
+        memory_limit=1000,
+        rows_waiting=7,
+        rows_joined=5,
+        rows_defaulted=2,
+        delay_counts=(1, 0, 3, *[0] * 7, 1),
+        delay_seconds=1e6,
+        last_label=time.time() - 1000,
+        served_recent=Tally(rows=10, error=1, loss=3, baseline_error=4, baseline_loss=6),
+    )
+    wanted = {
+        ("layer_generation",): 3,
+        ("layer_rows",): 4096,
+        ("rows_retained",): 5000,
+        ("training_progress_ratio",): 0.25,
+        ("join_rows_waiting",): 7,
+        ("join_rows_total", "labelled"): 5,
+        ("join_rows_total", "defaulted"): 2,
+        ("label_delay_seconds_bucket", "1.0"): 1,
+        ("label_delay_seconds_bucket", "10.0"): 4,
+        ("label_delay_seconds_count",): 5,
+        ("as_served_error", "model"): 0.1,
+        ("as_served_log_loss", "baseline"): 0.6,
+    }
+    found = samples(client)
+    assert {key: found[key] for key in wanted} == pytest.approx(wanted)
+    assert 1000 <= found["label_age_seconds",] < 1100
+    assert_promtool_is_content(client)
+
+
+def test_the_alert_fires_on_a_rare_class_whose_accuracy_has_not_moved(tmp_path):
+    """From a scoreboard, through its metrics, to the rule that is shipped."""
+    log_odds, truth = logistic_rows(100_000, -5.5, 1.2)
+    series = []
+    for model, said in (("well", log_odds), ("backwards", -11 - log_odds)):
+        progress, scoreboard = board()
+        feed(progress, scoreboard, said, truth)
+        with export_metrics(progress, "127.0.0.1", 0) as url, client_of(url) as client:
+            assert_promtool_is_content(client)
+            found = {key: value for key, value in samples(client).items() if "recent" in key[0]}
+        assert found["recent_accuracy", "model"] > 0.99
+        assert (found["recent_roc_auc", "model"] > 0.75) == (model == "well")
+        assert found["recent_roc_auc", "baseline"] == pytest.approx(0.5)
+        assert found["recent_error", "model"] < 1.05 * found["recent_error", "baseline"]
+        series += [
+            {
+                "series": f'online_sqn_{name}{{model="{model}", predictor="{predictor}"}}',
+                "values": f"{value:.9f}x20",
+            }
+            for (name, predictor), value in found.items()
+        ]
+    firing = {
+        "expr": 'count by (alertname, model) (ALERTS{alertstate="firing"})',
+        "eval_time": "20m",
+        "exp_samples": [
+            {"labels": '{alertname="OnlineSQNWorseThanBaseline", model="backwards"}', "value": 1}
+        ],
+    }
+    case = {"interval": "1m", "input_series": series, "promql_expr_test": [firing]}
+    rules = str(needs.ROOT / "deploy/prometheus/alerts.yml")
+    (path := tmp_path / "test.yml").write_text(json.dumps({"rule_files": [rules], "tests": [case]}))
+    subprocess.run([needs.program("promtool"), "test", "rules", path], check=True)
 
 
 def test_a_learner_is_ready_only_while_it_reaches_its_source(learner):

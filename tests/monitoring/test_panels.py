@@ -19,6 +19,7 @@ from online_sqn.monitoring.page.report import write_report
 from online_sqn.store.history import History, Point, Tally
 from online_sqn.store.reading import load_snapshot
 from online_sqn.store.store import Store
+from tests.monitoring.scoring import board, feed, logistic_rows
 from tests.serving.models import saved
 from tests.serving.running import command, learn, serving
 
@@ -69,6 +70,37 @@ def test_the_charts_put_each_stretch_where_it_belongs(linear):
     assert {up for _, up in quality.series["baseline"]} == {0}
     assert [panels.time_at(rows) for rows in (0, 1500, 4000)] == [100, 105, 111]
     assert (panels.rate, panels.score(panels.recent)) == (4000 / 11, 2.5)
+
+
+def test_drift_alarms_and_each_new_layer_are_marked_once(linear):
+    # Two learners, of which one takes up layer 2 later than the other.
+    stretches = [(1, 0), (2, 0), (1, 1), (2, 0), (3, 0)]
+    points = (Point(100, 1, 1000, Tally(1000, 1, 1, 2, 2), n, layer) for layer, n in stretches)
+    marks = Panels(with_history(linear, *points)).quality().marks
+    assert [mark[:2] for mark in marks] == [(20, "layer"), (60, "drift"), (80, "layer")]
+
+
+def test_a_stretch_ends_where_the_layer_changes():
+    progress, scoreboard = board()
+    progress.rows_learned = 10**6
+    for progress.layer_generation, rows in ((1, 300), (2, 500)):
+        feed(progress, scoreboard, *logistic_rows(rows, 0, 1), batch=100)
+    found = [(p.layer_generation, p.learned, p.tally.rows) for p in scoreboard.history().points]
+    assert found == [(1, 300, 300), (2, 500, 500)]
+
+
+def test_a_rare_class_is_judged_by_rank_and_log_loss(tmp_path):
+    x, truth = logistic_rows(6000, -5, 2)
+    rows = [{"x": a, "y": "fraud" if b else "legit"} for a, b in zip(x, truth, strict=True)]
+    snapshot = load_snapshot(learn(rows, tmp_path / "store", "--hidden", 0))
+    panels = Panels(snapshot)
+    assert (panels.measure, panels.headline()[0]) == ("log_loss", "roc_auc")
+    assert (panels.effects[0].favours, panels.effects[0].slope > 0) == ("fraud", True)
+    assert [name for name, *_ in panels.measures()][::5] == ["roc_auc", "accuracy"]
+    # As often right as the baseline, but with worse probabilities.
+    history = History((Point(1, 1, 9999, Tally(9999, 99, 700, 99, 560)),))
+    html = render_page("store", replace(snapshot, history=history), [], pinned=None, live=False)
+    assert b"Worse than the baseline" in html
 
 
 def test_the_confusion_matrix_has_true_classes_down_and_the_commonest_only(linear):
