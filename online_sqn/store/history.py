@@ -19,7 +19,14 @@ _MOST_RECENT_ROWS = 200_000
 _RECENT_MINORITY_ROWS = 100
 
 
-class Tally(Struct, frozen=True, omit_defaults=True):
+class _WithHistogram(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A base, since that is how msgspec makes one field keyword-only."""
+
+    histogram: ScoreHistogram | None = None
+    """Only with two classes."""
+
+
+class Tally(_WithHistogram, frozen=True):
     """Sums over rows that were scored before they were learned. Tallies add.
 
     An error is 0 or 1 for a classifier, and the absolute error for a regression. The baseline
@@ -32,8 +39,6 @@ class Tally(Struct, frozen=True, omit_defaults=True):
     """The log loss, or the squared error."""
     baseline_error: float = 0.0
     baseline_loss: float = 0.0
-    histogram: ScoreHistogram | None = None
-    """Only with two classes."""
 
     def plus(self, other: Tally, decay: float = 1.0) -> Tally:
         return Tally(
@@ -42,7 +47,7 @@ class Tally(Struct, frozen=True, omit_defaults=True):
             decay * self.loss + other.loss,
             decay * self.baseline_error + other.baseline_error,
             decay * self.baseline_loss + other.baseline_loss,
-            combined(self.histogram, other.histogram, decay),
+            histogram=combined(self.histogram, other.histogram, decay),
         )
 
     @property

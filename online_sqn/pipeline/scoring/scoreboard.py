@@ -108,14 +108,8 @@ class Scoreboard:
         own, naive = regression_errors(predicted, targets), regression_errors(means[0], targets)
         some = slice(None, None, len(examples) // _RESIDUALS_PER_BATCH + 1)
         self._residuals.extend(zip(predicted[some].tolist(), targets[some].tolist(), strict=True))
-        tally = Tally(
-            len(examples),
-            float(own.error.sum()),
-            float(own.loss.sum()),
-            float(naive.error.sum()),
-            float(naive.loss.sum()),
-        )
-        return tally, own.error
+        sums = (float(terms.sum()) for terms in (own.error, own.loss, naive.error, naive.loss))
+        return Tally(len(examples), *sums), own.error
 
     def _score_classes(
         self, predictions: Predictions, examples: Examples, means: Array
@@ -137,7 +131,7 @@ class Scoreboard:
             float(own.loss.sum()),
             float(rows - counts[1 + means.argmax()]),
             float((counts * log_loss(np.append(0, means))).sum()),
-            histogram,
+            histogram=histogram,
         )
         # Not the error rate, which stays the same when a rare class is no longer found.
         return tally, np.minimum(own.loss, _MOST_LOSS) / 2
