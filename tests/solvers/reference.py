@@ -1,6 +1,7 @@
 """The paper's formulas written out literally, to test against."""
 
 import numpy as np
+from scipy import stats
 
 
 def regression(m=120, n=8, outputs=(), seed=0):
@@ -30,6 +31,25 @@ def woodbury_iterates(samples, x, lambda1):
         else:
             B = k / (k - 1) * B @ (I_n - A.T @ np.linalg.solve((k - 1) * I_l + A @ B @ A.T, A @ B))
         x = x - B @ (A.T @ (A @ x - b)) / k
+        yield x
+
+
+def limited_memory_iterates(samples, x, memory, *, step=1.0, lambda1=1e-5, lambda2=0.0):
+    """The formula of docs/solvers.md, with its n × n matrix formed afresh at each step."""
+    n = len(x)
+    for k, (A, b) in enumerate(samples, start=1):
+        blocks = [block for block, _ in samples[:k]]
+        old, recent = blocks[:-memory], np.vstack(blocks[-memory:])
+        D = np.full(n, float(lambda1))
+        for i, block in enumerate(old, start=1):
+            t = sum(map(len, old[:i])) / n
+            D += (t + 10) / (t + 200) * np.diag(block.T @ block)
+        if any(block.any() for block in old):
+            entries = np.vstack(old)
+            typical = stats.gmean(entries[entries != 0] ** 2)
+            D += typical * np.clip(1 - np.count_nonzero(entries, axis=0) / 8, 0, None)
+        B = lambda2 * np.eye(n) + k * np.linalg.pinv(np.diag(D) + recent.T @ recent, rtol=1e-12)
+        x = x - step / k * B @ (A.T @ (A @ x - b))
         yield x
 
 

@@ -43,7 +43,7 @@ def check_width(columns: int) -> None:
     if columns > limits.WIDTH:
         raise LimitError(
             f"SQN keeps a square matrix over all columns, and {columns:,} is past the limit of "
-            f'{limits.WIDTH:,}. Use fewer, or method="newton", which keeps no such matrix.'
+            f"{limits.WIDTH:,}. Use fewer, or solve(..., memory=2), which keeps no such matrix."
         )
 
 

@@ -18,7 +18,9 @@ from online_sqn.errors import DivergenceError, OptionError
 from online_sqn.solvers.blas import Array, matmul
 from online_sqn.solvers.information import Precision, no_information
 from online_sqn.solvers.paper import checks
+from online_sqn.solvers.paper.checks import Matrix
 from online_sqn.solvers.paper.curvature import Curvature
+from online_sqn.solvers.paper.problem import product
 
 Method: TypeAlias = Literal["sqn", "newton", "gradient"]
 
@@ -37,11 +39,10 @@ class Recurrence(ABC):
         """Take one step. After any error the state is as it was."""
         n, outputs = self.x.shape
         A, b = checks.as_batch(A_k, b_k, n, outputs or None)
-        A = checks.as_floats("A_k", A)
         # BLAS rounds by memory order, and a restored state must go on bit for bit.
         x = np.ascontiguousarray(self.x) if outputs else np.zeros((n, b.shape[1]))
         with np.errstate(over="ignore", invalid="ignore"):
-            self._advance(A, matmul(A, x) - b, x)
+            self._advance(A, product(A, x) - b, x)
         self.k += 1
 
     def grow(self, n: int, outputs: int) -> None:
@@ -56,8 +57,8 @@ class Recurrence(ABC):
         self.x, self.k = np.array(arrays["x"], order="C"), int(arrays["k"][0])
 
     @abstractmethod
-    def _advance(self, A: Array, residual: Array, x: Array) -> None:
-        """Find the direction s_k and `_move` along it."""
+    def _advance(self, A: Matrix, residual: Array, x: Array) -> None:
+        """Find the direction s_k and `_move` along it. A may be sparse."""
 
     def _move(self, x: Array, direction: Array) -> None:
         k = self.k + 1
@@ -71,15 +72,15 @@ class Recurrence(ABC):
 class Gradient(Recurrence):
     """s_k = -A_kᵀ(A_k x - b_k)."""
 
-    def _advance(self, A: Array, residual: Array, x: Array) -> None:
-        self._move(x, -matmul(A.T, residual))
+    def _advance(self, A: Matrix, residual: Array, x: Array) -> None:
+        self._move(x, -product(A.T, residual))
 
 
 class Newton(Recurrence):
     """s_k = -A_k†(A_k x - b_k). Its limit is not the least-squares solution."""
 
-    def _advance(self, A: Array, residual: Array, x: Array) -> None:
-        self._move(x, -pseudoinverse_times(A, residual))
+    def _advance(self, A: Matrix, residual: Array, x: Array) -> None:
+        self._move(x, -pseudoinverse_times(checks.as_floats("A_k", A), residual))
 
 
 class QuasiNewton(Recurrence):
@@ -136,7 +137,8 @@ class QuasiNewton(Recurrence):
         self._curvature = Curvature(total, arrays["inverse"].copy(), bool(arrays["singular"][0]))
         self._last_B = arrays["held"].copy() if "held" in arrays else None
 
-    def _advance(self, A: Array, residual: Array, x: Array) -> None:
+    def _advance(self, A: Matrix, residual: Array, x: Array) -> None:
+        A = checks.as_floats("A_k", A)
         if not A.size:
             self._move(x, np.zeros_like(x))
             return

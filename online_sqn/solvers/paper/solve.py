@@ -12,6 +12,7 @@ from online_sqn.errors import DataError, LimitError, OptionError
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.information import Precision
 from online_sqn.solvers.paper import checks
+from online_sqn.solvers.paper.limited_memory import LimitedMemory
 from online_sqn.solvers.paper.problem import Problem, Sketched, product
 from online_sqn.solvers.paper.recurrence import Method, Recurrence, Step, diverged, make_recurrence
 from online_sqn.solvers.paper.sketches.base import Seed, Sketch
@@ -101,6 +102,7 @@ def solve(
     lambda2: float = 0.0,
     cap: float | None = None,
     precision: Precision = "gram",
+    memory: int | None = None,
     callback: Callable[[Iterate], object] | None = None,
     history: bool = False,
 ) -> Solution:
@@ -132,6 +134,9 @@ def solve(
         A bound on the eigenvalues of B_k.
     precision
         "qr" has SQN keep a triangular factor, for ill-conditioned problems.
+    memory
+        Run limited-memory SQN, which keeps this many of the latest samples in place of an n × n
+        matrix. It approaches the solution over several passes, so give it a random sketch.
     callback
         A function that is given each `Iterate`, and returns True to stop.
     history
@@ -177,7 +182,15 @@ def solve(
     start[:] = checks.as_start(x0, *start.shape).reshape(problem.n, -1)
 
     state: SQN | Recurrence
-    if method == "sqn" and step == 1 and lambda2 == 0 and cap is None:
+    if memory is not None:
+        if (method, cap, precision) != ("sqn", None, "gram"):
+            raise OptionError(
+                'memory is for method "sqn", and keeps no matrix for cap or precision to shape. '
+                "Leave out memory, or those."
+            )
+        state = LimitedMemory(problem.n, step, memory=memory, lambda1=lambda1, lambda2=lambda2)
+        state.x = start
+    elif method == "sqn" and step == 1 and lambda2 == 0 and cap is None:
         state = SQN(problem.n, lambda1, x0=start, precision=precision)
     else:
         state = make_recurrence(
