@@ -11,7 +11,9 @@ import math
 import os
 import time
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import product
 from multiprocessing.sharedctypes import RawArray
 from typing import Any
@@ -38,6 +40,10 @@ _KEYS = (
 )
 _AT = {key: at for at, key in enumerate(_KEYS)}
 
+# Probes, scrapes and the status page would make an idle server look busy.
+_APPLICATION_ROUTES = ("predict", "infer")
+_WINDOW_SECONDS = 60
+
 
 class ServerMetrics(Collector):
     """The table. It can be handed to a process as that is started."""
@@ -49,9 +55,14 @@ class ServerMetrics(Collector):
         cells = memoryview(self._cells).cast("B").cast("d")
         return Recorder(cells[worker * len(_KEYS) : (worker + 1) * len(_KEYS)])
 
+    def totals(self) -> dict[Any, float]:
+        """Each counter, added up over the processes."""
+        table = np.array(self._cells).reshape(-1, len(_KEYS))
+        return dict(zip(_KEYS, table.sum(axis=0).tolist(), strict=True))
+
     def collect(self) -> Iterator[Metric]:
         table = np.array(self._cells).reshape(-1, len(_KEYS))
-        yield from _requests(dict(zip(_KEYS, table.sum(axis=0).tolist(), strict=True)))
+        yield from _requests(self.totals())
         yield from _snapshot([dict(zip(_KEYS, row, strict=True)) for row in table.tolist()])
         yield from _processes(table[:, _AT["pid"]].astype(int).tolist())
 
@@ -78,6 +89,67 @@ class Recorder:
 
     def load_failed(self) -> None:
         self._cells[_AT["failures"]] += 1
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """What applications have asked of all the server's processes, in about the last minute."""
+
+    seconds: float
+    """The length of that period."""
+    requests: int
+    client_errors: int
+    """Requests that got a 4xx."""
+    server_errors: int
+    """Requests that got a 5xx."""
+    median_seconds: float | None
+    """Interpolated within a histogram bucket, as Prometheus does. None without requests."""
+    p99_seconds: float | None
+
+    @property
+    def requests_per_second(self) -> float:
+        return self.requests / self.seconds if self.seconds else 0.0
+
+
+class TrafficWindow:
+    """Turns the counters into recent figures. Call `sample` every second or so, from one thread."""
+
+    def __init__(self, metrics: ServerMetrics, clock: Callable[[], float] = time.monotonic) -> None:
+        self._metrics, self._clock = metrics, clock
+        self._samples = deque([(clock(), metrics.totals())])
+
+    def sample(self) -> None:
+        now = self._clock()
+        self._samples.append((now, self._metrics.totals()))
+        while self._samples[1][0] <= now - _WINDOW_SECONDS:
+            self._samples.popleft()
+
+    def summary(self) -> Traffic:
+        (start, before), now = self._samples[0], self._metrics.totals()
+
+        def increase(kind: str, label: int) -> int:
+            keys = [(kind, route, label) for route in _APPLICATION_ROUTES]
+            return int(sum(now[key] - before[key] for key in keys))
+
+        codes = {code: increase("requests", code) for code in CODES}
+        buckets = [increase("bucket", at) for at in range(len(_BOUNDS))]
+        return Traffic(
+            seconds=self._clock() - start,
+            requests=sum(codes.values()),
+            client_errors=sum(count for code, count in codes.items() if 400 <= code < 500),
+            server_errors=sum(count for code, count in codes.items() if code >= 500),
+            median_seconds=_quantile(buckets, 0.5),
+            p99_seconds=_quantile(buckets, 0.99),
+        )
+
+
+def _quantile(buckets: list[int], share: float) -> float | None:
+    rank, lower = share * sum(buckets), 0.0
+    for count, upper in zip(buckets, _BOUNDS, strict=True):
+        if count and rank <= count:
+            return lower if upper == math.inf else lower + (upper - lower) * rank / count
+        rank, lower = rank - count, upper
+    return None
 
 
 def _requests(total: dict[Any, float]) -> Iterator[Metric]:
