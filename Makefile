@@ -4,12 +4,16 @@ BIN := .venv/bin
 # CI sets this to "-c constraints.txt", the versions that are known to work.
 PINS ?=
 
+# Others' clients, which the tests run. Their pins conflict, so each has its own environment.
+CLIENTS := kserve mlserver
+CLIENT_PINS := tests/serving/clients
+
 .PHONY: demo test lint kafka bench pins clean
 
 demo: .venv/.core
 	@$(BIN)/online-sqn demo
 
-test: .venv/.test
+test: .venv/.test $(CLIENTS:%=.venv/clients/%/.installed)
 	$(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
 
 lint: .venv/.test .venv/.lint
@@ -27,6 +31,10 @@ bench: .venv/.bench
 pins: $(BIN)/uv
 	$(UV) pip compile pyproject.toml --upgrade --extra test --extra lint \
 		--python-version 3.11 --no-header --no-annotate --output-file constraints.txt
+	for client in $(CLIENTS); do \
+		$(UV) pip compile $(CLIENT_PINS)/$$client.in --upgrade --python-version 3.11 \
+			--no-header --no-annotate --output-file $(CLIENT_PINS)/$$client.txt || exit; \
+	done
 
 clean:
 	rm -rf .venv .cache demo dist
@@ -40,6 +48,13 @@ $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+
+.venv/clients/%/.installed: $(CLIENT_PINS)/%.txt | $(BIN)/uv
+	@echo "Installing $* into $(@D)"
+	@$(PYTHON) -m venv --clear --without-pip $(@D)
+	@$(UV) pip install --python $(@D)/bin/python --requirement $< \
+		|| $(BIN)/python -m pip --python $(@D)/bin/python install --quiet --requirement $<
+	@touch $@
 
 .venv/.core: pyproject.toml | $(BIN)/uv
 	@echo "Installing online-sqn into .venv"

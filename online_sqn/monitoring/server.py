@@ -33,7 +33,7 @@ CODES = (200, 304, 400, 401, 404, 405, 408, 413, 415, 499, 500, 503)
 _BOUNDS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10, math.inf)
 
 _KEYS = (
-    *("pid", "version", "created", "pinned", "failures", "rows"),
+    *("pid", "version", "created", "pinned", "failures", "rows", "incomplete"),
     *product(["requests"], ROUTES, CODES),
     *product(["bucket"], ROUTES, range(len(_BOUNDS))),
     *product(["seconds"], ROUTES),
@@ -80,8 +80,10 @@ class Recorder:
         cells[_AT["bucket", route, bisect_left(_BOUNDS, seconds)]] += 1
         cells[_AT["seconds", route]] += seconds
 
-    def predicted(self, rows: int) -> None:
+    def predicted(self, rows: int, incomplete: int = 0) -> None:
         self._cells[_AT["rows"]] += rows
+        if incomplete:
+            self._cells[_AT["incomplete"]] += incomplete
 
     def serving(self, version: int, created: float, pinned: bool) -> None:
         for key, value in (("created", created), ("pinned", pinned), ("version", version)):
@@ -170,6 +172,11 @@ def _requests(total: dict[Any, float]) -> Iterator[Metric]:
     yield counts
     yield durations
     yield CounterMetricFamily("online_sqn_rows_predicted", "Rows predicted.", total["rows"])
+    yield CounterMetricFamily(
+        "online_sqn_rows_with_missing_columns",
+        "Rows predicted without a column that every training row had.",
+        total["incomplete"],
+    )
 
 
 def _snapshot(rows: list[dict[Any, float]]) -> Iterator[Metric]:

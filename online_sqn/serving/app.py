@@ -17,6 +17,7 @@ from online_sqn.serving.gateway import Gateway, json_reply
 from online_sqn.serving.routes.openapi import document
 from online_sqn.serving.routes.predict import PredictRoute
 from online_sqn.serving.routes.status import StatusRoute
+from online_sqn.serving.routes.v1 import V1Routes
 from online_sqn.serving.v2.routes import InferenceRoutes
 
 Endpoint: TypeAlias = Callable[[Request], Awaitable[Response]]
@@ -50,6 +51,7 @@ def route_table(
         return json_reply(document(name, needs_token=needs_token))
 
     v2 = InferenceRoutes(context, name)
+    v1 = V1Routes(context, v2)
     models = ("/v2/models/{name}", "/v2/models/{name}/versions/{version}")
     return [
         ("predict", "POST", "/predict", PredictRoute(context).predict),
@@ -58,6 +60,9 @@ def route_table(
         *(("infer", "POST", f"{model}/infer", v2.infer) for model in models),
         *(("health", "GET", f"{model}/ready", v2.model_ready) for model in models),
         *(("metadata", "GET", model, v2.model_metadata) for model in models),
+        ("infer", "POST", "/v1/models/{name}:predict", v1.predict),
+        ("health", "GET", "/v1/models/{name}", v2.model_ready),
+        ("metadata", "GET", "/v1/models", v1.models),
         ("metadata", "GET", "/v2", v2.server_metadata),
         ("metadata", "GET", "/openapi.json", describe),
         ("metrics", "GET", "/metrics", scrape),

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from online_sqn import limits
 from online_sqn.batch import Batch, Reason
@@ -12,7 +15,18 @@ from online_sqn.model.predictor import Predictions
 from online_sqn.model.row_by_row.row_encoder import RowEncoder
 from online_sqn.store.records import Snapshot
 
+COLUMNS_LISTED = 20
+
 _BYTES_PER_NUMBER = 32
+
+
+@dataclass(slots=True)
+class Answer:
+    content: dict[str, Any]
+    """The JSON reply."""
+    rows: int
+    incomplete_rows: int = 0
+    """Rows that left out a column which every training row had."""
 
 
 class Served:
@@ -26,6 +40,20 @@ class Served:
         self.schema = snapshot.predictor.spec.schema
         self.class_names = tuple(map(label_text, self.predictor.classes))
         self.row_encoder = RowEncoder(self.schema, self.predictor.inputs, final=True)
+        self.required_columns: tuple[str, ...] = getattr(self.predictor, "required_columns", ())
+
+    def answer(self, batch: Batch, level: float | None = None) -> Answer:
+        """`level` adds intervals."""
+        predictions = self.predict(batch, deviations=level is not None)
+        content = {"version": self.version, **self.fields(predictions)}
+        if level is not None:
+            content["intervals"] = np.column_stack(predictions.interval(level)).tolist()
+        if unknown := self.schema.match(batch).unknown:
+            content["unknown_columns"] = unknown[:COLUMNS_LISTED]
+        missing, incomplete_rows = self._missing_columns(batch)
+        if missing:
+            content["missing_columns"] = missing[:COLUMNS_LISTED]
+        return Answer(content, len(batch), incomplete_rows)
 
     def predict(self, batch: Batch, *, deviations: bool) -> Predictions:
         """Predict every row, or raise for the first that cannot be read."""
@@ -41,6 +69,21 @@ class Served:
             shares = predictions.probabilities.tolist()
             fields["probabilities"] = [dict(zip(names, row, strict=True)) for row in shares]
         return fields
+
+    def _missing_columns(self, batch: Batch) -> tuple[list[str], int]:
+        """The required columns that some row leaves out, and the number of such rows."""
+        if not len(batch):
+            return [], 0
+        sources = self.schema.match(batch).sources
+        missing = {name for name in self.required_columns if name not in sources}
+        incomplete = np.full(len(batch), bool(missing))
+        if batch.absent is not None:
+            required = {sources[name]: name for name in self.required_columns if name in sources}
+            for at in np.flatnonzero(batch.absent.any(axis=0)).tolist():
+                if batch.names[at] in required:
+                    missing.add(required[batch.names[at]])
+                    incomplete |= batch.absent[:, at]
+        return [name for name in self.required_columns if name in missing], int(incomplete.sum())
 
     def _check_reply_size(self, rows: int) -> None:
         per_row = sum(len(name) + _BYTES_PER_NUMBER for name in ("", *self.class_names))

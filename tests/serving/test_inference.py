@@ -1,10 +1,8 @@
 """The Open Inference Protocol, through the clients that people already have."""
 
 import json
-import os
-import subprocess
+import uuid
 from contextlib import contextmanager
-from pathlib import Path
 
 import ml_dtypes
 import numpy as np
@@ -269,12 +267,43 @@ def test_half_a_surrogate_pair_is_the_clients_fault(classifier, odd):
     assert classifier.post("/v2/models/default/infer", content=body).status_code == 400
 
 
-def test_kserves_client(classifier, band_store):
-    if not (python := os.environ.get("KSERVE_PYTHON")):
-        pytest.skip("KSERVE_PYTHON does not name an interpreter that has kserve")
-    script = Path(__file__).with_name("kserve_client.py")
-    line = [python, script, str(classifier.base_url), json.dumps(ROWS)]
-    done = subprocess.run(line, capture_output=True, text=True, timeout=120)
-    assert done.returncode == 0, done.stderr
-    wanted = expected(band_store)
-    assert json.loads(done.stdout) == {"health": [True] * 3, "predictions": [wanted] * 3}
+def test_a_reply_has_an_id_of_its_own_when_the_request_has_none(regression):
+    first, second = (infer(regression, COLUMNS).get_response()["id"] for _ in range(2))
+    assert uuid.UUID(first) != uuid.UUID(second)
+
+
+@pytest.mark.parametrize(
+    ("codec", "text"), [("base64", "red!"), ("pd_json", "[1]"), ("pd_json", "{")]
+)
+def test_a_text_that_its_codec_cannot_have_written_gets_a_400(regression, codec, text):
+    colour = tensor("colour", datatype="BYTES", data=[text], parameters={"content_type": codec})
+    reply = regression.post("/v2/models/default/infer", json={"inputs": [colour]})
+    assert (reply.status_code, f"encoded as {codec}" in reply.text) == (400, True)
+
+
+def test_v1_takes_instances_as_objects_or_as_arrays(classifier, images):
+    wanted = classifier.post("/predict", json=ROWS).json()
+    order = [each["name"] for each in classifier.get("/v2/models/default").json()["inputs"]]
+    arrays = [[row[name] for name in order] for row in ROWS]
+    for body in ({"instances": ROWS}, {"instances": arrays}, {"inputs": arrays}):
+        assert classifier.post("/v1/models/default:predict", json=body).json() == wanted
+    client, x, values = images
+    body = {"instances": x.reshape(-1, 3, 4).tolist()}
+    found = client.post("/v1/models/default:predict", json=body).json()["predictions"]
+    np.testing.assert_allclose(found, values, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("body", "said"),
+    [
+        ([], '{"instances"'),
+        ({"instances": {"km": 1}}, '{"instances"'),
+        ({"instances": [[1, 2, "red", True], [1, 2]]}, "Row 1: it has 2 values where 4"),
+        ({"instances": [[1, [2, 3], 4, 5]]}, "Row 0: it must be an object"),
+        ({"instances": [json.loads("[" * 200 + "]" * 200)]}, "Row 0: it must be an object"),
+        ({"instances": [{"km": 1}, {"km": "far"}]}, 'Row 1: column "km" holds "far"'),
+    ],
+)
+def test_a_bad_v1_request_gets_a_400_that_names_the_row(regression, body, said):
+    reply = regression.post("/v1/models/default:predict", json=body)
+    assert (reply.status_code, said in reply.json()["error"]) == (400, True), reply.text

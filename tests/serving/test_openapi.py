@@ -41,7 +41,8 @@ def test_replies_are_as_the_document_says(request, model, query):
 
     for template, operations in described["paths"].items():
         [(method, operation)] = operations.items()
-        body = INFER if template.endswith("infer") else trips(2) if method == "post" else None
+        bodies = {"/predict": trips(2), "/v1/models/{name}:predict": {"instances": trips(2)}}
+        body = INFER if template.endswith("infer") else bodies.get(template)
         if body is not None:
             check(body, operation["requestBody"]["content"])
         for version in (1, 99):

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from online_sqn import ELMRegressor, SQNClassifier, SQNRegressor
+from online_sqn.serving.gateway import json_reply
 from online_sqn.serving.routes.predict import answer_rows
 from online_sqn.serving.routes.single_rows import SingleRows, answer_single_rows
 from online_sqn.serving.served import Served
@@ -52,8 +53,10 @@ def short_cut(served, body):
 
 
 def assert_same(quick, full):
-    quick, full = json.loads(quick), json.loads(full)
+    assert (quick.rows, quick.incomplete_rows) == (full.rows, full.incomplete_rows)
+    quick, full = (json.loads(json_reply(each.content).body) for each in (quick, full))
     assert quick.keys() == full.keys()
+    assert quick.get("missing_columns") == full.get("missing_columns")
     assert quick["predictions"] == pytest.approx(full["predictions"])
     if "probabilities" in full:
         assert quick["probabilities"] == [pytest.approx(full["probabilities"][0], abs=1e-9)]
@@ -65,7 +68,7 @@ def test_what_the_short_cut_answers_is_what_a_batch_would(versions, row):
     body = json.dumps(row).encode()
     for served in versions:
         if (quick := short_cut(served, body)) is not None:
-            assert_same(quick, answer_rows(served, body, None)[1])
+            assert_same(quick, answer_rows(served, body, None))
 
 
 def test_ordinary_rows_do_take_the_short_cut(versions):
@@ -80,7 +83,7 @@ def test_a_column_may_have_any_name(tmp_path, name):
     rows = [{name: row["km"], "b": row["stops"]} for row in trips(50)]
     served = Served(load_snapshot(saved(SQNRegressor(), rows, fares(trips(50)), tmp_path / "m")))
     body = json.dumps(rows[0]).encode()
-    assert_same(short_cut(served, body), answer_rows(served, body, None)[1])
+    assert_same(short_cut(served, body), answer_rows(served, body, None))
 
 
 def test_rows_that_arrive_together_each_get_their_own_answer(versions):
@@ -96,7 +99,7 @@ def test_rows_that_arrive_together_each_get_their_own_answer(versions):
     assert [reply is None for reply in replies[::2]] == [False, True, False, True, False]
     for (served, body), reply in zip(asked, replies, strict=True):
         if reply is not None:
-            assert_same(reply, answer_rows(served, body, None)[1])
+            assert_same(reply, answer_rows(served, body, None))
 
 
 def test_a_model_with_a_time_column_takes_no_short_cut(tmp_path):

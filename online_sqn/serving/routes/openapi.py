@@ -77,7 +77,18 @@ def _model_paths(name: str) -> dict[str, Json]:
         paths[f"{stem}/infer"] = {
             "post": infer | {"parameters": [*given, length], "requestBody": body}
         }
-    return paths
+    rows = {"required": True, "content": _json(_record(instances=_list({})))}
+    predictions = _json(_named("Predictions"))
+    predict = _operation("v1_predict", "Predict instances.", predictions, *_BODY_FAULTS)
+    ready = _operation("v1_ready", "Whether it can predict.", state, 404, 503)
+    names = _operation("v1_models", "The model's name.", _json(_record(models=_list(_TEXT))))
+    return paths | {
+        "/v1/models": {"get": names},
+        "/v1/models/{name}": {"get": ready | {"parameters": [model]}},
+        "/v1/models/{name}:predict": {
+            "post": predict | {"parameters": [model], "requestBody": rows}
+        },
+    }
 
 
 def _server_paths() -> dict[str, Json]:
@@ -109,6 +120,7 @@ def _schemas() -> Json:
                 "probabilities": _list({"type": "object", "additionalProperties": _NUMBER}),
                 "intervals": _list(_list(_NUMBER) | {"minItems": 2, "maxItems": 2}),
                 "unknown_columns": _list(_TEXT),
+                "missing_columns": _list(_TEXT),
             },
         ),
         "Tensor": _record(**tensor, optional={"data": _list({}), "parameters": size}),
@@ -123,8 +135,8 @@ def _schemas() -> Json:
         "InferResponse": _record(
             model_name=_TEXT,
             model_version=_TEXT,
+            id=_TEXT,
             outputs=_list(_named("Tensor")),
-            optional={"id": _TEXT},
         ),
         "Model": _record(
             name=_TEXT,

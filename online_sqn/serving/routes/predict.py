@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 
@@ -12,10 +11,9 @@ from online_sqn.errors import OptionError
 from online_sqn.features.columns.schema import clip
 from online_sqn.formats.messages.decoder import decode_request
 from online_sqn.serving.context import Context
+from online_sqn.serving.gateway import json_reply
 from online_sqn.serving.routes.single_rows import MOST_BYTES, SingleRows
-from online_sqn.serving.served import Served
-
-_UNKNOWN_COLUMNS_SHOWN = 20
+from online_sqn.serving.served import Answer, Served
 
 
 class PredictRoute:
@@ -29,13 +27,13 @@ class PredictRoute:
         async with context.body(request) as body:
             served = await context.served(version)
             level = None if interval is None else read_level(interval, served)
-            rows, reply = 1, None
+            answer = None
             if level is None and len(body) <= MOST_BYTES:
-                reply = await self._single_rows.answer(served, body)
-            if reply is None:
-                rows, reply = await context.compute(answer_rows, served, body, level)
-        context.recorder.predicted(rows)
-        return Response(reply, media_type="application/json")
+                answer = await self._single_rows.answer(served, body)
+            if answer is None:
+                answer = await context.compute(answer_rows, served, body, level)
+            context.recorder.predicted(answer.rows, answer.incomplete_rows)
+            return json_reply(answer.content)
 
 
 def read_level(given: object, served: Served) -> float:
@@ -61,14 +59,5 @@ def _query(request: Request) -> tuple[str | None, str | None]:
     return query.get("version"), query.get("interval")
 
 
-def answer_rows(served: Served, body: bytes, level: float | None) -> tuple[int, bytes]:
-    """The number of rows, and the reply."""
-    batch = decode_request(body)
-    predictions = served.predict(batch, deviations=level is not None)
-    content = {"version": served.version, **served.fields(predictions)}
-    if level is not None:
-        lower, upper = predictions.interval(level)
-        content["intervals"] = list(zip(lower.tolist(), upper.tolist(), strict=True))
-    if unknown := served.schema.match(batch).unknown:
-        content["unknown_columns"] = unknown[:_UNKNOWN_COLUMNS_SHOWN]
-    return len(batch), msgspec.json.encode(content)
+def answer_rows(served: Served, body: bytes, level: float | None) -> Answer:
+    return served.answer(decode_request(body), level)

@@ -5,16 +5,17 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TypeAlias
+from itertools import filterfalse
+from typing import Any, TypeAlias
 
 import msgspec
 import numpy as np
 
-from online_sqn.serving.served import Served
+from online_sqn.serving.served import COLUMNS_LISTED, Answer, Served
 
 MOST_BYTES = 2**15
 
-_Waiting: TypeAlias = list[tuple[bytes, asyncio.Future[bytes | None]]]
+_Waiting: TypeAlias = list[tuple[bytes, asyncio.Future[Answer | None]]]
 
 
 class SingleRows:
@@ -31,45 +32,45 @@ class SingleRows:
         """Kept, since asking for it costs a system call."""
         return asyncio.get_running_loop()
 
-    def answer(self, served: Served, body: bytes) -> asyncio.Future[bytes | None]:
-        """The reply, or None if the body is not one plain row."""
+    def answer(self, served: Served, body: bytes) -> asyncio.Future[Answer | None]:
+        """The answer, or None if the body is not one plain row."""
         if (waiting := self._waiting.get(served)) is None:
             waiting = self._waiting[served] = []
             self._loop.call_soon(self._answer_all, served)
-        future: asyncio.Future[bytes | None] = self._loop.create_future()
+        future: asyncio.Future[Answer | None] = self._loop.create_future()
         waiting.append((body, future))
         return future
 
     def _answer_all(self, served: Served) -> None:
         waiting = self._waiting.pop(served)
-        replies: Sequence[bytes | None] = [None] * len(waiting)
+        answers: Sequence[Answer | None] = [None] * len(waiting)
         try:
-            replies = answer_single_rows(served, [body for body, _ in waiting])
+            answers = answer_single_rows(served, [body for body, _ in waiting])
         finally:
             # After an error each request goes the long way, and so fails or succeeds alone.
-            for (_, future), reply in zip(waiting, replies, strict=True):
+            for (_, future), answer in zip(waiting, answers, strict=True):
                 if not future.cancelled():
-                    future.set_result(reply)
+                    future.set_result(answer)
 
 
-def answer_single_rows(served: Served, bodies: Sequence[bytes]) -> list[bytes | None]:
-    encode = served.row_encoder.encode
-    rows = {
-        at: row for at, body in enumerate(bodies) if (row := encode(_single_row(body))) is not None
-    }
-    replies: list[bytes | None] = [None] * len(bodies)
+def answer_single_rows(served: Served, bodies: Sequence[bytes]) -> list[Answer | None]:
+    encode, cells = served.row_encoder.encode, list(map(_single_row, bodies))
+    rows = {at: row for at, given in enumerate(cells) if (row := encode(given)) is not None}
+    answers: list[Answer | None] = [None] * len(bodies)
     if rows:
         predictions = served.predictor.predict_encoded(np.array([*rows.values()], np.float64))
-        fields = served.fields(predictions).items()
-        for place, at in enumerate(rows):
+        fields, required = served.fields(predictions).items(), served.required_columns
+        for index, at in enumerate(rows):
             content: dict[str, object] = {"version": served.version}
             for name, values in fields:
-                content[name] = [values[place]]
-            replies[at] = msgspec.json.encode(content)
-    return replies
+                content[name] = [values[index]]
+            if missing := list(filterfalse(cells[at].__contains__, required)):
+                content["missing_columns"] = missing[:COLUMNS_LISTED]
+            answers[at] = Answer(content, 1, bool(missing))
+    return answers
 
 
-def _single_row(body: bytes) -> object:
+def _single_row(body: bytes) -> Any:
     try:
         value = msgspec.json.decode(body)
     except (ValueError, RecursionError):

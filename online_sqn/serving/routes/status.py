@@ -13,6 +13,7 @@ from online_sqn.errors import StoreError
 from online_sqn.monitoring.page.render import render_page
 from online_sqn.monitoring.page.versions import VersionLine, VersionLog
 from online_sqn.serving.catalog import Catalog
+from online_sqn.serving.gateway import json_reply
 from online_sqn.serving.served import Served
 from online_sqn.store.store import Store
 
@@ -28,6 +29,8 @@ class StatusRoute:
         self._html, self._tag = b"", ""
 
     async def page(self, request: Request) -> Response:
+        if request.headers.get("accept") == "application/json":
+            return json_reply({"status": "alive"})  # KServe's v1 liveness check.
         catalog = self._catalog
         async with self._drawing:
             served, trouble = catalog.current, catalog.trouble

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import uuid
 from importlib.metadata import version as package_version
 from typing import Any
 
 import msgspec
 import numpy as np
-from msgspec import Struct, field
+from msgspec import Struct
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
 from online_sqn import limits
+from online_sqn.batch import Batch
 from online_sqn.errors import DataError, LimitError
-from online_sqn.features.columns.schema import clip, listing
+from online_sqn.features.columns.schema import Schema, clip, listing
 from online_sqn.formats.json.values import parse_json
 from online_sqn.model.predictor import Predictions
 from online_sqn.serving.context import Context
@@ -35,7 +37,7 @@ class _OutputParameters(Struct):
 
 class _Output(Struct):
     name: str
-    parameters: _OutputParameters = field(default_factory=_OutputParameters)
+    parameters: _OutputParameters | None = None
 
 
 class _Parameters(Struct):
@@ -46,14 +48,14 @@ class _Parameters(Struct):
 class _InferRequest(Struct):
     inputs: list[InputTensor]
     id: str | None = None
-    parameters: _Parameters = field(default_factory=_Parameters)
+    parameters: _Parameters | None = None
     outputs: list[_Output] | None = None
 
 
 class InferenceRoutes:
     def __init__(self, context: Context, name: str) -> None:
         self._context = context
-        self._name = name
+        self.name = name
         self._release = package_version("online-sqn")
 
     async def server_metadata(self, request: Request) -> Response:
@@ -63,7 +65,7 @@ class InferenceRoutes:
         )
 
     async def model_metadata(self, request: Request) -> Response:
-        served = await self._served(request)
+        served = await self.served(request)
         columns = served.schema.columns
         datatypes = {"number": "FP64", "mixed": "FP64"}
         inputs = [
@@ -73,7 +75,7 @@ class InferenceRoutes:
         versions = sorted({*self._context.catalog.versions, served.version})
         return json_reply(
             {
-                "name": self._name,
+                "name": self.name,
                 "versions": list(map(str, versions)),
                 "platform": "online_sqn",
                 "inputs": inputs,
@@ -82,26 +84,26 @@ class InferenceRoutes:
         )
 
     async def model_ready(self, request: Request) -> Response:
-        await self._served(request)
-        return json_reply({"name": self._name, "ready": True})
+        await self.served(request)
+        return json_reply({"name": self.name, "ready": True})
 
     async def infer(self, request: Request) -> Response:
         async with self._context.body(request) as body:
-            served = await self._served(request)
-            json_length = _json_length(request.headers.get(_JSON_LENGTH), body)
+            served = await self.served(request)
+            json_length = json_length_of(request, body)
             rows, reply = await self._context.compute(self._answer, served, body, json_length)
         self._context.recorder.predicted(rows)
         return reply
 
-    async def _served(self, request: Request) -> Served:
-        if (name := request.path_params["name"]) != self._name:
-            raise HTTPException(404, f'There is no model "{clip(name)}". Ask for "{self._name}".')
+    async def served(self, request: Request) -> Served:
+        if (name := request.path_params["name"]) != self.name:
+            raise HTTPException(404, f'There is no model "{clip(name)}". Ask for "{self.name}".')
         return await self._context.served(request.path_params.get("version"))
 
     def _answer(self, served: Served, body: bytes, json_length: int) -> tuple[int, Response]:
         asked = _read_request(body[:json_length])
         outputs, level = _choose_outputs(asked, served)
-        batch = to_batch(read_tensors(asked.inputs, memoryview(body)[json_length:]), served.schema)
+        batch = _rows_of(asked, memoryview(body)[json_length:], served.schema)
         predictions = served.predict(batch, deviations=level is not None)
         described, raw = [], []
         for name, is_binary in outputs.items():
@@ -116,21 +118,30 @@ class InferenceRoutes:
                 described.append(entry | {"parameters": {"binary_data_size": len(raw[-1])}})
             else:
                 described.append(entry | {"data": tensor.ravel().tolist()})
-        content: dict[str, Any] = {"model_name": self._name, "model_version": str(served.version)}
-        if asked.id is not None:
-            content["id"] = asked.id.encode(errors="replace").decode()
+        content: dict[str, Any] = {"model_name": self.name, "model_version": str(served.version)}
+        content["id"] = (asked.id or str(uuid.uuid4())).encode(errors="replace").decode()
         content["outputs"] = described
         return len(batch), _binary_reply(content, raw) if raw else json_reply(content)
 
 
-def _json_length(header: str | None, body: bytes) -> int:
-    if header is None:
+def json_length_of(request: Request, body: bytes) -> int:
+    """The bytes of JSON that come before any binary tensors."""
+    if (header := request.headers.get(_JSON_LENGTH)) is None:
         return len(body)
     if not (
         header.isascii() and header.isdigit() and len(header) < 20 and int(header) <= len(body)
     ):
         raise DataError(f'{_JSON_LENGTH} is "{clip(header)}", in a body of {len(body):,} bytes.')
     return int(header)
+
+
+def read_inputs(body: bytes, json_length: int, schema: Schema) -> Batch:
+    """The rows of an inference request."""
+    return _rows_of(_read_request(body[:json_length]), memoryview(body)[json_length:], schema)
+
+
+def _rows_of(asked: _InferRequest, raw: memoryview, schema: Schema) -> Batch:
+    return to_batch(read_tensors(asked.inputs, raw), schema)
 
 
 def _read_request(text: bytes) -> _InferRequest:
@@ -145,7 +156,8 @@ def _read_request(text: bytes) -> _InferRequest:
 
 def _choose_outputs(asked: _InferRequest, served: Served) -> tuple[dict[str, bool], float | None]:
     """The outputs to give, each with whether it is binary, and the level of any interval."""
-    given, binary = asked.parameters.interval, asked.parameters.binary_data_output
+    parameters = asked.parameters or _Parameters()
+    given, binary = parameters.interval, parameters.binary_data_output
     level = None if given is None else read_level(given, served)
     offered = [output["name"] for output in _output_metadata(served)]
     if not asked.outputs:
@@ -154,10 +166,10 @@ def _choose_outputs(asked: _InferRequest, served: Served) -> tuple[dict[str, boo
     for output in asked.outputs:
         if output.name not in offered:
             raise DataError(f'There is no output "{clip(output.name)}". Use {listing(offered)}.')
-        if output.parameters.classification:
+        own = output.parameters or _OutputParameters()
+        if own.classification:
             raise DataError('"classification" is not supported. Ask for "probabilities".')
-        own = output.parameters.binary_data
-        chosen[output.name] = binary if own is None else own
+        chosen[output.name] = binary if own.binary_data is None else own.binary_data
     return chosen, (level or _USUAL_LEVEL) if "interval" in chosen else None
 
 

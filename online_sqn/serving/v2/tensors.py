@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import base64
 import math
+from collections.abc import Callable
 from itertools import chain
 from typing import Annotated, Any, TypeAlias
 
 import numpy as np
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
 from online_sqn import limits
 from online_sqn.errors import DataError, LimitError
 from online_sqn.features.columns.schema import clip
 from online_sqn.formats.flatten import bytes_as_text
+from online_sqn.formats.json.values import parse_json
 
 Tensor: TypeAlias = NDArray[Any]
 """Numbers, bools, or for BYTES objects that are each a string or None."""
@@ -41,13 +44,15 @@ _JSON_TYPES: dict[str, set[type]] = {
 
 class InputParameters(Struct):
     binary_data_size: _Count | None = None
+    content_type: str | None = None
+    """MLServer's name for the codec that wrote the data."""
 
 
 class InputTensor(Struct):
     name: str
     shape: Annotated[list[_Count], Meta(max_length=_MOST_DIMENSIONS)]
     datatype: str
-    parameters: InputParameters = field(default_factory=InputParameters)
+    parameters: InputParameters | None = None
     data: list[Any] | None = None
 
     def fault(self, problem: str) -> DataError:
@@ -66,12 +71,15 @@ def read_tensors(inputs: list[InputTensor], raw: memoryview) -> dict[str, Tensor
         if given.datatype not in DATATYPES:
             known = ", ".join(DATATYPES)
             raise given.fault(f'"datatype" is "{clip(given.datatype)}". Use one of {known}.')
-        if (size := given.parameters.binary_data_size) is None:
+        parameters = given.parameters or InputParameters()
+        if (size := parameters.binary_data_size) is None:
             values = _from_json(given)
         elif size > len(raw):
             raise given.fault(f'"binary_data_size" is {size:,}, but {len(raw):,} bytes are left.')
         else:
             values, raw = _from_bytes(given, raw[:size]), raw[size:]
+        if given.datatype == "BYTES" and parameters.content_type in _CODECS:
+            values = _decoded(given, values, parameters.content_type)
         tensors[given.name] = values.reshape(given.shape)
     if raw:
         raise DataError(f'{len(raw):,} bytes follow the last input. Check "binary_data_size".')
@@ -118,6 +126,27 @@ def _from_json(given: InputTensor) -> Tensor:
             return np.array(data, dtype)
     except (OverflowError, FloatingPointError):
         raise given.fault(f'"data" holds a number out of range for {given.datatype}.') from None
+
+
+def _decoded(given: InputTensor, texts: Tensor, codec: str) -> Tensor:
+    """Read as they stand, encoded texts would pass for categories that the model has not seen."""
+    try:
+        return np.array([text and _CODECS[codec](text) for text in texts], object)
+    except ValueError:
+        raise given.fault(f'"data" does not hold single values encoded as {codec}.') from None
+
+
+def _from_json_text(text: str) -> str | None:
+    value = parse_json(text.encode())
+    if isinstance(value, list | dict):
+        raise ValueError
+    return value if value is None or isinstance(value, str) else text
+
+
+_CODECS: dict[str, Callable[[str], str | None]] = {
+    "pd_json": _from_json_text,
+    "base64": lambda text: bytes_as_text(base64.b64decode(text, validate=True)),
+}
 
 
 def _from_bytes(given: InputTensor, raw: memoryview) -> Tensor:

@@ -35,6 +35,14 @@ async def ask(url, rows):
         for forms in ((True, False), (False, False), (True, True)):
             reply = await client.infer(url, request(*forms), model_name="default")
             predictions.append(reply.get_output_by_name("prediction").as_numpy().tolist())
+    async with InferenceRESTClient() as client:
+        health += [
+            await client.is_server_live(url, headers={"Accept": "application/json"}),
+            await client.is_model_ready(url, "default"),
+        ]
+        for data in ({"instances": rows}, request(True, False), request(False, False)):
+            reply = await client.infer(url, data, model_name="default")
+            predictions.append(reply["predictions"])
     return {"health": health, "predictions": predictions}
 
 
