@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import os
+
 import click
+
+from online_sqn.errors import OptionError
 
 
 @click.command(short_help="Answer predictions over HTTP.")
@@ -33,6 +37,11 @@ def serve(store: str, host: str, port: int, workers: int, token: str | None, nam
     """
     from online_sqn.serving.processes import server
 
+    # Click takes an empty variable for an unset one, as when a secret has failed to load.
+    if token is None and os.environ.get("ONLINE_SQN_TOKEN") == "":
+        raise OptionError(
+            "ONLINE_SQN_TOKEN is empty. Set it to a token, or unset it to serve without one."
+        )
     server.serve(store, host, port, workers=workers, token=token, name=name)
 
 

@@ -33,3 +33,9 @@ def classifier(band_store):
 @pytest.fixture
 def numbered(tmp_path):
     return models.Numbered(tmp_path / "store", tmp_path)
+
+
+@pytest.fixture
+def beyond_loopback(monkeypatch):
+    """The server takes its socket for a public one, so that no test has to open one."""
+    monkeypatch.setattr("socket.socket.getsockname", lambda _: ("0.0.0.0", 8000))

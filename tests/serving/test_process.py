@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
@@ -20,6 +21,7 @@ from tests.serving.running import (
     status_from,
     upload,
 )
+from tests.support.cli import run
 
 TOKEN = "s3cret:token"
 
@@ -159,3 +161,17 @@ def test_workers_count_as_one_outlive_a_crash_and_end_with_their_parent(tmp_path
 
         server.process.kill()
         eventually(lambda: refuses_connections(client))
+
+
+def test_an_empty_token_variable_is_refused(fare_store, monkeypatch):
+    monkeypatch.setenv("ONLINE_SQN_TOKEN", "")
+    assert "ONLINE_SQN_TOKEN is empty" in run("serve", fare_store, "--port", 0, status=2).err
+
+
+@pytest.mark.parametrize(("token", "warnings"), [(None, 1), (TOKEN, 0)])
+def test_listening_beyond_loopback_without_a_token_is_warned_of(
+    fare_store, beyond_loopback, caplog, token, warnings
+):
+    with patch("online_sqn.serving.processes.server.run_worker"):
+        serve(str(fare_store), "127.0.0.1", 0, workers=1, token=token, name="default")
+    assert caplog.text.count("Anyone who can reach this port") == warnings
