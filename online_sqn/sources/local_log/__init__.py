@@ -1,0 +1,1 @@
+"""A durable log inside a store, which takes the place of a topic for `serve --learn`."""
