@@ -5,6 +5,7 @@ from __future__ import annotations
 import shlex
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 from threading import Event
 
@@ -15,6 +16,7 @@ from online_sqn.cli.options import common
 from online_sqn.cli.process import stop_on_signals
 
 _LIVE_STREAM = "generator:drift?rows=inf&rate=1000"
+_STEADY_STREAM = "generator:classification?rows=inf&rate=400"
 
 
 @click.command(short_help="Learn a real data set, with no broker.")
@@ -25,12 +27,20 @@ _LIVE_STREAM = "generator:drift?rows=inf&rate=1000"
     show_default=True,
     help="Where the data and the store go.",
 )
-@click.option("--serve", is_flag=True, help="Keep learning a drifting stream, and serve its page.")
+@click.option("--serve", is_flag=True, help="Predict a drifting stream, and learn its late labels.")
 @common.count("--port", "The port for --serve.", default=8000, least=0, most=65535)
-def demo(folder: Path, serve: bool, port: int) -> None:
+@click.option("--send-to", metavar="URL", help="Only send rows and late labels to this server.")
+@click.option("--token", help="The token for --send-to.")
+def demo(folder: Path, serve: bool, port: int, send_to: str | None, token: str | None) -> None:
     """Learn River's image segments data, and show what to try next."""
     stop = stop_on_signals()
-    if serve:
+    if send_to is not None:
+        if serve:
+            raise click.UsageError("Choose --serve or --send-to.")
+        from online_sqn.serving.sample_app import run_app
+
+        run_app(send_to, token, _STEADY_STREAM, stop)
+    elif serve:
         _serve(folder, port, stop)
     else:
         _learn(folder, stop)
@@ -61,16 +71,30 @@ def _learn(folder: Path, stop: Event) -> None:
 
 def _serve(folder: Path, port: int, stop: Event) -> None:
     from online_sqn.pipeline.learn import Job
-    from online_sqn.pipeline.options import ModelOptions, RunOptions
+    from online_sqn.pipeline.options import JoinOptions, ModelOptions, RunOptions
+    from online_sqn.serving import sample_app
+    from online_sqn.serving.feedback.learner import LearnerOptions, learning_beside
     from online_sqn.serving.processes.server import serving_in_background
     from online_sqn.sources.opening import SourceOptions
 
     store = str(folder / "live-store")
-    model = ModelOptions(settings={"hidden": 0, "half_life": 2000.0})
-    job = Job(SourceOptions(_LIVE_STREAM), store, model, RunOptions(snapshot_every=2))
-    with serving_in_background(store, "127.0.0.1", port) as url:
-        click.echo(f"Open {url} to watch it learn. The concept changes every 20 s. Ctrl-C stops.")
-        click.echo(in_words(run_job(job, stop), store))
+    settings = {"task": "classification", "hidden": 0, "half_life": 2000.0}
+    job = Job(
+        SourceOptions(""),
+        store,
+        ModelOptions(target=sample_app.TARGET, settings=settings),
+        RunOptions(snapshot_every=2),
+        join=JoinOptions(sample_app.ID, label_wait=10),
+    )
+    learner = partial(learning_beside, LearnerOptions(job))
+    with serving_in_background(store, "127.0.0.1", port, learner) as url:
+        click.echo(
+            f"Open {url} to watch it learn. An application calls /predict, and sends the labels to "
+            f"/learn {sample_app.LABEL_DELAY_SECONDS:g} s later. The concept changes every 20 s. "
+            "Ctrl-C stops."
+        )
+        sample_app.run_app(url, None, _LIVE_STREAM, stop)
+    click.echo(f"The model is in {store}.")
 
 
 def _program() -> str:

@@ -3,10 +3,31 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Collection
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
+from online_sqn.cli.options import common
+from online_sqn.cli.options.learning import job_from, learning_options
+from online_sqn.cli.options.sources import source_from
 from online_sqn.errors import OptionError
+
+if TYPE_CHECKING:
+    from online_sqn.serving.processes.server import StartFeedback
+
+# The others are the learners' business.
+_OPTIONS_OF_LOG = {
+    "target",
+    "task",
+    "weight",
+    "na_value",
+    "join_on",
+    "kafka_client",
+    "kafka_option",
+}
 
 
 @click.command(short_help="Answer predictions over HTTP.")
@@ -30,10 +51,22 @@ from online_sqn.errors import OptionError
 )
 @click.option("--token", help="Bearer token to require, except for health checks and metrics.")
 @click.option("--name", default="default", show_default=True, help="The model's name under /v2.")
-def serve(store: str, host: str, port: int, workers: int, token: str | None, name: str) -> None:
+@click.option("--learn", is_flag=True, help="Learn from the rows that /learn is sent.")
+@click.option("--log", metavar="kafka://…", help="Write those rows to this topic instead.")
+@common.count("--max-backlog", "MiB of rows that may wait for the learner.", default=256)
+@common.choice("--on-gap", "fail", "continue", default="fail", help="If the log lacks needed rows.")
+@learning_options
+@common.choice("--kafka-client", "python", "confluent", default="python", help="The Kafka library.")
+@common.repeatable("--kafka-option", metavar="KEY=VALUE", help="A client setting.")
+def serve(
+    store: str, host: str, port: int, workers: int, token: str | None, name: str, **given: Any
+) -> None:
     """Answer predictions over HTTP, always from the newest snapshot or the pinned one.
 
     STORE is a store, which need not exist yet, or a saved model. The status page is at /.
+
+    With --learn or --log, POST /learn takes labelled rows. With --join-on too, /predict records
+    the rows that have an id, and /learn takes their labels by that id.
     """
     from online_sqn.serving.processes import server
 
@@ -42,7 +75,40 @@ def serve(store: str, host: str, port: int, workers: int, token: str | None, nam
         raise OptionError(
             "ONLINE_SQN_TOKEN is empty. Set it to a token, or unset it to serve without one."
         )
-    server.serve(store, host, port, workers=workers, token=token, name=name)
+    feedback = _feedback_from(store, given)
+    server.serve(store, host, port, workers=workers, token=token, name=name, feedback=feedback)
+
+
+def _feedback_from(store: str, given: dict[str, Any]) -> StartFeedback | None:
+    learn, topic = given.pop("learn"), given.pop("log")
+    if learn and topic is not None:
+        raise OptionError("Choose --learn, for a learner here, or --log, for learners elsewhere.")
+    if not learn:
+        _refuse_flags(given.keys() - (set() if topic is None else _OPTIONS_OF_LOG))
+    if not learn and topic is None:
+        return None
+    from online_sqn.serving.feedback.learner import LearnerOptions, learning_beside
+    from online_sqn.serving.feedback.topic import logging_to_topic
+
+    backlog, host, port = map(given.pop, ("max_backlog", "metrics_host", "metrics_port"))
+    if click.get_current_context().get_parameter_source("max_rejected") is ParameterSource.DEFAULT:
+        given["max_rejected"] = 1.0  # Or one client's bad rows could stop the learner.
+    given["input_format"] = None
+    job = job_from(source_from("", given), store, given)
+    if topic is not None:
+        return partial(logging_to_topic, topic, job)
+    address = None if port is None else (host, port)
+    return partial(learning_beside, LearnerOptions(job, backlog * 2**20, address))
+
+
+def _refuse_flags(names: Collection[str]) -> None:
+    """Variables and files are let pass, since servers and learners often share them."""
+    context = click.get_current_context()
+    for option in context.command.params:
+        source = context.get_parameter_source(option.name or "")
+        if option.name in names and source is ParameterSource.COMMANDLINE:
+            modes = "--learn or --log" if option.name in _OPTIONS_OF_LOG else "--learn"
+            raise OptionError(f"{option.opts[0]} has no effect without {modes}.")
 
 
 @click.command(short_help="Write the status page as one HTML file.")

@@ -9,13 +9,15 @@ from __future__ import annotations
 
 import math
 import os
+import threading
 import time
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
-from multiprocessing.sharedctypes import RawArray
+from multiprocessing.sharedctypes import RawArray, RawValue
 from typing import Any
 
 import numpy as np
@@ -28,12 +30,15 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-ROUTES = ("predict", "infer", "metadata", "health", "metrics", "page", "other")
-CODES = (200, 304, 400, 401, 404, 405, 408, 413, 415, 499, 500, 503)
+ROUTES = ("predict", "infer", "learn", "metadata", "health", "metrics", "page", "other")
+CODES = (200, 304, 400, 401, 403, 404, 405, 408, 413, 415, 422, 429, 499, 500, 503)
+_LOGGING_ROUTES = ("predict", "learn")
 _BOUNDS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10, math.inf)
 
 _KEYS = (
     *("pid", "version", "created", "pinned", "failures", "rows", "incomplete"),
+    *("not_recorded", "lost"),
+    *product(["logged"], _LOGGING_ROUTES),
     *product(["requests"], ROUTES, CODES),
     *product(["bucket"], ROUTES, range(len(_BOUNDS))),
     *product(["seconds"], ROUTES),
@@ -41,8 +46,9 @@ _KEYS = (
 _AT = {key: at for at, key in enumerate(_KEYS)}
 
 # Probes, scrapes and the status page would make an idle server look busy.
-_APPLICATION_ROUTES = ("predict", "infer")
+_APPLICATION_ROUTES = ("predict", "infer", "learn")
 _WINDOW_SECONDS = 60
+_SAMPLE_SECONDS = 2
 
 
 class ServerMetrics(Collector):
@@ -50,6 +56,16 @@ class ServerMetrics(Collector):
 
     def __init__(self, workers: int) -> None:
         self._cells = RawArray("d", workers * len(_KEYS))
+        self._learner = RawValue("b", -1)
+
+    @property
+    def learner_is_up(self) -> bool | None:
+        """None unless a learner runs beside the server."""
+        return None if self._learner.value < 0 else bool(self._learner.value)
+
+    @learner_is_up.setter
+    def learner_is_up(self, is_up: bool) -> None:
+        self._learner.value = is_up
 
     def recorder(self, worker: int) -> Recorder:
         cells = memoryview(self._cells).cast("B").cast("d")
@@ -62,7 +78,8 @@ class ServerMetrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         table = np.array(self._cells).reshape(-1, len(_KEYS))
-        yield from _requests(self.totals())
+        yield from _requests(totals := self.totals())
+        yield from _feedback(totals, self.learner_is_up)
         yield from _snapshot([dict(zip(_KEYS, row, strict=True)) for row in table.tolist()])
         yield from _processes(table[:, _AT["pid"]].astype(int).tolist())
 
@@ -84,6 +101,16 @@ class Recorder:
         self._cells[_AT["rows"]] += rows
         if incomplete:
             self._cells[_AT["incomplete"]] += incomplete
+
+    def not_recorded(self, rows: int) -> None:
+        self._cells[_AT["not_recorded"]] += rows
+
+    def logged(self, route: str, rows: int) -> None:
+        """This and `lost` are for the thread that writes the log."""
+        self._cells[_AT["logged", route]] += rows
+
+    def lost(self, rows: int) -> None:
+        self._cells[_AT["lost"]] += rows
 
     def serving(self, version: int, created: float, pinned: bool) -> None:
         for key, value in (("created", created), ("pinned", pinned), ("version", version)):
@@ -114,11 +141,26 @@ class Traffic:
 
 
 class TrafficWindow:
-    """Turns the counters into recent figures. Call `sample` every second or so, from one thread."""
+    """Turns the counters into recent figures."""
 
     def __init__(self, metrics: ServerMetrics, clock: Callable[[], float] = time.monotonic) -> None:
         self._metrics, self._clock = metrics, clock
         self._samples = deque([(clock(), metrics.totals())])
+
+    @contextmanager
+    def sampling(self) -> Iterator[None]:
+        """Sample from a thread, so that the first look at the page covers the last minute too."""
+        stop = threading.Event()
+
+        def run() -> None:
+            while not stop.wait(_SAMPLE_SECONDS):
+                self.sample()
+
+        threading.Thread(target=run, name="traffic", daemon=True).start()
+        try:
+            yield
+        finally:
+            stop.set()
 
     def sample(self) -> None:
         now = self._clock()
@@ -176,6 +218,25 @@ def _requests(total: dict[Any, float]) -> Iterator[Metric]:
         "online_sqn_rows_with_missing_columns",
         "Rows predicted without a column that every training row had.",
         total["incomplete"],
+    )
+
+
+def _feedback(total: dict[Any, float], learner_is_up: bool | None) -> Iterator[Metric]:
+    logged = CounterMetricFamily(
+        "online_sqn_rows_logged", "Rows and labels written to the log.", labels=["route"]
+    )
+    for route in _LOGGING_ROUTES:
+        logged.add_metric([route], total["logged", route])
+    yield logged
+    yield CounterMetricFamily(
+        "online_sqn_rows_not_recorded",
+        "Predicted rows with an id that did not reach the log, since it was full or failing.",
+        total["not_recorded"] + total["lost"],
+    )
+    yield GaugeMetricFamily(
+        "online_sqn_embedded_learner_up",
+        "1 while the learner of serve --learn runs, and 0 after it has failed.",
+        learner_is_up,
     )
 
 

@@ -14,6 +14,7 @@ from starlette.types import ASGIApp
 from online_sqn.monitoring.server import ServerMetrics
 from online_sqn.serving.context import Context
 from online_sqn.serving.gateway import Gateway, json_reply
+from online_sqn.serving.routes.learn import LearnRoute, not_learning
 from online_sqn.serving.routes.openapi import document
 from online_sqn.serving.routes.predict import PredictRoute
 from online_sqn.serving.routes.status import StatusRoute
@@ -23,15 +24,26 @@ from online_sqn.serving.v2.routes import InferenceRoutes
 Endpoint: TypeAlias = Callable[[Request], Awaitable[Response]]
 
 
-def build_app(context: Context, metrics: ServerMetrics, name: str, token: str | None) -> ASGIApp:
-    table = route_table(context, metrics, name, needs_token=token is not None)
+def build_app(
+    context: Context,
+    metrics: ServerMetrics,
+    name: str,
+    token: str | None,
+    learning: LearnRoute | None,
+) -> ASGIApp:
+    table = route_table(context, metrics, name, learning, needs_token=token is not None)
     routes = [Route(path, endpoint, methods=[method]) for _, method, path, endpoint in table]
     labels = {endpoint: label for label, _, _, endpoint in table}
     return Gateway(Router(routes, redirect_slashes=False), labels, token, context.recorder)
 
 
 def route_table(
-    context: Context, metrics: ServerMetrics, name: str, *, needs_token: bool
+    context: Context,
+    metrics: ServerMetrics,
+    name: str,
+    learning: LearnRoute | None,
+    *,
+    needs_token: bool,
 ) -> list[tuple[str, str, str, Endpoint]]:
     """Each route's label in the metrics, its method, its path and its endpoint."""
 
@@ -40,7 +52,8 @@ def route_table(
 
     async def ready(request: Request) -> Response:
         # The protocol's text calls this field "live", and KServe's client reads "ready".
-        is_ready = context.catalog.current is not None
+        # A server that takes rows must get traffic in order to have a model at all.
+        is_ready = context.catalog.current is not None or learning is not None
         return json_reply({"live": True, "ready": is_ready}, 200 if is_ready else 503)
 
     async def scrape(request: Request) -> Response:
@@ -54,7 +67,8 @@ def route_table(
     v1 = V1Routes(context, v2)
     models = ("/v2/models/{name}", "/v2/models/{name}/versions/{version}")
     return [
-        ("predict", "POST", "/predict", PredictRoute(context).predict),
+        ("predict", "POST", "/predict", PredictRoute(context, learning).predict),
+        ("learn", "POST", "/learn", learning.learn if learning else not_learning),
         ("health", "GET", "/v2/health/live", live),
         ("health", "GET", "/v2/health/ready", ready),
         *(("infer", "POST", f"{model}/infer", v2.infer) for model in models),
@@ -66,5 +80,5 @@ def route_table(
         ("metadata", "GET", "/v2", v2.server_metadata),
         ("metadata", "GET", "/openapi.json", describe),
         ("metrics", "GET", "/metrics", scrape),
-        ("page", "GET", "/", StatusRoute(context.catalog).page),
+        ("page", "GET", "/", StatusRoute(context.catalog, context.traffic).page),
     ]

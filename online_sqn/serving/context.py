@@ -12,7 +12,7 @@ from starlette.requests import Request
 
 from online_sqn.errors import CorruptError, OptionError, StoreError
 from online_sqn.features.columns.schema import clip
-from online_sqn.monitoring.server import Recorder
+from online_sqn.monitoring.server import Recorder, TrafficWindow
 from online_sqn.serving.bodies import Body
 from online_sqn.serving.catalog import Catalog
 from online_sqn.serving.served import Served
@@ -26,9 +26,10 @@ _VERSION_DIGITS = 12
 
 
 class Context:
-    def __init__(self, catalog: Catalog, recorder: Recorder) -> None:
+    def __init__(self, catalog: Catalog, recorder: Recorder, traffic: TrafficWindow) -> None:
         self.catalog = catalog
         self.recorder = recorder
+        self.traffic = traffic
         # More threads than large bodies, so that small requests always find one.
         self._threads = ThreadPoolExecutor(_THREADS, "predict")
         self._turns = asyncio.Semaphore(_LARGE_AT_ONCE)

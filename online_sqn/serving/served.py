@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from online_sqn import limits
-from online_sqn.batch import Batch, Reason
+from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.errors import DataError, LimitError
 from online_sqn.features.columns.labels import label_text
 from online_sqn.model.predictor import Predictions
@@ -59,7 +60,7 @@ class Served:
         """Predict every row, or raise for the first that cannot be read."""
         self._check_reply_size(len(batch))
         features = self.schema.conform(batch)
-        _raise_first_fault(features)
+        raise_first_fault(features.faults)
         return self.predictor.predict(features, deviations=deviations)
 
     def fields(self, predictions: Predictions) -> dict[str, list[Any]]:
@@ -95,11 +96,10 @@ class Served:
             )
 
 
-def _raise_first_fault(features: Batch) -> None:
-    if not features.faults:
+def raise_first_fault(faults: Mapping[int, Fault]) -> None:
+    if not faults:
         return
-    row = min(features.faults)
-    fault = features.faults[row]
+    fault = faults[row := min(faults)]
     message = fault.cause
     error = LimitError if fault.reason is Reason.TOO_LARGE else DataError
     raise error(f"Row {row}: {message}")

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from online_sqn import SQNRegressor
+from online_sqn import SQNRegressor, load
 from online_sqn.store.reading import load_snapshot
 from online_sqn.store.store import Store
 
@@ -73,3 +73,28 @@ class Numbered:
         data = bytearray(self.store.blobs.read(name(max(self.store.versions()))))
         data[-1] ^= 1
         self.store.blobs.create(name(version), data)
+
+
+def points(count, seed=0):
+    """Labelled rows of a noisy plane."""
+    random = np.random.default_rng(seed)
+    table = random.standard_normal((count, 3))
+    return [{"a": a, "b": b, "y": 1 + 2 * a - b + noise} for a, b, noise in table.tolist()]
+
+
+EXACT = ("--target", "y", "--task", "regression", "--hidden", 0, "--l2", 0)
+
+
+def assert_fits_exactly(store, rows):
+    """The model is the least-squares fit of these points, each counted once."""
+    assert load_snapshot(store).rows == len(rows)
+    table = np.array([[1, row["a"], row["b"], row["y"]] for row in rows])
+    wanted = table[:20, :3] @ np.linalg.lstsq(table[:, :3], table[:, 3])[0]
+    model = load(store)
+    found = [model.predict_one({"a": row["a"], "b": row["b"]}) for row in rows[:20]]
+    np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-9)
+
+
+def rows_in(store):
+    newest = Store(store).newest()
+    return newest.rows if newest else 0

@@ -44,6 +44,19 @@ def serving(location):
         yield client
 
 
+@contextmanager
+def learning(location, *options):
+    """A client of a server in this process, which takes rows as these options of `serve` say."""
+    with patch("online_sqn.serving.processes.server.serve") as serve:
+        root.main(["serve", *map(str, [location, *options])], standalone_mode=False)
+    feedback = serve.call_args.kwargs["feedback"]
+    with (
+        serving_in_background(str(location), "127.0.0.1", 0, feedback) as url,
+        client_of(url) as client,
+    ):
+        yield client
+
+
 @dataclass
 class Running:
     process: subprocess.Popen

@@ -2,7 +2,7 @@ import jsonschema
 import openapi_spec_validator
 import pytest
 
-from online_sqn.monitoring.server import CODES, ROUTES, ServerMetrics
+from online_sqn.monitoring.server import CODES, ROUTES, ServerMetrics, TrafficWindow
 from online_sqn.serving import app
 from online_sqn.serving.catalog import Catalog
 from online_sqn.serving.context import Context
@@ -22,8 +22,9 @@ def test_the_document_is_valid_and_each_of_its_codes_is_counted(needs_token):
 
 def test_the_document_has_exactly_the_routes_of_the_server(tmp_path):
     metrics = ServerMetrics(1)
-    context = Context(Catalog(str(tmp_path), metrics.recorder(0)), metrics.recorder(0))
-    table = app.route_table(context, metrics, "default", needs_token=False)
+    recorder = metrics.recorder(0)
+    context = Context(Catalog(str(tmp_path), recorder), recorder, TrafficWindow(metrics))
+    table = app.route_table(context, metrics, "default", None, needs_token=False)
     paths = document("default", needs_token=False)["paths"]
     documented = {(method.upper(), path) for path in paths for method in paths[path]}
     assert {(method, path) for _, method, path, _ in table} == documented
@@ -48,7 +49,7 @@ def test_replies_are_as_the_document_says(request, model, query):
         for version in (1, 99):
             path = template.format(name="default", version=version)
             reply = client.request(method, path + query * (path == "/predict"), json=body)
-            assert reply.status_code == (404 if "99" in path else 200)
+            assert reply.status_code == (404 if "99" in path or path == "/learn" else 200)
             content = operation["responses"][str(reply.status_code)]["content"]
             assert reply.headers["content-type"].partition(";")[0] in content
             if "application/json" in content:

@@ -1,8 +1,11 @@
 """The recent request rate, latency and errors that the status page shows."""
 
+import re
+
 import pytest
 
 from online_sqn.monitoring.server import ServerMetrics, Traffic, TrafficWindow
+from tests.serving.running import serving
 
 
 def test_the_summary_covers_the_last_minute_of_every_process_and_leaves_out_probes():
@@ -23,3 +26,10 @@ def test_the_summary_covers_the_last_minute_of_every_process_and_leaves_out_prob
     assert (found.client_errors, found.server_errors) == (54, 6)
     assert found.median_seconds == pytest.approx(0.001)
     assert found.p99_seconds == pytest.approx(0.001 + 0.98 * 0.0015)
+
+
+def test_the_page_counts_the_requests_that_were_refused(fare_store):
+    with serving(fare_store) as client:
+        for km in (1, 2, 3, "far"):
+            client.post("/predict", json={"km": km})
+        assert re.search(r"Refused \(4xx\)</dt><dd>1 \(25", client.get("/").text)

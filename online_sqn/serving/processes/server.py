@@ -7,12 +7,14 @@ import logging
 import re
 import socket
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import TypeAlias
 
 from online_sqn.errors import OptionError
 from online_sqn.monitoring.listening import listen, url_of
 from online_sqn.monitoring.server import ServerMetrics
+from online_sqn.serving.feedback.options import Feedback
 from online_sqn.serving.processes.supervisor import supervise
 from online_sqn.serving.processes.worker import Service, http_server, run_worker
 from online_sqn.store.reading import is_file, load_snapshot
@@ -21,39 +23,63 @@ from online_sqn.store.store import Store
 log = logging.getLogger(__name__)
 
 
+StartFeedback: TypeAlias = Callable[[ServerMetrics], AbstractContextManager[Feedback]]
+
+
 def serve(
-    location: str, host: str, port: int, *, workers: int, token: str | None, name: str
+    location: str,
+    host: str,
+    port: int,
+    *,
+    workers: int,
+    token: str | None,
+    name: str,
+    feedback: StartFeedback | None = None,
 ) -> None:
     """Serve until SIGINT or SIGTERM, and then finish the requests in hand."""
     _check_options(token, name)
     has_versions = _check_location(location)
+    metrics = ServerMetrics(workers)
     with listen(host, port, "--port") as listener:
-        log.info("Serving %s at %s", location, url_of(listener))
-        if not has_versions:
-            log.warning("%s holds no model yet. Waiting for its first snapshot.", location)
-        if token is None and not _is_loopback(listener):
-            log.warning("Anyone who can reach this port can use the model. See --token.")
-        service = Service(location, listener, ServerMetrics(workers), name, token)
-        if workers == 1:
-            run_worker(service, 0)
-        else:
-            supervise(service, workers)
+        is_open = token is None and not _is_loopback(listener)
+        if is_open and feedback is not None:
+            raise OptionError(
+                f"On {host}, anyone who can reach the port could teach the model. "
+                "Set ONLINE_SQN_TOKEN, or listen on 127.0.0.1."
+            )
+        with feedback(metrics) if feedback else nullcontext() as started:
+            log.info("Serving %s at %s", location, url_of(listener))
+            if not has_versions:
+                log.warning("%s holds no model yet. Waiting for its first snapshot.", location)
+            if is_open:
+                log.warning("Anyone who can reach this port can use the model. See --token.")
+            service = Service(location, listener, metrics, name, token, started)
+            # A learner keeps this process to itself, or requests would wait for Python's lock.
+            if workers == 1 and metrics.learner_is_up is None:
+                run_worker(service, 0)
+            else:
+                supervise(service, workers)
 
 
 @contextmanager
-def serving_in_background(location: str, host: str, port: int) -> Iterator[str]:
+def serving_in_background(
+    location: str, host: str, port: int, feedback: StartFeedback | None = None
+) -> Iterator[str]:
     """Serve from a thread of this process. Yields the server's URL."""
-    with listen(host, port, "--port") as listener:
-        url = url_of(listener)
-        with http_server(Service(location, listener, ServerMetrics(1)), 0) as server:
-            # The server closes the socket that it is given.
-            thread = threading.Thread(target=server.run, args=[[listener.dup()]], daemon=True)
-            thread.start()
-            try:
-                yield url
-            finally:
-                server.should_exit = True
-                thread.join()
+    metrics = ServerMetrics(1)
+    with (
+        listen(host, port, "--port") as listener,
+        feedback(metrics) if feedback else nullcontext() as started,
+        http_server(Service(location, listener, metrics, feedback=started), 0) as server,
+    ):
+        # The server closes the socket that it is given.
+        thread = threading.Thread(target=server.run, args=[[listener.dup()]], daemon=True)
+        thread.start()
+        try:
+            yield url_of(listener)
+        finally:
+            server.should_exit = True
+            thread.join()
 
 
 def _check_options(token: str | None, name: str) -> None:

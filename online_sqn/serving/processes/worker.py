@@ -6,17 +6,19 @@ import gc
 import signal
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 
 import pyarrow as pa
 import uvicorn
 from threadpoolctl import threadpool_limits
 
-from online_sqn.monitoring.server import ServerMetrics
+from online_sqn.monitoring.server import ServerMetrics, TrafficWindow
 from online_sqn.serving.app import build_app
 from online_sqn.serving.catalog import Catalog
 from online_sqn.serving.context import Context
+from online_sqn.serving.feedback.options import Feedback
+from online_sqn.serving.routes.learn import LearnRoute
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 GRACE_SECONDS = 20
@@ -35,6 +37,7 @@ class Service:
     metrics: ServerMetrics
     name: str = "default"
     token: str | None = field(default=None, repr=False)
+    feedback: Feedback | None = None
 
 
 @contextmanager
@@ -42,8 +45,10 @@ def http_server(service: Service, worker: int) -> Iterator[uvicorn.Server]:
     """A server that is ready to run, whose model follows the store."""
     recorder = service.metrics.recorder(worker)
     catalog = Catalog(service.location, recorder)
+    context = Context(catalog, recorder, TrafficWindow(service.metrics))
+    learning = LearnRoute(context, service.feedback) if service.feedback else None
     config = uvicorn.Config(
-        build_app(Context(catalog, recorder), service.metrics, service.name, service.token),
+        build_app(context, service.metrics, service.name, service.token, learning),
         lifespan="off",
         ws="none",
         log_config=None,
@@ -54,7 +59,11 @@ def http_server(service: Service, worker: int) -> Iterator[uvicorn.Server]:
         timeout_keep_alive=_KEEP_ALIVE_SECONDS,
         timeout_graceful_shutdown=GRACE_SECONDS,
     )
-    with catalog.following():
+    with ExitStack() as stack:
+        if learning is not None:
+            stack.enter_context(closing(learning))
+        stack.enter_context(catalog.following())
+        stack.enter_context(context.traffic.sampling())
         yield uvicorn.Server(config)
 
 

@@ -15,17 +15,21 @@ _BINARY: Json = {"application/octet-stream": {}}
 _REFUSALS = {
     400: "The request cannot be read. The message names the row and the field.",
     401: "The token is missing or wrong.",
-    404: "There is no such model or version.",
+    403: "The request comes from a web page, and has no bearer token.",
+    404: "There is no such model or version, or the server takes no rows.",
     408: "The body took too long to arrive.",
     413: "The request is past a limit.",
     415: "The Content-Encoding is neither gzip nor deflate.",
-    503: "There is no model yet.",
+    422: "The Idempotency-Key came before with another body.",
+    429: "The backlog is full, and no row was taken.",
+    503: "There is no model yet, or the log cannot be written.",
 }
 _BODY_FAULTS = (400, 404, 408, 413, 415, 503)
 
 
 def document(name: str, *, needs_token: bool) -> Json:
-    paths = {"/predict": {"post": _predict()}, **_model_paths(name), **_server_paths()}
+    paths = {"/predict": {"post": _predict()}, "/learn": {"post": _learn()}}
+    paths |= _model_paths(name) | _server_paths()
     if needs_token:
         for path in paths.keys() - OPEN_PATHS:
             for operation in paths[path].values():
@@ -43,16 +47,28 @@ def document(name: str, *, needs_token: bool) -> Json:
 
 
 def _predict() -> Json:
-    rows = {"oneOf": [_named("Row"), _list(_named("Row"))]}
-    formats: Json = {"application/jsonl": {}, "application/vnd.apache.arrow.stream": {}}
     level = {**_NUMBER, "exclusiveMinimum": 0, "exclusiveMaximum": 1}
     return _operation("predict", "Predict rows.", _json(_named("Predictions")), *_BODY_FAULTS) | {
         "parameters": [
             _parameter("version", "query", _WHOLE, "A version other than the one being served."),
             _parameter("interval", "query", level, "Add a regression's intervals, at this level."),
         ],
-        "requestBody": {"required": True, "content": _json(rows) | formats},
+        "requestBody": _rows(),
     }
+
+
+def _learn() -> Json:
+    receipt = _json(_record(accepted=_WHOLE, optional={"duplicate": _FLAG}))
+    summary = "Take labelled rows, or labels by id. It needs --learn or --log."
+    key = _parameter("Idempotency-Key", "header", _TEXT, "A retry with the same key counts once.")
+    operation = _operation("learn", summary, receipt, *sorted([403, 422, 429, *_BODY_FAULTS]))
+    return operation | {"parameters": [key], "requestBody": _rows()}
+
+
+def _rows() -> Json:
+    rows = {"oneOf": [_named("Row"), _list(_named("Row"))]}
+    formats: Json = {"application/jsonl": {}, "application/vnd.apache.arrow.stream": {}}
+    return {"required": True, "content": _json(rows) | formats}
 
 
 def _model_paths(name: str) -> dict[str, Json]:
@@ -121,6 +137,7 @@ def _schemas() -> Json:
                 "intervals": _list(_list(_NUMBER) | {"minItems": 2, "maxItems": 2}),
                 "unknown_columns": _list(_TEXT),
                 "missing_columns": _list(_TEXT),
+                "recorded": _WHOLE,
             },
         ),
         "Tensor": _record(**tensor, optional={"data": _list({}), "parameters": size}),
@@ -145,7 +162,7 @@ def _schemas() -> Json:
             inputs=_list(_record(**tensor)),
             outputs=_list(_record(**tensor)),
         ),
-        "Error": _record(error=_TEXT),
+        "Error": _record(error=_TEXT, optional={"recorded": _WHOLE}),
     }
 
 
