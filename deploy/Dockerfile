@@ -1,10 +1,11 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t online-sqn:0.1.0 .
 FROM python:3.11-slim AS build
 WORKDIR /source
-COPY pyproject.toml README.md LICENSE ./
+COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY online_sqn online_sqn
 RUN python -m venv /opt/online-sqn \
-    && /opt/online-sqn/bin/pip install --no-cache-dir ".[confluent,registry,s3]"
+    && /opt/online-sqn/bin/pip install --no-cache-dir --constraint constraints.txt \
+        ".[confluent,registry,s3]"
 
 FROM python:3.11-slim
 COPY --from=build /opt/online-sqn /opt/online-sqn

@@ -1,6 +1,9 @@
 # docker compose -f deploy/compose.yaml up --build
 #
 # Status page http://localhost:8000, Grafana http://localhost:3000, Prometheus http://localhost:9090
+# The page takes any name, and the token as its password: "demo", unless ONLINE_SQN_TOKEN is set.
+#
+# app -> server's /predict and /learn -> topic -> learners -> store -> server
 name: online-sqn
 
 x-online-sqn: &online-sqn
@@ -13,6 +16,9 @@ x-online-sqn: &online-sqn
   tmpfs: [/tmp]
   cap_drop: [ALL]
 
+x-token: &token
+  ONLINE_SQN_TOKEN: ${ONLINE_SQN_TOKEN:-demo}
+
 x-learner: &learner
   <<: *online-sqn
   command:
@@ -20,6 +26,8 @@ x-learner: &learner
     - kafka://kafka:9092/rows
     - --store=/data/store
     - --target=y
+    - --join-on=id
+    - --label-wait=30s
     - --metrics-host=0.0.0.0
     - --metrics-port=9100
   volumes: ["store:/data"]
@@ -59,6 +67,7 @@ services:
     depends_on:
       kafka: {condition: service_healthy}
 
+  # Rows that already have their labels, as from another system.
   producer:
     <<: *online-sqn
     command: [produce, "generator:classification?rows=inf&rate=1000", "kafka://kafka:9092/rows"]
@@ -70,7 +79,18 @@ services:
 
   server:
     <<: *online-sqn
-    command: [serve, /data/store, --host=0.0.0.0, --port=8000, --workers=2]
+    command:
+      - serve
+      - /data/store
+      - --host=0.0.0.0
+      - --port=8000
+      - --workers=2
+      - --log=kafka://kafka:9092/rows
+      - --target=y
+      - --join-on=id
+    environment: *token
+    depends_on:
+      topic: {condition: service_completed_successfully}
     volumes: ["store:/data:ro"]
     ports: ["127.0.0.1:8000:8000"]
     healthcheck:
@@ -81,6 +101,14 @@ services:
         - from urllib.request import urlopen; urlopen("http://127.0.0.1:8000/v2/health/ready")
       interval: 10s
       start_period: 2m
+
+  # Asks for predictions, and reports most of their outcomes two seconds later.
+  app:
+    <<: *online-sqn
+    command: [demo, "--send-to=http://server:8000"]
+    environment: *token
+    depends_on:
+      server: {condition: service_healthy}
 
   prometheus:
     image: prom/prometheus:v3.5.0
