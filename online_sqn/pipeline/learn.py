@@ -69,7 +69,9 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
             "Give it in rows."
         )
     identity = store.identity() or uuid.uuid4().hex[:12]
-    if join := Join.of(store, job.join, options, job.run):
+    target = options.target or (known.target if known else None)
+    if join := Join.of(store, job.join, replace(options, target=target), job.run):
+        progress.join = join.stats
         job = job if known else replace(job, model=join.leaving_out_id(job.model))
 
     with ExitStack() as stack:

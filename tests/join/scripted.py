@@ -82,7 +82,7 @@ class Learner:
         self._plan = Plan(
             JoinSettings("id", wait, default, ("x",)),
             RecordReader("id", "y", None, (), ("x",)),
-            "records",
+            plan.pop("clock", "records"),
             end,
             memory_limit=self.stats.memory_limit,
             checks_partitioning=True,

@@ -215,3 +215,11 @@ def test_clicks_with_a_default_make_a_classifier_of_two_classes(tmp_path, store)
     learn(path, store, "--join-on=id", "--target=y", "--hidden=0", "--default-label=none")
     report = inspect(store)
     assert (report["rows"], sorted(report["classes"])) == (5000, ["click", "none"])
+
+
+@pytest.mark.parametrize(("label", "default"), [(True, "0"), (1, "false")])
+def test_a_default_label_that_would_be_a_class_of_its_own_is_refused(tmp_path, label, default):
+    records = [{"id": n, "x": n} for n in range(9)] + [{"id": 1, "y": label}]
+    flags = ["--join-on=id", "--target=y", f"--default-label={default}"]
+    path = write_lines(tmp_path / "log.jsonl", records)
+    assert "spelled as the labels are" in learn(path, tmp_path / "s", *flags, status=2).err

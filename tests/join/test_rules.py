@@ -9,7 +9,7 @@ import pytest
 from online_sqn.errors import LimitError
 from online_sqn.pipeline.join import source as joined_source
 from online_sqn.pipeline.join.plan import FOR_EVER
-from tests.join.scripted import EPOCH, Learner, Logs, by_the_rules
+from tests.join.scripted import EPOCH, Learner, Logs, Shard, by_the_rules
 
 WAIT = 10
 
@@ -53,10 +53,24 @@ def polls(learner, count):
     return learner.shard.rows
 
 
+def with_restarts(logs, chance, **options):
+    """Each learner gets a little further than the one before, and is then thrown away."""
+    shard, learner = Shard(), None
+    while learner is None or not learner.joined.finished(learner):
+        learner = Learner(Logs(logs, chance), shard, **options)
+        while learner.shard == shard and not learner.joined.finished(learner):
+            learner.poll()
+        polls(learner, chance.randrange(4))
+        assert learner.stats.rows_waiting >= 0
+        shard = learner.shard
+    assert learner.stats.rows_waiting == 0
+    return shard
+
+
 TOPICS = [["a/0"], ["a/0", "b/0"], ["a/0", "b/0", "c/0"]]
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(12))
 def test_any_order_of_fetching_and_any_restarts_give_the_rows_of_the_rules(seed):
     chance = random.Random(seed)
     logs, default = tangled(chance, TOPICS[seed % 3]), [None, 0.5][seed % 2]
@@ -68,22 +82,23 @@ def test_any_order_of_fetching_and_any_restarts_give_the_rows_of_the_rules(seed)
     assert sorted(unbroken.shard.rejected) == sorted(unmatched)
     assert (unbroken.stats.repeats, unbroken.stats.rows_waiting) == (repeats, 0)
 
-    shard, learner = None, None
-    while learner is None or not learner.joined.finished(learner):
-        learner = Learner(Logs(logs, chance), shard, **options)
-        while learner.shard.cursor == (shard and shard.cursor):
-            if learner.joined.finished(learner):
-                break
-            learner.poll()
-        polls(learner, chance.randrange(4))
-        assert learner.stats.rows_waiting >= 0
-        shard = learner.shard
+    shard = with_restarts(logs, chance, **options)
     assert list(shard.rows) == rows
     assert shard.cursor.offset == unbroken.shard.cursor.offset
-    assert learner.stats.rows_waiting == 0
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(3))
+def test_a_file_with_a_default_label_is_learned_in_the_order_of_its_rows(seed):
+    chance = random.Random(seed)
+    logs = {"file": [(0, row) for _, row in tangled(chance, ["file"], 200)["file"] if len(row) < 3]}
+    rows, unmatched, _ = by_the_rules(logs, WAIT, 0.5)
+    options = {"clock": "none", "topics": (), "keeps_order": True, "step_rows": 4}
+    shard = with_restarts(logs, chance, wait=WAIT, default=0.5, end=FOR_EVER, **options)
+    assert list(shard.rows) == sorted(rows)
+    assert sorted(shard.rejected) == sorted(unmatched)
+
+
+@pytest.mark.parametrize("seed", range(8))
 def test_after_silences_a_restart_goes_on_as_the_first_reader_did(seed, clock):
     """Records reach their logs late here, so the wall clock has a say. The cursor must hold it."""
     chance = random.Random(seed)

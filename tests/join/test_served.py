@@ -59,4 +59,5 @@ def test_a_classifier_is_scored_as_served_and_the_answer_is_no_feature(tmp_path,
     found = outcome.json["join"]["served"]
     assert found["accuracy"] == pytest.approx(metrics.accuracy_score(y, p > 0.5))
     assert found["log_loss"] == pytest.approx(metrics.log_loss(y, p))
+    assert found["roc_auc"] == pytest.approx(metrics.roc_auc_score(y, p), abs=0.002)
     assert "_served" not in outcome.err + json.dumps(inspect(store))

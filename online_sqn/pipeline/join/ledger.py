@@ -53,9 +53,9 @@ class JoinLedger:
         groups = [[f"{topic}/{number}" for topic in sorted(self._topics)] for number in numbers]
         if lacking := sorted({name for names in groups for name in names}.difference(partitions)):
             raise SourceError(
-                f"The topics are not partitioned alike: {lacking[0]} does not exist, or has gone "
-                "to another worker. A row and its label must meet in partitions of the same "
-                "number. Give the topics equal partition counts, and all workers the same topics."
+                f"The topics are not partitioned alike: there is no {lacking[0]}. A row and its "
+                "label must meet in partitions of the same number, so give the topics equal "
+                "partition counts."
             )
         return groups
 

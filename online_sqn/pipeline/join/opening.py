@@ -10,12 +10,16 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
+
 from online_sqn.batch import Batch
 from online_sqn.errors import DataError, OptionError
+from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.schema import clip, find_column
 from online_sqn.features.spec import Spec
 from online_sqn.formats.options import ReadOptions
 from online_sqn.monitoring.join_stats import JoinStats
+from online_sqn.pipeline.join.partitioning import require_equal_counts
 from online_sqn.pipeline.join.plan import FOR_EVER, Plan, quiet_seconds
 from online_sqn.pipeline.join.preview import Preview, guess_features
 from online_sqn.pipeline.join.settings import JoinSettings, record, settings_for
@@ -29,6 +33,8 @@ from online_sqn.sources.opening import SourceOptions, is_topic, open_source
 from online_sqn.store.store import Store
 
 log = logging.getLogger(__name__)
+
+_BOOLEANS = frozenset({"true", "false"})
 
 
 class Join:
@@ -77,6 +83,8 @@ class Join:
             log.warning("A file has no record time, so its rows wait to its end, not --label-wait.")
         with ExitStack() as stack:
             source = given or stack.enter_context(self._open(self._reading, resumes=True))
+            if len(self._topics) > 1:
+                require_equal_counts(source)
             yield JoinedSource(source, self, self.stats)
 
     def settle(self, spec: Spec) -> None:
@@ -135,6 +143,8 @@ class Join:
             self.stats.memory_limit,
             self._classifies,
             checks_partitioning=self._run.max_rejected < 1,
+            # Otherwise a file's clicks would all be learned before the first row without one.
+            keeps_order=self._clock == "none" and self._settings.default_label is not None,
         )
 
     def head(self, source: Source, rows: int, give_up: Callable[[int], bool]) -> Batch:
@@ -157,7 +167,19 @@ class Join:
                 f'No label has come: no record holds the target "{clip(self._reader.target)}". '
                 "Check --target, and that the source or --labels names the labels."
             )
+        self._check_spelling_of_default(head)
         return head
+
+    def _check_spelling_of_default(self, head: Batch) -> None:
+        """0 beside false would be a class of its own."""
+        default, cells = self._settings.default_label, Cells.of(head, self._reader.target)
+        in_words = not _BOOLEANS.isdisjoint([default, *cells.distinct_texts()[0]])
+        in_numbers = isinstance(default, float) or not np.isnan(cells.numbers).all()
+        if default is not None and in_words and in_numbers:
+            raise OptionError(
+                "--default-label must be spelled as the labels are: true or false where they are "
+                "booleans, and a number where they are numbers."
+            )
 
     def survey(self, rows: int) -> Batch | None:
         if self._clock != "none":

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
 from itertools import islice
 
 from online_sqn.errors import OptionError, SourceError
 from online_sqn.features.columns.schema import clip
 from online_sqn.pipeline.join.shard.records import Records
+from online_sqn.sources.base import Source
 
 _SAMPLED_IDS = 4_096
 _MOST_IDS = 100_000
@@ -17,7 +17,10 @@ _ENOUGH_MISPLACED = 10
 _MISPLACED_SHARE = 0.1
 
 
-def require_equal_counts(counts: Mapping[str, int]) -> None:
+def require_equal_counts(source: Source) -> None:
+    from online_sqn.sources.kafka import KafkaSource
+
+    counts = source.partition_counts() if isinstance(source, KafkaSource) else {}
     if len(set(counts.values())) > 1:
         listed = " and ".join(f'"{topic}" has {count}' for topic, count in sorted(counts.items()))
         raise OptionError(

@@ -28,6 +28,8 @@ class Plan:
     classifies: bool | None
     """None until the warm-up has ended."""
     checks_partitioning: bool
+    keeps_order: bool = False
+    """Whether joined rows stay until their wait ends, and so go out among the defaulted ones."""
 
     @property
     def wait(self) -> int:

@@ -86,7 +86,7 @@ class _Trial:
 
 class Preview:
     def __init__(self, plan: Plan, shown: JoinStats) -> None:
-        self._plan, self._shown = plan, shown
+        self._plan, self._shown = replace(plan, keeps_order=False), shown
         self._stats = JoinStats(shown.label_wait, shown.memory_limit)
 
     @property

@@ -14,13 +14,13 @@ from online_sqn.batch import Texts
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.labels import as_read, label_text, read_label
 from online_sqn.monitoring.join_stats import JoinStats
+from online_sqn.monitoring.positive_class import positive_index
+from online_sqn.pipeline.scoring.row_errors import log_loss, regression_errors
 from online_sqn.store.history import Tally
+from online_sqn.store.score_histogram import ScoreHistogram
 
 SERVED = "_served"
 """The column in which a server records its answer, as JSON text."""
-
-_RECENT_HALF_LIFE_ROWS = 2_000
-_LEAST_PROBABILITY = 1e-15
 
 
 class _Answer(msgspec.Struct, gc=False):
@@ -49,8 +49,9 @@ class ServedQuality:
         }
         tally = (self._score_classes if self._classifies else self._score_numbers)(answers, targets)
         if tally.rows:
-            stats, decay = self._stats, 0.5 ** (tally.rows / _RECENT_HALF_LIFE_ROWS)
+            stats = self._stats
             stats.served = stats.served.plus(tally)
+            decay = 0.5 ** (tally.rows / stats.served.recent_rows(self._classifies))
             stats.served_recent = stats.served_recent.plus(tally, decay)
             stats.served_version = max(answer.version or 0 for answer in answers.values()) or None
 
@@ -62,28 +63,54 @@ class ServedQuality:
         if not len(truth := truth[usable]):
             return Tally()
         self._sum, self._count = self._sum + float(truth.sum()), self._count + len(truth)
-        own, naive = np.abs(predicted[usable] - truth), np.abs(self._sum / self._count - truth)
-        return Tally(len(truth), *(float(t.sum()) for t in (own, own**2, naive, naive**2)))
+        own = regression_errors(predicted[usable], truth)
+        naive = regression_errors(self._sum / self._count, truth)
+        return Tally(
+            rows=len(truth),
+            error=float(own.error.sum()),
+            loss=float(own.loss.sum()),
+            baseline_error=float(naive.error.sum()),
+            baseline_loss=float(naive.loss.sum()),
+        )
 
     def _score_classes(self, answers: dict[int, _Answer], targets: Cells) -> Tally:
         texts = targets.as_categories().to_pylist()
         labels = {text: read_label(text) for text in set(texts) if text}
-        counts: Counter[Hashable] = Counter()
-        errors, loss = 0, 0.0
-        for row, answer in answers.items():
-            label = labels.get(texts[row])
-            if label is None or not answer.probabilities:
-                continue
-            if label in self._classes or len(self._classes) + len(counts) <= 2 * limits.CLASSES:
-                counts[label] += 1
-                errors += as_read(answer.prediction) != label
-                loss += _log_loss(answer.probabilities.get(label_text(label), 0.0))
-        if not counts:
+        scored = [
+            (labels[texts[row]], answer.prediction, answer.probabilities)
+            for row, answer in answers.items()
+            if texts[row] and answer.probabilities
+        ]
+        if not scored:
             return Tally()
+        counts = Counter(label for label, _, _ in scored)
         self._classes += counts
-        total, majority = self._classes.total(), self._classes.most_common(1)[0][0]
-        naive_loss = sum(n * _log_loss(self._classes[label] / total) for label, n in counts.items())
-        return Tally(counts.total(), errors, loss, counts.total() - counts[majority], naive_loss)
+        shares = np.array([self._classes[label] for label in counts]) / self._classes.total()
+        majority = self._classes.most_common(1)[0][0]
+        given = np.array([odds.get(label_text(label), 0.0) for label, _, odds in scored])
+        return Tally(
+            rows=len(scored),
+            error=sum(as_read(predicted) != label for label, predicted, _ in scored),
+            loss=float(log_loss(given).sum()),
+            baseline_error=len(scored) - counts[majority],
+            baseline_loss=float(log_loss(shares) @ list(counts.values())),
+            histogram=_histogram([(label, odds) for label, _, odds in scored]),
+        )
+
+
+def _histogram(scored: list[tuple[Hashable, dict[str, float]]]) -> ScoreHistogram | None:
+    """Of the rows that a model of two classes answered."""
+    pairs = {tuple(odds) for _, odds in scored if len(odds) == 2}
+    positives = {pair: pair[positive_index(list(map(read_label, pair))) or 0] for pair in pairs}
+    found = [
+        (odds[positive], label_text(label) == positive)
+        for label, odds in scored
+        if (positive := positives.get(tuple(odds))) is not None
+    ]
+    if not found:
+        return None
+    shares, is_positive = map(np.array, zip(*found, strict=True))
+    return ScoreHistogram.of(log_loss(1 - shares) - log_loss(shares), is_positive)
 
 
 def _read(text: str) -> _Answer:
@@ -91,7 +118,3 @@ def _read(text: str) -> _Answer:
         return _decode(text)
     except (msgspec.DecodeError, RecursionError):
         return _Answer()
-
-
-def _log_loss(probability: float) -> float:
-    return -math.log(min(max(probability, _LEAST_PROBABILITY), 1))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +13,17 @@ from online_sqn.features.columns.cells import Cells
 
 
 def select(batch: Batch, columns: Collection[str]) -> Batch:
-    indices = [at for at, name in enumerate(batch.names) if name in columns]
-    texts = {name: column for name, column in batch.texts.items() if name in columns}
+    """Those of the columns that the batch has, none of them sparse."""
+    return _keeping(replace(batch.with_dense(columns), sparse=None), columns.__contains__)
+
+
+def without(batch: Batch, columns: Collection[str]) -> Batch:
+    return _keeping(batch.with_dense(columns), lambda name: name not in columns)
+
+
+def _keeping(batch: Batch, is_kept: Callable[[str], bool]) -> Batch:
+    indices = [at for at, name in enumerate(batch.names) if is_kept(name)]
+    texts = {name: column for name, column in batch.texts.items() if is_kept(name)}
     if len(indices) == len(batch.names):
         return replace(batch, texts=texts)
     return replace(
@@ -26,16 +35,12 @@ def select(batch: Batch, columns: Collection[str]) -> Batch:
     )
 
 
-def without(batch: Batch, columns: Collection[str | None]) -> Batch:
-    return select(batch, set(batch.columns).difference(columns))
-
-
 def without_absent_columns(batch: Batch) -> Batch:
     """Rows that came in one batch with labels have the labels' columns, absent throughout."""
     if batch.absent is None:
         return batch
     absent = np.flatnonzero(batch.absent.all(axis=0))
-    batch = without(batch, [batch.names[at] for at in absent])
+    batch = without(batch, {batch.names[at] for at in absent})
     return batch if batch.absent is not None and batch.absent.any() else replace(batch, absent=None)
 
 
@@ -59,4 +64,8 @@ def has_value(cells: Cells) -> NDArray[np.bool_]:
 def size_of(batch: Batch) -> int:
     """The bytes that it holds."""
     arrays = (batch.numbers, batch.absent, batch.positions, *batch.texts.values())
-    return sum(array.nbytes for array in arrays if array is not None)
+    size: int = sum(array.nbytes for array in arrays if array is not None)
+    if batch.sparse is not None:
+        matrix = batch.sparse.matrix
+        size += matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
+    return size

@@ -48,7 +48,9 @@ class Output:
         targets = Cells.of(labels, self.reader.target)
         if SERVED in rows.texts and self.quality is not None:
             self.quality.score(rows.texts[SERVED], targets)
-        rows = without(rows, [name for name in rows.columns if name.partition(".")[0] == SERVED])
+        rows = without(
+            rows, [name for name in rows.dense_columns if name.partition(".")[0] == SERVED]
+        )
         if (weight := self.reader.weight) and (given := find_column(weight, labels.columns)):
             own = find_column(weight, rows.columns) or weight
             rows = with_column(rows, own, _either(Cells.of(labels, given), Cells.of(rows, own)))

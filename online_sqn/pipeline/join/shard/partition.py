@@ -112,11 +112,13 @@ class PartitionJoin:
             quiet = min(each.quiet_seconds for each in self.inputs) - self._patience
             moment = max(each.last.time for each in self.inputs) + round(1000 * quiet)
         window = self.window
-        due = window.waiting_between(window.unexpired, window.overdue(moment))
-        if not len(due):
+        start, stop, most = window.unexpired, window.overdue(moment), self._plan.step_rows
+        due = [window.flagged(flag, start, stop)[:most] for flag in ("waits", "is_paired")]
+        if not len(first := np.sort(np.concatenate(due))[:most]):
             return False
-        stop = window.end_of_message(int(due[: self._plan.step_rows][-1]))
-        self._emit(due[:0], due[:0], self._expire(stop))
+        stop = window.end_of_message(int(first[-1]))
+        paired = window.flagged("is_paired", start, stop)
+        self._emit(paired, window.field("label", paired), self._expire(stop))
         self._tidy()
         return True
 
@@ -132,8 +134,10 @@ class PartitionJoin:
         defaults = self._plan.settings.default_label is not None
         decided = window.add(block, closed=has_expired & (block.roles == ROW) & defaults)
 
-        completed_at = np.maximum(decided.rows, decided.labels)
-        fresh = is_new[completed_at - first]
+        stays = (decided.rows != decided.labels) & self._plan.keeps_order
+        is_new_pair = is_new[np.maximum(decided.rows, decided.labels) - first]
+        fresh = np.where(stays, ~self._had_expired(decided.rows), is_new_pair)
+        window.pair(decided.rows[fresh & stays], decided.labels[fresh & stays])
         stray = np.sort(decided.stray_labels[is_new[decided.stray_labels - first]])
         waiting_rows = decided.waiting[window.field("role", decided.waiting) == ROW]
         waiting_labels = np.setdiff1d(decided.waiting, waiting_rows, assume_unique=True)
@@ -154,13 +158,16 @@ class PartitionJoin:
         stats.repeats += int(np.count_nonzero(is_new[decided.repeats - first]))
         if len(times := block.times[block.roles & LABEL > 0]):
             self._output.saw_label(None if self._plan.clock == "none" else int(times[-1]))
-        return decided.rows[fresh], decided.labels[fresh]
+        return decided.rows[fresh & ~stays], decided.labels[fresh & ~stays]
+
+    def _had_expired(self, numbers: Integers) -> NDArray[np.bool_]:
+        """Whether each record's wait had ended by the saved cursor."""
+        expired: Integers = self._saved_expired[self.window.field("input", numbers)]
+        return self.window.field("ordinal", numbers) < expired
 
     def _unexpired(self, numbers: Integers) -> Integers:
-        window = self.window
-        ordinals, inputs = window.field("ordinal", numbers), window.field("input", numbers)
-        is_unexpired = (numbers >= window.unexpired) & (ordinals >= self._saved_expired[inputs])
-        return numbers[np.flatnonzero(is_unexpired)]
+        has_expired = (numbers < self.window.unexpired) | self._had_expired(numbers)
+        return numbers[np.flatnonzero(~has_expired)]
 
     def _expire(self, stop: int) -> Integers:
         """End the waits of records before `stop`. Returns the rows that take the default label.
@@ -171,7 +178,7 @@ class PartitionJoin:
         window = self.window
         if stop <= window.unexpired:
             return np.empty(0, np.int64)
-        due = self._unexpired(window.waiting_between(window.unexpired, stop))
+        due = self._unexpired(window.flagged("waits", window.unexpired, stop))
         passed = np.arange(window.unexpired, stop)
         inputs, ordinals = window.field("input", passed), window.field("ordinal", passed)
         for index, input in enumerate(self.inputs):
@@ -199,11 +206,12 @@ class PartitionJoin:
             output.count_delays((window.field("time", labels) - window.field("time", rows))[paired])
         deadlines = window.first_after(window.field("time", defaulted) + self._plan.wait)
         turns = np.concatenate([2 * np.maximum(rows, labels), 2 * deadlines - 1])
-        order = np.argsort(turns, kind="stable")
+        numbers = np.concatenate([rows, defaulted])
+        order = np.argsort(numbers if self._plan.keeps_order else turns, kind="stable")
         targets = [self._labels.take(labels)] if len(labels) else []
         if default is not None and len(defaulted):
             targets.append(output.default_labels(default, len(defaulted)))
-        numbers = np.concatenate([rows, defaulted])[order]
+        numbers = numbers[order]
         times = window.field("time", numbers) * (0.001 if is_timed else np.nan)
         ids = window.field("id", numbers).tolist()
         output.add_rows(self._rows.take(numbers), concatenate(targets).take(order), times, ids)

@@ -17,7 +17,13 @@ from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import clip, find_column, listing, loosely
 from online_sqn.pipeline.join.served import SERVED
-from online_sqn.pipeline.join.shard.columns import has_value, select, with_column, without
+from online_sqn.pipeline.join.shard.columns import (
+    has_value,
+    select,
+    with_column,
+    without,
+    without_absent_columns,
+)
 from online_sqn.sources.base import Chunk
 
 Ids: TypeAlias = Any
@@ -59,9 +65,10 @@ class RecordReader:
             find_column(name, batch.columns) if name else None
             for name in (self.id_column, self.target, self.weight)
         )
-        cells = Cells.of(blank(select(batch, [target or ""]), self.missing), target)
-        labels = with_column(select(batch, [weight or ""]), self.target, cells)
-        features = without(batch, [id_column, target])
+        batch = batch.with_dense(list(filter(None, (id_column, target, weight))))
+        cells = Cells.of(blank(select(batch, [target] if target else []), self.missing), target)
+        labels = with_column(select(batch, [weight] if weight else []), self.target, cells)
+        features = without(batch, list(filter(None, (id_column, target))))
         ids, has_target = _read_ids(Cells.of(batch, id_column), chunk), has_value(cells)
         has_id = ids.is_valid().to_numpy(zero_copy_only=False)
 
@@ -84,21 +91,22 @@ class RecordReader:
         labelled = has_value(Cells.of(batch, find_column(self.target, batch.columns)))
         rows = batch if labelled.all() else batch.take(np.flatnonzero(~labelled))
         reserved = {loosely(name or "") for name in (self.id_column, self.target, self.weight)}
-        return tuple(
-            name
-            for name in rows.columns
-            if loosely(name) not in {*reserved, SERVED} and not Cells.of(rows, name).absent.all()
-        )
+        columns = without_absent_columns(rows).columns
+        return tuple(name for name in columns if loosely(name) not in {*reserved, SERVED})
 
     @cached_property
     def _loose_features(self) -> frozenset[str]:
         return frozenset(map(loosely, self.features))
 
     def _count_features(self, batch: Batch) -> NDArray[Any]:
-        known = select(batch, {n for n in batch.columns if loosely(n) in self._loose_features})
+        dense = batch.dense_columns
+        known = select(batch, {name for name in dense if loosely(name) in self._loose_features})
         counts: NDArray[Any] = (known.numbers == known.numbers).sum(axis=1)
         for texts in known.texts.values():
             counts += texts.is_valid().to_numpy(zero_copy_only=False)
+        if batch.sparse is not None:
+            # A sparse vector stands for all of its columns.
+            counts += (np.diff(batch.sparse.matrix.indptr) > 0) * (len(self.features) + 1)
         return counts
 
     def _fault(self, batch: Batch, row: int, role: int, only_labels: bool) -> Fault:

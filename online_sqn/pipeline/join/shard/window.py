@@ -30,6 +30,8 @@ _FIELDS = {
     "id": object,
     "opener": np.int64,  # The number of the record that opened its match.
     "waits": bool,
+    "is_paired": bool,  # A row that has its label, and stays until its wait ends.
+    "label": np.int64,  # The number of that label.
     "saw_label": bool,  # Whether its match has seen a label, this record included.
     "is_latest": bool,  # Of the records with its id.
 }
@@ -158,9 +160,14 @@ class Window:
         """The number of the first record whose wait has not ended by then."""
         return max(self.unexpired, int(self.first_after(clock - self._wait - 1)))
 
-    def waiting_between(self, start: int, stop: int) -> Integers:
-        waits = self._arrays["waits"][start - self._origin : stop - self._origin]
-        return start + np.flatnonzero(waits)
+    def flagged(self, flag: str, start: int, stop: int) -> Integers:
+        return start + np.flatnonzero(
+            self._arrays[flag][start - self._origin : stop - self._origin]
+        )
+
+    def pair(self, rows: Integers, labels: Integers) -> None:
+        self._arrays["is_paired"][rows - self._origin] = True
+        self._arrays["label"][rows - self._origin] = labels
 
     def end_of_message(self, number: int) -> int:
         """The number after the last record that shares this one's ordinal."""
@@ -178,7 +185,7 @@ class Window:
         if not self._latest:
             self.start = self.unexpired = self.end
         stop = min(self.unexpired, int(self.first_after(clock - self._wait - 1)))
-        waited = self.waiting_between(self.start, stop)
+        waited = self.flagged("waits", self.start, stop)
         part = slice(self.start - self._origin, stop - self._origin)
         ids, self.start = self._arrays["id"][part], stop
         deque(map(self._latest.pop, ids[self._arrays["is_latest"][part]].tolist()), maxlen=0)
