@@ -23,12 +23,13 @@ class Retention:
         versions = list(store.versions())
         old = [version for version in versions if version <= latest.version][: -self._keep]
         pinned = store.remove(*old)
-        kept = set(versions).difference(old) | (set() if pinned is None else {pinned})
+        # A listing that lags, as NFS's can, may lack the version that has just been published.
+        kept = {*versions, latest.version}.difference(old) | (set() if pinned is None else {pinned})
         self._files = {version: self._named_by(version) for version in sorted(kept)}
         needed = set().union(*self._files.values())
         winners = (ShardName.of(k, latest.epoch, v.cursors) for k, v in latest.shards.items())
         reached = {name.key_hash: name.reach for name in winners}
-        for file in store.blobs.sizes("shards").keys() - needed:
+        for file in sorted(store.blobs.sizes("shards").keys() - needed):
             if (name := ShardName.parse(file)) is None:
                 continue
             # A shard that is further than the published one may be about to be published.

@@ -8,6 +8,7 @@ import pytest
 
 from online_sqn import load
 from online_sqn.store.media.folder import FolderBlobs
+from online_sqn.store.retention import Retention
 from online_sqn.store.store import Store
 from tests.support.cli import learn
 
@@ -76,3 +77,12 @@ def test_a_pin_survives_a_worker_that_dies_having_deleted_its_version(tmp_path, 
     assert list(Store(tmp_path).versions()) == [2, 3]
     learn(rows(500), tmp_path, *OPTIONS)
     assert (list(Store(tmp_path).versions()), load(tmp_path).n_rows) == ([1, 4, 5], 100)
+
+
+def test_a_listing_that_lags_does_not_cost_the_newest_version_its_shards(tmp_path, monkeypatch):
+    learn(rows(200), tmp_path, *OPTIONS)
+    store = Store(tmp_path)
+    newest = store.newest()
+    monkeypatch.setattr(store, "versions", lambda: {1: 0})
+    Retention(store, keep=2).apply(newest)
+    assert all(map(store.has, newest.shards.values()))
