@@ -1,0 +1,1 @@
+"""A seeded simulation of workers, a log and a store. Run it with `python -m tests.simulation`."""

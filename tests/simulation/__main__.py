@@ -1,0 +1,35 @@
+"""python -m tests.simulation [--schedules 10000] [--first 0] [--trace]"""
+
+import argparse
+import sys
+import time
+import traceback
+from collections import Counter
+
+from tests.simulation.schedule import Schedule
+
+
+def main():
+    parser = argparse.ArgumentParser(description="Run seeded schedules of faults.")
+    parser.add_argument("--schedules", type=int, default=10_000)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--trace", action="store_true", help="print each step of a failure")
+    options = parser.parse_args()
+    events, failed = Counter(), []
+    for seed in range(options.first, options.first + options.schedules):
+        schedule = Schedule(seed)
+        try:
+            events += schedule.run().events
+        except Exception as error:
+            failed.append(seed)
+            if options.trace:
+                print(*schedule.scheduler.trace, traceback.format_exc(), sep="\n")
+            print(f"Seed {seed}: {error!r}", flush=True)
+    print(
+        f"{options.schedules:,} schedules, {len(failed)} failed, {time.process_time():.0f} CPU s."
+    )
+    print(", ".join(f"{name}: {count:,}" for name, count in sorted(events.items())))
+    sys.exit(bool(failed))
+
+
+main()
