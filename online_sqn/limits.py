@@ -8,6 +8,9 @@ DECOMPRESSED_BYTES = 256 * 2**20
 
 NESTING = 64
 COLUMNS = 20_000
+SPARSE_COLUMNS = 2**22
+"""Attributes that a sparse ARFF file may declare."""
+
 CLASSES = 1_000
 
 WIDTH = 16_384
@@ -34,6 +37,14 @@ JSON_VALUES = 2**23
 
 EXPANSION = 400
 """Times its stored size: of any Arrow message, and of a file past DECOMPRESSED_BYTES."""
+
+AVRO_RECORD_BYTES = 4 * 2**20
+"""Each byte can become a Python object."""
+
+PART_FILES = 100_000
+
+WORKBOOK_BYTES = 2**31
+"""The memory of the process that loads a sheet."""
 
 QUOTED_BYTES = 2**20
 """A CSV row that spans lines. Past this, its opening quote is taken for a stray one."""

@@ -26,6 +26,13 @@ _MISSING_IN_ANY_CASE = frozenset(
 _MISSING = frozenset({"NA", "na", "NaN", "nan", "NAN", "NaT", "\\N"})
 _INFINITIES = {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity")}
 
+MAYBE_CLASSES = ("-", "NA", "na", "--", "–", "—", ".", "N/A", "n/a", "?", "null", "NULL", "Null")
+"""Spellings of a missing value that could also name a class."""
+# Such a cell is a NaN whose low bits say how it was spelled, as R's NA is. A warning can then
+# quote it from any format, and nothing between the decoder and the warning need carry the text.
+_TAGS = np.uint64(0x7FF8_0000_0005_1000) + np.arange(len(MAYBE_CLASSES), dtype=np.uint64)
+_TAGGED_NAN = dict(zip(MAYBE_CLASSES, _TAGS.view(np.float64).tolist(), strict=True))
+
 _PADDING = " \t\n\r\f\v\0\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
 _ACCOUNTING_ZERO = re.compile(rf"{CURRENCY} *-|- *{CURRENCY}")
 # The spellings that Arrow can convert in bulk, to the same value as `parse_number`.
@@ -47,10 +54,11 @@ class CellRules:
     def __init__(self, options: ReadOptions, marks: str, literal: bool) -> None:
         self.marks = marks
         self.literal = literal
+        self.not_na = frozenset(map(trim, options.not_na))
         self._kept = frozenset(trim(name).casefold() for name in options.keep_text)
 
     def kept(self, names: Sequence[str]) -> list[int]:
-        """The places of the columns that are delivered as written."""
+        """The indices of the columns that are delivered as written."""
         if not self._kept:
             return []
         return [at for at, name in enumerate(names) if name.casefold() in self._kept]
@@ -62,7 +70,7 @@ class CellRules:
         text = trim(text)
         lower = text.lower()
         if text in _MISSING or lower in _MISSING_IN_ANY_CASE:
-            return math.nan
+            return text if text in self.not_na else _TAGGED_NAN.get(text, math.nan)
         if lower in ("true", "false"):
             return lower
         if _ACCOUNTING_ZERO.fullmatch(text):
@@ -103,6 +111,12 @@ class CellRules:
 @lru_cache(maxsize=64)
 def rules_for(options: ReadOptions, literal: bool = False, marks: str = ".") -> CellRules:
     return CellRules(options, options.decimal or marks, literal)
+
+
+def spelling_indices(numbers: NDArray[Any]) -> NDArray[np.intp]:
+    """For each cell its index in MAYBE_CLASSES, or -1 if it was not spelled so."""
+    tags = numbers.astype(np.float64, copy=False).view(np.uint64) - _TAGS[0]
+    return np.where(tags < len(_TAGS), tags.astype(np.intp), -1)
 
 
 def text_array(texts: Sequence[str | None]) -> Texts:

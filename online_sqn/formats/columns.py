@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason, SparseColumns, Texts, concatenate
 from online_sqn.errors import DataError, LimitError
+from online_sqn.formats.cells import spelling_indices
 
 RAW_BYTES = 16_384
 """How much of an unreadable line or message its fault keeps."""
@@ -40,6 +41,11 @@ def check_width(columns: int) -> None:
             f"there are {columns:,} columns or more, and the limit is {limits.COLUMNS:,}. "
             "Send fewer columns."
         )
+
+
+def stays_sparse(columns: int, rows: int, values: int) -> bool:
+    """Whether rows that list only their non-zero `values` are better not made dense."""
+    return False
 
 
 def overfull_rows(sparse: SparseColumns) -> dict[int, Fault]:
@@ -111,6 +117,7 @@ def build(
             for at, name in enumerate(names)
             if name not in texts
             or not np.isnan(numbers[:, at]).all()
+            or (spelling_indices(numbers[:, at]) >= 0).any()
             or (absent is not None and absent[:, at].any())
         ]
         names, numbers = tuple(names[at] for at in needed), numbers[:, needed]

@@ -27,6 +27,14 @@ FORMATS = {
     "arrow": FileFormat("arrow.file:read_arrow", start=rb"\xff\xff\xff\xff|ARROW1"),
     "npy": FileFormat("files.array_file:read_arrays", start=rb"\x93NUM"),
     "idx": FileFormat("files.array_file:read_arrays", start=rb"\0\0[\x08\x09\x0b-\x0e][\x01-\x08]"),
+    "avro": FileFormat("files.avro:read_avro", start=rb"Obj\x01"),
+    "excel": FileFormat("files.workbook:read_workbook", start=rb"PK\x03\x04|\xd0\xcf\x11\xe0"),
+    "arff": FileFormat(
+        "files.arff:read_arff",
+        "line",
+        start=rb"(?i)(?:%[^\n]*+\s++)*+@(?:relation|attribute)\s",
+        suffixes=(".arff",),
+    ),
     "libsvm": FileFormat(
         "files.libsvm:read_libsvm",
         "line",

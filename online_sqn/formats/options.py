@@ -27,10 +27,17 @@ class ReadOptions:
     schema_registry: str | None = field(default=None, repr=False)
     """A URL, which may hold a password."""
     skip_lines: int | None = None
-    """Lines above a CSV table."""
+    """Lines above a CSV table, or rows above the table in a sheet."""
+    sheet: str | None = None
+    """A workbook's sheet, by its name or its number from 1."""
+    not_na: tuple[str, ...] = ()
+    """Spellings such as NA that are real values here, and not missing ones."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "keep_text", tuple(self.keep_text))
+        object.__setattr__(self, "not_na", tuple(self.not_na))
+        if not all(map(str.strip, self.not_na)):
+            raise OptionError("--not-na needs a text. An empty cell is always missing.")
         if self.format is not None and self.format not in FORMATS:
             raise OptionError(
                 f'--input-format "{self.format}" is unknown. Choose from {", ".join(FORMATS)}.'

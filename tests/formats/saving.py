@@ -1,13 +1,17 @@
 """One table, as the usual tools save it."""
 
+import datetime as dt
 import io
 import json
 import zipfile
 
+import fastavro
 import numpy as np
+import openpyxl
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import zstandard
 
 
 def _rows():
@@ -62,6 +66,69 @@ def _polars():
     )
 
 
+def workbook(merged=(), **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+        for cells in merged:
+            sheet.merge_cells(cells)
+    return saved(book.save)
+
+
+def avro(fields, records, **options):
+    fields = [{"name": name, "type": kind} for name, kind in fields.items()]
+    schema = {"type": "record", "name": "Row", "fields": fields}
+    return saved(lambda file: fastavro.writer(file, schema, records, **options))
+
+
+def zstandard_avro(fields, count, block):
+    """fastavro needs a further package to write this codec."""
+    file = io.BytesIO(header := avro(fields, []).replace(b"\x08null", b"\x12zstandard"))
+    file.seek(0, 2)
+    fastavro.schemaless_writer(file, "long", count)
+    fastavro.schemaless_writer(file, "bytes", zstandard.compress(block, 1))
+    return file.getvalue() + header[-16:]
+
+
+def arff(attributes, rows, sparse=False):
+    """As Weka writes it. A sparse row leaves out zeros and the first of the nominal values."""
+
+    def spelled(cell):
+        if isinstance(cell, str):
+            return "'{}'".format(cell.translate({39: "\\'", 92: "\\\\", 10: "\\n", 37: "\\%"}))
+        return "?" if cell is None else repr(cell)
+
+    lines, defaults = ["% A comment, with commas", "", "@RELATION 'a table'"], []
+    for name, kind in attributes.items():
+        is_nominal = not isinstance(kind, str)
+        declared = f"{{{', '.join(map(spelled, kind))}}}" if is_nominal else kind
+        lines.append(f"@attribute {spelled(name)}\t{declared}")
+        defaults.append(kind[0] if is_nominal else 0)
+    lines.append("@data")
+    for row in rows:
+        given = [f"{at} {spelled(cell)}" for at, cell in enumerate(row) if cell != defaults[at]]
+        lines.append(f"{{{', '.join(given)}}}" if sparse else ",".join(map(spelled, row)))
+    return "\n".join(lines).encode()
+
+
+def _dated():
+    return [record | {"sold": dt.date.fromisoformat(record["sold"])} for record in RECORDS]
+
+
+def _arff(sparse):
+    kinds = {"city": sorted({*FRAME.city}), "garden": ["true", "false"], "sold": "date yyyy-MM-dd"}
+    return arff(dict.fromkeys(FRAME, "numeric") | kinds, map(dict.values, ROWS), sparse)
+
+
+_AVRO_FIELDS = {"area": "double", "rooms": ["null", "double"], "city": "string"} | {
+    "garden": "boolean",
+    "sold": {"type": "int", "logicalType": "date"},
+    "price": "double",
+}
+
 FORMS = {
     "pandas.csv": lambda: FRAME.to_csv().encode(),
     "german.csv": lambda: FRAME.to_csv(sep=";", decimal=",", index=False).encode("cp1252"),
@@ -88,5 +155,13 @@ FORMS = {
     "polars.arrow": lambda: saved(_polars().write_ipc),
     "stream.arrow": lambda: arrow_stream(TABLE, 50, compression="zstd"),
     "polars.arrows": lambda: saved(_polars().write_ipc_stream),
+    "report.xlsx": lambda: workbook(
+        merged=["B1:G1"],
+        Sales=[[None, "Sales, 2024"], [], [None, *FRAME], *([None, *r.values()] for r in _dated())],
+    ),
+    "pandas.xlsx": lambda: saved(FRAME.to_excel),
+    "dense.arff": lambda: _arff(sparse=False),
+    "sparse.arff": lambda: _arff(sparse=True),
+    "blocks.avro": lambda: avro(_AVRO_FIELDS, _dated(), codec="deflate", sync_interval=500),
     "records.npy": lambda: saved(lambda file: np.save(file, _structured())),
 }

@@ -3,16 +3,23 @@ import datetime as dt
 import gzip
 import lzma
 import os
+import pickle
 import queue
+import sqlite3
 import struct
+import tarfile
 import threading
 from decimal import Decimal
 
+import h5py
+import lz4.frame
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import scipy.io
 import zstandard
+from pyarrow import orc
 from sklearn.datasets import dump_svmlight_file
 
 from online_sqn.errors import DataError, OptionError, SourceError
@@ -20,7 +27,7 @@ from online_sqn.formats.files.readers import default_target, position_unit, read
 from online_sqn.formats.options import ReadOptions
 from online_sqn.formats.records import from_records
 from tests.formats.reading import read_path, rows_of
-from tests.formats.saving import FORMS, ROWS, saved, zipped
+from tests.formats.saving import FORMS, FRAME, ROWS, TABLE, saved, zipped
 from tests.support.needs import shared_data
 
 COMPRESSORS = [gzip.compress, bz2.compress, lzma.compress, zstandard.compress, zipped]
@@ -66,7 +73,9 @@ def test_a_truncated_archive_is_an_error(read, compress):
         read(whole[: len(whole) // 2])
 
 
-@pytest.mark.parametrize("form", ["pandas.parquet", "pandas.feather", "stream.arrow", "rows.json"])
+@pytest.mark.parametrize(
+    "form", ["pandas.parquet", "pandas.feather", "stream.arrow", "rows.json", "blocks.avro"]
+)
 def test_a_truncated_file_is_an_error(read, form):
     with pytest.raises(DataError, match="cut short"):
         read(FORMS[form]()[:-100])
@@ -232,9 +241,71 @@ def test_positions_have_a_unit(tmp_path, form, unit):
 def test_what_is_no_table_is_named(read, tmp_path):
     with pytest.raises(SourceError, match=r"nowhere\.csv: No such file"):
         read_path(tmp_path / "nowhere.csv")
-    with pytest.raises(SourceError, match="one of the files in it"):
-        read_path(tmp_path)
     with pytest.raises(DataError, match="Save the table as CSV"):
         read(zipped(b"<Types/>", "[Content_Types].xml"))
     with pytest.raises(DataError, match="neither text nor"):
         read(np.random.default_rng(0).bytes(5_000))
+
+
+def sqlite_database():
+    database = sqlite3.connect(":memory:")
+    database.execute("create table t (a)")
+    return database.serialize()
+
+
+def tar_archive(file):
+    with tarfile.open(fileobj=file, mode="w:gz") as archive:
+        archive.addfile(tarfile.TarInfo("a.csv"))
+
+
+UNSUPPORTED = [
+    ("ORC", lambda: saved(lambda file: orc.write_table(TABLE, file))),
+    ("ORC", lambda: saved(lambda file: orc.write_table(TABLE, file, compression="zlib"))),
+    ("HDF5", lambda: saved(lambda file: h5py.File(file, "w").close())),
+    ("SQLite", sqlite_database),
+    ("pickle", lambda: pickle.dumps(ROWS)),
+    ("MATLAB", lambda: saved(lambda file: scipy.io.savemat(file, {"a": 1}))),
+    ("Matrix Market", lambda: saved(lambda file: scipy.io.mmwrite(file, np.eye(2)))),
+    ("Stata", lambda: saved(FRAME[["area"]].to_stata)),
+    ("Stata", lambda: saved(lambda file: FRAME[["area"]].to_stata(file, version=118))),
+    ("npz", lambda: saved(lambda file: np.savez(file, x=[1], y=[2]))),
+    ("tar", lambda: saved(tar_archive)),
+    ("LZ4", lambda: lz4.frame.compress(b"a,b\n1,2\n")),
+    ("HTML", FRAME.to_html),
+    ("XML", lambda: FRAME.to_xml(parser="etree")),
+    ("SQL dump", lambda: "-- MySQL dump\n\nCREATE TABLE t (a int, b int);\n"),
+    ("Git LFS", lambda: "version https://git-lfs.github.com/spec/v1\noid sha256:4d\nsize 1\n"),
+    ("fastText", lambda: "__label__good fine, thanks\n__label__bad no, thanks\n"),
+    ("LIBFFM", lambda: "1 0:3:1 1:7:0.5\n0 0:4:1 1:8:1\n"),
+    *(
+        ("Vowpal Wabbit", lambda line=line: f"{line}\n" * 30)
+        for line in (
+            "1 |f width:3.2 shine:0.4",
+            "-1 | price:.23 sqft:.25 2006",
+            "0 2 'second_house | price:.18",
+            "1 1.0 zebra|MetricFeatures:3.28 height:1.5 |Says black with white stripes",
+            "1 |user tom |item shoes",
+            "1 | some words here",
+            "| price:.46 sqft:.4",
+        )
+    ),
+]
+
+
+@pytest.mark.parametrize(("name", "save"), UNSUPPORTED, ids=[name for name, _ in UNSUPPORTED])
+def test_a_format_that_is_not_read_is_named(read, name, save):
+    with pytest.raises(DataError, match=name):
+        read(save())
+
+
+@pytest.mark.parametrize(
+    "line", ["1|a b|2", "1 | 12:30 | 2", "1 | New York | 2", "1|x|2", "ORC,DUCK,SEQ", "1|a:1|2"]
+)
+def test_a_table_is_not_taken_for_a_format_that_it_resembles(read, line):
+    batch = read(f"{line}\n" * 30, header=False)
+    assert (len(batch), len(batch.columns), batch.faults) == (30, 3, {})
+
+
+def test_naming_the_format_overrides_a_refusal(read):
+    batch = read("1 | some words\n" * 30, format="csv", header=False)
+    assert batch.row(0) == {"column_1": 1, "column_2": "some words"}

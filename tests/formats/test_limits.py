@@ -1,7 +1,9 @@
 import gzip
+import io
 import json
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +15,7 @@ from online_sqn import limits
 from online_sqn.errors import LimitError
 from online_sqn.formats.messages.decoder import decode_request
 from tests.formats.reading import decode, rows_of
-from tests.formats.saving import arrow_stream, saved
+from tests.formats.saving import arff, arrow_stream, saved, workbook, zstandard_avro
 
 MILLION = range(10**6)
 
@@ -81,6 +83,13 @@ def bomb(compress, unit):
     return compress(b"x,y\n") + compress(unit * (2**22 // len(unit))) * 1_024
 
 
+def workbook_bomb():
+    file = io.BytesIO(workbook(Sheet=[["x"], [1]]))
+    with zipfile.ZipFile(file, "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/padding.xml", bytes(2**28))
+    return file.getvalue()
+
+
 FILES = {
     "deep.json": lambda: b"[" * 100_000 + b"]" * 100_000,
     "deep.jsonl": MESSAGES["deep"],
@@ -91,6 +100,14 @@ FILES = {
     "rows.csv.gz": lambda: bomb(gzip.compress, b"1,2\n"),
     "zeros.gz": lambda: bomb(gzip.compress, b"\0"),
     "rows.csv.zst": lambda: bomb(zstandard.compress, b"1,2\n"),
+    "corner.xlsx": lambda: workbook(Sheet=[["x"], [1], *[[]] * 9_000, {"XFD": 1}]),
+    "bomb.xlsx": workbook_bomb,
+    "wide.arff": lambda: arff(dict.fromkeys(map(str, range(20_001)), "real"), [[1] * 20_001]),
+    "bomb.avro": lambda: zstandard_avro({"x": "long"}, 2**28 + 1, bytes(2**28 + 1)),
+    # An array of 2²² booleans.
+    "long.avro": lambda: zstandard_avro(
+        {"x": {"type": "array", "items": "boolean"}}, 1, b"\x80\x80\x80\x04" + bytes(2**22 + 1)
+    ),
     "zeros.arrow": lambda: arrow_stream(zeros().combine_chunks(), compression="zstd"),
     "repeated.arrow": MESSAGES["repeated text"],
     "repeated.parquet": lambda: saved(

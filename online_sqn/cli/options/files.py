@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from online_sqn.cli.options.common import choice, count, options
+from online_sqn.cli.options.common import choice, count, options, repeatable
 from online_sqn.formats.file_formats import FORMATS
 
 if TYPE_CHECKING:
@@ -19,6 +19,8 @@ read_options = options(
     click.option("--decimal", metavar="MARK", help='The decimal mark: "." or ",".'),
     click.option("--header/--no-header", default=None, help="Whether the first row is names."),
     count("--skip-lines", "Lines above the table.", least=0),
+    click.option("--sheet", metavar="NAME", help="A workbook's sheet, by name or number."),
+    repeatable("--not-na", metavar="TEXT", help="A spelling such as NA or - that is a real value."),
     click.option("--labels", metavar="FILE", help="The labels of an IDX or .npy file."),
     click.option("--schema-registry", metavar="URL", help="For Avro and JSON Schema messages."),
 )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from online_sqn.formats.csv.layout import Layout
 from online_sqn.formats.options import ReadOptions
 
 _NULLS = ["", "NA", "NaN", "nan", "NULL", "null", "N/A", "?", "\\N"]
-_PLAIN = r"^(?: *[-+]?[\d%s]+(?:[eE][-+]?\d+)? *||NA|NaN|nan|NULL|null|N/A|\?|\\N)$"
+_PLAIN = r"^(?: *[-+]?[\d%s]+(?:[eE][-+]?\d+)? *|%s)$"
 
 
 class UndecidedError(Exception):
@@ -39,6 +40,7 @@ class ColumnReader:
         margin = [name for name in self._names[: layout.margin] if name in self._kept]
         self._wanted = (*margin, *self._names[layout.margin :])
         self._plain = set(self._wanted) - self._kept
+        self._nulls = [text for text in _NULLS if text not in rules_for(options).not_na]
         self._is_checked = False
         edge = f'[\\x{ord(self._delimiter):02x}\\n" ]'
         self._code = rf"(?:^|{edge})(?:0\d+|[-+]?\d{{16,}}){edge}"
@@ -84,7 +86,7 @@ class ColumnReader:
             csv.ConvertOptions(
                 check_utf8=False,
                 column_types=types,
-                null_values=_NULLS,
+                null_values=self._nulls,
                 decimal_point=self._marks.usual or ".",
                 include_columns=self._wanted,
             ),
@@ -97,7 +99,8 @@ class ColumnReader:
         self._plain, self._is_checked = set(), True
         if names:
             cells = pa.concat_arrays([table[name] for name in names])
-            plain = pc.match_substring_regex(cells, _PLAIN % mark).to_numpy(zero_copy_only=False)
+            pattern = _PLAIN % (mark, "|".join(map(re.escape, self._nulls)))
+            plain = pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
             is_plain = plain.reshape(len(names), -1).all(axis=1)
             self._plain = {name for name, yes in zip(names, is_plain, strict=True) if yes}
 

@@ -24,6 +24,7 @@ _NO_DELIMITER = "\x1f"
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 50_000
 _FEWEST_ROWS = 8
+_MOST_NOTES = 10
 _EXCEL_HINT = re.compile(rb'"?sep=([ -!#-~\t])"?\n', re.IGNORECASE)
 
 
@@ -192,7 +193,11 @@ def _table_start(sample: _Sample) -> int:
         row = rows[at]
         return min(row.filled, most), len(row.cells) == width, not row.record.is_comment
 
-    first_data = next((at for at, row in enumerate(rows) if is_data(row)), len(rows))
+    # A note such as "Printed,2024-03-05" can pass for data, but not above a full row of names.
+    top = next(at for at, row in enumerate(rows) if row.filled >= most)
+    if top >= _MOST_NOTES or not columns or set(rows[top].kinds) != {Kind.TEXT}:
+        top = 0
+    first_data = next((at for at in range(top, len(rows)) if is_data(rows[at])), len(rows))
     if fitting := [at for at in range(first_data) if may_be_header(rows[at])]:
         return max(fitting, key=merit)
     # Under a header that is too wide, every row is rejected with its count of cells.

@@ -1,9 +1,10 @@
-"""LIBSVM's sparse lines to dense batches."""
+"""LIBSVM's sparse lines to batches."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from online_sqn.batch import Batch, Fault, Reason
+from online_sqn.batch import Batch, Fault, Reason, SparseColumns
 from online_sqn.formats.arrow.tables import from_arrow
-from online_sqn.formats.columns import LABEL, RAW_BYTES, batch_rows, beside, check_width
+from online_sqn.formats.columns import (
+    LABEL,
+    RAW_BYTES,
+    batch_rows,
+    beside,
+    check_width,
+    overfull_rows,
+    stays_sparse,
+)
 from online_sqn.formats.files.stream import Stream
 from online_sqn.formats.files.text import TOO_LONG, TOO_LONG_FAULT, line_blocks
 from online_sqn.formats.options import ReadOptions
@@ -34,33 +43,61 @@ class _Block(NamedTuple):
 
 
 def read_libsvm(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
-    """Every batch of a file has all its columns. From a pipe it has those seen so far."""
-    known, first = np.empty(0, np.int64), 1
-    # A model's columns are fixed by its first rows, where a rare feature may not occur.
+    """Dense batches of a file have all its columns. From a pipe they have those seen so far."""
+    columns, first = _Columns(), 1
+    # A model's dense columns are fixed by its first rows, where a rare feature may not occur.
     for text in line_blocks(stream.reread() if stream.reread else ()):
-        known = _including(known, _parse(text).indices)
+        if not columns.add(_parse(text)):
+            break
     for text in line_blocks(stream.chunks()):
         block = _parse(text)
-        known = _including(known, block.indices)
-        names = tuple(f"column_{index}" for index in known.tolist())
-        columns = np.searchsorted(known, block.indices)
-        step = batch_rows(len(names))
-        for start in range(0, len(block.lines), step):
-            lines = first + block.lines[start : start + step]
-            cells = slice(*np.searchsorted(block.rows, [start, start + step]))
-            numbers = np.zeros((len(lines), len(names)))
-            numbers[block.rows[cells] - start, columns[cells]] = block.values[cells]
-            labels = from_arrow(pa.table({LABEL: block.labels[start : start + step]}), options)
-            whole = beside([Batch(names, numbers), labels])
-            faults = {at - start: f for at, f in block.faults.items() if 0 <= at - start < step}
-            yield Batch(whole.names, whole.numbers, whole.texts, None, lines, faults)
+        is_dense = columns.add(block)
+        indices = columns.indices if is_dense else np.unique(block.indices)
+        names = tuple(f"column_{index}" for index in indices.tolist())
+        cells = block.rows, np.searchsorted(indices, block.indices), block.values
+        labels = from_arrow(pa.table({LABEL: block.labels}), options)
+        labels = replace(labels, positions=first + block.lines, faults=block.faults)
+        if is_dense:
+            yield from _dense_batches(labels, names, *cells)
+        else:
+            sparse = SparseColumns.of(names, len(labels), *cells)
+            yield replace(labels, sparse=sparse, faults=overfull_rows(sparse) | block.faults)
         first += text.count(b"\n")
 
 
-def _including(known: NDArray[np.int64], indices: NDArray[Any]) -> NDArray[np.int64]:
-    known = np.union1d(known, pa.array(indices).unique().to_numpy())
-    check_width(len(known) + 1)
-    return known
+class _Columns:
+    """The indices that have occurred, until they prove too many and too rare to be dense."""
+
+    def __init__(self) -> None:
+        self.indices = np.empty(0, np.int64)
+        self._rows = self._values = 0
+        self._is_dense = True
+
+    def add(self, block: _Block) -> bool:
+        """Returns whether the columns are still dense."""
+        if self._is_dense:
+            self.indices = np.union1d(self.indices, pa.array(block.indices).unique().to_numpy())
+            self._rows += len(block.lines)
+            self._values += len(block.values)
+            self._is_dense = not stays_sparse(len(self.indices) + 1, self._rows, self._values)
+        return self._is_dense
+
+
+def _dense_batches(
+    labels: Batch,
+    names: tuple[str, ...],
+    rows: NDArray[Any],
+    columns: NDArray[Any],
+    values: NDArray[Any],
+) -> Iterator[Batch]:
+    check_width(len(names) + 1)
+    step = batch_rows(len(names))
+    for start in range(0, len(labels), step):
+        own = labels.take(slice(start, start + step))
+        cells = slice(*np.searchsorted(rows, [start, start + step]))
+        numbers = np.zeros((len(own), len(names)))
+        numbers[rows[cells] - start, columns[cells]] = values[cells]
+        yield replace(beside([Batch(names, numbers), own]), positions=own.positions)
 
 
 def _parse(text: bytes) -> _Block:

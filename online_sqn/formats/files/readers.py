@@ -14,10 +14,13 @@ from online_sqn.formats.columns import BATCH_ROWS, LABEL
 from online_sqn.formats.file_formats import FORMATS, FileFormat
 from online_sqn.formats.files.stream import Stream, is_regular, naming, open_stream
 from online_sqn.formats.files.text import as_utf8
+from online_sqn.formats.files.unsupported import refuse_binary_formats, refuse_text_formats
 from online_sqn.formats.options import DEFAULTS, ReadOptions
 
 _JSON_ARRAY = re.compile(rb"\[\s*(?:[{\[\]]|\Z)|\[\s*[-\d\"]")
 _JSON_LINE = re.compile(rb"\{[^\n]*\}\s*(?:\n|\Z)|[^\n]*\n\{[^\n]*\}[ \t\r]*\n")
+_FIRST_LINE = re.compile(rb"\s*+(?:%[^\n]*+\s++)*+[^%][^\n]*+\n")
+"""After any of ARFF's comments."""
 _FIRST_LINE_BYTES = 2**16
 
 
@@ -26,6 +29,8 @@ def read_file(path: str, options: ReadOptions = DEFAULTS) -> Iterator[Batch]:
     with naming(_name(path)), _opened(path, options) as (kind, stream):
         if options.labels is not None and kind not in ("idx", "npy"):
             raise OptionError(f"--labels goes with an IDX or .npy file, but {path} is {kind}.")
+        if options.sheet is not None and kind != "excel":
+            raise OptionError(f"--sheet goes with a workbook, but {path} is {kind}.")
         for batch in resolve_name(f"online_sqn.formats.{FORMATS[kind].reader}")(stream, options):
             if 0 < len(batch) <= BATCH_ROWS:
                 yield batch
@@ -67,6 +72,8 @@ def _opened(path: str, options: ReadOptions) -> Iterator[tuple[str, Stream]]:
 
     with open_stream(path) as stream:
         kind = options.format or _by_start(stream.peek(4), is_text=False)
+        if kind is None:
+            refuse_binary_formats(stream.peek(4), PurePath(path).suffix.lower())
         if kind is None or FORMATS[kind].text_unit:
             stream = Stream(as_utf8(stream, options.encoding, _name(path)))
         stream.reread = from_the_start if is_regular(path) else None
@@ -81,7 +88,7 @@ def _by_start(head: bytes, is_text: bool) -> str | None:
 def _text_format(path: str, stream: Stream) -> str:
     suffixes = {suffix.lower() for suffix in PurePath(path).suffixes[-2:]}
     head = stream.peek(1)
-    while b"\n" not in head.lstrip() and len(head) < _FIRST_LINE_BYTES:
+    while not _FIRST_LINE.match(head) and len(head) < _FIRST_LINE_BYTES:
         if head.lstrip().startswith(b"[{") or head == (head := stream.peek(len(head) + 1)):
             break
     head = head.lstrip()
@@ -97,4 +104,6 @@ def _text_format(path: str, stream: Stream) -> str:
         return "json" if ".json" in suffixes or b'}{"' in head else "jsonl"
     if re.match(rb'[^\n]*\n\{"[^\n]*\}[ \t\r]*\n', head):
         return "jsonl"
-    return _by_start(head, is_text=True) or "csv"
+    if (by_start := _by_start(head, is_text=True)) is None:
+        refuse_text_formats(head)
+    return by_start or "csv"

@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import IO, Any
 
 import pyarrow as pa
@@ -50,8 +51,13 @@ class Stream(io.RawIOBase):
             self._unread = memoryview(bytes(self._unread) + chunk)
         return bytes(self._unread)
 
-    def read_some(self, most: int) -> bytes:
+    def is_at_end(self) -> bool:
         self._unread = self._unread or memoryview(next(self._chunks, b""))
+        return not self._unread
+
+    def read_some(self, most: int) -> bytes:
+        if self.is_at_end():
+            return b""
         part, self._unread = self._unread[:most], self._unread[most:]
         self.taken += len(part)
         return bytes(part)
@@ -114,9 +120,7 @@ def _open(path: str) -> Iterator[tuple[Stream, Stream]]:
             # Unbuffered, since a thread that waits inside sys.stdin's lock aborts Python at exit.
             file = stack.enter_context(io.FileIO(0 if path == "-" else path, closefd=path != "-"))
         except OSError as error:
-            is_folder = isinstance(error, IsADirectoryError)
-            remedy = "Name one of the files in it." if is_folder else "Check the path."
-            raise SourceError(f"Cannot read {path}: {error.strerror}. {remedy}") from None
+            raise SourceError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
         is_pipe = not stat.S_ISREG(os.fstat(file.fileno()).st_mode)
 
         def has_more(due: float) -> bool:
@@ -131,7 +135,12 @@ def _open(path: str) -> Iterator[tuple[Stream, Stream]]:
                 raise SourceError(f"Cannot read {path}: {error.strerror}.") from None
 
         raw = Stream(_gather(read, has_more), file if is_regular(path) else None)
-        if magic := _COMPRESSIONS.match(raw.peek(4)):
+        magic = _COMPRESSIONS.match(raw.peek(4))
+        if magic and magic.lastgroup == "zip":
+            copy = stack.enter_context(raw.seekable_file())
+            raw = Stream(iter(partial(copy.read, CHUNK_BYTES), b""), copy)
+            magic = None if _is_document(copy) else magic
+        if magic:
             expand = stack.enter_context(_decompressor(magic.lastgroup or "", raw))
             yield raw, Stream(_gather(expand, has_more))
         else:
@@ -140,19 +149,19 @@ def _open(path: str) -> Iterator[tuple[Stream, Stream]]:
 
 def _gather(read: Callable[[int], bytes], has_more: Callable[[float], bool]) -> Iterator[bytes]:
     """Full chunks from a fast source, and from a slow one what there is."""
-    held, due = bytearray(), 0.0
+    pending, due = bytearray(), 0.0
     try:
-        while part := read(CHUNK_BYTES - len(held)):
-            due = due if held else time.monotonic() + _LONGEST_WAIT
-            held += part
-            if len(held) >= CHUNK_BYTES or not has_more(due):
-                yield bytes(held)
-                held.clear()
+        while part := read(CHUNK_BYTES - len(pending)):
+            due = due if pending else time.monotonic() + _LONGEST_WAIT
+            pending += part
+            if len(pending) >= CHUNK_BYTES or not has_more(due):
+                yield bytes(pending)
+                pending.clear()
     except DataError:
-        yield from [bytes(held)] if held else []  # the rows before the damage are valid
+        yield from [bytes(pending)] if pending else []  # the rows before the damage are valid
         raise
-    if held:
-        yield bytes(held)
+    if pending:
+        yield bytes(pending)
 
 
 class _Available:
@@ -201,18 +210,31 @@ def _decompressor(kind: str, raw: Stream) -> Iterator[Callable[[int], bytes]]:
         yield expand
 
 
+def _is_document(file: IO[bytes]) -> bool:
+    """Whether a zip archive is one document, as a workbook is, and no wrapper around a file."""
+    import zipfile
+
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return not {"[Content_Types].xml", "mimetype"}.isdisjoint(archive.namelist())
+    except (zipfile.BadZipFile, RuntimeError, ValueError, OSError):
+        return False
+    finally:
+        file.seek(0)
+
+
 def _only_member(file: IO[bytes], stack: ExitStack) -> tuple[Any, int]:
     import zipfile
 
     try:
         archive = stack.enter_context(zipfile.ZipFile(file))
-        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-            raise DataError("this is a spreadsheet or a document. Save the table as CSV.")
         members = [
             member
             for member in archive.infolist()
             if not member.filename.endswith("/") and not member.filename.startswith("__MACOSX/")
         ]
+        if members[1:] and all(member.filename.endswith(".npy") for member in members):
+            raise DataError("this is a NumPy .npz archive. Unpack it and name one .npy file.")
         if len(members) != 1:
             raise DataError(f"this zip archive holds {len(members)} files. Unpack it and name one.")
         return stack.enter_context(archive.open(members[0])), members[0].compress_size

@@ -89,12 +89,10 @@ def _without_strays(text: str) -> bytes:
 
 
 def _refuse_binary(head: bytes) -> None:
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError("this is a spreadsheet or a document. Save the table as CSV.")
     if len(_CONTROL.findall(head[:64])) > 3 or len(_CONTROL.findall(head[:1024])) > 50:
         raise DataError(
-            "this is neither text nor a binary format that can be read (Parquet, Arrow, .npy or "
-            "IDX). Check the file, --input-format and --encoding."
+            "this is neither text nor a binary format that can be read. "
+            "Check the file, --input-format and --encoding."
         )
 
 
@@ -110,13 +108,13 @@ def _refuse_other_scripts(text: str) -> None:
 
 def line_blocks(chunks: Iterable[bytes]) -> Iterator[bytes]:
     """Blocks of whole lines, each of which ends in a line feed."""
-    held = bytearray()
+    pending = bytearray()
     is_skipping = False
     for chunk in _line_feeds(chunks):
         first_end = chunk.find(b"\n")
-        length = len(held) + (len(chunk) if first_end < 0 else first_end)
+        length = len(pending) + (len(chunk) if first_end < 0 else first_end)
         if length > limits.MESSAGE_BYTES and not is_skipping:
-            held.clear()
+            pending.clear()
             is_skipping = True
             yield TOO_LONG + b"\n"
         if is_skipping:
@@ -124,11 +122,11 @@ def line_blocks(chunks: Iterable[bytes]) -> Iterator[bytes]:
                 continue
             chunk, is_skipping = chunk[first_end + 1 :], False
         if end := chunk.rfind(b"\n") + 1:
-            yield b"".join((held, chunk[:end]))
-            held.clear()
-        held += chunk[end:]
-    if held:
-        yield bytes(held) + b"\n"
+            yield b"".join((pending, chunk[:end]))
+            pending.clear()
+        pending += chunk[end:]
+    if pending:
+        yield bytes(pending) + b"\n"
 
 
 def _line_feeds(chunks: Iterable[bytes]) -> Iterator[bytes]:

@@ -11,6 +11,8 @@ from contextlib import suppress
 
 from online_sqn.batch import Batch, concatenate
 
+WAIT_SECONDS = 0.25
+
 
 class ReadAhead:
     def __init__(self, batches: Iterator[Batch]) -> None:
@@ -22,6 +24,10 @@ class ReadAhead:
         self._closed = False
         self._thread = threading.Thread(target=self._read, args=[batches], daemon=True)
         self._thread.start()
+
+    @property
+    def is_spent(self) -> bool:
+        return self.ended and not self.rows
 
     def wait_for(self, rows: int, seconds: float) -> bool:
         """Whether that many rows, or the end, came in time."""

@@ -1,115 +1,155 @@
-"""A file or a pipe as a source with one partition."""
+"""A file, a pipe, or a folder of part files as a source."""
 
 from __future__ import annotations
 
+import logging
 import os
 import uuid
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import compress
 
-from online_sqn.batch import Batch
-from online_sqn.formats.files.readers import default_target, position_unit, read_file
+from online_sqn.batch import Batch, concatenate
+from online_sqn.errors import OptionError
+from online_sqn.features.columns.schema import listing
+from online_sqn.formats.files.folders import Part, parts_of, printable, with_partition_columns
+from online_sqn.formats.files.readers import default_target, position_unit
 from online_sqn.formats.options import ReadOptions
 from online_sqn.sources.base import Chunk, Ledger, Source
-from online_sqn.sources.files.fingerprint import Fingerprint, Mark
-from online_sqn.sources.files.read_ahead import ReadAhead
-from online_sqn.sources.files.recognition import Overlaps, partition_of
-from online_sqn.sources.files.survey import survey
+from online_sqn.sources.files.learned_files import PARTS_PER_PARTITION, FilePartition
+from online_sqn.sources.files.preview import Previews
+from online_sqn.sources.files.read_ahead import WAIT_SECONDS, ReadAhead
+from online_sqn.sources.files.reading import Reading, ResumedReading
+from online_sqn.sources.files.recognition import Recogniser
+from online_sqn.sources.files.survey import survey_files
 from online_sqn.store.cursor import Cursor
 
-_WAIT_SECONDS = 0.25
-_MOST_EARLIER_ENDS = 1_000
+log = logging.getLogger(__name__)
 
 
 class FileSource(Source):
     endless = False
 
     def __init__(self, path: str, read: ReadOptions, batch_size: int, *, resumes: bool) -> None:
-        self._path, self._read, self._batch_size = path, read, batch_size
-        self._name = "standard input" if path == "-" else _printable(os.path.basename(path))
-        self._is_pipe = path == "-" or not os.path.isfile(path)
+        self._read, self._batch_size = read, batch_size
+        parts = None if path == "-" else parts_of(path)
+        if parts and read.labels is not None:
+            raise OptionError(f"--labels goes with one IDX or .npy file, but {path} is several.")
+        name = "standard input" if path == "-" else printable(os.path.basename(path))
+        self._is_folder = parts is not None
+        self._parts = parts or [Part(path, name)]
+        self._previews = Previews(read)
+        is_pipe = not parts and (path == "-" or not os.path.isfile(path))
+        self._pipe = ReadAhead(self._previews.take(path)) if is_pipe else None
         # A pipe cannot be read twice, so there is no telling whether its rows are new.
-        self._resumes = resumes and not self._is_pipe
-        self._ahead = ReadAhead(read_file(path, read))
-        self._fingerprint = Fingerprint()
-        self._partition: str | None = None
-        self._cursor = Cursor(0)
-        self._earlier: tuple[tuple[int, int], ...] = ()
-        self._overlaps = Overlaps(self._name, {})
-        self._rows_read = 0
+        self._resumes = resumes and not is_pipe
+
+        self._unread, self._part = deque(self._parts), self._parts[0]
+        self._reading: Reading | None = None
+        self._recogniser: Recogniser | None = None
+        self._claimed: dict[str, FilePartition] = {}
+        self._for_new_rows: FilePartition | None = None
+        self._first_columns: tuple[Part, set[str]] | None = None
 
     def default_target(self) -> str | None:
-        return default_target(self._path, self._read)
+        return default_target(self._parts[0].path, self._read)
 
     def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
-        while not self._ahead.wait_for(rows, _WAIT_SECONDS):
+        if (pipe := self._pipe) is not None:
+            while not pipe.wait_for(rows, WAIT_SECONDS) and not give_up(pipe.rows):
+                pass
+            pipe.put_back(batch := pipe.take(rows))
+            return batch
+        pieces = []
+        for batch in (batch for part in self._parts for batch in self._look(part)):
+            pieces.append(batch.take(slice(rows)))
+            rows -= len(pieces[-1])
             # A file's rows are sure to come, so there is no settling for fewer.
-            if give_up(self._ahead.rows if self._is_pipe else 0):
+            if not rows or give_up(0):
                 break
-        self._ahead.put_back(batch := self._ahead.take(rows))
-        return batch
+        return concatenate(pieces)
 
     def survey(self, rows: int) -> Batch | None:
-        return None if self._is_pipe else survey(read_file(self._path, self._read), rows)
+        """In file order: all valid rows if there are at most `rows`, or else a sample."""
+        if self._pipe is not None:
+            return None
+        return survey_files([(_size(part), self._look(part)) for part in self._parts], rows)
 
     def poll(self, ledger: Ledger) -> list[Chunk]:
-        partition = self._partition or self._claim(ledger)
-        to_skip = self._cursor.offset - self._rows_read
-        wanted = min(to_skip, 2**14) if to_skip > 0 else self._batch_size
-        # One row more, to know whether these are the last.
-        complete = self._ahead.wait_for(wanted + 1, _WAIT_SECONDS)
-        if not self._ahead.rows or not (complete or self._is_pipe):
+        if self._reading is None or (self._reading.ahead.is_spent and self._unread):
+            self._part = self._unread.popleft()
+            self._reading = self._start(self._part, ledger)
+        if (batch := self._reading.next_batch(self._batch_size)) is None:
             return []
-        batch = self._ahead.take(wanted)
-        if self._resumes and to_skip <= 0 and self._is_spent and len(batch) - 1 in batch.faults:
-            # An unreadable last line may be half written, so the cursor stops short of it.
-            if len(batch) == 1:
-                return [Chunk(partition, batch, self._cursor)]
-            self._ahead.put_back(batch.take(slice(-1, None)))
-            batch = batch.take(slice(-1))
-        self._rows_read += len(batch)
-        if self._resumes:
-            self._fingerprint.advance(batch)
-        if to_skip > 0:
-            return []
-        self._overlaps.watch(self._fingerprint)
-        mark = str(self._fingerprint.mark(self._name, self._earlier)) if self._resumes else ""
-        self._cursor = Cursor(self._rows_read, mark)
-        return [Chunk(partition, batch, self._cursor)]
-
-    def _claim(self, ledger: Ledger) -> str:
-        if self._resumes:
-            batches = filter(len, read_file(self._path, self._read))
-            cursors = dict(ledger.published())
-            partition = partition_of(self._name, batches, cursors)
-            cursors.pop(partition, None)
-            self._overlaps = Overlaps(self._name, cursors)
-        else:
-            partition = f"pipe:{uuid.uuid4().hex[:12]}"
-        self._cursor = ledger.claim([partition]).get(partition, self._cursor)
-        if mark := Mark.parse(self._cursor.mark):
-            self._earlier = (*mark.earlier, (self._cursor.offset, mark.whole))[-_MOST_EARLIER_ENDS:]
-        self._partition = partition
-        return partition
-
-    @property
-    def _is_spent(self) -> bool:
-        return self._ahead.ended and not self._ahead.rows
+        if self._is_folder:
+            batch = with_partition_columns(batch, self._part, self._read)
+            self._compare_columns(batch)
+        return [Chunk(self._reading.partition.name, batch, self._reading.partition.cursor)]
 
     def finished(self, ledger: Ledger) -> bool:
-        return self._is_spent
+        return self._reading is not None and self._reading.ahead.is_spent and not self._unread
+
+    def locate(self, partition: str, position: int) -> str:
+        return f"{self._part.name}, {self._unit} {position}"
+
+    def close(self) -> None:
+        if self._pipe is not None:
+            self._pipe.close(patience=0.1)
+        elif self._reading is not None:
+            self._reading.ahead.close(patience=10)
+        self._previews.close()
 
     @cached_property
     def _unit(self) -> str:
-        return position_unit(self._path, self._read)
+        return position_unit(self._parts[0].path, self._read)
 
-    def locate(self, partition: str, position: int) -> str:
-        return f"{self._name}, {self._unit} {position}"
+    def _look(self, part: Part) -> Iterator[Batch]:
+        for batch in self._previews.look(part.path):
+            yield with_partition_columns(batch, part, self._read)
 
-    def close(self) -> None:
-        self._ahead.close(patience=0.1 if self._is_pipe else 10)
+    def _start(self, part: Part, ledger: Ledger) -> Reading:
+        if not self._resumes:
+            self._for_new_rows = self._for_new_rows or self._claim(
+                f"pipe:{uuid.uuid4().hex[:12]}", ledger
+            )
+            ahead = self._pipe or ReadAhead(self._previews.take(part.path))
+            return Reading(ahead, self._for_new_rows, is_pipe=self._pipe is not None)
+        if self._recogniser is None:
+            names = [part.name for part in self._parts]
+            self._recogniser = Recogniser(ledger.published(), names, is_folder=self._is_folder)
+        key, known_in = self._recogniser.identify(part.name, self._previews.look(part.path))
+        if known_in is not None or not self._is_folder:
+            partition = self._claim(known_in or key, ledger)
+        else:
+            if self._for_new_rows is None or len(self._for_new_rows.files) >= PARTS_PER_PARTITION:
+                self._for_new_rows = self._claim(f"{key} and other parts", ledger)
+            partition = self._for_new_rows
+        batches = self._previews.take(part.path)
+        return ResumedReading(batches, partition, key, part.name, self._recogniser.overlaps)
+
+    def _claim(self, name: str, ledger: Ledger) -> FilePartition:
+        if name not in self._claimed:
+            self._claimed[name] = FilePartition(name, ledger.claim([name]).get(name, Cursor(0)))
+        return self._claimed[name]
+
+    def _compare_columns(self, batch: Batch) -> None:
+        """Warn of a part that lacks a column which every row of the first part had."""
+        if len(batch.faults) == len(batch):
+            return
+        if self._first_columns is None:
+            gaps = () if batch.absent is None else compress(batch.names, map(any, batch.absent.T))
+            self._first_columns = self._part, set(batch.dense_columns).difference(gaps)
+        first, columns = self._first_columns
+        if batch.sparse is None and (lacking := columns.difference(batch.dense_columns)):
+            columns -= lacking
+            log.warning(
+                "%s lacks %s, which %s has. An absent number counts as 0.",
+                self._part.name,
+                listing(sorted(lacking)),
+                first.name,
+            )
 
 
-def _printable(name: str) -> str:
-    """A file name need not be valid text, but a partition's name is stored as JSON."""
-    return os.fsencode(name).decode(errors="replace")
+def _size(part: Part) -> int:
+    return os.path.getsize(part.path) if os.path.isfile(part.path) else 0
