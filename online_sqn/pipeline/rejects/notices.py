@@ -5,13 +5,16 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault
 from online_sqn.features.columns.inference import look_continuous
-from online_sqn.features.columns.schema import Schema, listing
+from online_sqn.features.columns.missing import blank
+from online_sqn.features.columns.schema import Match, Schema, listing
+from online_sqn.pipeline.rejects.odd_values import OddValues
 from online_sqn.sources.base import Chunk, Source
 
 log = logging.getLogger(__name__)
@@ -24,8 +27,11 @@ def position_of(chunk: Chunk, row: int) -> int:
 
 
 class Notices:
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, source: Source, target: str | None = None) -> None:
+        """Without a `target`, it is taken to be the schema's last column."""
+        self._source, self._target = source, target
+        self._odd_values = OddValues()
+        self._watched: tuple[Match, set[str]] | None = None
         self._reported: set[str] = set()
         self._checked_lacking = self._doubted_task = False
         self._minute = float("-inf")
@@ -59,11 +65,12 @@ class Notices:
             )
 
     def columns(self, batch: Batch, schema: Schema) -> int:
-        """Report columns that the model or the batch lacks. Returns the rows with unknown ones."""
+        """Report odd values, and columns that only one side has. Counts rows with unknown ones."""
         if len(batch.faults) == len(batch):
             return 0
         match = schema.match(batch)
-        if not self._checked_lacking:
+        self._watch(batch, schema, match)
+        if not self._checked_lacking and batch.sparse is None:
             self._checked_lacking = True
             lacking = [name for name in schema.used if name not in match.sources]
             if 0 < len(lacking) < len(schema.used):
@@ -73,9 +80,28 @@ class Notices:
         new = [name for name in match.unknown if name not in self._reported]
         if new and len(self._reported) < limits.COLUMNS:
             self._reported.update(new)
-            log.warning("Leaving out %s, which the model does not know.", listing(new))
-        place = {name: at for at, name in enumerate(batch.names)}
-        if batch.absent is None or not all(name in place for name in match.unknown):
+            log.warning(
+                "Leaving out %s, which the model does not know. To learn from new columns, run "
+                "learn with --new-columns add, or with --refit to start over from the source.",
+                listing(new),
+            )
+        index = {name: at for at, name in enumerate(batch.names)}
+        if batch.absent is None or not all(name in index for name in match.unknown):
             return len(batch) - len(batch.faults)
-        absent = batch.absent[batch.valid_rows()][:, [place[name] for name in match.unknown]]
+        absent = batch.absent[batch.valid_rows()][:, [index[name] for name in match.unknown]]
         return len(absent) - int(np.count_nonzero(absent.all(axis=1)))
+
+    def _watch(self, batch: Batch, schema: Schema, match: Match) -> None:
+        if self._watched is None or self._watched[0] is not match:
+            target = self._target or next(reversed(schema.columns), None)
+            kinds = {name: column.kind for name, column in schema.columns.items()}
+            watched = {
+                own
+                for name, own in match.sources.items()
+                if kinds.get(name, "mixed") in ("number", "mixed")
+                or (name == target and kinds[name] == "ignored")
+            }
+            self._watched = match, watched
+        numbers = blank(replace(batch, texts={}), schema.missing).numbers
+        valid = numbers[batch.valid_rows()] if batch.faults else numbers
+        self._odd_values.see(batch.names, valid, self._watched[1])

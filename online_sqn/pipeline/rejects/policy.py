@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
 
 from online_sqn.batch import Fault
 from online_sqn.errors import DataError
 from online_sqn.pipeline.options import RunOptions
 from online_sqn.pipeline.rejects.dead_letters import DeadLetters
+from online_sqn.pipeline.rejects.missing_targets import MissingTargets
 from online_sqn.pipeline.rejects.notices import Notices, position_of
 from online_sqn.sources.base import Chunk
+
+log = logging.getLogger(__name__)
 
 ENOUGH_TO_JUDGE = 1_000
 _ENOUGH_AT_THE_END = 20
@@ -26,9 +30,13 @@ class Rejects:
         self._endless = endless
         self._bad = self._good = self._bad_messages = 0
         self._example = ""
+        self._missing_targets = MissingTargets()
+        self._has_doubted = False
 
     def handle(self, chunk: Chunk, faults: Mapping[int, Fault]) -> None:
         """Raises, before anything has changed, if this chunk must not be passed."""
+        self._missing_targets.see(chunk.batch, faults)
+        self._doubt()
         errors = {row: faults[row] for row in sorted(faults) if faults[row].reason.is_error}
         if errors:
             first = next(iter(errors))
@@ -46,6 +54,19 @@ class Rejects:
 
     def judge_at_the_end(self) -> None:
         self._judge(_ENOUGH_AT_THE_END)
+        # Again, with the final counts, since the first has long scrolled away.
+        if doubt := self._missing_targets.doubt():
+            log.warning("%s", doubt.message)
+
+    def _doubt(self) -> None:
+        """A topic is not stopped, since its rows cannot be mended and a restart would loop."""
+        if (doubt := self._missing_targets.doubt()) is None:
+            return
+        if doubt.is_grave and not self._endless and self._options.max_rejected < 1:
+            raise DataError(f"{doubt.message} To go on regardless, pass --max-rejected 1.")
+        if not self._has_doubted:
+            self._has_doubted = True
+            log.warning("%s", doubt.message)
 
     def _judge(self, enough: int) -> None:
         rows = self._bad + self._good
