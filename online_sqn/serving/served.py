@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,19 @@ from online_sqn.errors import DataError, LimitError
 from online_sqn.features.columns.labels import label_text
 from online_sqn.model.predictor import Predictions
 from online_sqn.model.row_by_row.row_encoder import RowEncoder
+from online_sqn.monitoring.positive_class import choices_at, positive_index
 from online_sqn.store.records import Snapshot
 
 COLUMNS_LISTED = 20
 
 _BYTES_PER_NUMBER = 32
+
+
+class Threshold(NamedTuple):
+    """Predict the class at index `positive` wherever its probability is at least this."""
+
+    probability: float
+    positive: int
 
 
 @dataclass(slots=True)
@@ -40,13 +48,16 @@ class Served:
         self.predictor = snapshot.predictor
         self.schema = snapshot.predictor.spec.schema
         self.class_names = tuple(map(label_text, self.predictor.classes))
+        self.positive_index = positive_index(self.predictor.classes)
         self.row_encoder = RowEncoder(self.schema, self.predictor.inputs, final=True)
         self.required_columns: tuple[str, ...] = getattr(self.predictor, "required_columns", ())
 
-    def answer(self, batch: Batch, level: float | None = None) -> Answer:
+    def answer(
+        self, batch: Batch, level: float | None = None, threshold: Threshold | None = None
+    ) -> Answer:
         """`level` adds intervals."""
         predictions = self.predict(batch, deviations=level is not None)
-        content = {"version": self.version, **self.fields(predictions)}
+        content = self.heading(threshold) | self.fields(predictions, threshold)
         if level is not None:
             content["intervals"] = np.column_stack(predictions.interval(level)).tolist()
         if unknown := self.schema.match(batch).unknown:
@@ -63,9 +74,20 @@ class Served:
         raise_first_fault(features.faults)
         return self.predictor.predict(features, deviations=deviations)
 
-    def fields(self, predictions: Predictions) -> dict[str, list[Any]]:
+    def heading(self, threshold: Threshold | None) -> dict[str, Any]:
+        """The fields of a JSON reply that do not depend on the rows."""
+        if threshold is None:
+            return {"version": self.version}
+        positive = self.predictor.classes[threshold.positive]
+        return {"version": self.version, "positive_class": positive}
+
+    def fields(self, predictions: Predictions, threshold: Threshold | None) -> dict[str, list[Any]]:
         """The fields of a JSON reply that have an entry for each row."""
-        fields = {"predictions": predictions.values()}
+        if threshold is None:
+            fields = {"predictions": predictions.values()}
+        else:
+            chosen = choices_at(predictions, *threshold).tolist()
+            fields = {"predictions": [predictions.classes[at] for at in chosen]}
         if names := self.class_names:
             shares = predictions.probabilities.tolist()
             fields["probabilities"] = [dict(zip(names, row, strict=True)) for row in shares]

@@ -131,3 +131,50 @@ def test_a_wrong_path_or_method_is_answered_in_json(regression):
     assert "/openapi.json" in regression.get("/predictions").json()["error"]
     reply = regression.get("/predict")
     assert (reply.status_code, reply.headers["allow"]) == (405, "POST")
+
+
+@pytest.fixture(scope="module")
+def two_classes(tmp_path_factory):
+    """The positive class is the first in the alphabet."""
+    rows = trips(500)
+    labels = ["fraud" if fare > 16 else "legit" for fare in fares(rows, seed=3)]
+    path = saved(SQNClassifier(), rows, labels, tmp_path_factory.mktemp("two") / "model")
+    with serving(path) as client:
+        yield client, load(path)
+
+
+@pytest.mark.parametrize("query", [{}, {"positive": "Legit"}])
+def test_a_threshold_chooses_the_positive_class_from_that_probability_on(two_classes, query):
+    client, model = two_classes
+    positive, other = ("legit", "fraud") if query else ("fraud", "legit")
+    shares, counts = [model.predict_proba_one(row)[positive] for row in ROWS], []
+    for threshold in (0, 0.02, 0.98):
+        wanted = [positive if share >= threshold else other for share in shares]
+        found = predict(client, ROWS, threshold=threshold, **query)
+        assert (found["predictions"], found["positive_class"]) == (wanted, positive)
+        assert found["probabilities"] == predict(client, ROWS)["probabilities"]
+        for row, label in zip(ROWS, wanted, strict=True):
+            found = predict(client, row, threshold=threshold, **query)
+            assert (found["predictions"], found["positive_class"]) == ([label], positive)
+        counts.append(wanted.count(positive))
+    assert counts[0] > counts[1] > counts[2]
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        *(f"threshold={p}" for p in ("-0.1", "20", "nan", "")),
+        "positive=x&threshold=1",
+        "positive=a",
+    ],
+)
+def test_a_bad_threshold_gets_a_400(two_classes, query):
+    reply = two_classes[0].post(f"/predict?{query}", json=ROWS[0])
+    assert reply.status_code == 400
+    assert reply.json()["error"].startswith(f'"{query.partition("=")[0]}"')
+
+
+def test_a_threshold_needs_two_classes(regression, classifier):
+    for client, said in ((regression, "is a regression"), (classifier, 'has 3: "cheap"')):
+        reply = client.post("/predict?threshold=0.5", json=ROWS[0])
+        assert (reply.status_code, said in reply.json()["error"]) == (400, True)

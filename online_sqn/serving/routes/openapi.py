@@ -11,6 +11,7 @@ from online_sqn.serving.v2.tensors import DATATYPES
 Json: TypeAlias = dict[str, Any]
 
 _TEXT, _NUMBER, _WHOLE, _FLAG = ({"type": t} for t in ("string", "number", "integer", "boolean"))
+_VALUE = {"type": ["number", "string", "boolean"]}
 _BINARY: Json = {"application/octet-stream": {}}
 _REFUSALS = {
     400: "The request cannot be read. The message names the row and the field.",
@@ -47,11 +48,16 @@ def document(name: str, *, needs_token: bool) -> Json:
 
 
 def _predict() -> Json:
+    share = {**_NUMBER, "minimum": 0, "maximum": 1}
     level = {**_NUMBER, "exclusiveMinimum": 0, "exclusiveMaximum": 1}
     return _operation("predict", "Predict rows.", _json(_named("Predictions")), *_BODY_FAULTS) | {
         "parameters": [
             _parameter("version", "query", _WHOLE, "A version other than the one being served."),
             _parameter("interval", "query", level, "Add a regression's intervals, at this level."),
+            _parameter(
+                "threshold", "query", share, "Of two classes, the positive one wins from here."
+            ),
+            _parameter("positive", "query", _TEXT, "The class that the threshold is for."),
         ],
         "requestBody": _rows(),
     }
@@ -131,9 +137,10 @@ def _schemas() -> Json:
         "Row": {"type": "object", "description": "Values by column. null is a missing value."},
         "Predictions": _record(
             version=_WHOLE,
-            predictions=_list({"type": ["number", "string", "boolean"]}),
+            predictions=_list(_VALUE),
             optional={
                 "probabilities": _list({"type": "object", "additionalProperties": _NUMBER}),
+                "positive_class": _VALUE,
                 "intervals": _list(_list(_NUMBER) | {"minItems": 2, "maxItems": 2}),
                 "unknown_columns": _list(_TEXT),
                 "missing_columns": _list(_TEXT),

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 from starlette.requests import Request
 from starlette.responses import Response
 
 from online_sqn.errors import OptionError
-from online_sqn.features.columns.schema import clip
+from online_sqn.features.columns.schema import clip, find_column, listing
 from online_sqn.formats.messages.decoder import decode_request
 from online_sqn.serving.context import Context
 from online_sqn.serving.gateway import json_reply
 from online_sqn.serving.routes.learn import LearnRoute
 from online_sqn.serving.routes.single_rows import MOST_BYTES, SingleRows
-from online_sqn.serving.served import Answer, Served
+from online_sqn.serving.served import Answer, Served, Threshold
+
+_PARAMETERS = ("version", "interval", "threshold", "positive")
 
 
 class PredictRoute:
@@ -24,18 +27,19 @@ class PredictRoute:
 
     async def predict(self, request: Request) -> Response:
         context = self._context
-        version, interval = _query(request) if request.scope["query_string"] else (None, None)
+        query = _query(request) if request.scope["query_string"] else {}
+        version, interval = query.get("version"), query.get("interval")
         learning = self._learning if self._learning and self._learning.records(request) else None
         async with context.body(request) as body:
             if learning and version is None and context.catalog.current is None:
                 return _no_model_yet(await learning.record(body, None))
             served = await context.served(version)
             level = None if interval is None else read_level(interval, served)
-            answer = None
+            answer, threshold = None, _read_threshold(query, served)
             if level is None and len(body) <= MOST_BYTES:
-                answer = await self._single_rows.answer(served, body)
+                answer = await self._single_rows.answer(served, body, threshold)
             if answer is None:
-                answer = await context.compute(answer_rows, served, body, level)
+                answer = await context.compute(answer_rows, served, body, level, threshold)
             context.recorder.predicted(answer.rows, answer.incomplete_rows)
             if learning:
                 answer.content["recorded"] = await learning.record(body, answer.content)
@@ -52,10 +56,7 @@ def read_level(given: object, served: Served) -> float:
     """The probability that an interval is to cover."""
     if served.class_names:
         raise OptionError('"interval" is for a regression. This model gives probabilities.')
-    try:
-        level = float(str(given))
-    except ValueError:
-        level = math.nan
+    level = _number(str(given))
     if not (level > 0 and 1 + level < 2):
         raise OptionError(
             f'"interval" must be between 0 and 1, such as 0.95, not "{clip(str(given))}".'
@@ -63,13 +64,39 @@ def read_level(given: object, served: Served) -> float:
     return level
 
 
-def _query(request: Request) -> tuple[str | None, str | None]:
-    query = request.query_params
-    for name in query:
-        if name not in ("version", "interval"):
-            raise OptionError(f'There is no parameter "{clip(name)}". Use version or interval.')
-    return query.get("version"), query.get("interval")
+def _read_threshold(query: Mapping[str, str], served: Served) -> Threshold | None:
+    given, named, names = query.get("threshold"), query.get("positive"), served.class_names
+    if given is None:
+        if named is not None:
+            raise OptionError('"positive" has no effect without "threshold".')
+        return None
+    if (positive := served.positive_index) is None:
+        has = f"has {len(names):,}: {listing(names)}" if names else "is a regression"
+        raise OptionError(f'"threshold" is for a model of two classes. This one {has}.')
+    if not 0 <= (probability := _number(given)) <= 1:
+        raise OptionError(f'"threshold" must be from 0 to 1, such as 0.2, not "{clip(given)}".')
+    if named is not None:
+        if (name := find_column(named, names)) is None:
+            raise OptionError(f'"positive" must be one of {listing(names)}, not "{clip(named)}".')
+        positive = names.index(name)
+    return Threshold(probability, positive)
 
 
-def answer_rows(served: Served, body: bytes, level: float | None) -> Answer:
-    return served.answer(decode_request(body), level)
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _query(request: Request) -> Mapping[str, str]:
+    for name in (query := request.query_params):
+        if name not in _PARAMETERS:
+            raise OptionError(f'There is no parameter "{clip(name)}". Use {listing(_PARAMETERS)}.')
+    return query
+
+
+def answer_rows(
+    served: Served, body: bytes, level: float | None, threshold: Threshold | None = None
+) -> Answer:
+    return served.answer(decode_request(body), level, threshold)

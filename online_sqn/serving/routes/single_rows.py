@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import msgspec
 import numpy as np
 
-from online_sqn.serving.served import COLUMNS_LISTED, Answer, Served
+from online_sqn.serving.served import COLUMNS_LISTED, Answer, Served, Threshold
 
 MOST_BYTES = 2**15
 
@@ -25,27 +25,29 @@ class SingleRows:
     """
 
     def __init__(self) -> None:
-        self._waiting: dict[Served, _Waiting] = {}
+        self._waiting: dict[tuple[Served, Threshold | None], _Waiting] = {}
 
     @cached_property
     def _loop(self) -> asyncio.AbstractEventLoop:
         """Kept, since asking for it costs a system call."""
         return asyncio.get_running_loop()
 
-    def answer(self, served: Served, body: bytes) -> asyncio.Future[Answer | None]:
+    def answer(
+        self, served: Served, body: bytes, threshold: Threshold | None = None
+    ) -> asyncio.Future[Answer | None]:
         """The answer, or None if the body is not one plain row."""
-        if (waiting := self._waiting.get(served)) is None:
-            waiting = self._waiting[served] = []
-            self._loop.call_soon(self._answer_all, served)
+        if (waiting := self._waiting.get((served, threshold))) is None:
+            waiting = self._waiting[served, threshold] = []
+            self._loop.call_soon(self._answer_all, served, threshold)
         future: asyncio.Future[Answer | None] = self._loop.create_future()
         waiting.append((body, future))
         return future
 
-    def _answer_all(self, served: Served) -> None:
-        waiting = self._waiting.pop(served)
+    def _answer_all(self, served: Served, threshold: Threshold | None) -> None:
+        waiting = self._waiting.pop((served, threshold))
         answers: Sequence[Answer | None] = [None] * len(waiting)
         try:
-            answers = answer_single_rows(served, [body for body, _ in waiting])
+            answers = answer_single_rows(served, [body for body, _ in waiting], threshold)
         finally:
             # After an error each request goes the long way, and so fails or succeeds alone.
             for (_, future), answer in zip(waiting, answers, strict=True):
@@ -53,15 +55,17 @@ class SingleRows:
                     future.set_result(answer)
 
 
-def answer_single_rows(served: Served, bodies: Sequence[bytes]) -> list[Answer | None]:
+def answer_single_rows(
+    served: Served, bodies: Sequence[bytes], threshold: Threshold | None = None
+) -> list[Answer | None]:
     encode, cells = served.row_encoder.encode, list(map(_single_row, bodies))
     rows = {at: row for at, given in enumerate(cells) if (row := encode(given)) is not None}
     answers: list[Answer | None] = [None] * len(bodies)
     if rows:
         predictions = served.predictor.predict_encoded(np.array([*rows.values()], np.float64))
-        fields, required = served.fields(predictions).items(), served.required_columns
+        fields, required = served.fields(predictions, threshold).items(), served.required_columns
         for index, at in enumerate(rows):
-            content: dict[str, object] = {"version": served.version}
+            content = served.heading(threshold)
             for name, values in fields:
                 content[name] = [values[index]]
             if missing := list(filterfalse(cells[at].__contains__, required)):
