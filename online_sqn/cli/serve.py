@@ -13,6 +13,7 @@ from click.core import ParameterSource
 from online_sqn.cli.options import common
 from online_sqn.cli.options.learning import job_from, learning_options
 from online_sqn.cli.options.sources import source_from
+from online_sqn.cli.process import set_up_memory
 from online_sqn.errors import OptionError
 
 if TYPE_CHECKING:
@@ -76,7 +77,16 @@ def serve(
             "ONLINE_SQN_TOKEN is empty. Set it to a token, or unset it to serve without one."
         )
     feedback = _feedback_from(store, given)
-    server.serve(store, host, port, workers=workers, token=token, name=name, feedback=feedback)
+    server.serve(
+        store,
+        host,
+        port,
+        workers=workers,
+        token=token,
+        name=name,
+        feedback=feedback,
+        set_up_process=set_up_memory,
+    )
 
 
 def _feedback_from(store: str, given: dict[str, Any]) -> StartFeedback | None:

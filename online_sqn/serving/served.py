@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from online_sqn import limits
@@ -48,6 +49,7 @@ class Served:
         self.predictor = snapshot.predictor
         self.schema = snapshot.predictor.spec.schema
         self.class_names = tuple(map(label_text, self.predictor.classes))
+        self._by_class = _object_of(self.class_names)
         self.positive_index = positive_index(self.predictor.classes)
         self.row_encoder = RowEncoder(self.schema, self.predictor.inputs, final=True)
         self.required_columns: tuple[str, ...] = getattr(self.predictor, "required_columns", ())
@@ -88,9 +90,10 @@ class Served:
         else:
             chosen = choices_at(predictions, *threshold).tolist()
             fields = {"predictions": [predictions.classes[at] for at in chosen]}
-        if names := self.class_names:
-            shares = predictions.probabilities.tolist()
-            fields["probabilities"] = [dict(zip(names, row, strict=True)) for row in shares]
+        if self.class_names:
+            fields["probabilities"] = list(
+                map(self._by_class, *predictions.probabilities.T.tolist())
+            )
         return fields
 
     def _missing_columns(self, batch: Batch) -> tuple[list[str], int]:
@@ -116,6 +119,15 @@ class Served:
                 f"The request has {rows:,} rows, and the limit for this model is {most:,}. "
                 "Send them in several requests."
             )
+
+
+def _object_of(keys: tuple[str, ...]) -> Callable[..., object]:
+    """Makes a JSON object from its values. A struct is much quicker to make than a dict."""
+    fields = {f"f{at}": key for at, key in enumerate(keys)}
+    try:
+        return msgspec.defstruct("Object", list(fields), rename=fields, gc=False)
+    except ValueError:  # A key needs escapes, or occurs twice.
+        return lambda *values: dict(zip(keys, values, strict=True))
 
 
 def raise_first_fault(faults: Mapping[int, Fault]) -> None:

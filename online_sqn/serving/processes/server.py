@@ -35,6 +35,7 @@ def serve(
     token: str | None,
     name: str,
     feedback: StartFeedback | None = None,
+    set_up_process: Callable[[], None] | None = None,
 ) -> None:
     """Serve until SIGINT or SIGTERM, and then finish the requests in hand."""
     _check_options(token, name)
@@ -53,11 +54,13 @@ def serve(
                 log.warning("%s holds no model yet. Waiting for its first snapshot.", location)
             if is_open:
                 log.warning("Anyone who can reach this port can use the model. See --token.")
-            service = Service(location, listener, metrics, name, token, started)
+            service = Service(location, listener, metrics, name, token, started, set_up_process)
             # A learner keeps this process to itself, or requests would wait for Python's lock.
             if workers == 1 and metrics.learner_is_up is None:
                 run_worker(service, 0)
             else:
+                if set_up_process is not None:
+                    set_up_process()
                 supervise(service, workers)
 
 

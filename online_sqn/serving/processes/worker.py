@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import gc
 import signal
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 
@@ -38,6 +37,8 @@ class Service:
     name: str = "default"
     token: str | None = field(default=None, repr=False)
     feedback: Feedback | None = None
+    set_up_process: Callable[[], None] | None = None
+    """For each process to call after its imports."""
 
 
 @contextmanager
@@ -79,6 +80,6 @@ def run_worker(service: Service, worker: int) -> None:
         for number in STOP_SIGNALS:
             signal.signal(number, stop)
         pa.array([])  # Arrow imports pandas on first use, which no request should wait for.
-        # A full collection stalls every request, and need not walk the imported modules.
-        gc.freeze()
+        if service.set_up_process is not None:
+            service.set_up_process()
         server.run([service.listener])
