@@ -101,6 +101,7 @@ FILES = {
     "zeros.gz": lambda: bomb(gzip.compress, b"\0"),
     "rows.csv.zst": lambda: bomb(zstandard.compress, b"1,2\n"),
     "corner.xlsx": lambda: workbook(Sheet=[["x"], [1], *[[]] * 9_000, {"XFD": 1}]),
+    "nearer corner.xlsx": lambda: workbook(Sheet=[["x"], [1], *[[]] * 5_000, {"XFD": 1}]),
     "bomb.xlsx": workbook_bomb,
     "wide.arff": lambda: arff(dict.fromkeys(map(str, range(20_001)), "real"), [[1] * 20_001]),
     "bomb.avro": lambda: zstandard_avro({"x": "long"}, 2**28 + 1, bytes(2**28 + 1)),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -89,7 +90,8 @@ def _announce(chosen: str, others: str) -> None:
 
 
 def _failure(errors: str, status: int) -> DataError:
-    if "memory allocation" in errors or "MemoryError" in errors or status == -9:
+    # The library has no class for these, and the system ends a process with signal 9.
+    if re.search("memory allocation|MemoryError|Cell limit", errors) or status == -9:
         return LimitError(
             f"the sheet needs more than the limit of {limits.WORKBOOK_BYTES // 2**30} GiB of "
             "memory. Delete any stray cells far from the table, or save the table as CSV."
