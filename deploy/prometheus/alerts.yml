@@ -22,6 +22,7 @@ groups:
       - alert: OnlineSQNLearnerStalled
         expr: |
           online_sqn_connected == 0
+          or online_sqn_embedded_learner_up == 0
           or (online_sqn_poll_age_seconds > 300 and online_sqn_snapshot_version > 0)
           or (
             sum without (topic, partition) (min_over_time(online_sqn_lag_messages[5m])) > 0
@@ -34,6 +35,7 @@ groups:
           summary: "Learner {{ $labels.instance }} has stopped reading."
           action: >-
             If online_sqn_connected is 0, check the brokers, the network and the credentials.
+            A learner inside a server logs why it stopped, and tries again by itself.
             Otherwise look for a hung store or a transaction that a producer has left open, and
             restart the learner. No row is lost while the topic retains it.
 
@@ -137,8 +139,8 @@ groups:
 
       - alert: OnlineSQNServerErrors
         expr: |
-          sum by (model) (rate(online_sqn_http_requests_total{route=~"predict|infer", code=~"5.."}[5m]))
-          / sum by (model) (rate(online_sqn_http_requests_total{route=~"predict|infer"}[5m])) > 0.01
+          sum by (model) (rate(online_sqn_http_requests_total{route=~"predict|infer|learn", code=~"5.."}[5m]))
+          / sum by (model) (rate(online_sqn_http_requests_total{route=~"predict|infer|learn"}[5m])) > 0.01
         for: 5m
         labels: {severity: critical}
         annotations:

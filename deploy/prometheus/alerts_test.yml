@@ -25,6 +25,7 @@ tests:
     interval: 1m
     input_series:
       - {series: 'online_sqn_connected{model="cut-off"}', values: 1x9 0x20}
+      - {series: 'online_sqn_embedded_learner_up{model="embedded"}', values: 1x9 0x20}
       - {series: 'online_sqn_poll_age_seconds{model="hung"}', values: 0x9 0+60x20}
       - {series: 'online_sqn_snapshot_version{model="hung"}', values: 7x30}
       - {series: 'online_sqn_lag_messages{model="sick", partition="0"}', values: 5x30}
@@ -45,6 +46,7 @@ tests:
         eval_time: 30m
         exp_samples:
           - {labels: '{alertname="OnlineSQNLearnerStalled", model="cut-off"}', value: 1}
+          - {labels: '{alertname="OnlineSQNLearnerStalled", model="embedded"}', value: 1}
           - {labels: '{alertname="OnlineSQNLearnerStalled", model="hung"}', value: 1}
           - {labels: '{alertname="OnlineSQNLearnerStalled", model="sick"}', value: 1}
 

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
 
 import httpx
 import pytest
@@ -24,6 +25,7 @@ pytestmark = pytest.mark.xdist_group("deploy")
 SERVICES = document("compose.yaml")["services"]
 QUICK = {"ONLINE_SQN_SNAPSHOT_EVERY": "1"}
 WAIT_SECONDS = 180
+_TWO_CLASSES = re.compile("roc_auc|precision|recall")
 
 
 def localised(text, broker, folder, port=None):
@@ -53,9 +55,12 @@ def broker(tmp_path_factory):
 
 @contextmanager
 def prometheus(config, folder):
-    """Yields a function from a query to its series."""
+    """Yields a function from a query to its series. A rule's minute lasts half a second."""
     config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
-    config["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in config["rule_files"]]
+    for name in config["rule_files"]:
+        text = (DEPLOY / "prometheus" / name).read_text()
+        quicker = re.sub(r"(for: |\[)(\d+)m\b", lambda m: f"{m[1]}{500 * int(m[2])}ms", text)
+        (folder / name).write_text(quicker)
     (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
     address = f"127.0.0.1:{free_port()}"
     options = (
@@ -75,24 +80,46 @@ def prometheus(config, folder):
         yield query
 
 
-def test_the_compose_stack_fills_every_panel_of_the_dashboard(broker, tmp_path):
+def test_the_compose_stack_fills_the_dashboard_and_notices_labels_that_stop(broker, tmp_path):
     ports = {name: free_port() for name in ("learner-1", "learner-2", "server")}
     config = document("prometheus/prometheus.yml")
     for [group] in (job["static_configs"] for job in config["scrape_configs"]):
         for at, (name, port) in enumerate(target.split(":") for target in group["targets"]):
             assert any(word.endswith(f"port={port}") for word in SERVICES[name]["command"])
             group["targets"][at] = f"127.0.0.1:{ports[name]}"
+    # Compose's model has four classes, and its learners are not inside a server.
+    other, other_ports = tmp_path / "two-classes", (free_port(), free_port())
+    targets = [f"127.0.0.1:{port}" for port in other_ports]
+    config["scrape_configs"][0]["static_configs"].append(
+        {"targets": targets, "labels": {"model": "other"}}
+    )
     with ExitStack() as stack:
         query = stack.enter_context(prometheus(config, tmp_path))
-        processes, clients = [], {}
+        serve = ("serve", other, "--learn", "--target=y", "--hidden=0", f"--port={other_ports[0]}")
+        processes = [
+            stack.enter_context(
+                running(COMMAND, *serve, f"--metrics-port={other_ports[1]}", env=QUICK)
+            )
+        ]
+        clients, teacher = {}, stack.enter_context(client_of(f"http://{targets[0]}"))
         for name, port in ports.items():
             line = [localised(word, broker, tmp_path, port) for word in SERVICES[name]["command"]]
             processes.append(stack.enter_context(running(COMMAND, *line, env=QUICK)))
             clients[name] = stack.enter_context(client_of(f"http://127.0.0.1:{port}"))
         eventually(lambda: answers(clients["server"], "/v2/health/ready"), WAIT_SECONDS)
+        eventually(lambda: answers(teacher, "/v2/health/live"), WAIT_SECONDS)
+        rows = [{"x": at % 7, "y": at % 7 > 2} for at in range(2000)]
+        teacher.post("/learn", json=rows).raise_for_status()
+        send = [
+            word.replace("server:8000", f"127.0.0.1:{ports['server']}")
+            for word in SERVICES["app"]["command"]
+        ]
+        app = stack.enter_context(running(COMMAND, *send))
 
         queries = {
-            target["expr"].replace("$model", "demo").replace("$__rate_interval", "30s")
+            target["expr"]
+            .replace("$model", "other" if _TWO_CLASSES.search(target["expr"]) else "demo")
+            .replace("$__rate_interval", "30s")
             for panel in dashboard()["panels"]
             for target in panel.get("targets", [])
         }
@@ -103,15 +130,28 @@ def test_the_compose_stack_fills_every_panel_of_the_dashboard(broker, tmp_path):
         while queries := [expression for expression in queries if not query(expression)]:
             assert time.monotonic() < deadline, f"no data for {queries}"
             assert [each.log for each in processes if each.process.poll() is not None] == []
-            clients["server"].post("/predict", json={"x0": 1})
             time.sleep(0.2)
-        eventually(lambda: len(query("online_sqn_rows_learned_total > 0")) == 2, WAIT_SECONDS)
+        learning = 'online_sqn_rows_learned_total{model="demo"} > 0'
+        eventually(lambda: len(query(learning)) == 2, WAIT_SECONDS)
         for client in clients.values():
             check = [needs.program("promtool"), "check", "metrics"]
             subprocess.run(check, input=client.get("/metrics").content, check=True)
         _, _, *health = SERVICES["server"]["healthcheck"]["test"]
         health = [localised(word, broker, tmp_path, ports["server"]) for word in health]
         eventually(lambda: subprocess.run([sys.executable, *health]).returncode == 0)
+
+        stopped = 'ALERTS{alertname="OnlineSQNLabelsStopped", alertstate="firing"}'
+        eventually(lambda: not query(stopped))
+        app.process.terminate()
+        ids = count()
+
+        def predict_and_report_nothing():
+            rows = [{"id": f"unlabelled-{next(ids)}", "x0": 1} for _ in range(20)]
+            clients["server"].post("/predict", json=rows).raise_for_status()
+            time.sleep(0.2)
+            return query(stopped)
+
+        assert eventually(predict_and_report_nothing, WAIT_SECONDS)[0]["model"] == "demo"
 
 
 def test_the_pods_pass_their_probes_are_scraped_and_stop_cleanly(broker, tmp_path):
