@@ -116,7 +116,8 @@ class Pulse:
         self._progress, self._interval = progress, interval
         self._name = f"{socket.gethostname()}:{os.getpid()}"
         self._started = self._read_at = self._moved_at = now
-        self._rows = self._work = self._failures = 0
+        self._rows, self._failures = progress.rows_learned, progress.snapshot_failures
+        self._work = 0
         self._failed_at_version: int | None = None
 
     def read(self, now: float, ending: State | None = None) -> Heartbeat:

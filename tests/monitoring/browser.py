@@ -32,3 +32,9 @@ def chromium():
 def resize(driver, width, height=900, scale=1):
     metrics = {"width": width, "height": height, "deviceScaleFactor": scale, "mobile": False}
     driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+
+
+def text_of(driver, selector):
+    return driver.execute_script(
+        "return document.querySelector(arguments[0])?.textContent", selector
+    )

@@ -6,19 +6,13 @@ from selenium.webdriver.common.by import By
 
 from online_sqn import SQNRegressor, load
 from online_sqn.monitoring.page.report import write_report
-from tests.monitoring.browser import resize
+from tests.monitoring.browser import resize, text_of
 from tests.serving.models import Numbered, bands, fares, labelled, saved, trips
 from tests.serving.running import eventually, learn, server_process, serving
 
 COLUMN = '<script>window.ran = 1</script>"{{ 7*7 }}'
 VALUE = '"><img src=x onerror="window.ran = 1">'
 CLASSES = ("<script>window.ran = 1</script>", "</bdi></th><h1>&amp;", "x" * 300)
-
-
-def text_of(browser, selector):
-    return browser.execute_script(
-        "return document.querySelector(arguments[0])?.textContent", selector
-    )
 
 
 def submit(browser, **cells):

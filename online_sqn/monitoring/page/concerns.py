@@ -13,6 +13,7 @@ from online_sqn.store.history import Tally
 
 # As in the alerts.
 _MARGIN = 1.05
+_FEWEST_SERVED_ROWS = 1000
 
 
 class Concern(NamedTuple):
@@ -40,6 +41,9 @@ def concerns(
     if panels is not None and _is_worse(panels.recent, panels.classifies):
         subject = "Worse" if panels.snapshot is panels.served else "Newest version worse"
         yield Concern("bad", f"{subject} than the baseline")
+    served = Tally() if (join := learners.join) is None else join.served_recent
+    if panels and served.rows >= _FEWEST_SERVED_ROWS and _is_worse(served, panels.classifies):
+        yield Concern("bad", "Worse than the baseline as served")
     if learners.labels_have_stopped:
         yield Concern("warn", "Labels have stopped")
     if learners.beats and learners.beats[0].state is State.STOPPED:

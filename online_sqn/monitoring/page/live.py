@@ -8,8 +8,9 @@ from contextlib import suppress
 from online_sqn.errors import StoreError
 from online_sqn.monitoring.page.learners import Learners
 from online_sqn.monitoring.page.render import render_page
-from online_sqn.monitoring.page.requests import RecentTraffic, Requests
+from online_sqn.monitoring.page.requests import Requests
 from online_sqn.monitoring.page.versions import VersionLine, VersionLog
+from online_sqn.monitoring.server import Traffic
 from online_sqn.store.records import Snapshot
 from online_sqn.store.store import Store
 
@@ -35,7 +36,7 @@ class LivePage:
         *,
         pinned: int | None,
         trouble: str | None = None,
-        traffic: RecentTraffic | None = None,
+        traffic: Traffic | None = None,
     ) -> bytes:
         """The page now. It is drawn again only if something on it has changed.
 

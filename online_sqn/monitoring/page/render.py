@@ -18,9 +18,10 @@ from online_sqn.monitoring.page.concerns import concerns
 from online_sqn.monitoring.page.form import form_fields
 from online_sqn.monitoring.page.learners import STATES, Learners
 from online_sqn.monitoring.page.panels import Panels
-from online_sqn.monitoring.page.requests import RecentTraffic, Requests
+from online_sqn.monitoring.page.requests import Requests
 from online_sqn.monitoring.page.versions import VersionLine
 from online_sqn.monitoring.quality_text import NAMES, SHARES
+from online_sqn.monitoring.server import Traffic
 from online_sqn.store.records import Snapshot
 
 
@@ -32,7 +33,7 @@ def render_page(
     pinned: int | None,
     live: bool,
     trouble: str | None = None,
-    traffic: RecentTraffic | None = None,
+    traffic: Traffic | None = None,
     newest: Snapshot | None = None,
     learners: Learners | None = None,
 ) -> bytes:

@@ -2,29 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from online_sqn.monitoring.page.figures import compact, duration, percent
+from online_sqn.monitoring.server import Traffic
 
 # As in the alerts.
 _FAILING_SHARE = 0.01
-
-
-class RecentTraffic(Protocol):
-    """Applications' requests in about the last minute."""
-
-    @property
-    def requests(self) -> int: ...
-    @property
-    def requests_per_second(self) -> float: ...
-    @property
-    def client_errors(self) -> int: ...
-    @property
-    def server_errors(self) -> int: ...
-    @property
-    def median_seconds(self) -> float | None: ...
-    @property
-    def p99_seconds(self) -> float | None: ...
 
 
 class Requests(NamedTuple):
@@ -38,7 +22,7 @@ class Requests(NamedTuple):
     failing: bool
 
     @classmethod
-    def of(cls, traffic: RecentTraffic) -> Requests:
+    def of(cls, traffic: Traffic) -> Requests:
         def errors(count: int) -> str:
             return f"{count:,} ({percent(count / traffic.requests)})" if count else "0"
 
