@@ -84,17 +84,22 @@ WORDS = st.sampled_from([None, True, False, "a", " A ", "", "NA", "12", "007", "
 
 @given(
     st.lists(
-        st.fixed_dictionaries({"n": NUMBERS, " w": WORDS, "m": NUMBERS}), min_size=1, max_size=20
+        st.fixed_dictionaries({"n": NUMBERS, "k": WORDS}, optional={" w": WORDS, "m": NUMBERS}),
+        min_size=1,
+        max_size=20,
     )
 )
 def test_the_fast_path_gives_the_cells_that_records_do(records):
-    records = [{"n": 1, " w": "first" * 1000, "m": None}, *records]  # long enough for that path
+    records = [
+        {"n": 1, " w": "first" * 1000, "m": None, "k": True},
+        *records,
+    ]  # long enough for that path
     expected, lines = from_records(records), list(map(as_json, records))
     found = [uniform_message(body, DEFAULTS) for body in (as_json(records), b"\r\n".join(lines))]
     for batch in [*found, uniform_rows(lines, DEFAULTS)[0]]:
         assert (batch.names, list(batch.texts)) == (expected.names, list(expected.texts))
         assert np.array_equal(batch.numbers, expected.numbers, equal_nan=True)
-        assert batch.texts["w"].equals(expected.texts["w"])
+        assert rows_of(batch) == rows_of(expected)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +107,7 @@ def test_the_fast_path_gives_the_cells_that_records_do(records):
     [{"x": "a", "w": "b"}, {"x": 1, "w": 2}, {"x": 1}, {"x": [1], "w": "}"}, {"w": "b", "x": 1}],
 )
 def test_a_row_that_is_unlike_its_neighbours_is_read_all_the_same(odd):
-    records = [{"x": number, "w": "a"} for number in range(300)]
+    records = [{"x": number, "w": f"a{number}"} for number in range(300)]
     records[200] = odd
     lines, expected = list(map(as_json, records)), rows_of(from_records(records))
     assert rows_of(decode(*lines)) == expected

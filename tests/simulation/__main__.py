@@ -25,6 +25,8 @@ def main():
             if options.trace:
                 print(*schedule.scheduler.trace, traceback.format_exc(), sep="\n")
             print(f"Seed {seed}: {error!r}", flush=True)
+        if (seed + 1) % 500 == 0:
+            print(f"Up to seed {seed}: {len(failed)} failed.", flush=True)
     print(
         f"{options.schedules:,} schedules, {len(failed)} failed, {time.process_time():.0f} CPU s."
     )

@@ -1,4 +1,4 @@
-"""The fast path for JSON: flat objects with the same keys, decoded into structs and not dicts.
+"""The fast path for JSON: flat objects with much the same keys, decoded into structs and not dicts.
 
 It gives the cells that `RowCollector` would, and leaves to it whatever does not fit.
 """
@@ -31,10 +31,13 @@ _MOST_KEYS = 2_048
 """msgspec searches a struct's fields in turn, which is slow for many keys in another order."""
 _WORTHWHILE_BYTES = 4_096
 """A smaller message costs less as dicts, which are tabulated together with its neighbours'."""
+_FEW_WORDS = 100
 _SAMPLES = 8
 _SAMPLED_BYTES = 2**18
 _INNERMOST_OBJECT = re.compile(rb"\{[^{}]*\}")
 _decode_flat = msgspec.json.Decoder(dict[str, float | str | bool | None]).decode
+
+_ABSENT = msgspec.UNSET
 
 _Item = TypeVar("_Item")
 
@@ -42,7 +45,11 @@ _Item = TypeVar("_Item")
 def uniform_rows(texts: Sequence[bytes | None], options: ReadOptions) -> tuple[Batch, list[int]]:
     """The texts that are one such object each, with indices as positions, and the other indices."""
     layout = _layout_of(filter(None, texts[:_SAMPLES]), options)
-    if layout is None or max(map(len, filter(None, texts))) > limits.MESSAGE_BYTES:
+    if (
+        layout is None
+        or len(texts) * layout.width > limits.CELLS
+        or max(map(len, filter(None, texts))) > limits.MESSAGE_BYTES
+    ):
         return placed(Batch((), np.empty((0, 0))), []), list(range(len(texts)))
     rows: list[Any] = []
     others: list[int] = []
@@ -67,6 +74,10 @@ def uniform_message(text: bytes, options: ReadOptions) -> Batch | None:
     samples = islice(_INNERMOST_OBJECT.finditer(text, 0, _SAMPLED_BYTES), _SAMPLES)
     if (layout := _layout_of((sample[0] for sample in samples), options)) is None:
         return None
+    # Absent cells take memory and no bytes, so rows such as {} must not be many.
+    is_large = len(text) * layout.width > 3 * limits.CELLS
+    if is_large and text.count(b"{") * layout.width > limits.CELLS:
+        return None
     try:
         if is_array:
             rows = layout.decode_array(text)
@@ -78,17 +89,20 @@ def uniform_message(text: bytes, options: ReadOptions) -> Batch | None:
 
 
 def _layout_of(samples: Iterable[bytes], options: ReadOptions) -> _Layout | None:
-    """The commonest keys among the samples. Those with a string or a boolean hold text."""
-    groups: dict[frozenset[str], list[dict[str, Any]]] = {}
+    """The keys of the widest sample. Those with a string or a boolean in any sample hold text."""
+    rows = []
     for sample in samples:
         with suppress(ValueError):
             if len(sample) <= _SAMPLED_BYTES and (row := _decode_flat(sample)):
-                groups.setdefault(frozenset(row), []).append(row)
-    if not groups or options.keep_text:
+                rows.append(row)
+    if not rows or options.keep_text:
         return None
-    rows = max(groups.values(), key=len)
-    worded = {k for row in rows for k, value in row.items() if type(value) in (str, bool)}
-    return _layout(tuple(rows[0]), frozenset(worded)) if len(rows[0]) <= _MOST_KEYS else None
+    widest = max(rows, key=len)
+    keys = tuple(widest)
+    if len(keys) > min(_MOST_KEYS, 2 * min(map(len, rows))):
+        return None
+    worded = {key for row in rows for key, value in row.items() if type(value) in (str, bool)}
+    return _layout(keys, frozenset(worded))
 
 
 @lru_cache(maxsize=16)
@@ -104,9 +118,10 @@ def _layout(keys: tuple[str, ...], worded: frozenset[str]) -> _Layout | None:
 class _Layout:
     def __init__(self, keys: tuple[str, ...], worded: frozenset[str]) -> None:
         self._names = column_names(keys, False)
+        self.width = len(keys)
         self._worded = [at for at, key in enumerate(keys) if key in worded]
         types: Any = [
-            (f"f{at}", str | bool | None if key in worded else float | None)
+            (f"f{at}", str | bool | None if key in worded else float | None, _ABSENT)
             for at, key in enumerate(keys)
         ]
         rename = {f"f{at}": key for at, key in enumerate(keys)}
@@ -119,29 +134,41 @@ class _Layout:
         self._pack = struct.Struct("=" + "".join("?7x" if k in worded else "d" for k in keys)).pack
 
     def batch(self, rows: list[Any], options: ReadOptions) -> Batch:
+        shape = len(rows), len(self._names)
+        absent = np.zeros(shape, bool)
         packed: list[bytes] = []
         packing = starmap(self._pack, map(astuple, rows))
         while not _drain(packing, packed, struct.error):
             cells = astuple(rows[len(packed)])
-            packed.append(self._pack(*[math.nan if cell is None else cell for cell in cells]))
-        numbers = np.frombuffer(bytearray().join(packed)).reshape(len(rows), len(self._names))
+            if _ABSENT in cells:
+                absent[len(packed)] = [cell is _ABSENT for cell in cells]
+            packed.append(
+                self._pack(*[math.nan if c is None or c is _ABSENT else c for c in cells])
+            )
+        numbers = np.frombuffer(bytearray().join(packed)).reshape(shape)
         texts = {}
         for at in self._worded if rows else ():
             column = list(map(attrgetter(f"f{at}"), rows))
-            numbers[:, at], words = _read_words(column, rules_for(options))
+            numbers[:, at], words, absent[:, at] = _read_words(column, rules_for(options))
             if words.null_count < len(words):
                 texts[self._names[at]] = words
-        return build(self._names, numbers, texts)
+        return build(self._names, numbers, texts, absent)
 
 
 def _read_words(
-    cells: list[str | bool | None], rules: CellRules
-) -> tuple[NDArray[np.float64], Texts]:
-    """Each distinct cell is read once."""
+    cells: list[Any], rules: CellRules
+) -> tuple[NDArray[np.float64], Texts, NDArray[np.bool_]]:
+    """The cells' numbers and texts, and which are absent. Each distinct cell is read once."""
     index = {cell: at for at, cell in enumerate(dict.fromkeys(cells))}
-    numbers, words = rules.read_many(text_array([None if c is None else str(c) for c in index]))
+    spelled = [None if cell is None or cell is _ABSENT else str(cell) for cell in index]
+    if len(spelled) > _FEW_WORDS:
+        numbers, words = rules.read_many(text_array(spelled))
+    else:
+        read = [math.nan if text is None else rules.read(text) for text in spelled]
+        numbers = np.array([math.nan if isinstance(cell, str) else cell for cell in read])
+        words = text_array([cell if isinstance(cell, str) else None for cell in read])
     which = np.fromiter(map(index.__getitem__, cells), np.intp, len(cells))
-    return numbers[which], words.take(which)
+    return numbers[which], words.take(which), which == index.get(_ABSENT, -1)
 
 
 def _drain(items: Iterator[_Item], into: list[_Item], errors: Any) -> bool:
