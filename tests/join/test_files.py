@@ -223,3 +223,9 @@ def test_a_default_label_that_would_be_a_class_of_its_own_is_refused(tmp_path, l
     flags = ["--join-on=id", "--target=y", f"--default-label={default}"]
     path = write_lines(tmp_path / "log.jsonl", records)
     assert "spelled as the labels are" in learn(path, tmp_path / "s", *flags, status=2).err
+
+
+def test_a_folder_is_refused(tmp_path, store):
+    (tmp_path / "parts").mkdir()
+    write_lines(tmp_path / "parts" / "a.jsonl", shuffled(*events(100)))
+    assert "needs one file" in learn(tmp_path / "parts", store, *JOIN, status=2).err

@@ -17,6 +17,7 @@ from online_sqn.errors import DataError, OptionError
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.schema import clip, find_column
 from online_sqn.features.spec import Spec
+from online_sqn.formats.files.folders import parts_of
 from online_sqn.formats.options import ReadOptions
 from online_sqn.monitoring.join_stats import JoinStats
 from online_sqn.pipeline.join.partitioning import require_equal_counts
@@ -190,6 +191,13 @@ class Join:
     @contextmanager
     def _open(self, reading: SourceOptions, *, resumes: bool) -> Iterator[Source]:
         read, labels = replace(reading.read, labels=None), reading.read.labels
+        for path in filter(None, (reading.address, labels)):
+            # New parts can sort anywhere, so a replay would not read what the first run did.
+            if "://" not in path and parts_of(path):
+                raise OptionError(
+                    f"This store joins rows to labels, which needs one file, and {path} is "
+                    "several. Put the parts into one file, or send them to standard input."
+                )
         if labels is not None and (self._clock != "none" or _is_pipe(labels)):
             raise OptionError(
                 "--labels joins a file to a file. For topics, name both: kafka://HOST/ROWS,LABELS. "
@@ -220,4 +228,6 @@ class Join:
 
 
 def _is_pipe(path: str) -> bool:
-    return path == "-" or (os.path.exists(path) and not os.path.isfile(path))
+    return path == "-" or (
+        os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+    )
