@@ -7,6 +7,8 @@ import tomllib
 
 import kubernetes_validate
 import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 from online_sqn.cli.root import root
 from online_sqn.serving.processes.worker import GRACE_SECONDS
@@ -89,5 +91,11 @@ def test_the_image_is_given_what_the_package_needs_to_build():
     assert copied >= {"pyproject.toml", "online_sqn", project["readme"]}
     extras = re.search(r'"\.\[(.+)\]"', first_stage)[1].split(",")
     assert set(extras) <= project["optional-dependencies"].keys()
+    assert "--constraint constraints.txt" in first_stage
+    pins = (needs.ROOT / "constraints.txt").read_text().split()
+    pinned = {canonicalize_name(pin.partition("==")[0]) for pin in pins}
+    optional = (line for extra in extras for line in project["optional-dependencies"][extra])
+    for line in (*project["dependencies"], *optional):
+        assert canonicalize_name(Requirement(line).name) in pinned
     name, *arguments = re.findall(r'"(.+?)"', DOCKERFILE.partition("\nCMD ")[2])
     root.commands[name].make_context(name, arguments)

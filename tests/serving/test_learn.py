@@ -177,6 +177,14 @@ def test_a_recorded_row_is_as_sent_with_the_answer_and_without_a_target(band_sto
     ]
 
 
+def test_the_id_and_the_target_may_be_nested(tmp_path):
+    with learning(tmp_path, "--learn", "--target", "trip.y", "--join-on", "trip.id") as client:
+        asked = {"trip": {"id": 7, "km": 2, "y": 0}}
+        assert post(client, asked, None, 503, "/predict")["recorded"] == 1
+        assert post(client, {"trip": {"id": 8, "y": "late"}}) == {"accepted": 1}
+    assert logged(tmp_path) == [{"trip.id": 7, "trip.km": 2}, {"trip.id": 8, "trip.y": "late"}]
+
+
 def test_a_full_backlog_refuses_rows_until_the_learner_catches_up(store, monkeypatch):
     reading, poll = threading.Event(), LocalLogSource.poll
 

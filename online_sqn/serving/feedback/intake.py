@@ -96,7 +96,7 @@ class Intake:
         if not spec.schema.used:
             faults |= _overflows(batch)
         if rules.id_column is None:
-            return self._featureless(batch) | faults
+            return faults if spec.schema.used else self._featureless(batch) | faults
         reader = RecordReader(rules.id_column, rules.target, spec.weight, spec.schema.missing, ())
         features = spec.schema.used or reader.features_in(batch)
         records = replace(reader, features=features).read(Chunk("", batch, Cursor(0)))
@@ -106,8 +106,8 @@ class Intake:
         """For the time before there is a model, whose schema refuses such rows by itself."""
         spec = self._rules.spec
         reserved = {find_column(name, batch.columns) for name in spec.schema.columns}
-        bare = np.ones(len(batch), bool)
-        for name in set(batch.columns) - reserved:
+        bare = np.full(len(batch), batch.sparse is None)
+        for name in set(batch.dense_columns) - reserved:
             bare &= Cells.of(batch, name).absent
         cause = (
             f'it has only the target "{clip(self._rules.target)}". Send its features with it, '
@@ -130,14 +130,13 @@ class Intake:
         except DataError:
             value = [parse_json(line) for line in body.splitlines() if line.strip()]
         rows = map(unwrap, value if type(value) is list else [value])
-        return [row for row in rows if isinstance(row, dict)]
+        records = [row for row in rows if isinstance(row, dict)]
+        # A nested target or id can be removed or added only by its flat name.
+        is_nested = "." in f"{self._rules.target}{self._rules.id_column}"
+        return list(map(_flat, records)) if is_nested else records
 
     def _has_id(self, record: Record) -> bool:
-        name = self._rules.id_column or ""
-        if name not in record:
-            record = dict(zip(*flatten(record, literal=False), strict=True))
-            name = find_column(name, record) or name
-        value = record.get(name)
+        value = record.get(find_column(self._rules.id_column or "", record) or "")
         return isinstance(value, str | int | float) and value == value and value != ""
 
 
@@ -146,6 +145,10 @@ def _overflows(batch: Batch) -> dict[int, Fault]:
     faults: dict[int, Fault] = {}
     fault_extremes(batch.names, batch.numbers, faults)
     return faults
+
+
+def _flat(record: Record) -> Record:
+    return dict(zip(*flatten(record, literal=False), strict=True))
 
 
 def _line(record: Record) -> bytes:
