@@ -25,22 +25,27 @@ class Load:
 
     def client(self, number):
         with client_of("") as http:
+            previous_url = None
             for request in itertools.count():
-                rows = points(ROWS_PER_REQUEST, seed=[number, request])
-                key = {"Idempotency-Key": f"{number}-{request}"}
-                while not self._is_acknowledged(http, rows, key):
-                    if self.abandoned.wait(0.05):
-                        return
-                self.acknowledged.extend(rows)
+                url, _ = self._send(http, number, request)
+                self.acknowledged.extend(points(ROWS_PER_REQUEST, seed=[number, request]))
+                if previous_url not in (None, url):
+                    # As if the dead server's last reply had been lost on its way.
+                    assert self._send(http, number, request - 1)[1]["duplicate"]
+                previous_url = url
                 if self.ending.is_set():
                     return
 
-    def _is_acknowledged(self, http, rows, key):
-        with suppress(httpx.TransportError):
-            if url := self.url:
-                http.post(f"{url}/learn", json=rows, headers=key).raise_for_status()
-                return True
-        return False
+    def _send(self, http, number, request):
+        """The server that acknowledged the request, and its reply."""
+        rows = points(ROWS_PER_REQUEST, seed=[number, request])
+        key = {"Idempotency-Key": f"{number}-{request}"}
+        while True:
+            with suppress(httpx.TransportError):
+                if url := self.url:
+                    reply = http.post(f"{url}/learn", json=rows, headers=key)
+                    return url, reply.raise_for_status().json()
+            assert not self.abandoned.wait(0.05)
 
 
 def test_every_acknowledged_row_is_learned_once_through_ten_kills(tmp_path):
