@@ -1,13 +1,16 @@
-"""The paper's Experiment 1: our solver beside its Woodbury recurrence and a direct solve."""
+"""The paper's Experiment 1 beside its Woodbury recurrence and a direct solve; and a wide solve."""
 
 from collections.abc import Callable, Iterable
 from itertools import islice
 
 import numpy as np
+from scipy import linalg
 
 from benchmarks.harness import Comparison, Result, figure, race, table
 from benchmarks.paper.experiment1 import Size, problem, relative
 from online_sqn import SQN, sketches, solve
+from online_sqn.solvers.moments import Moments
+from online_sqn.solvers.ridge.solution import Penalty, Ridge
 
 LAMBDA1 = 1e-5
 REPEATS = 3
@@ -43,6 +46,30 @@ def race_to_one_answer(contenders: dict[str, Callable], tolerance: float) -> dic
     )
     np.testing.assert_array_less(relative(np.array(answers), answers[0]), tolerance)
     return seconds
+
+
+def choosing_the_penalty(columns: int) -> Comparison:
+    rng = np.random.default_rng(0)
+    # Rectified units of a few inputs, as a hidden layer gives: their spectrum is wide.
+    inputs = rng.standard_normal((3 * columns, 30))
+    units = np.maximum(inputs @ rng.standard_normal((30, columns)), 0)
+    target = np.sin(inputs[:, 0]) + inputs[:, 1] * inputs[:, 2] + rng.standard_normal(len(inputs))
+    moments = Moments.empty(columns + 1, "gram")
+    moments.add_rows(np.column_stack([units, target]), np.ones(len(units)))
+    penalty, gram = Penalty(None, np.ones(columns, bool)), moments.spread.gram()
+    ridge = Ridge(moments, penalty)
+    system = np.asfortranarray(gram[:-1, :-1] + np.diag(ridge.penalties))
+    direct = linalg.cho_solve(linalg.cho_factor(system), gram[:-1, -1])
+    np.testing.assert_array_less(relative(ridge.x[:, 0], direct), 1e-8)
+    seconds = race(
+        {
+            "ours": lambda: Ridge(moments, penalty),
+            "cholesky": lambda: linalg.cho_factor(system, check_finite=False),
+        },
+        2 * REPEATS - 1,
+    )
+    work = f"Choosing the penalty and solving, {columns:,} columns"
+    return Comparison(work, "one Cholesky factorisation", *seconds.values(), "s", target=1 / 8)
 
 
 def run(size: Size = FULL) -> Result:
@@ -94,6 +121,7 @@ def run(size: Size = FULL) -> Result:
                 "s",
                 target=3,
             ),
+            choosing_the_penalty(3 * size.n),
         ],
         [
             f"A is {size.m:,} × {size.n:,}, in blocks of {size.block} rows, and times are medians "

@@ -16,6 +16,7 @@ from online_sqn.solvers.blas import Array, fortran
 Precision: TypeAlias = Literal["gram", "qr"]
 
 _SMALL = 32
+_STRIP = 128
 
 
 class Information(ABC):
@@ -83,7 +84,10 @@ class Gram(Information):
         self.upper *= factor
 
     def gram(self) -> Array:
-        full = self.upper + self.upper.T
+        full = self.upper.copy(order="F")
+        # Strip by strip, the transpose stays in the cache.
+        for start in range(0, len(full), _STRIP):
+            full[start:, start : start + _STRIP] += self.upper[start : start + _STRIP, start:].T
         np.fill_diagonal(full, self.upper.diagonal())
         return full
 

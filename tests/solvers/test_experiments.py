@@ -39,7 +39,7 @@ def test_a_small_experiment_1_shows_sqn_ahead_of_newton(docs):
 def test_the_benchmark_finds_every_contender_at_the_same_solution(monkeypatch):
     monkeypatch.setattr(solvers, "REPEATS", 1)
     result = solvers.run(experiment1.Size(m=2500, n=50, block=32))
-    assert [comparison.target for comparison in result.comparisons] == [8, 3]
+    assert [comparison.target for comparison in result.comparisons] == [8, 3, 1 / 8]
 
 
 def test_the_whitened_problem_has_newtons_limit_as_its_solution():

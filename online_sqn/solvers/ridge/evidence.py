@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import eigh, lapack
 
 from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.ridge.band import shifted_factor, to_band
 
 # Powers of two around the largest eigenvalue. The lowest keeps the system solvable in float64.
 # On a fixed grid, sums that differ by rounding still choose the very same penalty.
@@ -20,19 +21,71 @@ _EXPONENTS = np.arange(-36, 12)
 # One imagined row with this share of the target's variance as noise. Without it, a few repeated
 # rows would prove that there is no noise at all, and the fit would interpolate.
 _PRIOR_NOISE = 0.01
+# Very few rows leave the score flat, where rounding alone would pick the minimum.
+_TIE = 1e-3
+# An eigenvalue that is a power of two must not move the grid by how it rounds.
+_MARGIN = 1e-6
+# From this width on, and unless the targets are many, the band form is the faster way.
+_BAND_COLUMNS = 320
+_BAND_COLUMNS_PER_TARGET = 32
 
 
 def best_penalty(gram: Array, cross: Array, target_squares: float, count: float) -> float:
-    """Choose λ for (gram + λI)x = cross, from centred sums over `count` rows."""
+    """Choose λ for (gram + λI)x = cross, from centred sums over `count` rows.
+
+    `gram` may be overwritten.
+    """
     if not (target_squares > 0 and gram.diagonal().any()):
         return 1.0
-    eigenvalues, components = _spectrum(gram, cross / np.sqrt(target_squares), count)
-    grid: Array = 2.0 ** (np.ceil(np.log2(eigenvalues[-1]) + 1e-6) + _EXPONENTS)
+    cross = cross / np.sqrt(target_squares)
+    is_wide = len(gram) >= max(_BAND_COLUMNS, _BAND_COLUMNS_PER_TARGET * cross.shape[1])
+    if is_wide and count > len(gram) / 2:
+        grid, score = _scores_from_band(*to_band(gram, cross), count)
+    else:
+        grid, score = _scores_from_spectrum(*_spectrum(gram, cross, count), count)
+    return float(grid[np.flatnonzero(score <= score.min() + _TIE)[-1]])
+
+
+def _misfit(explained: Array, count: float) -> Array:
+    misfit: Array = max(count - 1, 0) * np.log(np.maximum(1 - explained, 0) + _PRIOR_NOISE / count)
+    return misfit
+
+
+def _scores_from_spectrum(
+    eigenvalues: Array, components: Array, count: float
+) -> tuple[Array, Array]:
+    """The grid of λ, and the formula above at each."""
+    grid: Array = 2.0 ** (np.ceil(np.log2(eigenvalues[-1]) + _MARGIN) + _EXPONENTS)
     explained = (np.square(components).sum(axis=1) / (eigenvalues + grid[:, None])).sum(axis=1)
-    misfit = max(count - 1, 0) * np.log(np.maximum(1 - explained, 0) + _PRIOR_NOISE / count)
-    score = misfit + np.log1p(eigenvalues / grid[:, None]).sum(axis=1)
-    # Very few rows leave the score flat, where rounding alone would pick the minimum.
-    return float(grid[np.flatnonzero(score <= score.min() + 1e-3)[-1]])
+    return grid, _misfit(explained, count) + np.log1p(eigenvalues / grid[:, None]).sum(axis=1)
+
+
+def _scores_from_band(band: Array, cross: Array, count: float) -> tuple[Array, Array]:
+    """The same, with infinity where λ cannot be the best.
+
+    With LLᵀ = band + λI, the formula's two sums are ‖L⁻¹cross‖² and log det(LLᵀ / λ).
+    """
+    # s is above the largest eigenvalue exactly when sI - band has a Cholesky factor.
+    top = np.floor(np.log2(band[0].max()))
+    while shifted_factor(-band, 2.0 ** (top - _MARGIN)) is None:
+        top += 1
+    grid: Array = 2.0 ** (top + _EXPONENTS)
+    explained, log_det = np.ones(len(grid)), np.full(len(grid), np.inf)
+
+    def evaluate(at: int) -> int:
+        if (factor := shifted_factor(band, grid[at])) is not None:
+            explained[at] = np.square(lapack.dtbtrs(factor, cross, uplo="L")[0]).sum()
+            log_det[at] = 2 * np.log(factor[0] / np.sqrt(grid[at])).sum()
+        return at
+
+    # The misfit rises with λ and the other term falls, which bounds the score between two points.
+    spans = [(evaluate(0), evaluate(len(grid) - 1))]
+    while spans:
+        (low, high), misfit = spans.pop(), _misfit(explained, count)
+        if high - low > 1 and misfit[low] + log_det[high] <= (misfit + log_det).min() + _TIE:
+            middle = evaluate((low + high) // 2)
+            spans += [(low, middle), (middle, high)]
+    return grid, _misfit(explained, count) + log_det
 
 
 def _spectrum(gram: Array, cross: Array, count: float) -> tuple[Array, Array]:

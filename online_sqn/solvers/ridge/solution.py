@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import cho_solve, eigh, lapack, solve_triangular, svd
+from scipy.linalg import cho_solve, eigh, lapack, norm, solve_triangular, svd
 
 from online_sqn.solvers.blas import Array, matmul
 from online_sqn.solvers.conditioning import warn_if_losing_digits
@@ -108,16 +108,16 @@ class Ridge:
 
     def _choose(self, units: Array) -> float:
         scale = np.sqrt(units)[:, None]
-        gram = self._gram / scale / scale.T
+        gram = _divided(self._gram, scale)
         return best_penalty(gram, self._cross / scale, self.target_squares, self.moments.count)
 
     def _solve_gram(self, damped: bool) -> Array:
         scale = self._scale[:, None]
-        system, cross = self._gram / scale / scale.T, self._cross / scale
+        system, cross = _divided(self._gram, scale), self._cross / scale
         np.fill_diagonal(system, 1)
         upper, failed = lapack.dpotrf(system)
         if not failed:
-            reciprocal = lapack.dpocon(upper, np.abs(system).sum(axis=0).max())[0]
+            reciprocal = lapack.dpocon(upper, float(norm(system, 1, check_finite=False)))[0]
             if damped or reciprocal > _WELL_CONDITIONED:
                 self._upper, self.condition = upper, 1 / max(reciprocal, 1e-300)
                 return np.asarray(cho_solve((upper, False), cross, check_finite=False), float)
@@ -149,3 +149,10 @@ class Ridge:
         self._root = vectors[:, kept] / singular
         self.unseen = vectors[:, ~kept].T / self._scale
         self.condition = float(singular.max() / singular.min()) ** 2
+
+
+def _divided(gram: Array, scale: Array) -> Array:
+    """A new matrix with rows and columns scaled, in the column order that LAPACK takes."""
+    scaled: Array = np.divide(gram, scale, order="F")
+    scaled /= scale.T
+    return scaled
