@@ -2,14 +2,17 @@
 
 import signal
 import time
+from types import SimpleNamespace
 
 import pytest
 
 from online_sqn.batch import Reason
 from online_sqn.monitoring.heartbeat import Pulse, State, read_heartbeats
 from online_sqn.monitoring.join_stats import JoinStats
+from online_sqn.monitoring.page import live
 from online_sqn.monitoring.page.concerns import concerns
 from online_sqn.monitoring.page.learners import Learners
+from online_sqn.monitoring.page.live import LivePage
 from online_sqn.monitoring.progress import Progress
 from online_sqn.store.history import Tally
 from online_sqn.store.store import Store
@@ -17,6 +20,7 @@ from tests.monitoring.heartbeats import beat, write
 from tests.serving.running import COMMAND, eventually, running
 from tests.support import tables
 from tests.support.cli import learn, run
+from tests.support.s3 import BUCKET, s3_server
 
 ENDLESS = "generator:linear?rows=inf&rate=2000"
 
@@ -72,6 +76,23 @@ def test_a_crash_loop_leaves_a_bounded_number_of_files(tmp_path):
     learn("generator:linear?rows=50", tmp_path, "--hidden", 0)
     found = states(tmp_path)
     assert (found.count(State.FAILED), len(found)) == (64, 66)
+
+
+def test_on_s3_a_learner_beats_seldom_and_an_open_page_reads_seldom(monkeypatch):
+    requests, location = [], f"s3://{BUCKET}/model"
+    with s3_server(lambda environ, _: requests.append(environ["PATH_INFO"])) as variables:
+        for name, value in variables.items():
+            monkeypatch.setenv(name, value)
+        learn("generator:linear?rows=50", location, "--hidden", 0)
+        [found] = read_heartbeats(Store(location), time.time()).values()
+        assert (found.state, found.interval) == (State.FINISHED, 30)
+        clock, page, served = [1000.0], LivePage(location), Store(location).newest()
+        monkeypatch.setattr(live, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+        requests.clear()
+        for _ in range(60):
+            assert b"Finished" in page.html(served, pinned=None)
+            clock[0] += 1
+        assert sum("/learners/" in path for path in requests) == 6
 
 
 def test_the_state_follows_the_progress():
