@@ -14,6 +14,7 @@ from benchmarks.paper.page import machine, rewrite
 NAMES = ("solvers", "mnist", "rows", "kafka", "serving", "scale", "accuracy")
 PAGE = ROOT / "docs" / "performance.md"
 BLAS_SETTINGS = (
+    "ONLINE_SQN_BLAS_THREADS",
     "OPENBLAS_CORETYPE",
     "OPENBLAS_L2_SIZE",
     "OPENBLAS_NUM_THREADS",

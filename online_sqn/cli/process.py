@@ -42,10 +42,21 @@ def set_up_logging() -> None:
 
 
 def set_up_threads() -> None:
-    """BLAS would start a thread for each of the host's cores, and a CPU limit would stall them."""
-    if not any(name in os.environ for name in _THREAD_VARIABLES) and (limit := cpu_limit()):
-        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(min(limit, cores))))
+    """Start BLAS with one thread, so that copies of the command do not fight for the cores.
+
+    solvers/threads.py adds threads for large work: one for each core that a CPU limit leaves us.
+    """
+    if any(name in os.environ for name in _THREAD_VARIABLES):
+        return
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    if limit := cpu_limit():
+        cores = min(limit, cores)
+        # Arrow sizes its thread pool by this one.
+        os.environ["OMP_NUM_THREADS"] = str(cores)
+    os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    os.environ.setdefault("ONLINE_SQN_BLAS_THREADS", str(cores))
+    # An idle thread spins for 2 to this power cycles before it sleeps. The default is 28.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
 
 
 def cpu_limit(cgroup: Path = Path("/sys/fs/cgroup")) -> int | None:

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import blas
 
+from online_sqn.solvers.threads import threads_for
+
 Array: TypeAlias = NDArray[np.float64]
 
 NARROW = 64
@@ -26,7 +28,8 @@ def subtract_from_rows(rows: Array, row: Array) -> None:
     """`rows -= row`, to the same bits. As a rank-1 update it is up to three times as fast."""
     if rows.flags.c_contiguous and len(rows) and len(row) >= NARROW:
         ger: Any = blas.dger
-        ger(-1.0, row, np.ones(len(rows)), a=rows.T, overwrite_a=True)
+        with threads_for(2 * rows.size):
+            ger(-1.0, row, np.ones(len(rows)), a=rows.T, overwrite_a=True)
     else:
         rows -= row
 
@@ -40,5 +43,6 @@ def matmul(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
     (a, trans_a), (b, trans_b) = fortran(right.T), fortran(left.T)
     # Given no output, the wrapper would fill one with zeros first.
     out = np.empty((len(left), right.shape[1]), np.float32 if single else np.float64).T
-    product: NDArray[Any] = gemm(1.0, a, b, 0.0, out, trans_a, trans_b, True).T
+    with threads_for(2 * left.size * right.shape[1]):
+        product: NDArray[Any] = gemm(1.0, a, b, 0.0, out, trans_a, trans_b, True).T
     return product

@@ -11,7 +11,8 @@ from typing import Any, ClassVar, Literal, Self, TypeAlias
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from online_sqn.solvers.blas import Array, fortran
+from online_sqn.solvers.blas import Array, fortran, matmul
+from online_sqn.solvers.threads import threads_for
 
 Precision: TypeAlias = Literal["gram", "qr"]
 
@@ -75,7 +76,8 @@ class Gram(Information):
     def add_rows(self, rows: Array) -> None:
         if rows.size:
             a, transposed = fortran(rows)
-            self.upper = blas.dsyrk(1.0, a, 1.0, self.upper, 1 - transposed, 0, True)
+            with threads_for(rows.size * len(self)):
+                self.upper = blas.dsyrk(1.0, a, 1.0, self.upper, 1 - transposed, 0, True)
 
     def add(self, other: Self, factor: float = 1.0) -> None:
         self.upper += other.upper if factor == 1 else factor * other.upper
@@ -113,7 +115,7 @@ class Triangle(Information):
         self.upper *= np.sqrt(factor)
 
     def gram(self) -> Array:
-        return self.upper.T @ self.upper
+        return matmul(self.upper.T, self.upper)
 
     def diagonal(self) -> Array:
         squares: Array = np.einsum("ij,ij->j", self.upper, self.upper)
@@ -131,7 +133,8 @@ class Triangle(Information):
             self.upper = _reflected_in(self.upper, rows)
         else:
             block = min(32, len(self))
-            self.upper = lapack.dtpqrt(triangular_rows, block, self.upper, rows, overwrite_a=1)[0]
+            with threads_for(2 * rows.size * len(self)):
+                self.upper = lapack.dtpqrt(triangular_rows, block, self.upper, rows, 1)[0]
 
 
 def _reflected_in(upper: Array, rows: Array) -> Array:

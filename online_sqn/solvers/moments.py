@@ -18,6 +18,7 @@ from scipy.linalg import blas
 
 from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
 from online_sqn.solvers.information import Information, Precision, no_information
+from online_sqn.solvers.threads import threads_for
 
 
 @dataclass
@@ -81,7 +82,8 @@ class Moments:
         offset = weights @ rows / weight
         products = sparse.triu(rows.T @ sparse.diags_array(weights) @ rows, format="coo")
         self.spread.upper[products.coords] += products.data
-        blas.dsyr(-weight, offset, a=self.spread.upper, overwrite_a=True)
+        with threads_for(len(origin) ** 2):
+            blas.dsyr(-weight, offset, a=self.spread.upper, overwrite_a=True)
         self._join(origin, offset, weight, float(np.square(weights).sum()))
 
     def add(self, other: Moments, factor: float = 1.0) -> None:

@@ -12,6 +12,7 @@ from online_sqn import limits
 from online_sqn.errors import DataError, LimitError, OptionError
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.information import FORMS
+from online_sqn.solvers.threads import threads_for
 
 Matrix: TypeAlias = Any
 """A float64 matrix, dense or in SciPy's CSR form."""
@@ -96,8 +97,9 @@ def as_rows(name: str, values: Any) -> Matrix:
 def check_finite(name: str, matrix: Matrix, *, first_row: int = 0) -> None:
     flat = matrix.data if is_sparse(matrix) else matrix.ravel(order="K")
     # One pass of BLAS clears nearly every batch: NaN and infinity both fail the comparison.
-    if not flat.size or blas.ddot(flat, flat) <= limits.MAGNITUDE**2:
-        return
+    with threads_for(2 * flat.size):
+        if not flat.size or blas.ddot(flat, flat) <= limits.MAGNITUDE**2:
+            return
     if is_sparse(matrix):
         indices = np.transpose(matrix.tocoo().coords)[~(np.abs(flat) <= limits.MAGNITUDE)]
     else:

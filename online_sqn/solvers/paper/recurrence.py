@@ -21,6 +21,7 @@ from online_sqn.solvers.paper import checks
 from online_sqn.solvers.paper.checks import Matrix
 from online_sqn.solvers.paper.curvature import Curvature
 from online_sqn.solvers.paper.problem import product
+from online_sqn.solvers.threads import threads_for
 
 Method: TypeAlias = Literal["sqn", "newton", "gradient"]
 
@@ -41,7 +42,7 @@ class Recurrence(ABC):
         A, b = checks.as_batch(A_k, b_k, n, outputs or None)
         # BLAS rounds by memory order, and a restored state must go on bit for bit.
         x = np.ascontiguousarray(self.x) if outputs else np.zeros((n, b.shape[1]))
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"), threads_for(n * (A.size + n)):
             self._advance(A, product(A, x) - b, x)
         self.k += 1
 

@@ -11,6 +11,7 @@ update, states add, and nothing is factorised until x is read. recurrence.py run
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from online_sqn.solvers.moments import Moments
 from online_sqn.solvers.paper import checks
 from online_sqn.solvers.paper.normal_equations import NormalEquations
 from online_sqn.solvers.paper.problem import blocks
+from online_sqn.solvers.threads import threads_for
 
 CHUNK_ROWS = 2048
 """Rows copied at a time: enough for BLAS to run at full speed."""
@@ -108,8 +110,10 @@ class SQN:
         if self._x is None:
             if self._equations is None:
                 x0 = np.broadcast_to(self._x0.T, self._shape[::-1]).T.reshape(self.n, -1)
-                self._equations = NormalEquations(self._summed(), self.lambda1, x0)
-            self._x = self._equations.solve().reshape(self._shape)
+                with threads_for(self.n**3 / 3):
+                    self._equations = NormalEquations(self._summed(), self.lambda1, x0)
+            with threads_for(self.n * math.prod(self._shape)):
+                self._x = self._equations.solve().reshape(self._shape)
         return self._x.copy()
 
     def update(self, A_k: Any, b_k: Any, *, times: int = 1) -> None:
@@ -170,7 +174,7 @@ class SQN:
     def _begin(self, shape: tuple[int, ...]) -> None:
         """The first batch fixes the shape of x, unless x0 has."""
         if self._moments is None:
-            outputs = int(np.prod(shape[1:]))
+            outputs = math.prod(shape[1:])
             checks.check_outputs(outputs)
             self._shape = max(self._shape, shape, key=len)
             self._moments = Moments.empty(self.n + outputs, self.precision)

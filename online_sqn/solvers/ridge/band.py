@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.threads import threads_for
 
 
 def to_band(matrix: Array, right: Array) -> tuple[Array, Array]:
@@ -27,7 +28,8 @@ def to_band(matrix: Array, right: Array) -> tuple[Array, Array]:
     for start in range(0, n, width):
         panel, stop = np.pad(rest[:, :width], [(0, width), (0, 0)]), min(start + width, n)
         if count := min(width, n - stop):
-            reflected, T, _ = lapack.dgeqrt(count, panel[width:-width])
+            with threads_for(2 * panel.size * width):
+                reflected, T, _ = lapack.dgeqrt(count, panel[width:-width])
             panel[width:-width], rest = reflected, _corner(rest, width)
             V = reflected[:, :count]
             V[:count] = np.tril(V[:count], -1) + np.eye(count)
@@ -59,5 +61,6 @@ def shifted_factor(band: Array, shift: float) -> Array | None:
     shifted = band.copy(order="F")
     shifted[0] += shift
     factor: Array
-    factor, failed = lapack.dpbtrf(shifted, lower=1, overwrite_ab=1)
+    with threads_for(band.size * len(band)):
+        factor, failed = lapack.dpbtrf(shifted, lower=1, overwrite_ab=1)
     return None if failed else factor

@@ -14,6 +14,7 @@ from scipy.linalg import eigh, lapack
 
 from online_sqn.solvers.blas import Array, matmul
 from online_sqn.solvers.ridge.band import shifted_factor, to_band
+from online_sqn.solvers.threads import threads_for
 
 # Powers of two around the largest eigenvalue. The lowest keeps the system solvable in float64.
 # On a fixed grid, sums that differ by rounding still choose the very same penalty.
@@ -39,10 +40,11 @@ def best_penalty(gram: Array, cross: Array, target_squares: float, count: float)
         return 1.0
     cross = cross / np.sqrt(target_squares)
     is_wide = len(gram) >= max(_BAND_COLUMNS, _BAND_COLUMNS_PER_TARGET * cross.shape[1])
-    if is_wide and count > len(gram) / 2:
-        grid, score = _scores_from_band(*to_band(gram, cross), count)
-    else:
-        grid, score = _scores_from_spectrum(*_spectrum(gram, cross, count), count)
+    with threads_for(2 * len(gram) ** 3):
+        if is_wide and count > len(gram) / 2:
+            grid, score = _scores_from_band(*to_band(gram, cross), count)
+        else:
+            grid, score = _scores_from_spectrum(*_spectrum(gram, cross, count), count)
     return float(grid[np.flatnonzero(score <= score.min() + _TIE)[-1]])
 
 

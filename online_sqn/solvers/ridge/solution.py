@@ -14,6 +14,7 @@ from online_sqn.solvers.conditioning import warn_if_losing_digits
 from online_sqn.solvers.information import Triangle
 from online_sqn.solvers.moments import Moments
 from online_sqn.solvers.ridge.evidence import best_penalty
+from online_sqn.solvers.threads import threads_for
 
 # Relative to the largest, an eigenvalue of the Gram matrix or a singular value of R that is
 # smaller than this is rounding: the columns are dependent.
@@ -75,15 +76,18 @@ class Ridge:
         if not n:
             self.x = self._cross
         elif isinstance(moments.spread, Triangle):
-            self.x = self._solve_triangle(moments.spread.upper) / self._scale[:, None]
+            with threads_for(n**3):
+                self.x = self._solve_triangle(moments.spread.upper) / self._scale[:, None]
         else:
             damped = damped or penalty.strength is None
-            self.x = self._solve_gram(damped) / self._scale[:, None]
+            with threads_for(n**3 / 3):
+                self.x = self._solve_gram(damped) / self._scale[:, None]
 
     @cached_property
     def root(self) -> Array:
         """F with FFᵀ = (AᵀA + penalty)⁻¹, or its pseudoinverse."""
-        root = self._root if self._upper is None else lapack.dtrtri(self._upper)[0]
+        with threads_for(self.width**3 / 3):
+            root = self._root if self._upper is None else lapack.dtrtri(self._upper)[0]
         scaled: Array = root / self._scale[:, None]
         scaled[self.dormant] = 0
         return scaled
