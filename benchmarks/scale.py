@@ -73,7 +73,7 @@ class Writer:
         schema = Schema(dict.fromkeys(self.names, Column("number")))
         self.store = Store(location)
         self.spec = self.store.establish(Spec(Settings("regression"), schema).aimed_at("y"))
-        self.owned = OwnedShards(self.spec, PublishedShards(self.store, self.spec))
+        self.owned = OwnedShards(PublishedShards(self.store, self.spec))
         self.checkpoints = Checkpoints(self.store, self.owned, keep=2)
         self.owned.shards = {f"t/{n}": OwnedShard(Model.empty(self.spec)) for n in partitions}
 

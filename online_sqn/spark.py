@@ -14,6 +14,7 @@ from online_sqn.errors import DataError, MergeError, MissingExtraError, OnlineSQ
 from online_sqn.estimators.base import Estimator
 from online_sqn.features.columns.inference import require_column
 from online_sqn.features.settings import WARM_UP_ROWS
+from online_sqn.model.growth.schedule import MOST_RETAINED_CELLS, MOST_TRAINING_ROWS
 from online_sqn.model.model import Model
 
 try:
@@ -34,25 +35,44 @@ def fit(
 ) -> _Estimator:
     """A copy of `estimator` that has also learned every row of `frame`.
 
-    The columns other than `target` and `weight` are the features. An ELM that has no hidden layer
-    yet draws it from the first 1,024 rows, as it would in one process.
+    An ELM whose hidden layer is not final gets one first, on the driver. A learned layer is
+    trained on a sample from across the frame; the others are drawn from its first 1,024 rows.
+
+    Parameters
+    ----------
+    estimator
+        Any of the four estimators, new or partly fitted. It is left as it is.
+    frame
+        A Spark DataFrame. The columns other than `target` and `weight` are the features.
+    target
+        The column to predict.
+    weight
+        The column of row weights, if there is one.
+
+    Examples
+    --------
+    >>> from pyspark.sql import SparkSession
+    >>> from online_sqn import SQNRegressor
+    >>> spark = SparkSession.builder.master("local[1]").getOrCreate()  # doctest: +SKIP
+    >>> frame = spark.range(1000).selectExpr("id AS x", "2 * id AS y")  # doctest: +SKIP
+    >>> fit(SQNRegressor(), frame, "y").n_rows  # doctest: +SKIP
+    1000
     """
     target = require_column("target", target, frame.columns)
     weight = weight and require_column("weight", weight, frame.columns)
     result = copy.deepcopy(estimator)
-    model = result._path.settled()
+    model = result._path.current()
     if reason := model.spec.settings.order_dependence:
         raise MergeError(f"Cannot fit on Spark with {reason}, which depends on the rows' order.")
     blank = result.clone()
     if model.retained is None:
         blank._adopt(Model.empty(model.spec))
     else:
-        head = frame.limit(WARM_UP_ROWS).toArrow()
-        if len(head) < WARM_UP_ROWS:
-            result.learn_many(*_split(head, target, weight))
+        sample = _sample(frame, model.spec.settings.learns_layer)
+        if len(sample) < WARM_UP_ROWS:
+            result.learn_many(*_split(sample, target, weight))
             return result
-        blank._warm_up(*_split(head, target, weight)[:2])
-
+        blank._warm_up(*_split(sample, target, weight)[:2], train=True)
     states = frame.mapInArrow(partial(_learn, blank, target, weight), _STATES)
     states = states.withColumn("branch", functions.spark_partition_id())
     for _ in range(_LEVELS):
@@ -62,6 +82,15 @@ def fit(
     if isinstance(total, OnlineSQNError):
         raise total
     return result
+
+
+def _sample(frame: DataFrame, trains: bool) -> Any:
+    if not trains:
+        return frame.limit(WARM_UP_ROWS).toArrow()
+    rows = min(MOST_TRAINING_ROWS, max(MOST_RETAINED_CELLS // len(frame.columns), WARM_UP_ROWS))
+    # A little over, so that chance seldom leaves the sample short.
+    share = 1.02 * rows / max(frame.count(), 1)
+    return (frame if share >= 1 else frame.sample(fraction=share, seed=0)).toArrow()
 
 
 def _split(table: Any, target: str, weight: str | None) -> tuple[Any, Any, Any]:

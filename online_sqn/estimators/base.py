@@ -28,6 +28,8 @@ from online_sqn.features.columns.schema import Schema
 from online_sqn.features.examples import Examples, read_weights
 from online_sqn.features.settings import WARM_UP_ROWS, Settings, Task
 from online_sqn.features.spec import Spec
+from online_sqn.model.growth import standalone
+from online_sqn.model.growth.warm_start import spec_from_sample
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictions
 from online_sqn.model.row_by_row.rank_one_fit import Answer
@@ -48,7 +50,7 @@ class Estimator(base.Estimator):
 
     def _adopt(self, model: Model) -> None:
         self._path = RowPath(model)
-        self._schema = model.spec.schema
+        self._schema, self._adapts = model.spec.schema, model.spec.settings.adapt
 
     @property
     def n_rows(self) -> int:
@@ -57,6 +59,8 @@ class Estimator(base.Estimator):
 
     def learn_one(self, x: Row, y: Any, w: float = 1.0) -> None:
         """Learn one row with weight `w`. After an error the model is as it was."""
+        if self._adapts:
+            self._path.prepare()
         row = self._path.encoder.encode(x)
         targets = self._plain_targets(y)
         plain_weight = isinstance(w, int | float) and 0 < w <= limits.MAGNITUDE
@@ -78,11 +82,10 @@ class Estimator(base.Estimator):
         model = self._path.settled()
         if model.spec.settings.adapt:
             # Tried first, so that passing a limit leaves the model as it was.
-            inputs = model.sums.inputs.covering(examples.features)
-            model.sums.widened(model.spec, inputs, examples.present_labels())
+            replace(model).make_room(examples)
             self._path.learn_each(examples)
         else:
-            model.learn(examples)
+            standalone.learn(model, examples)
             self._adopt(model)
 
     def merge(self, other: Estimator) -> None:
@@ -91,11 +94,12 @@ class Estimator(base.Estimator):
             raise MergeError(f"Cannot merge a {type(other).__name__} into a {type(self).__name__}.")
         model = self._path.settled()
         model.merge(other._path.settled())
+        standalone.finish_if_full(model)
         self._adopt(model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `online_sqn.load` and `online-sqn serve` open."""
-        save_model(self._path.settled(), path)
+        save_model(self._path.current(), path)
 
     @property
     def _mutable_attributes(self) -> set[str]:
@@ -111,16 +115,21 @@ class Estimator(base.Estimator):
             model.learner.retune()
             self._adopt(model)
 
-    def _warm_up(self, X: Any, y: Any) -> None:
+    def _warm_up(self, X: Any, y: Any, *, train: bool = False) -> None:
         model = self._path.settled()
         if model.sums.rows:
             raise OptionError("warm_up must come before any learning. Call it on a clone.")
         table = read_table(X, literal=self._schema.open)
-        examples = self._examples(table, y, 1.0, numbered=True).take(slice(WARM_UP_ROWS))
+        examples = self._examples(table, y, 1.0, numbered=True)
         if not len(examples):
             raise DataError("warm_up needs some rows.")
         spec = replace(model.spec, schema=self._schema.including(table.times))
-        self._adopt(Model.warmed_up(spec, examples))
+        if spec.settings.layer == "auto" and not train:
+            # Training rounds differently on another machine, where the layers must still agree.
+            spec = replace(spec, settings=replace(spec.settings, layer="sampled"))
+        if not spec.settings.learns_layer:
+            examples = examples.take(slice(WARM_UP_ROWS))
+        self._adopt(Model.empty(replace(spec_from_sample(spec, examples), provisional=False)))
 
     @abstractmethod
     def _plain_targets(self, y: Any) -> list[float] | None:
@@ -135,6 +144,7 @@ class Estimator(base.Estimator):
         return self._path.predict(self._encode_row(x))
 
     def _encode_row(self, x: Row) -> Sequence[float]:
+        self._path.prepare()
         row = self._path.encoder.encode(x)
         if row is None:
             row = self._path.encode(self._features(read_row(x, literal=self._schema.open)))
@@ -143,7 +153,7 @@ class Estimator(base.Estimator):
 
     def _predict_table(self, X: Any) -> tuple[Table, Predictions]:
         table = read_table(X, literal=self._schema.open)
-        features, model = self._features(table, numbered=True), self._path.settled()
+        features, model = self._features(table, numbered=True), self._path.current()
         if self._schema.open:
             check_columns(table, features, model.sums.inputs)
         return table, model.predictor().predict(features)

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from online_sqn.estimators.base import Estimator
 from online_sqn.estimators.tasks import Classifier, Regressor
-from online_sqn.features.layers.random_layer import Activation
-from online_sqn.features.settings import Layer
+from online_sqn.features.layers.base import Activation
+from online_sqn.features.settings import LayerKind
 
 
 class ELM(Estimator):
@@ -16,7 +16,7 @@ class ELM(Estimator):
         hidden: int = 256,
         *,
         activation: Activation = "relu",
-        layer: Layer = "sampled",
+        layer: LayerKind = "auto",
         seed: int = 0,
         l2: float | Literal["auto"] = "auto",
         half_life: float | None = None,

@@ -65,12 +65,12 @@ class Classifier(Estimator, base.MiniBatchClassifier):
         return self._path.classes
 
     def predict_one(self, x: Row, **kwargs: Any) -> Any:
-        scores = self._predict_row(x)[0]
-        return self.classes[scores.argmax()] if self.classes else None
+        logits = self._predict_row(x)[1]
+        return self.classes[logits.argmax()] if self.classes else None
 
     def predict_proba_one(self, x: Row, **kwargs: Any) -> dict[Any, float]:
-        scores, calibration, _ = self._predict_row(x)
-        shares = softmax(calibration.logits(scores)).tolist() if self.classes else []
+        logits = self._predict_row(x)[1]
+        shares = softmax(logits).tolist() if self.classes else []
         return dict(zip(self.classes, shares, strict=True))
 
     def predict_many(self, X: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.features.columns.cells import Cells
-from online_sqn.features.columns.labels import read_label
+from online_sqn.features.columns.labels import label_text, read_label
 from online_sqn.features.columns.schema import clip, fault_cells, fault_extremes
 from online_sqn.solvers.blas import Array
 
@@ -51,6 +51,27 @@ class Examples:
         """Add faults to the rows that have none yet."""
         merged = {**faults, **self.features.faults}
         return replace(self, features=replace(self.features, faults=merged))
+
+
+def fault_excess_classes(examples: Examples, known: Set[Hashable]) -> Examples:
+    """Fault the rows whose class would be one too many, taking new classes as they come."""
+    if len(known) + len(examples.labels) <= limits.CLASSES:
+        return examples
+    rows = examples.features.valid_rows()
+    codes, first = np.unique(examples.targets[rows], return_index=True)
+    new = [code for code in codes[first.argsort()] if examples.labels[code] not in known]
+    excess = rows[np.isin(examples.targets[rows], new[max(limits.CLASSES - len(known), 0) :])]
+    remedy = "If the target is continuous, start a new store with --task regression."
+    faults = {
+        row: Fault(
+            Reason.TOO_LARGE,
+            f'the class "{clip(label_text(examples.labels[examples.targets[row]]))}" is past the '
+            f"limit of {limits.CLASSES:,} classes.",
+            remedy=remedy,
+        )
+        for row in excess.tolist()
+    }
+    return examples.with_faults(faults)
 
 
 def read_values(name: str, cells: Cells, faults: dict[int, Fault]) -> Array:

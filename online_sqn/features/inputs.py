@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -100,14 +100,22 @@ class Inputs(WithCaches):
         for column, texts in batch.texts.items():
             values = texts.unique().drop_null().to_pylist()
             items += [Input.of_text(column, value) for value in values]
-        return self.including(items)
+        return self._with(items)
 
-    def including(self, items: Iterable[Input]) -> Inputs:
+    def including(self, other: Inputs) -> Inputs:
+        return self._with(other.items)
+
+    def _with(self, items: Iterable[Input]) -> Inputs:
         new = [item for item in dict.fromkeys(items) if item not in self.index]
         if not new:
             return self
         grown = _fold_overflow((*self.items, *new), self.fixed)
         return self if grown == self.items else Inputs(grown, self.fixed)
+
+    def led_by(self, first: NDArray[np.intp]) -> Inputs:
+        """The same inputs with those first, and all of them fixed."""
+        order = [*first, *np.delete(np.arange(len(self)), first)]
+        return replace(self, items=tuple(self.items[at] for at in order), fixed=len(self))
 
     def mapping_from(self, older: Inputs) -> Any:
         """The sparse matrix that takes rows encoded by `older` to this encoding."""

@@ -9,11 +9,11 @@ from typing import Literal, TypeAlias, get_args
 
 from online_sqn import limits
 from online_sqn.errors import OptionError
-from online_sqn.features.layers.random_layer import Activation
+from online_sqn.features.layers.base import Activation
 from online_sqn.solvers.information import Precision
 
 Task: TypeAlias = Literal["regression", "classification"]
-Layer: TypeAlias = Literal["sampled", "paper"]
+LayerKind: TypeAlias = Literal["auto", "learned", "sampled", "paper"]
 Method: TypeAlias = Literal["sqn", "newton", "gradient"]
 
 WARM_UP_ROWS = 1024
@@ -24,7 +24,7 @@ class Settings:
     task: Task
     hidden: int = 0
     activation: Activation = "relu"
-    layer: Layer = "sampled"
+    layer: LayerKind = "auto"
     seed: int = 0
     l2: float | Literal["auto"] = "auto"
     precision: Precision = "gram"
@@ -35,9 +35,11 @@ class Settings:
     step: float = 1.0
     lambda2: float = 0.0
     cap: float | None = None
+    calibration: Literal["logistic", "temperature"] = "logistic"
+    """Models from format 1 keep their single temperature."""
 
     def __post_init__(self) -> None:
-        choices = {"activation": Activation, "layer": Layer, "precision": Precision}
+        choices = {"activation": Activation, "layer": LayerKind, "precision": Precision}
         for name, allowed in choices.items():
             self._require(name, getattr(self, name) in get_args(allowed), _either(allowed))
         wide = f"a whole number from 0 to {limits.WIDTH:,}"
@@ -54,6 +56,11 @@ class Settings:
                 f"{self.order_dependence} runs the paper's recurrence, which has no half-life, "
                 "adaptation or QR form. Leave out one or the other."
             )
+        if self.uses_recurrence and self.layer == "learned":
+            raise OptionError(
+                f"{self.order_dependence} cannot follow a hidden layer that changes. "
+                'Leave out the layer, or use "sampled" or "paper".'
+            )
         if self.adapt and self.half_life_unit == "seconds":
             raise OptionError("adapt goes row by row, so give its half-life in rows, not in time.")
         # NumPy's scalars, as from a parameter grid, could not be stored.
@@ -64,6 +71,14 @@ class Settings:
     @property
     def classifies(self) -> bool:
         return self.task == "classification"
+
+    @property
+    def learns_layer(self) -> bool:
+        return self.hidden > 0 and self.layer in ("auto", "learned") and not self.uses_recurrence
+
+    @property
+    def calibrates_logistically(self) -> bool:
+        return self.calibration == "logistic" and not self.uses_recurrence
 
     @property
     def uses_recurrence(self) -> bool:

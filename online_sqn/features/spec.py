@@ -1,4 +1,4 @@
-"""All that is fixed before any row is summed. States of one spec add up."""
+"""All that is fixed while rows are summed. States of one spec add up."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from online_sqn.features.columns.schema import Column, Schema
 from online_sqn.features.design import DesignLayout
 from online_sqn.features.examples import Examples, read_classes, read_values, read_weights
 from online_sqn.features.inputs import Inputs
-from online_sqn.features.layers.random_layer import RandomLayer
+from online_sqn.features.layers.base import Layer
 from online_sqn.features.settings import Settings
 from online_sqn.solvers.blas import NARROW, Array
 
@@ -30,11 +30,23 @@ class Spec:
     weight: str | None = None
     inputs: Inputs = field(default_factory=Inputs)
     """The inputs of the warm-up. A model's own begin with these."""
-    layer: RandomLayer | None = None
+    layer: Layer | None = None
     scales: dict[str, tuple[float, float]] = field(default_factory=dict)
     """Each number's mean and deviation in the warm-up, for the paper's recurrences."""
     column_order: tuple[str, ...] = ()
     """As the data had them, before drawing a layer moved the inputs about."""
+    generation: int = 0
+    """How many layers the model has had, this one included."""
+    layer_rows: int = 0
+    """The rows that this layer was made from. Format 1 did not record them."""
+    provisional: bool = False
+    """Whether the layer may yet be replaced, so that the model retains its rows."""
+    revised_at: int = 0
+    """The rows that there were when a new layer was last tried, whether or not it was kept."""
+    revision: str = ""
+    """Tells a store's specs apart. A shard is summed again when this changes."""
+    previewed_rows: int = 0
+    """The layer was trained on a sample of about this many rows before they were learned."""
 
     @property
     def hidden(self) -> int:
@@ -44,19 +56,35 @@ class Spec:
         first_direct = 0 if self.layer is None else self.layer.first_direct
         return DesignLayout(self.hidden, first_direct, len(inputs))
 
-    def design(self, encoded: NDArray[Any], imputed: Array, spare: int = 0) -> Array:
-        """Rows of the least-squares problem: hidden units, direct links, `spare` unset columns."""
-        layout = self.layout(imputed)
-        hidden, width, direct = layout.hidden, layout.width, encoded[:, layout.direct]
-        # NumPy's inner loop runs along the memory, and is slow where that is short.
-        design = np.empty((len(encoded), width + spare), order="F" if width < NARROW else "C")
+    def design(
+        self,
+        encoded: NDArray[Any],
+        imputed: Array,
+        spare: int = 0,
+        units: NDArray[Any] | None = None,
+    ) -> Array:
+        """Rows of the least-squares problem: hidden units, direct links, `spare` unset columns.
+
+        `units` are the layer's outputs for these rows, if the caller has them already.
+        """
+        hidden, width = self.hidden, self.layout(imputed).width
+        design = _empty(len(encoded), width + spare)
         if self.layer is not None:
-            self.layer.activate(encoded, out=design[:, :hidden])
-        design[:, hidden:width] = direct
-        if direct.dtype.kind == "f" and np.isnan(direct.max(initial=0)):
-            values = np.nan_to_num(imputed[layout.direct])
-            np.copyto(design[:, hidden:width], values, where=np.isnan(direct))
+            design[:, :hidden] = self.layer.activate(encoded) if units is None else units
+        self.direct_links(encoded, imputed, design[:, hidden:width])
         return design
+
+    def direct_links(
+        self, encoded: NDArray[Any], imputed: Array, out: Array | None = None
+    ) -> Array:
+        """A copy of the inputs that bypass the layer, with missing ones imputed."""
+        indices = self.layout(imputed).direct
+        direct = encoded[:, indices]
+        out = _empty(*direct.shape) if out is None else out
+        out[:] = direct
+        if direct.dtype.kind == "f" and np.isnan(direct.max(initial=0)):
+            np.copyto(out, np.nan_to_num(imputed[indices]), where=np.isnan(direct))
+        return out
 
     def examples(self, batch: Batch, times: Array | None = None) -> Examples:
         """Split a decoded batch that holds the target. Rows that cannot be learned get faults."""
@@ -80,3 +108,8 @@ class Spec:
         extra = {name: Column("ignored") for name in (target, weight) if name is not None}
         schema = replace(self.schema, columns={**self.schema.columns, **extra})
         return replace(self, schema=schema, target=target, weight=weight)
+
+
+def _empty(rows: int, columns: int) -> Array:
+    # NumPy's inner loop runs along the memory, and is slow where that is short.
+    return np.empty((rows, columns), order="F" if columns < NARROW else "C")

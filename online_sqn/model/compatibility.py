@@ -9,7 +9,6 @@ _MUST_MATCH = (
     "task",
     "hidden",
     "activation",
-    "layer",
     "seed",
     "precision",
     "half_life",
@@ -32,6 +31,9 @@ def check_same_features(ours: Spec, theirs: Spec, both_warmed_up: bool) -> None:
         own, other = getattr(ours.settings, name), getattr(theirs.settings, name)
         if own != other and (ours.settings.hidden or name != "seed"):
             raise MergeError(f"Cannot merge models whose {name} differs: {own!r} and {other!r}.")
+    kinds = ours.settings.layer, theirs.settings.layer
+    if kinds[0] != kinds[1] and "paper" in kinds:
+        raise MergeError("Cannot merge models whose layer differs: {!r} and {!r}.".format(*kinds))
     for name, column in ours.schema.columns.items():
         if column != (other := theirs.schema.columns.get(name, column)):
             raise MergeError(
@@ -43,6 +45,6 @@ def check_same_features(ours: Spec, theirs: Spec, both_warmed_up: bool) -> None:
         same_inputs = ours.inputs.items[:shared] == theirs.inputs.items[:shared]
         if not (same_inputs and ours.layer.same_as(theirs.layer)):
             raise MergeError(
-                "Cannot merge: the models drew different hidden layers from their own first rows. "
+                "Cannot merge: the models made different hidden layers from their own rows. "
                 "Call warm_up on each with the same sample before either learns."
             )

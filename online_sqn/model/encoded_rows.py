@@ -1,17 +1,19 @@
-"""Encoded rows, and the small sample of them that a classifier keeps for calibration."""
+"""Encoded rows, and the two sets of them that a model keeps: for training, and for calibration."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from online_sqn.features.hashing import hash_rows, mix
 from online_sqn.solvers.blas import Array
 
-SAMPLE_ROWS = 1_000
+_SAMPLE_ROWS = 1_000
+_STRATIFIED_ROWS = 2_400
+_FEWEST_OF_A_CLASS = 3
 
 
 @dataclass(frozen=True)
@@ -20,29 +22,68 @@ class EncodedRows:
     targets: Array
     """One column for a regression. For a classifier, 1 in the column of the class and else 0."""
     weights: Array
+    times: Array | None = None
+    """Unix seconds, for a half-life in time."""
 
     @classmethod
     def none(cls, inputs: int, outputs: int) -> EncodedRows:
         # Bytes, since joining takes the wider type and images should stay small.
         return cls(np.empty((0, inputs), np.uint8), np.empty((0, outputs)), np.empty(0))
 
+    @classmethod
+    def stacked(cls, parts: Sequence[EncodedRows]) -> EncodedRows:
+        filled = [part for part in parts if len(part)] or parts[:1]
+        if len(filled) == 1:
+            return filled[0]
+        times = [part.times for part in filled if part.times is not None]
+        return cls(
+            np.concatenate([part.encoded for part in filled]),
+            np.concatenate([part.targets for part in filled]),
+            np.concatenate([part.weights for part in filled]),
+            np.concatenate(times) if len(times) == len(filled) else None,
+        )
+
     def __len__(self) -> int:
         return len(self.weights)
 
     def take(self, rows: slice | NDArray[Any]) -> EncodedRows:
-        return EncodedRows(self.encoded[rows], self.targets[rows], self.weights[rows])
-
-    def joined(self, other: EncodedRows) -> EncodedRows:
-        return EncodedRows(
-            np.concatenate([self.encoded, other.encoded]),
-            np.concatenate([self.targets, other.targets]),
-            np.concatenate([self.weights, other.weights]),
-        )
+        times = None if self.times is None else self.times[rows]
+        return EncodedRows(self.encoded[rows], self.targets[rows], self.weights[rows], times)
 
     def mapped(self, inputs: Any, outputs: Any) -> EncodedRows:
         """These rows in another encoding, given as two sparse 0/1 matrices."""
         encoded = self.encoded @ inputs.astype(self.encoded.dtype)
-        return EncodedRows(encoded, self.targets @ outputs, self.weights)
+        return replace(self, encoded=encoded, targets=self.targets @ outputs)
+
+    def compact(self) -> EncodedRows:
+        """A copy in the smallest type that loses nothing."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            for kind in (np.uint8, np.float32, np.float64):
+                encoded = self.encoded.astype(kind)
+                if np.array_equal(encoded, self.encoded, equal_nan=kind is not np.uint8):
+                    break
+        return replace(
+            self, encoded=encoded, targets=self.targets.copy(), weights=self.weights.copy()
+        )
+
+
+@dataclass(frozen=True)
+class RetainedRows:
+    """Rows kept for the next layer. Parts double in size, so that adding some copies few."""
+
+    parts: tuple[EncodedRows, ...]
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+    def plus(self, rows: EncodedRows) -> RetainedRows:
+        parts = [*self.parts, rows.compact()]
+        while len(parts) > 1 and len(parts[-2]) <= len(parts[-1]):
+            parts[-2:] = [EncodedRows.stacked(parts[-2:])]
+        return RetainedRows(tuple(parts))
+
+    def whole(self) -> EncodedRows:
+        return EncodedRows.stacked(self.parts)
 
 
 @dataclass(frozen=True)
@@ -50,7 +91,8 @@ class CalibrationSample:
     """The distinct rows with the smallest hashes, each with the total weight of its copies.
 
     That is a uniform sample, yet a function of the set of rows alone. So, like the sums, it is
-    the same in any order, at any batch size, and however the rows were sharded.
+    the same in any order, at any batch size, and however the rows were sharded. A stratified one
+    has as much room for a rare class as for a common one.
     """
 
     rows: EncodedRows
@@ -61,24 +103,32 @@ class CalibrationSample:
     def none(cls, inputs: int, outputs: int) -> CalibrationSample:
         return cls(EncodedRows.none(inputs, outputs), np.empty(0), np.empty(0))
 
-    def offered(self, rows: EncodedRows, ranks: Array) -> CalibrationSample:
-        cutoff = self.ranks[-1] if len(self.ranks) == SAMPLE_ROWS else np.inf
-        entering = np.flatnonzero((ranks <= cutoff) & (rows.weights > 0))
+    def offered(self, rows: EncodedRows, ranks: Array, *, stratified: bool) -> CalibrationSample:
+        (strata, room), cutoffs = (
+            _strata(self.rows, stratified),
+            np.full(rows.targets.shape[1], -np.inf),
+        )
+        np.maximum.at(cutoffs, strata, self.ranks)
+        cutoffs[np.bincount(strata, minlength=len(cutoffs)) < room] = np.inf
+        entering = np.flatnonzero(
+            (ranks <= cutoffs[_strata(rows, stratified)[0]]) & (rows.weights > 0)
+        )
         if not entering.size:
             return self
-        return self.joined(
-            CalibrationSample(rows.take(entering), ranks[entering], np.ones(len(entering)))
-        )
+        new = CalibrationSample(rows.take(entering), ranks[entering], np.ones(len(entering)))
+        return self.joined(new, stratified=stratified)
 
-    def joined(self, other: CalibrationSample) -> CalibrationSample:
+    def joined(self, other: CalibrationSample, *, stratified: bool) -> CalibrationSample:
         ranks, first, same = np.unique(
             np.concatenate([self.ranks, other.ranks]), return_index=True, return_inverse=True
         )
-        rows = self.rows.joined(other.rows)
-        weights = np.bincount(same, rows.weights)[:SAMPLE_ROWS]
-        copies = np.bincount(same, np.concatenate([self.copies, other.copies]))[:SAMPLE_ROWS]
-        kept = replace(rows.take(first[:SAMPLE_ROWS]), weights=weights.astype(np.float64))
-        return CalibrationSample(kept, ranks[:SAMPLE_ROWS], copies.astype(np.float64))
+        rows = EncodedRows.stacked([self.rows, other.rows])
+        strata, room = _strata(rows, stratified)
+        kept = np.flatnonzero(occurrences(strata[first]) < room)
+        weights = np.bincount(same, rows.weights)[kept].astype(np.float64)
+        copies = np.bincount(same, np.concatenate([self.copies, other.copies]))[kept]
+        rows = replace(rows.take(first[kept]), weights=weights, times=None)
+        return CalibrationSample(rows, ranks[kept], copies.astype(np.float64))
 
     def decayed(self, factor: float) -> CalibrationSample:
         """Older rows weigh less, and give way sooner to new ones."""
@@ -86,7 +136,17 @@ class CalibrationSample:
         return CalibrationSample(rows, self.ranks - np.log(max(factor, 1e-300)), self.copies)
 
 
-def hash_ranks(values: Array, column_hashes: NDArray[np.uint64], salts: NDArray[Any]) -> Array:
-    """The log of a uniform number for each row. Column order and columns of zeros do not matter."""
-    ranks: Array = np.log(mix(hash_rows(values, column_hashes) + salts))
-    return ranks
+def occurrences(keys: NDArray[Any]) -> NDArray[np.intp]:
+    """For each key, how often it has come before."""
+    order = np.argsort(keys, kind="stable")
+    counts = np.empty(len(keys), np.intp)
+    counts[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return counts
+
+
+def _strata(rows: EncodedRows, stratified: bool) -> tuple[NDArray[np.intp], int]:
+    """Each row's stratum, and the most rows that a stratum keeps."""
+    if not (stratified and rows.targets.size):
+        return np.zeros(len(rows), np.intp), _SAMPLE_ROWS
+    room = max(_STRATIFIED_ROWS // rows.targets.shape[1], _FEWEST_OF_A_CLASS)
+    return rows.targets.argmax(axis=1), room

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.spec import Spec
-from online_sqn.model.calibration import Calibration, best_inverse_temperature, leave_one_out
-from online_sqn.model.predictor import Predictor
+from online_sqn.model.calibration import Calibration
+from online_sqn.model.encoded_rows import EncodedRows
+from online_sqn.model.held_out import HELD_OUT_SHARE, calibrate, left_out
+from online_sqn.model.predictor import Predictions, Predictor
 from online_sqn.model.sums import Sums
-from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.blas import Array
 from online_sqn.solvers.ridge.solution import Penalty, Ridge
 
 _TUNE_AT_GROWTH = 1 / 2
@@ -29,6 +32,8 @@ class Tuning:
     """The row count at which to choose again."""
     variances: dict[str, float]
     """Of the columns that the penalty standardised."""
+    class_weights: tuple[float, ...] = ()
+    """The weight that each class had. A rare one can double long before the rows do."""
 
     def frozen_variances(self, spec: Spec, sums: Sums) -> Array:
         """Those variances for each column of the design, and NaN for the other columns."""
@@ -48,6 +53,8 @@ class Fit:
     def of(cls, spec: Spec, sums: Sums, tuning: Tuning | None = None) -> Fit:
         """Solve the sums. Without a tuning to keep, the result is a function of them alone."""
         l2, layout = spec.settings.l2, spec.layout(sums.inputs)
+        if tuning is not None and len(tuning.class_weights) not in (0, len(sums.classes)):
+            tuning = None
         standardised = layout.by_column(sums.inputs.is_number)
         if l2 != "auto":
             penalty = Penalty(l2, np.zeros_like(standardised))
@@ -61,14 +68,19 @@ class Fit:
         ridge = Ridge(sums.moments, penalty)
         calibration, noise = Calibration(), 1.0
         if spec.settings.classifies:
-            calibration = Calibration(_calibrate(spec, sums, ridge))
+            calibration = calibrate(spec, sums, ridge)
         elif sums.moments.count > 1.5:
-            noise = ridge.noise()
+            noise = ridge.noise() + _optimism(spec, sums)
+        shares = sums.moments.weight * sums.target_means()[: len(sums.classes)]
         due = sums.rows + _stretch(sums, ridge.width)
         found = layout.by_input(ridge.variances, np.nan).tolist()
         settled = sums.inputs.numbers.items() if sums.rows >= _SETTLED_ROWS else ()
         variances = {name: found[at] for name, at in settled if not np.isnan(found[at])}
-        return cls(sums, ridge, Tuning(ridge.strength, calibration, noise, due, variances))
+        return cls(
+            sums,
+            ridge,
+            Tuning(ridge.strength, calibration, noise, due, variances, tuple(shares.tolist())),
+        )
 
     def predictor(self, spec: Spec) -> Predictor:
         n, moments = self.ridge.width, self.sums.moments
@@ -91,6 +103,11 @@ class Fit:
             error_root=error_root,
         )
 
+    def held_out(self, spec: Spec, rows: EncodedRows) -> Predictions:
+        """What the model would predict for each of these rows, had it not learned that row."""
+        scores, units, _, _ = left_out(spec, self.sums, self.ridge, rows)
+        return Predictions(self.tuning.calibration.logits(scores, units), self.sums.classes)
+
     @property
     def row_weight(self) -> float:
         moments = self.ridge.moments
@@ -103,14 +120,8 @@ def _stretch(sums: Sums, width: int) -> int:
     return int(max(_TUNE_AT_GROWTH * remembered, min(max(width / 4, 8), sums.rows / 2), 1))
 
 
-def _calibrate(spec: Spec, sums: Sums, ridge: Ridge) -> float:
-    sample, moments, n = sums.sample, sums.moments, ridge.width
-    if not moments.weight:
-        return 1.0
-    centred = spec.design(sample.rows.encoded, sums.imputed) - moments.mean[:n]
-    scores = matmul(centred, ridge.x) + moments.mean[n:]
-    reach = np.square(matmul(centred, ridge.root)).sum(axis=1) + 1 / moments.weight
-    leverage: Array = reach * sample.rows.weights / sample.copies
-    held_out = leave_one_out(scores, sample.rows.targets, leverage)
-    count = min(float(sample.copies.sum()), moments.count)
-    return best_inverse_temperature(held_out, sample.rows.targets, sample.rows.weights, count)
+def _optimism(spec: Spec, sums: Sums) -> float:
+    """What the residuals lack because a learned layer has fitted some of the rows."""
+    if not isinstance(spec.layer, LearnedLayer):
+        return 0.0
+    return spec.layer.optimism * (1 - HELD_OUT_SHARE) * min(spec.layer_rows / sums.rows, 1)

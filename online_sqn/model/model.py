@@ -4,24 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from online_sqn.errors import MergeError
 from online_sqn.features.examples import Examples
 from online_sqn.features.inputs import Inputs
-from online_sqn.features.layers.sampling import column_statistics, draw_layer
-from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.features.spec import Spec
 from online_sqn.model.compatibility import check_mergeable
-from online_sqn.model.encoded_rows import EncodedRows
+from online_sqn.model.encoded_rows import EncodedRows, RetainedRows
 from online_sqn.model.learners.adaptive import AdaptiveLearner
 from online_sqn.model.learners.base import Learner
 from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.learners.recurrence import RecurrenceLearner
 from online_sqn.model.predictor import BLOCK_ROWS, Predictor
-from online_sqn.model.sums import Sums, check_width
-from online_sqn.solvers.blas import Array
+from online_sqn.model.sums import Sums, check_classes
 
 
 @dataclass
@@ -29,8 +28,8 @@ class Model:
     spec: Spec
     sums: Sums
     learner: Learner = field(default_factory=ExactLearner)
-    retained: EncodedRows | None = None
-    """Every row so far, while the hidden layer is provisional. It is redrawn as they double."""
+    retained: RetainedRows | None = None
+    """Every row so far, while the spec is provisional."""
 
     def __post_init__(self) -> None:
         settings = self.spec.settings
@@ -43,51 +42,48 @@ class Model:
 
     @classmethod
     def empty(cls, spec: Spec) -> Model:
-        model = cls(spec, Sums.empty(spec))
         if spec.settings.hidden and spec.layer is None:
-            model.retained = model.sums.sample.rows
-        return model
+            spec = replace(spec, provisional=True)
+        sums = Sums.empty(spec)
+        return cls(
+            spec, sums, retained=RetainedRows((sums.sample.rows,)) if spec.provisional else None
+        )
 
-    @classmethod
-    def warmed_up(cls, spec: Spec, sample: Examples) -> Model:
-        """An empty model whose inputs and hidden layer are fixed from a sample, for good."""
-        scratch = cls.empty(replace(spec, inputs=Inputs(), layer=None))
-        scratch.widen(Inputs().covering(sample.features), sample.present_labels())
-        inputs, rows = scratch.sums.inputs, scratch.encode(sample)
-        if spec.settings.uses_recurrence:
-            centre, deviation = column_statistics(rows.encoded.astype(np.float64))
-            scales = {k: (centre[at], deviation[at] or 1.0) for k, at in inputs.numbers.items()}
-            spec = replace(spec, scales=scales)
-        if spec.settings.hidden:
-            return cls.empty(_with_layer(spec, inputs, rows))
-        return cls.empty(replace(spec, inputs=Inputs(inputs.items, fixed=len(inputs))))
+    def learn(self, examples: Examples, units: NDArray[Any] | None = None) -> None:
+        """Learn rows that have no faults. An error leaves the model as it was.
 
-    def learn(self, examples: Examples) -> None:
-        """Learn rows that have no faults. An error leaves the model as it was."""
+        `units` are the hidden layer's outputs for them, if the caller has them already.
+        """
         if not len(examples):
             return
-        self.widen(self.sums.inputs.covering(examples.features), examples.present_labels())
+        self.make_room(examples)
         # A recurrence takes the whole batch as one W_k.
         block = len(examples) if self.spec.settings.uses_recurrence else BLOCK_ROWS
-        start = 0
-        while start < len(examples):
-            stop = start + (block if self.retained is None else WARM_UP_ROWS - len(self.retained))
-            part = examples.take(slice(start, stop))
-            self.add(self.encode(part), part.times)
-            start = stop
+        for start in range(0, len(examples), block):
+            rows = slice(start, start + block)
+            self.add(self.encode(examples.take(rows)), None if units is None else units[rows])
         self.learner.retune()
 
-    def widen(self, inputs: Inputs, labels: Iterable[Hashable]) -> bool:
-        """Make room for new inputs and classes. Returns whether there were any."""
+    def make_room(self, examples: Examples) -> None:
+        """Widen the model for these rows, or raise if they would take it past a limit."""
+        labels = examples.present_labels()
+        if (classes := len({*self.sums.classes, *labels})) > len(self.sums.classes):
+            check_classes(classes)
+        self.widen(self.sums.inputs.covering(examples.features), labels)
+
+    def widen(self, inputs: Inputs, labels: Iterable[Hashable]) -> None:
+        """Make room for new inputs and classes."""
         wider = self.sums.widened(self.spec, inputs, labels)
-        if wider is self.sums:
-            return False
-        if self.retained is not None:
-            self.retained = self.retained.mapped(
-                *self.sums.mappings(self.spec, inputs, wider.classes)
-            )
+        if wider is not self.sums and self.retained is not None:
+            self.retained = RetainedRows((self.retained_as(wider),))
         self.sums = wider
-        return True
+
+    def retained_as(self, sums: Sums) -> EncodedRows:
+        """The retained rows, encoded for other sums that have all of their inputs and classes."""
+        assert self.retained is not None
+        return self.retained.whole().mapped(
+            *self.sums.mappings(self.spec, sums.inputs, sums.classes)
+        )
 
     def encode(self, examples: Examples) -> EncodedRows:
         if self.spec.settings.classifies:
@@ -97,37 +93,57 @@ class Model:
             targets[np.arange(len(examples)), indices[examples.targets]] = 1
         else:
             targets = examples.targets[:, None]
-        return EncodedRows(self.sums.inputs.encode(examples.features), targets, examples.weights)
+        encoded = self.sums.inputs.encode(examples.features)
+        return EncodedRows(encoded, targets, examples.weights, examples.times)
 
-    def add(self, rows: EncodedRows, times: Array | None = None) -> None:
+    def add(self, rows: EncodedRows, units: NDArray[Any] | None = None) -> None:
         """Add rows that are encoded for the inputs and classes as they now are."""
-        if self.retained is not None:
-            redraw_at = self.next_redraw
-            self.retained = self.retained.joined(rows)
-            if redraw_at is not None and len(self.retained) >= redraw_at:
-                self._redraw(self.retained)
-                return
         self.learner.learn(self.spec, self.sums, rows)
-        self.sums.add(self.spec, rows, times)
+        self.sums.add(self.spec, rows, units)
+        if self.retained is not None:
+            self.retained = self.retained.plus(rows)
 
-    @property
-    def next_redraw(self) -> int | None:
-        """The row count at which the provisional layer is next replaced."""
-        return None if self.retained is None else 1 << len(self.retained).bit_length()
+    def replay(self, other: Model) -> None:
+        """Learn the rows that another model has retained, whatever its layer."""
+        self.widen(self.sums.inputs.including(other.sums.inputs), other.sums.classes)
+        rows = other.retained_as(self.sums)
+        for start in range(0, len(rows), BLOCK_ROWS):
+            self.add(rows.take(slice(start, start + BLOCK_ROWS)))
+
+    def become(self, spec: Spec) -> None:
+        """Take on a spec with another layer, by summing the retained rows again."""
+        model = Model.empty(spec)
+        model.replay(self)
+        self.spec, self.sums, self.retained = model.spec, model.sums, model.retained
+        self.learner.retune()
+
+    def follow(self, spec: Spec) -> None:
+        """Take on a store's later spec. It can have another layer only while rows are retained."""
+        if self.retained is not None:
+            self.become(spec)
+        else:
+            self.spec = spec
 
     def merge(self, other: Model) -> None:
         """Add another model's rows, as if they had come after these."""
         if other is self:
             raise MergeError("A model cannot merge with itself: every row would count twice.")
         check_mergeable(self.spec, other.spec, self.retained is None and other.retained is None)
+        check_classes(len({*self.sums.classes, *other.sums.classes}))
         if other.retained is not None:
-            self._replay(other)
+            self.replay(other)
         elif self.retained is not None:
-            adopted = Model.empty(replace(other.spec, settings=self.spec.settings))
-            adopted._replay(self)
-            self.sums = adopted.sums.merged(adopted.spec, other.sums)
-            self.spec = replace(self.spec, inputs=other.spec.inputs, layer=other.spec.layer)
-            self.retained = None
+            settings = replace(self.spec.settings, layer=other.spec.settings.layer)
+            spec = replace(
+                other.spec,
+                settings=settings,
+                schema=self.spec.schema,
+                target=self.spec.target,
+                weight=self.spec.weight,
+            )
+            own = Model.empty(spec)
+            own.replay(self)
+            self.spec, self.sums, self.retained = spec, own.sums.merged(spec, other.sums), None
         else:
             self.sums = self.sums.merged(self.spec, other.sums)
         self.spec = replace(self.spec, schema=self.spec.schema.including(other.spec.schema))
@@ -139,29 +155,15 @@ class Model:
     def predictor(self) -> Predictor:
         return self.learner.predictor(self.spec, self.sums)
 
-    def _redraw(self, retained: EncodedRows) -> None:
-        """Draw the layer from a power of two of rows, so that batching cannot change it."""
-        first = retained.take(slice(min(1 << len(retained).bit_length() - 1, WARM_UP_ROWS)))
-        old = self.sums
-        spec = _with_layer(self.spec, old.inputs, first)
-        retained = retained.mapped(*old.mappings(spec, spec.inputs, old.classes))
-        self.spec, self.sums = spec, Sums.empty(spec, old.classes)
-        self.learner.retune()
-        self.sums.add(spec, retained)
-        self.retained = retained if len(retained) < WARM_UP_ROWS else None
 
-    def _replay(self, other: Model) -> None:
-        assert other.retained is not None
-        self.widen(self.sums.inputs.including(other.sums.inputs.items), other.sums.classes)
-        if len(other.retained):
-            mappings = other.sums.mappings(self.spec, self.sums.inputs, self.sums.classes)
-            self.add(other.retained.mapped(*mappings))
-
-
-def _with_layer(spec: Spec, inputs: Inputs, rows: EncodedRows) -> Spec:
-    """The spec with a hidden layer drawn from these rows."""
-    order = tuple(dict.fromkeys((*spec.column_order, *(item.column for item in inputs.items))))
-    inputs, layer = draw_layer(inputs, rows.encoded, rows.targets, spec.settings)
-    spec = replace(spec, inputs=inputs, layer=layer, column_order=order)
-    check_width(spec.layout(inputs).width)
-    return spec
+def combined(spec: Spec, models: Iterable[Model], start: Sums | None = None) -> Model:
+    """One model of the rows of a store's shards, and of `start`. It shares no sums with them."""
+    if spec.settings.order_dependence:
+        for only in models:
+            return Model(spec, only.sums.copy(), replace(only.learner), only.retained)
+    total, retaining = Sums.empty(spec) if start is None else start.copy(), []
+    for model in models:
+        total = total.merged(spec, model.sums)
+        retaining += [model] if start is None and model.retained is not None else []
+    parts = tuple(model.retained_as(total) for model in retaining)
+    return Model(spec, total, retained=RetainedRows(parts) if parts else None)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -71,33 +71,51 @@ class Predictor:
     """F such that ‖(z - origin)F‖² × noise is the variance of the fit at z."""
     correction: Correction | None = None
 
-    def predict(self, features: Batch, *, deviations: bool = False) -> Predictions:
-        """Predict a batch that `spec.schema.conform` made, and that has no faults."""
-        return self._predict(
-            len(features), lambda rows: self.inputs.encode(features.take(rows)), deviations
-        )
-
-    def predict_encoded(self, encoded: NDArray[Any], *, deviations: bool = False) -> Predictions:
-        return self._predict(len(encoded), encoded.__getitem__, deviations)
-
-    def _predict(
-        self, count: int, encode: Callable[[slice], NDArray[Any]], deviations: bool
+    def predict(
+        self, features: Batch, *, deviations: bool = False, units: NDArray[Any] | None = None
     ) -> Predictions:
-        scores = np.empty((count, len(self.at_origin)))
-        variances = np.full(count, self.noise)
+        """Predict a batch that `spec.schema.conform` made, and that has no faults.
+
+        `units` are the hidden layer's outputs for it, if the caller has them already.
+        """
         # In blocks, since a short row can have thousands of inputs once it is encoded.
-        step = min(BLOCK_ROWS, _BLOCK_CELLS // max(len(self.inputs), 1) + 1)
-        for start in range(0, count, step):
-            encoded = encode(rows := slice(start, start + step))
-            design = self.spec.design(encoded, self.imputed)
-            subtract_from_rows(design, self.origin)
-            np.add(matmul(design, self.weights), self.at_origin, out=scores[rows])
-            if deviations:
-                variances[rows] *= 1 + np.square(matmul(design, self.error_root)).sum(axis=1)
-            if self.correction is not None:
-                scores[rows] += self.correction.of(scores[rows], encoded)
-        spread = np.sqrt(variances) if deviations else None
-        return Predictions(self.calibration.logits(scores), self.classes, spread)
+        step, parts = min(BLOCK_ROWS, _BLOCK_CELLS // max(len(self.inputs), 1) + 1), []
+        for start in range(0, max(len(features), 1), step):
+            rows = slice(start, start + step)
+            encoded, known = (
+                self.inputs.encode(features.take(rows)),
+                None if units is None else units[rows],
+            )
+            parts.append(self.evaluate(encoded, deviations, known)[1:])
+        scores, variances = (
+            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        )
+        return Predictions(scores, self.classes, np.sqrt(variances) if deviations else None)
+
+    def predict_encoded(self, encoded: NDArray[Any]) -> Predictions:
+        return Predictions(self.evaluate(encoded)[1], self.classes)
+
+    def evaluate(
+        self, encoded: NDArray[Any], deviations: bool = False, units: NDArray[Any] | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The rows' scores before and after calibration, and the variances of their targets."""
+        spec, hidden = self.spec, self.spec.hidden
+        if spec.layer is not None and units is None:
+            units = spec.layer.activate(encoded)
+        # Only the direct links can be far from 0, so only they are centred first.
+        direct = spec.direct_links(encoded, self.imputed)
+        subtract_from_rows(direct, self.origin[hidden:])
+        scores = matmul(direct, self.weights[hidden:]) + self.at_origin
+        if units is not None:
+            scores += matmul(units, self.weights[:hidden])
+            scores -= self.origin[:hidden] @ self.weights[:hidden]
+        variances = np.full(len(encoded), self.noise)
+        if deviations:
+            centred = direct if units is None else np.hstack([units - self.origin[:hidden], direct])
+            variances *= 1 + np.square(matmul(centred, self.error_root)).sum(axis=1)
+        if self.correction is not None:
+            scores += self.correction.of(scores, encoded)
+        return scores, self.calibration.logits(scores, units), variances
 
     def class_indices(self, labels: Iterable[Hashable]) -> NDArray[np.intp]:
         """Where each decoded label is among the classes, or -1."""

@@ -13,10 +13,11 @@ from scipy import sparse
 from online_sqn import limits
 from online_sqn.errors import LimitError
 from online_sqn.features.columns.labels import in_order, label_text
-from online_sqn.features.hashing import stable_hash
+from online_sqn.features.hashing import hash_rows, mix, stable_hash
 from online_sqn.features.inputs import Inputs
+from online_sqn.features.layers.random_layer import RandomLayer
 from online_sqn.features.spec import Spec
-from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows, hash_ranks
+from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
 
@@ -59,7 +60,7 @@ class Sums:
         classes = in_order([*self.classes, *labels])
         if inputs is self.inputs and len(classes) == len(self.classes):
             return self
-        _check_size(spec, inputs, classes)
+        check_width(spec.layout(inputs).width)
         return self._aligned(spec, inputs, classes)
 
     def in_class_order(self, spec: Spec) -> Sums:
@@ -73,18 +74,20 @@ class Sums:
         outputs = sparse.eye_array(len(classes), format="csr")[indices]
         return inputs.mapping_from(self.inputs), outputs
 
-    def add(self, spec: Spec, rows: EncodedRows, times: Array | None = None) -> None:
-        ages = self._advance(spec, len(rows), times)
+    def add(self, spec: Spec, rows: EncodedRows, units: NDArray[Any] | None = None) -> None:
+        ages = self._advance(spec, len(rows), rows.times)
         if ages is not None:
             rows = replace(rows, weights=rows.weights * np.exp2(-ages))
         self._choose_imputed(spec, rows.encoded)
         outputs = rows.targets.shape[1]
-        design = spec.design(rows.encoded, self.imputed, spare=outputs)
+        design = spec.design(rows.encoded, self.imputed, outputs, units)
         design[:, design.shape[1] - outputs :] = rows.targets
         if spec.settings.classifies:
-            ranks = self._ranks(spec, rows, design)
+            ranks = np.log(mix(self._sample_keys(spec, rows, design)))
             self.sample = self.sample.offered(
-                rows, ranks if ages is None else ranks + ages * np.log(2)
+                rows,
+                ranks if ages is None else ranks + ages * np.log(2),
+                stratified=spec.settings.calibrates_logistically,
             )
         self.moments.add_rows(design, rows.weights)
         self.rows += len(rows)
@@ -94,7 +97,7 @@ class Sums:
 
         With a half-life in rows, the other's rows count as having come after these.
         """
-        total = self.widened(spec, self.inputs.including(other.inputs.items), other.classes)
+        total = self.widened(spec, self.inputs.including(other.inputs), other.classes)
         if (other.inputs, other.classes) != (total.inputs, total.classes):
             other = other._aligned(spec, total.inputs, total.classes)
         imputed = np.where(np.isnan(total.imputed), other.imputed, total.imputed)
@@ -107,7 +110,7 @@ class Sums:
             factor = 2 ** ((other_clock - total.clock) / half_life)
             sample = sample.decayed(factor)
         total.moments.add(other.moments, factor)
-        total.sample = total.sample.joined(sample)
+        total.sample = total.sample.joined(sample, stratified=spec.settings.calibrates_logistically)
         total.rows += other.rows
         return total
 
@@ -155,13 +158,18 @@ class Sums:
         imputed = np.full(len(inputs), np.nan)
         for name, at in self.inputs.numbers.items():
             imputed[inputs.numbers[name]] = self.imputed[at]
+        sample = replace(self.sample, rows=self.sample.rows.mapped(to_inputs, to_outputs))
+        if len(classes) > len(self.classes):
+            # Each class now has less room.
+            nothing = CalibrationSample.none(len(inputs), len(classes))
+            sample = sample.joined(nothing, stratified=spec.settings.calibrates_logistically)
         return replace(
             self,
             inputs=inputs,
             classes=classes,
             imputed=imputed,
             moments=self.moments.transformed(transform),
-            sample=replace(self.sample, rows=self.sample.rows.mapped(to_inputs, to_outputs)),
+            sample=sample,
         )
 
     def _choose_imputed(self, spec: Spec, encoded: NDArray[Any]) -> None:
@@ -195,22 +203,30 @@ class Sums:
             self.sample = self.sample.decayed(factor)
             self.clock = clock
 
-    def _ranks(self, spec: Spec, rows: EncodedRows, design: Array) -> Array:
-        labels = np.array([stable_hash(label_text(label)) for label in self.classes], np.uint64)
-        salts = labels[rows.targets.argmax(axis=1)]
-        if spec.layer is not None and spec.layer.is_exact:
+    def row_keys(self, rows: EncodedRows) -> NDArray[np.uint64]:
+        """A hash of each row. The order of columns, and columns of zeros, do not matter."""
+        return hash_rows(rows.encoded, self.inputs.hashes) + self._target_keys(rows)
+
+    def _sample_keys(self, spec: Spec, rows: EncodedRows, design: Array) -> NDArray[np.uint64]:
+        if isinstance(spec.layer, RandomLayer) and spec.layer.is_exact:
             units = _UNIT_HASHES[: spec.layer.units]
-            return hash_ranks(design[:, : len(units)], units, salts)
-        return hash_ranks(rows.encoded.astype(np.float64), self.inputs.hashes, salts)
+            return hash_rows(design[:, : len(units)], units) + self._target_keys(rows)
+        return self.row_keys(rows)
+
+    def _target_keys(self, rows: EncodedRows) -> NDArray[np.uint64]:
+        if not self.classes:
+            return hash_rows(rows.targets, _UNIT_HASHES[:1])
+        labels = np.array([stable_hash(label_text(label)) for label in self.classes], np.uint64)
+        keys: NDArray[np.uint64] = labels[rows.targets.argmax(axis=1)]
+        return keys
 
 
-def _check_size(spec: Spec, inputs: Inputs, classes: tuple[Any, ...]) -> None:
-    if len(classes) > limits.CLASSES:
+def check_classes(count: int) -> None:
+    if count > limits.CLASSES:
         raise LimitError(
             f"The target has more than {limits.CLASSES:,} classes, which is the limit. "
             "Check that it is the right column, and that the task is not a regression."
         )
-    check_width(spec.layout(inputs).width)
 
 
 def check_width(width: int) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import uuid
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
@@ -19,6 +20,7 @@ from online_sqn.pipeline.options import JoinOptions, ModelOptions, RunOptions
 from online_sqn.pipeline.rejects.dead_letters import open_dead_letters
 from online_sqn.pipeline.setup.initial_model import Initial
 from online_sqn.pipeline.setup.option_conflicts import check_agreement
+from online_sqn.pipeline.setup.refit import Refit, inherited_options
 from online_sqn.pipeline.setup.store_source import source_for
 from online_sqn.pipeline.setup.warm_up import Patience, first_rows, propose_spec
 from online_sqn.pipeline.state.checkpoint import Checkpoints
@@ -54,7 +56,40 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
             f"--store {job.store} is a file. To go on from a saved model, use --init."
         )
     store = Store(job.store)
-    spec = store.spec()
+    if job.model.refit and (old := store.current_spec()):
+        return _refit(job, store, old, progress, stop)
+    return _learn(job, store, progress, stop)
+
+
+def _refit(job: Job, store: Store, old: Spec, progress: Progress, stop: Event) -> dict[str, Any]:
+    if job.opened or job.model.init:
+        raise OptionError(
+            "--refit reads a file or a topic again. It takes no --init, and no server's log."
+        )
+    on_topic = is_topic(job.source.address)
+    again = replace(
+        job,
+        source=replace(job.source, until_end=on_topic or job.source.until_end),
+        model=inherited_options(old, job.model),
+        run=replace(job.run, snapshot_every=math.inf, keep=1),
+    )
+    refit = Refit(store, has_offsets=on_topic and not job.join.join_on)
+    result = _learn(again, store, progress, stop, refit)
+    if stop.is_set():
+        log.warning("The refit was stopped before it had caught up, so the store is as it was.")
+        return result | {"rows": 0, "version": max(store.versions(), default=0)}
+    result |= {"left_out": refit.finish(), "version": max(store.versions())}
+    if not on_topic or job.source.until_end:
+        return result
+    later = _learn(job, store, progress, stop)
+    return result | later | {"rows": result["rows"] + later["rows"]}
+
+
+def _learn(
+    job: Job, store: Store, progress: Progress, stop: Event, refit: Refit | None = None
+) -> dict[str, Any]:
+    state = refit.scratch if refit else store
+    spec = state.current_spec()
     options = replace(job.model, target=job.model.target or (spec.target if spec else None))
     initial = Initial.load(options.init, options) if options.init else None
     known = spec or (initial.model.spec if initial else None)
@@ -77,7 +112,7 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
     with ExitStack() as stack:
         opened = stack.enter_context(ExitStack())
         reading = source_for(store, job.source, expected, identity)
-        source = opened.enter_context(_open(job, reading, join))
+        source = opened.enter_context(_open(job, reading, join, refit))
         progress.connected = True
         letters = stack.enter_context(open_dead_letters(job.run.dead_letter, store, job.source))
         if known is not None and not is_log and not join:
@@ -90,31 +125,37 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
         if join:
             join.settle(known)
         if spec is None:
-            spec = store.establish(known)
+            spec = state.establish(known)
             check_agreement(spec, job.model, job.store)
         # Another worker may have been first to name the store, and so the group.
         agreed = source_for(store, job.source, spec.settings, store.identify(identity))
         if agreed != reading:
             opened.close()
-            source = opened.enter_context(_open(job, agreed, join))
+            source = opened.enter_context(_open(job, agreed, join, refit))
         if reason := spec.settings.order_dependence:
             stack.enter_context(sole_worker(store, reason))
 
         progress.classifies = spec.settings.classifies
-        owned = OwnedShards(spec, PublishedShards(store, spec))
-        checkpoints = Checkpoints(store, owned, job.run.keep)
+        owned = OwnedShards(PublishedShards(state, spec))
+        checkpoints = Checkpoints(state, owned, job.run.keep)
         if initial and (key := initial.plant(owned, store)):
             checkpoints.write(History(), letters.save)
             checkpoints.rows_added = 0
             if key != ALL_PARTITIONS:
                 del owned.shards[key]
-        Worker(source, owned, checkpoints, letters, job.run, progress, stop).run(owed)
+        observe = refit.observe if refit else lambda chunk, learned: None
+        Worker(source, owned, checkpoints, letters, job.run, progress, stop, observe).run(owed)
     if errors := sum(count for reason, count in progress.rejected.items() if reason.is_error):
         log.warning("Rejected rows: %s. They are in %s.", f"{errors:,}", letters.location)
     return _summary(progress, checkpoints.rows_added) | ({"join": join.summary()} if join else {})
 
 
-def _open(job: Job, reading: SourceOptions, join: Join | None) -> AbstractContextManager[Source]:
+def _open(
+    job: Job, reading: SourceOptions, join: Join | None, refit: Refit | None
+) -> AbstractContextManager[Source]:
+    if refit:
+        # It reads every partition itself, beside any workers that still feed the old model.
+        reading = replace(reading, group=None)
     if join:
         return join.open(reading, job.opened)
     return nullcontext(job.opened) if job.opened else open_source(reading, resumes=True)
@@ -130,7 +171,7 @@ def _warm_up(job: Job, source: Source, progress: Progress, stop: Event) -> tuple
     if len(head) == len(head.faults) and (stop.is_set() or (source.endless and no_errors)):
         log.warning("No rows have come, so there is no model yet.")
         return None, 0
-    return propose_spec(head, options, source), len(head)
+    return propose_spec(head, options, source, progress, stop), len(head)
 
 
 def _require_target(source: Source, spec: Spec, stop: Event) -> None:

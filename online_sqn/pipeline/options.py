@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from online_sqn.features.columns.schema import Column
+
 DEFAULT_HIDDEN = 256
 
 
@@ -22,6 +24,9 @@ class ModelOptions:
     settings: Mapping[str, Any] = field(default_factory=dict)
     """The fields of `Settings` that were given."""
     init: str | None = None
+    refit: bool = False
+    former_columns: Mapping[str, Column] = field(default_factory=dict)
+    """In a refit, how the old model read each column."""
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,16 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 from threading import Event
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from online_sqn.errors import DataError, OnlineSQNError, SourceError
-from online_sqn.features.examples import Examples
+from online_sqn.features.examples import Examples, fault_excess_classes
+from online_sqn.features.spec import Spec
+from online_sqn.model.held_out import is_held_out
+from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictions
 from online_sqn.model.row_by_row.row_path import RowPath
 from online_sqn.monitoring.progress import Progress
@@ -28,12 +33,16 @@ from online_sqn.pipeline.scoring.scoreboard import Scoreboard
 from online_sqn.pipeline.scoring.scorer import Scorer
 from online_sqn.pipeline.state.checkpoint import Checkpoints
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
+from online_sqn.pipeline.state.revisions import next_spec, rows_due, training
 from online_sqn.sources.base import Chunk, Source
 from online_sqn.store.cursor import Cursor
 from online_sqn.store.media.base import MediumError
 from online_sqn.store.records import ALL_PARTITIONS, shard_key
 
 log = logging.getLogger(__name__)
+
+Observer: TypeAlias = Callable[[Chunk, Examples], None]
+"""Hears of the rows of each chunk that have been learned."""
 
 _OWED_SECONDS = 10.0
 _FIRST_PAUSE_SECONDS = 0.25
@@ -52,10 +61,11 @@ class Worker:
         options: RunOptions,
         progress: Progress,
         stop: Event,
+        observe: Observer,
     ) -> None:
         self._source, self._owned, self._checkpoints = source, owned, checkpoints
         self._letters, self._options, self._progress = letters, options, progress
-        self._spec, self._stop = owned.spec, stop
+        self._stop, self._observe = stop, observe
         self._notices = Notices(source)
         self._rejects = Rejects(options, letters, self._notices, endless=source.endless)
         self._scorer = Scorer(owned, progress)
@@ -64,6 +74,10 @@ class Worker:
         self._show_store()
         self._scoreboard = Scoreboard(progress)
         self._due = time.monotonic() + options.snapshot_every
+
+    @property
+    def _spec(self) -> Spec:
+        return self._owned.spec
 
     def run(self, owed: int) -> None:
         """`owed` rows were read for the warm-up. An early stop waits a little for those."""
@@ -80,6 +94,7 @@ class Worker:
                 self._checkpoint()
             raise
         self._rejects.judge_at_the_end()
+        self._revise(caught_up=True)
         self._checkpoint()
 
     def _step(self) -> None:
@@ -90,11 +105,28 @@ class Worker:
             self._take(chunk)
             if self._letters.is_full:
                 self._insist(self._letters.save)
+            self._revise(caught_up=False)
         progress.connected, progress.last_poll = source.connected, time.time()
         progress.lag, progress.rebalances = source.lag(), source.rebalances
         others_wait = source.drained() and not source.finished(self) and self._owned.ahead()
         if time.monotonic() >= self._due or others_wait:
+            is_idle = not chunks or (bool(progress.lag) and not any(progress.lag.values()))
+            self._revise(caught_up=is_idle and not others_wait)
             self._try_checkpoint()
+
+    def _revise(self, *, caught_up: bool) -> None:
+        """Train and publish the next hidden layer, if one is due."""
+        owned, checkpoints = self._owned, self._checkpoints
+        if self._stop.is_set() or not rows_due(owned, caught_up=caught_up):
+            return
+        self._insist(checkpoints.catch_up)
+        self._insist(lambda: self._train(rows_due(owned, caught_up=caught_up)))
+        self._insist(self._checkpoint)
+
+    def _train(self, rows: int) -> None:
+        with training(self._progress, self._stop) as on_progress, self._progress.timing("learn"):
+            if rows and (spec := next_spec(self._owned, rows, on_progress)):
+                self._checkpoints.propose(spec)
 
     def _take(self, chunk: Chunk) -> None:
         shard = self._owned.shards[shard_key(self._spec.settings, chunk.partition)]
@@ -102,6 +134,7 @@ class Worker:
         if len(chunk.batch):
             with self._progress.timing("read"):
                 examples = self._spec.examples(chunk.batch)
+                examples = self._within_class_limit(shard, examples)
                 faults = examples.features.faults
                 unmatched = {k: v for k, v in faults.items() if isinstance(v, UnmatchedLabel)}
                 self._rejects.handle(chunk, {k: v for k, v in faults.items() if k not in unmatched})
@@ -110,7 +143,8 @@ class Worker:
             if chunk.times is not None and self._spec.settings.half_life_unit == "seconds":
                 examples = replace(examples, times=believable(chunk.times, shard.model.sums.clock))
             classes = shard.model.sums.classes
-            self._score_and_learn(shard, examples.valid())
+            self._score_and_learn(shard, valid := examples.valid())
+            self._observe(chunk, valid)
             self._notices.classes(classes, shard.model.sums.classes)
             for fault in faults.values():
                 reasons[fault.reason.value] += 1
@@ -121,16 +155,16 @@ class Worker:
             shard.cursors[chunk.partition] = chunk.cursor
             shard.rejected += reasons
 
+    def _within_class_limit(self, shard: OwnedShard, examples: Examples) -> Examples:
+        merged = self._scorer.predictor.classes if self._scorer.predictor else ()
+        return fault_excess_classes(examples, {*shard.model.sums.classes, *merged})
+
     def _score_and_learn(self, shard: OwnedShard, examples: Examples) -> None:
         if not len(examples):
             return
         progress, settings, model = self._progress, self._spec.settings, shard.settled()
         # Passing a limit must come before any row is summed, or the cursor would not match.
-        inputs, labels = model.sums.inputs.covering(examples.features), examples.present_labels()
-        if settings.adapt:
-            model.sums.widened(self._spec, inputs, labels)
-        else:
-            model.widen(inputs, labels)
+        (replace(model) if settings.adapt else model).make_room(examples)
         start = 0
         while start < len(examples):
             with progress.timing("score"):
@@ -138,14 +172,12 @@ class Worker:
                 # To a recurrence the batch is W_k, so it must stay whole.
                 size = len(examples) if settings.uses_recurrence else self._scorer.stride()
                 part = examples.take(slice(start, start + size))
-                if self._scorer.predictor is not None and not settings.adapt:
-                    predictions = self._scorer.predictor.predict(part.features)
-                    self._scoreboard.score(predictions, part, self._scorer.means)
+                units = None if settings.adapt else self._score(model, part)
             with progress.timing("learn"):
                 if settings.adapt:
                     self._adapt(shard, part)
                 else:
-                    model.learn(part)
+                    model.learn(part, units)
             start += len(part)
             progress.rows_learned += len(part)
             progress.rows_unsaved += len(part)
@@ -153,10 +185,27 @@ class Worker:
             self._scoreboard.learned(len(part))
         progress.batches += 1
 
+    def _score(self, model: Model, part: Examples) -> NDArray[Any] | None:
+        """Returns the hidden units, which learning needs too."""
+        layer, predictor, units = model.spec.layer, self._scorer.predictor, None
+        if layer is not None:
+            units = layer.activate(model.sums.inputs.encode(part.features))
+        if predictor is None:
+            return units
+        scored, own = part, units
+        if units is not None and self._owned.rows < self._spec.previewed_rows:
+            # The layer was trained on the others before they came, which would flatter it.
+            unseen = np.flatnonzero(is_held_out(model.sums, model.encode(part)))
+            scored, own = part.take(unseen), units[unseen]
+        if len(scored):
+            predictions = predictor.predict(scored.features, units=own)
+            self._scoreboard.score(predictions, scored, self._scorer.means)
+        return units
+
     def _adapt(self, shard: OwnedShard, examples: Examples) -> None:
         """Each row is scored by the model as the row before left it."""
         before, means = shard.settled().sums.classes, self._scorer.means
-        shard.path = shard.path or RowPath(shard.model)
+        shard.path = shard.path or RowPath(shard.model, grows=False)
         answers, start = shard.path.learn_each(examples), 0
         for classes, group in groupby(answers, lambda answer: answer.classes):
             run = list(group)
@@ -213,6 +262,9 @@ class Worker:
             progress = self._progress
             progress.version, progress.snapshot_time = snapshot.version, snapshot.created
             progress.model_rows = snapshot.rows
+        spec, progress = self._spec, self._progress
+        progress.layer_generation, progress.layer_rows = spec.generation, spec.layer_rows
+        progress.rows_retained = self._owned.rows if spec.provisional else 0
 
     def published(self) -> Mapping[str, Cursor]:
         self._insist(self._checkpoints.catch_up)

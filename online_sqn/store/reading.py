@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
 from dataclasses import replace
 
 from online_sqn.errors import CorruptError, OptionError, StoreError
-from online_sqn.features.spec import Spec
-from online_sqn.model.model import Model
-from online_sqn.model.sums import Sums
+from online_sqn.model.model import Model, combined
 from online_sqn.store.format.container import read_metadata, unpack
 from online_sqn.store.history import History
-from online_sqn.store.records import Shard, ShardEntry, Snapshot
+from online_sqn.store.records import ShardEntry, Snapshot
 from online_sqn.store.saved import SavedModel, split_location
 from online_sqn.store.store import GoneError, Store
 
@@ -64,21 +61,12 @@ def load_model(location: Location, version: int | None = None) -> Model:
     raise failure or _no_model(location)
 
 
-def merge_shards(spec: Spec, shards: Iterable[Shard]) -> Model:
-    """One model of all the shards' rows. It shares no sums with them."""
-    if spec.settings.order_dependence:
-        for shard in shards:
-            return Model(spec, shard.sums.copy(), replace(shard.learner))
-    total = Sums.empty(spec)
-    for shard in shards:
-        total = total.merged(spec, shard.sums)
-    return Model(spec, total)
-
-
 def _model_of(store: Store, snapshot: Snapshot) -> Model:
     assert snapshot.predictor is not None
-    shards = (store.shard(entry) for _, entry in sorted(snapshot.shards.items()))
-    return merge_shards(snapshot.predictor.spec, shards)
+    # So that the model keeps the layer that is being served until more rows come.
+    spec = replace(snapshot.predictor.spec, revised_at=snapshot.rows)
+    entries = sorted(snapshot.shards.items())
+    return combined(spec, (store.shard(entry).model(spec) for _, entry in entries))
 
 
 def _read_file(location: Location, version: int | None) -> SavedModel | Snapshot:

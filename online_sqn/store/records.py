@@ -13,7 +13,10 @@ from msgspec import Struct
 
 from online_sqn.features.hashing import stable_hash
 from online_sqn.features.settings import Settings
+from online_sqn.features.spec import Spec
+from online_sqn.model.encoded_rows import RetainedRows
 from online_sqn.model.learners.base import Learner
+from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.sums import Sums
 from online_sqn.store.cursor import Cursor, reach
@@ -36,6 +39,10 @@ class Shard:
     rejected: dict[str, int]
     """Rows of that prefix that were not learned, by reason."""
     learner: Learner
+    retained: RetainedRows | None = None
+
+    def model(self, spec: Spec) -> Model:
+        return Model(spec, self.sums, self.learner, self.retained)
 
 
 class ShardName(NamedTuple):
@@ -43,19 +50,24 @@ class ShardName(NamedTuple):
 
     key_hash: str
     epoch: int
-    reach: tuple[int, int]
+    rank: tuple[int, int, int]
+    """The spec's `revised_at`, and then the reach. Of two shards, the higher replaces the lower."""
 
     @classmethod
-    def of(cls, key: str, epoch: int, cursors: Mapping[str, Cursor]) -> ShardName:
-        return cls(f"{stable_hash(key):016x}", epoch, reach(cursors))
+    def of(cls, key: str, epoch: int, cursors: Mapping[str, Cursor], revised_at: int) -> ShardName:
+        return cls(f"{stable_hash(key):016x}", epoch, (revised_at, *reach(cursors)))
 
     @classmethod
     def parse(cls, file: str) -> ShardName | None:
-        match = re.fullmatch(r"(\w{16})-(\d+)-(\d+)-(\d+)-\w+\.safetensors", file)
-        return cls(match[1], int(match[2]), (int(match[3]), int(match[4]))) if match else None
+        match = re.fullmatch(r"(\w{16})-(\d+)-(\d+)-(\d+)-\w+(?:-(\d+))?\.safetensors", file)
+        return (
+            cls(match[1], int(match[2]), (int(match[5] or 0), int(match[3]), int(match[4])))
+            if match
+            else None
+        )
 
     def new_file(self) -> str:
-        parts = (self.key_hash, self.epoch, *self.reach, uuid.uuid4().hex[:12])
+        parts = (self.key_hash, self.epoch, *self.rank[1:], uuid.uuid4().hex[:12], self.rank[0])
         return f"{'-'.join(map(str, parts))}.safetensors"
 
 
@@ -64,6 +76,8 @@ class ShardEntry(Struct, frozen=True):
     cursors: dict[str, Cursor]
     rows: int
     rejected: dict[str, int]
+    revision: str = ""
+    """Of the spec that its sums were made under."""
 
 
 @dataclass(frozen=True)

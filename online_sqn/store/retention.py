@@ -27,13 +27,13 @@ class Retention:
         kept = {*versions, latest.version}.difference(old) | (set() if pinned is None else {pinned})
         self._files = {version: self._named_by(version) for version in sorted(kept)}
         needed = set().union(*self._files.values())
-        winners = (ShardName.of(k, latest.epoch, v.cursors) for k, v in latest.shards.items())
-        reached = {name.key_hash: name.reach for name in winners}
+        winners = filter(None, map(ShardName.parse, _files_of(latest)))
+        reached = {name.key_hash: name.rank for name in winners}
         for file in sorted(store.blobs.sizes("shards").keys() - needed):
             if (name := ShardName.parse(file)) is None:
                 continue
-            # A shard that is further than the published one may be about to be published.
-            overtaken = name.key_hash in reached and name.reach <= reached[name.key_hash]
+            # A shard that ranks above the published one may be about to be published.
+            overtaken = name.key_hash in reached and name.rank <= reached[name.key_hash]
             if name.epoch < latest.epoch or (name.epoch == latest.epoch and overtaken):
                 store.blobs.delete(f"shards/{file}")
         for folder in ("shards", "snapshots"):

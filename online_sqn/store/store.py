@@ -1,6 +1,6 @@
 """A store: one spec, numbered snapshots, and the shards that they name.
 
-spec.safetensors                      written once
+spec.safetensors                      the first spec; each snapshot has the one in force
 snapshots/000000000042.safetensors    the commit log: whoever creates the next number wins
 shards/<name>.safetensors             nothing until a snapshot names it
 rewinds/<version>-<source>            marks the versions between as undone
@@ -59,6 +59,11 @@ class Store:
                     self.report(error, f"Using the copy in version {snapshot.version}.")
                     return snapshot.predictor.spec
             raise
+
+    def current_spec(self) -> Spec | None:
+        """The spec of the newest version, which may have a later layer than the first."""
+        first, newest = self.spec(), self.newest()
+        return newest.predictor.spec if newest and newest.predictor else first
 
     def establish(self, spec: Spec) -> Spec:
         """Propose a spec, and return the one that the store has: the first proposal wins."""
@@ -135,11 +140,13 @@ class Store:
         if unpack(backup, self._path(_PIN_BACKUP), "snapshot", Snapshot).version == version:
             self.blobs.create(name, backup)
 
-    def write_shard(self, key: str, epoch: int, shard: Shard) -> ShardEntry:
-        file = ShardName.of(key, epoch, shard.cursors).new_file()
+    def write_shard(self, key: str, epoch: int, shard: Shard, spec: Spec) -> ShardEntry:
+        file = ShardName.of(key, epoch, shard.cursors, spec.revised_at).new_file()
         if not self.blobs.create(name := f"shards/{file}", pack("shard", shard)):
             raise MediumError(f"Cannot write {self._path(name)}: the name is taken.")
-        return ShardEntry(file, dict(shard.cursors), shard.sums.rows, dict(shard.rejected))
+        return ShardEntry(
+            file, dict(shard.cursors), shard.sums.rows, dict(shard.rejected), spec.revision
+        )
 
     def has(self, entry: ShardEntry) -> bool:
         return self.blobs.exists(f"shards/{entry.file}")
@@ -177,15 +184,31 @@ class Store:
 
     def rewind(self, version: int) -> Snapshot:
         """Publish an old version again as the newest, so that learning resumes from it."""
-        old, number = self.snapshot(version), max(self.versions()) + 1
+        return self._republish(self, self.snapshot(version), version)
+
+    def replace_with(self, other: Store) -> Snapshot:
+        """Publish another store's newest version as this one's. Nothing falls back past it."""
+        newest = other.newest()
+        assert newest is not None
+        assert newest.predictor is not None
+        published = self._republish(other, newest, 0)
+        self.blobs.replace(_SPEC, pack("spec", newest.predictor.spec))
+        return published
+
+    def _republish(self, source: Store, old: Snapshot, parent: int) -> Snapshot:
+        number = max(self.versions(), default=0) + 1
+        spec = old.predictor.spec if old.predictor else source.spec()
+        assert spec is not None
         # Copies, in an epoch that the retention of running workers leaves alone.
-        shards = {k: self.write_shard(k, number, self.shard(v)) for k, v in old.shards.items()}
+        shards = {
+            k: self.write_shard(k, number, source.shard(v), spec) for k, v in old.shards.items()
+        }
         while True:
             # The version number is new to every worker, whichever snapshots they could read.
             again = replace(old, version=number, created=time.time(), epoch=number, shards=shards)
             if self.publish(again):
                 if (newest := self.newest()) is not None and newest.epoch >= number:
-                    self.blobs.create(f"rewinds/{number}-{version}", b"")
+                    self.blobs.create(f"rewinds/{number}-{parent}", b"")
                     return again
                 # Retention had freed that number, and newer versions hide it.
                 self.remove(number)

@@ -63,7 +63,10 @@ def test_a_late_class_was_not_that_class_all_along():
     table = tables.classification(400).drop(columns="city").sort_values("y", ascending=False)
     X = table.drop(columns="y")
     model = learn_in_batches(SQNClassifier(l2=2), table, 25)
-    assert list(model.predict_many(X)) == list(RidgeClassifier(alpha=2).fit(X, table.y).predict(X))
+    # The scores before calibration. Ours are for targets of 0 and 1, and theirs of ±1.
+    scores = model._path.current().predictor().evaluate(X.to_numpy())[0]
+    expected = RidgeClassifier(alpha=2).fit(X, table.y).decision_function(X)
+    np.testing.assert_allclose(2 * scores - 1, expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("half_life", [None, 40])

@@ -48,14 +48,14 @@ def test_an_elm_that_still_holds_its_rows_merges_with_any_other():
 @pytest.mark.parametrize(
     ("other", "reason"),
     [
-        (ELMRegressor(20), "different hidden layers"),
+        (ELMRegressor(20, layer="sampled"), "different hidden layers"),
         (ELMRegressor(30), "hidden differs: 20 and 30"),
         (ELMRegressor(20, half_life=9), "half_life differs"),
         (ELMRegressor(20, adapt=True), "order of the rows"),
     ],
 )
 def test_incompatible_models_are_refused_with_the_reason(other, reason):
-    model = fitted(ELMRegressor(20), tables.regression(1100))
+    model = fitted(ELMRegressor(20, layer="sampled"), tables.regression(1100))
     with pytest.raises(OnlineSQNError, match=reason):
         model.merge(fitted(other.clone(), tables.regression(1100, seed=1)))
     assert model.n_rows == 1100

@@ -48,12 +48,15 @@ def test_a_hidden_layers_slopes_are_ranked_by_what_they_move(tmp_path):
     assert [effect.slope for effect in found[:2]] == pytest.approx([-0.05, 2], rel=0.02)
 
 
-def test_a_classifiers_coefficient_is_the_change_in_its_log_odds(tmp_path):
+def test_a_classifiers_coefficient_is_the_change_in_its_log_odds_at_the_mean(tmp_path):
     model = SQNClassifier()
     path = saved(model, FRAME, np.where(Y + X[:, 2] > 7, "high", "low"), tmp_path / "m")
     effect = next(e for e in effects(load_snapshot(path).predictor) if e.name == "a")
-    before, after = (model.predict_proba_one({"a": a})[effect.favours] for a in (0, 1))
-    assert effect.slope == pytest.approx(np.log(after / (1 - after) * (1 - before) / before))
+    mean, step = FRAME.to_pandas().mean().to_dict(), 1e-4
+    rows = (mean | {"a": mean["a"] + sign * step / 2} for sign in (-1, 1))
+    before, after = (model.predict_proba_one(row)[effect.favours] for row in rows)
+    change = np.log(after / (1 - after) * (1 - before) / before)
+    assert effect.slope == pytest.approx(change / step)
 
 
 def test_the_charts_put_each_stretch_where_it_belongs(linear):

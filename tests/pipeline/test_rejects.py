@@ -83,12 +83,16 @@ def test_a_file_with_few_targets_at_first_is_still_learned(store, tmp_path):
     assert learn(tables.saved(table, tmp_path / "r.csv"), store, *LINEAR).json["rows"] == 2499
 
 
-def test_too_many_classes_are_refused_and_the_store_stays_whole(store, tmp_path):
+def test_classes_past_the_limit_become_dead_letters_and_learning_goes_on(store, tmp_path):
     table = tables.classification(4000)
     table.loc[2048:, "y"] = [f"id{n}" for n in range(1952)]
-    done = learn(tables.saved(table, tmp_path / "r.csv"), store, "--target", "y", status=1)
-    assert "more than 1,000 classes" in done.err
+    table.loc[3900:, "y"] = "up"
+    path, options = tables.saved(table, tmp_path / "r.csv"), ("--target", "y", "--hidden", 0)
+    strict = learn(path, store, *options, "--on-error", "fail", status=1)
+    assert 'the class "id997" is past the limit of 1,000 classes' in strict.err
     assert (inspect(store)["rows"], [*inspect(store)["offsets"].values()]) == (2048, [2048])
+    assert learn(path, store).json["rejected"] == 1852 - 997
+    assert (inspect(store)["rows"], len(inspect(store)["classes"])) == (2048 + 997 + 100, 1000)
 
 
 @pytest.mark.parametrize("at", [5, 1500])

@@ -39,7 +39,7 @@ class Learner:
     def __init__(self, location, spec=None):
         self.store = Store(location)
         self.spec = self.store.establish(spec or spec_with())
-        self.owned = OwnedShards(self.spec, PublishedShards(self.store, self.spec))
+        self.owned = OwnedShards(PublishedShards(self.store, self.spec))
         self.checkpoints = Checkpoints(self.store, self.owned, keep=2)
 
     def read(self, partition, times=None):

@@ -64,13 +64,21 @@ _model_options = common.options(
     click.option("--adapt/--no-adapt", default=None, help="Follow drift, row by row."),
     click.option("--seed", type=int, metavar="N", help="Fixes the hidden layer.  [default: 0]"),
     choice("--activation", "relu", "sigmoid", "tanh", help="[default: relu]"),
-    choice("--layer", "sampled", "paper", help="How hidden units are drawn.  [default: sampled]"),
+    choice(
+        "--layer",
+        "auto",
+        "learned",
+        "sampled",
+        "paper",
+        help="How the hidden layer is made.  [default: auto]",
+    ),
     choice("--precision", "gram", "qr", help="qr keeps more digits.  [default: gram]"),
     choice("--method", "sqn", "newton", "gradient", help="[default: sqn]"),
     click.option("--step", type=_POSITIVE, metavar="C", help="The step is C/k.  [default: 1]"),
     click.option("--lambda2", type=Number(min=0), metavar="X", help="SQN's λ₂.  [default: 0]"),
     click.option("--cap", type=_POSITIVE, metavar="X", help="SQN's eigenvalue cap."),
     click.option("--init", metavar="MODEL", help="Start a new store from this saved model."),
+    click.option("--refit", is_flag=True, help="Build a new schema and layer from the source."),
 )
 _join_options = common.options(
     click.option("--join-on", metavar="COLUMN", help="Join rows to late labels by this id."),

@@ -1,21 +1,18 @@
-"""The fixed hidden layer of an extreme learning machine."""
+"""The classic hidden layer of an extreme learning machine, whose weights are drawn."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import blas
-from scipy.special import expit
 
-from online_sqn.features.caching import WithCaches
+from online_sqn.features.layers.base import Layer, activated
 from online_sqn.solvers.blas import Array, matmul
-
-Activation: TypeAlias = Literal["relu", "sigmoid", "tanh"]
 
 GRID_LIMIT = 511
 """The largest scaled input of a layer that works in whole numbers."""
@@ -25,7 +22,7 @@ _idamax: Any = blas.idamax
 
 
 @dataclass(frozen=True)
-class RandomLayer(WithCaches):
+class RandomLayer(Layer):
     """activation(clip((x - centre) · gain) @ weights + bias), of the leading inputs.
 
     A layer over many inputs is in float32. Its scaled inputs are whole numbers, and a unit's
@@ -33,19 +30,19 @@ class RandomLayer(WithCaches):
     So a row's activations do not depend on its batch, the BLAS or the machine.
     """
 
-    activation: Activation
-    centre: Array
     gain: Array
     limit: float
     """Scaled inputs are clipped here, so that one wild value cannot swamp the sums."""
     weights: NDArray[Any]
     bias: NDArray[Any]
-    first_direct: int
-    """The inputs from this one on also bypass the layer, as direct links."""
 
     @property
     def units(self) -> int:
         return len(self.bias)
+
+    @property
+    def spans(self) -> Array:
+        return 1 / self.gain
 
     @cached_property
     def is_exact(self) -> bool:
@@ -67,20 +64,20 @@ class RandomLayer(WithCaches):
             scaled[np.isnan(scaled)] = 0
         return np.rint(scaled, out=scaled).astype(np.float32) if self.is_exact else scaled
 
-    def activate(self, encoded: NDArray[Any], out: Array) -> None:
+    def activate(self, encoded: NDArray[Any]) -> NDArray[Any]:
         units = matmul(self.scaled(encoded), self.weights)
         units += self.bias
-        out[:] = self._activated(units)
+        return activated(units, self.activation, self._zeros)
 
     def design_row(self, row: Sequence[float]) -> Array:
-        """The units and direct links of one row with no gaps, in a tenth of a batch's calls."""
         encoded = np.array(row, np.float64)
         scaled = encoded[: len(self.centre)] - self.centre
         scaled *= self.gain
         if self.is_exact or not scaled.size or abs(scaled[_idamax(scaled)]) > self.limit:
-            self.activate(encoded[None], (units := np.empty(len(self.bias)))[None])
+            units = self.activate(encoded[None])[0]
         else:
-            units = self._activated(_gemv(1.0, self._row_weights, scaled, 1.0, self.bias))
+            units = _gemv(1.0, self._row_weights, scaled, 1.0, self.bias)
+            units = activated(units, self.activation, self._zeros)
         return np.concatenate([units, encoded[self.first_direct :]])
 
     @cached_property
@@ -89,18 +86,4 @@ class RandomLayer(WithCaches):
 
     @cached_property
     def _zeros(self) -> NDArray[Any]:
-        # NumPy takes the maximum with an array twice as fast as with a scalar.
         return np.zeros_like(self.bias)
-
-    def _activated(self, units: NDArray[Any]) -> NDArray[Any]:
-        if self.activation == "relu":
-            np.maximum(units, self._zeros, out=units)
-        else:
-            # In float32 these would differ from one processor to the next in the 7th digit.
-            units = units.astype(np.float64, copy=False)
-            (expit if self.activation == "sigmoid" else np.tanh)(units, out=units)
-        return units
-
-    def same_as(self, other: RandomLayer) -> bool:
-        fields = self.__dataclass_fields__
-        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in fields)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from online_sqn.features.hashing import mix, stable_hash
 from online_sqn.features.inputs import Inputs
@@ -22,35 +21,56 @@ _SAMPLED_SHARE = 0.75
 _CANDIDATES_PER_UNIT = 8
 _PAIRS_AT_A_TIME = 64
 _SMALLEST_GROUP = 32
-_WIDE_GROUP = 512
+WIDE_GROUP = 512
+
+
+class Scales(NamedTuple):
+    """Of each column of a sample."""
+
+    low: Array
+    span: Array
+    centre: Array
+    deviation: Array
+    group: NDArray[np.bool_]
+    """Whether it is one of many on a shared scale."""
+
+    @property
+    def varies(self) -> NDArray[np.bool_]:
+        return (self.span > 0) & (self.deviation > 1e-150)
+
+
+def scales_of(encoded: NDArray[Any], is_number: NDArray[np.bool_]) -> Scales:
+    values = encoded.astype(np.float64)
+    low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+    low, span = np.nan_to_num(low), np.nan_to_num(high - low)
+    group = _on_shared_scale(values, low, span, is_number)
+    values[:, is_number & ~group] = _winsorised(values[:, is_number & ~group])
+    return Scales(low, span, *column_statistics(values), group)
 
 
 def draw_layer(
-    inputs: Inputs, encoded: NDArray[Any], targets: Array, settings: Settings
+    inputs: Inputs,
+    encoded: NDArray[Any],
+    targets: Array,
+    excluded: NDArray[np.bool_],
+    settings: Settings,
 ) -> tuple[Inputs, RandomLayer]:
     """A layer for these rows, and the inputs reordered so that the layer's own come first.
 
     An input that is constant here has no scale to freeze. It stays out of the layer and is
-    learned through its direct link, as are the inputs that appear later.
+    learned through its direct link, as are the `excluded` ones and those that appear later.
     """
-    values = encoded.astype(np.float64)
-    low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-    low, span = np.nan_to_num(low), np.nan_to_num(high - low)
-    group = _on_shared_scale(values, low, span, inputs.is_number)
-    values[:, inputs.is_number & ~group] = _winsorised(values[:, inputs.is_number & ~group])
-    centre, deviation = column_statistics(values)
+    low, span, centre, deviation, group = scales_of(encoded, inputs.is_number)
     if settings.layer == "paper":
         centre, scale = low, np.where(group, span.max(where=group, initial=0), span)
     else:
         scale = np.where(inputs.is_number, deviation, _INDICATOR_SCALE)
         scale[group] = np.sqrt(np.square(deviation[group]).sum() / max(group.sum(), 1))
-
-    used = (span > 0) & (scale > 1e-150) | group
-    wide = group.sum() > _WIDE_GROUP
+    used = ((span > 0) & (scale > 1e-150) | group) & ~excluded
+    wide = group.sum() > WIDE_GROUP
     # Direct links for an image would cost more than the layer itself, so it gets none.
-    indirect = used if settings.layer == "paper" else group & wide
-    order = np.argsort(np.where(indirect, 0, np.where(used, 1, 2)), kind="stable")
-    own = order[: used.sum()]
+    indirect = used if settings.layer == "paper" else used & group & wide
+    own = np.concatenate([np.flatnonzero(indirect), np.flatnonzero(used & ~indirect)])
     encoded = encoded.take(own, axis=1)
     scaled = encoded - centre[own]
     scaled /= scale[own]
@@ -61,6 +81,8 @@ def draw_layer(
     if settings.layer == "paper":
         weights, bias = 2 * uniform - 1, 2 * _draws(settings.seed, "bias", settings.hidden) - 1
     else:
+        from scipy.special import ndtri
+
         weights, bias = _sampled_units(scaled, targets, ndtri(uniform), settings.seed)
     layer = RandomLayer(
         activation=settings.activation,
@@ -71,8 +93,7 @@ def draw_layer(
         bias=bias,
         first_direct=int(indirect.sum()),
     )
-    reordered = Inputs(tuple(inputs.items[at] for at in order), fixed=len(inputs))
-    return reordered, _in_whole_numbers(layer, encoded) if wide else layer
+    return inputs.led_by(own), _in_whole_numbers(layer, encoded) if wide else layer
 
 
 def column_statistics(values: Array) -> tuple[Array, Array]:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from online_sqn.features.spec import Spec
-from online_sqn.model.calibration import Calibration
 from online_sqn.model.fitting import Fit
 from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.model import Model
@@ -16,8 +15,8 @@ from online_sqn.model.row_by_row.row_encoder import Row
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.ridge.rank_one import RankOneUpdates
 
-Answer: TypeAlias = tuple[Array, Calibration, float]
-"""A row's scores, their calibration, and the variance of its target."""
+Answer: TypeAlias = tuple[Array, Array, float]
+"""A row's scores before and after calibration, and the variance of its target."""
 
 _WORST_CONDITION = 1e12
 
@@ -33,7 +32,7 @@ class RankOneFit:
         )
         self._spec, self._inputs, self._imputed = spec, fit.sums.inputs, fit.sums.imputed
         self._calibration, self._noise = fit.tuning.calibration, fit.tuning.noise
-        self._row_weight = fit.row_weight
+        self._row_weight, self._classifies = fit.row_weight, spec.settings.classifies
         self._unseen = [at for at in fit.sums.imputed_inputs(spec) if math.isnan(self._imputed[at])]
         self._last: Row | None = None
 
@@ -47,8 +46,10 @@ class RankOneFit:
         return cls(model.spec, fit) if fit.ridge.condition < _WORST_CONDITION else None
 
     def predict(self, row: Row) -> Answer:
-        scores, leverage = self._show(row)
-        return scores, self._calibration, self._noise * (1 + self._row_weight * leverage)
+        design = self._design(row)
+        scores, leverage = self._tracker.predict(design)
+        logits = self._calibration.logits(scores, design) if self._classifies else scores
+        return scores, logits, self._noise * (1 + self._row_weight * leverage)
 
     def update(self, row: Row, targets: Row, weight: float) -> bool:
         """False means that this fit is spent."""
@@ -56,17 +57,15 @@ class RankOneFit:
         if self._unseen and any(not math.isnan(row[at]) for at in self._unseen):
             return False
         if row != self._last:
-            self._show(row)
+            self._tracker.predict(self._design(row))
         self._last = None
         return self._tracker.update(targets, weight)
 
-    def _show(self, row: Row) -> tuple[Array, float]:
+    def _design(self, row: Row) -> Any:
         spec, self._last = self._spec, row
         if math.isnan(math.hypot(*row)):
-            return self._tracker.predict(
-                spec.design(np.array([row], float), self._imputed_values())[0]
-            )
-        return self._tracker.predict(row if spec.layer is None else spec.layer.design_row(row))
+            return spec.design(np.array([row], float), self._imputed_values())[0]
+        return row if spec.layer is None else spec.layer.design_row(row)
 
     def _imputed_values(self) -> Array:
         means = self._spec.layout(self._inputs).by_input(self._tracker.mean)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
-from dataclasses import replace
 from enum import Enum, auto
 from typing import Any
 
@@ -13,13 +12,16 @@ import numpy as np
 from online_sqn.batch import Batch
 from online_sqn.features.columns.schema import Schema
 from online_sqn.features.examples import Examples
-from online_sqn.model.calibration import Calibration
 from online_sqn.model.encoded_rows import EncodedRows
+from online_sqn.model.fitting import Tuning
+from online_sqn.model.growth.schedule import most_rows, next_stream_step
+from online_sqn.model.growth.standalone import finish_if_full, grow
 from online_sqn.model.learners.adaptive import AdaptiveLearner
 from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictions
 from online_sqn.model.row_by_row.rank_one_fit import Answer, RankOneFit
+from online_sqn.model.row_by_row.renewal import Evidence
 from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder
 
 _MOST_PENDING = 256
@@ -37,8 +39,9 @@ class State(Enum):
 class RowPath:
     """Caches over a model. Rows reach its sums in blocks, and a rank-1 fit predicts meanwhile."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, model: Model, grows: bool = True) -> None:
+        """Unless the model `grows` by itself, its layer is left to the caller."""
+        self._model, self._grows = model, grows
         self._pending: list[tuple[Row, Row, float]] = []
         self._reset()
 
@@ -50,19 +53,27 @@ class RowPath:
         self.targets: dict[Hashable, list[float]] = dict(zip(sums.classes, one_hot, strict=True))
         self._adapting = learner.adapter_for(sums) if isinstance(learner, AdaptiveLearner) else None
         self._rows, self._state = sums.rows, State.SUMMING
-        self._due = model.next_redraw or math.inf
+        self._due = most_rows(model) if self._grows and model.retained is not None else math.inf
         """The row count at which the tuning, or the layer, must be renewed."""
         # Unasked for this many rows, a fit costs about as much to keep current as to make again.
         self._patience, self._unasked = max(len(sums.moments.origin) // 4, 8), 0
         self._fit: RankOneFit | None = None
+        self._evidence: Evidence | None = None
         self._answer: tuple[Row, Answer] | None = None
         if not isinstance(learner, ExactLearner):
             self._due = 0
         elif learner.tuning is not None:
-            self._state, self._due = State.TRACKING, min(self._due, learner.tuning.due)
+            self._track(learner.tuning)
 
-    def __reduce__(self) -> tuple[type[RowPath], tuple[Model]]:
-        return RowPath, (self.settled(),)
+    def __reduce__(self) -> tuple[type[RowPath], tuple[Model, bool]]:
+        return RowPath, (self.current(), self._grows)
+
+    def current(self) -> Model:
+        """The model as a prediction needs it: settled, and with any layer that is due."""
+        model = self.settled()
+        if self._grows and self._state is State.SUMMING and grow(model):
+            self._reset()
+        return model
 
     def settled(self) -> Model:
         """The model with every row in its sums. Whoever changes it needs a new `RowPath`."""
@@ -73,6 +84,11 @@ class RowPath:
             self._pending.clear()
             self._model.add(EncodedRows(encoded, targets, weights))
         return self._model
+
+    def prepare(self) -> None:
+        """Call before encoding a row to predict, since a new layer moves the inputs about."""
+        if self._fit is None:
+            self.current()
 
     def encode(self, features: Batch) -> Row:
         """Encode a conformed batch of one row."""
@@ -86,7 +102,7 @@ class RowPath:
         if (correction := adapter.correction(indices)) is None:
             return answer
         scores = answer[0] + correction.of(answer[0], np.array(row, np.float64))
-        return scores, adapter.calibration, adapter.noise
+        return scores, adapter.calibration.logits(scores), adapter.noise
 
     def learn(self, row: Row, targets: Row, weight: float) -> None:
         if self._adapting is not None and self._rows:
@@ -99,10 +115,15 @@ class RowPath:
             self._unasked += 1
         self._pending.append((row, targets, weight))
         self._rows += 1
+        predicted = (
+            float(self._answer[1][0][0])
+            if self._rows > 1 and self._answer and self._answer[0] == row
+            else None
+        )
+        is_stale = self._evidence and self._evidence.contradicts(targets, weight, predicted)
         self._answer = None
-        if self._rows >= self._due or self._unasked > self._patience:
-            self.settled().learner.retune()
-            self._reset()
+        if is_stale or self._rows >= self._due or self._unasked > self._patience:
+            self._renew()
         elif self._fit is not None and not self._fit.update(row, targets, weight):
             self._fit = None
         if len(self._pending) >= _MOST_PENDING:
@@ -113,8 +134,11 @@ class RowPath:
         model, labels = self._model, example.present_labels()
         inputs = model.sums.inputs.covering(example.features)
         if inputs is not model.sums.inputs or any(y not in self.targets for y in labels):
-            self.settled().widen(inputs, labels)
+            classes = len(self.classes)
+            self.settled().make_room(example)
             self._reset()
+            if len(self.classes) > classes and self._state is State.TRACKING:
+                self._due = 0
         rows = model.encode(example)
         self.learn(rows.encoded[0].tolist(), rows.targets[0].tolist(), float(rows.weights[0]))
 
@@ -122,14 +146,15 @@ class RowPath:
         """Predict and then learn each row in turn."""
         answers, labels, inputs = [], examples.labels, None
         for at, (target, weight) in enumerate(zip(examples.targets, examples.weights, strict=True)):
+            self.prepare()
             if inputs is not self._model.sums.inputs:
                 # The rows are conformed already, so no schema applies.
                 encoder = RowEncoder(Schema(open=True), inputs := self._model.sums.inputs)
             targets = self.targets.get(labels[target]) if labels else [target]
             plain = encoder.encode(examples.features.row(at))
             row = plain or self.encode(examples.features.take(slice(at, at + 1)))
-            scores, calibration, _ = self.predict(row)
-            answers.append(Predictions(calibration.logits(scores)[None], self.classes))
+            logits = self.predict(row)[1]
+            answers.append(Predictions(logits[None], self.classes))
             if plain is None or targets is None:
                 self.learn_example(examples.take(slice(at, at + 1)))
             else:
@@ -141,18 +166,34 @@ class RowPath:
         if self._rows and isinstance(learner, ExactLearner):
             model.sums = learner.keep_tuning(model.spec, model.sums)
             assert learner.tuning is not None
-            self._state, self._due = State.TRACKING, min(self._due, learner.tuning.due)
+            self._track(learner.tuning)
+
+    def _track(self, tuning: Tuning) -> None:
+        self._state, self._due = State.TRACKING, min(self._due, tuning.due)
+        self._evidence = Evidence(tuning, self._model.sums)
+        if self._grows and self._model.retained is not None:
+            self._due = min(self._due, next_stream_step(self._model, self._rows))
+
+    def _renew(self) -> None:
+        model = self.settled()
+        goes_on = self._state is State.TRACKING and self._unasked <= self._patience
+        model.learner.retune()
+        if self._grows and goes_on:
+            grow(model, streaming=True)
+        elif self._grows:
+            finish_if_full(model)
+        self._reset()
+        # Left to the next prediction, this would make a layer at each renewal.
+        if goes_on and model.retained is not None:
+            self._start_tracking()
 
     def _predict_exactly(self, row: Row) -> Answer:
         if self._answer is not None and self._answer[0] == row:
             return self._answer[1]
         self._fit = self._fit or RankOneFit.of(self.settled())
         if self._fit is None:
-            exact = self._model.exact_predictor()
-            raw = replace(exact, calibration=Calibration())
-            found = raw.predict_encoded(np.array([row], np.float64), deviations=True)
-            assert found.deviations is not None
-            answer = found.scores[0], exact.calibration, float(found.deviations[0] ** 2)
+            found = self._model.exact_predictor().evaluate(np.array([row], np.float64), True)
+            answer = found[0][0], found[1][0], float(found[2][0])
         else:
             answer = self._fit.predict(row)
         self._answer = row, answer

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from online_sqn.features.columns.labels import label_text
+from online_sqn.features.layers.sampling import WIDE_GROUP
 from online_sqn.model.predictor import Predictor
-from online_sqn.solvers.blas import Array
+from online_sqn.solvers.blas import Array, matmul
 
 
 class Effect(NamedTuple):
@@ -28,11 +29,12 @@ def effects(predictor: Predictor) -> list[Effect]:
     """
     layer = predictor.spec.layer
     if layer is None:
-        slopes, spans = _coefficients(predictor), np.ones(len(predictor.inputs))
-    elif layer.is_exact:
+        spans = np.ones(len(predictor.inputs))
+        slopes = _coefficients(predictor)
+    elif len(layer.centre) > WIDE_GROUP and layer.first_direct:
         return []
     else:
-        spans = 1 / layer.gain
+        spans = layer.spans
         slopes = _slopes(predictor, spans)
     favours: list[str | None] = [None] * len(slopes)
     if classes := [label_text(label) for label in predictor.classes]:
@@ -51,7 +53,10 @@ def effects(predictor: Predictor) -> list[Effect]:
 
 def _coefficients(predictor: Predictor) -> Array:
     if predictor.classes:
-        return predictor.calibration.inverse_temperature * predictor.weights
+        # Calibration bends the scores, so these are its slopes at the mean row.
+        logits, mean, step = predictor.calibration.logits, predictor.at_origin, 1e-5
+        above, below = (logits(mean + sign * step * np.eye(len(mean))) for sign in (1, -1))
+        return matmul(predictor.weights, (above - below) / (2 * step))
     return np.array(list(predictor.coefficients()[0].values())).reshape(-1, 1)
 
 

@@ -9,6 +9,7 @@ from online_sqn.errors import OptionError, StoreError
 from online_sqn.features.columns.labels import as_read
 from online_sqn.features.columns.schema import find_column
 from online_sqn.features.hashing import stable_hash
+from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.spec import Spec
 from online_sqn.model.closed_spec import closed_spec
 from online_sqn.model.compatibility import check_same_features
@@ -45,6 +46,10 @@ class Initial:
             raise OptionError(f'{location} has classes such as 1 and "1", which read alike here.')
         sums = replace(model.sums, classes=classes).in_class_order(spec)
         model.learner.retune()
+        # Its rows are not retained, so its layer is final.
+        spec = replace(spec, provisional=False, revision="", previewed_rows=0)
+        if isinstance(layer := spec.layer, LearnedLayer):
+            spec = replace(spec, layer=replace(layer, classes=tuple(map(as_read, layer.classes))))
         return cls(location, Model(spec, sums, model.learner))
 
     def plant(self, owned: OwnedShards, store: Store) -> str | None:

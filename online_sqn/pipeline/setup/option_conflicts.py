@@ -13,11 +13,12 @@ def check_agreement(spec: Spec, options: ModelOptions, location: str) -> None:
     def refuse(given: str, stored: str) -> OptionError:
         return OptionError(
             f"{given} contradicts {location}, which was made with {stored}. "
-            "Leave the option out, or use a new store."
+            "Leave the option out, pass --refit, or use a new store."
         )
 
     for name, value in options.settings.items():
-        if value != (own := getattr(spec.settings, name)):
+        own = getattr(spec.settings, name)
+        if value != own and not (name == "layer" and _same_layer(spec, value)):
             if name.startswith("half_life"):
                 unit = options.settings.get("half_life_unit", "rows")
                 given = _spelled("half_life", options.settings["half_life"], unit)
@@ -53,6 +54,10 @@ def check_agreement(spec: Spec, options: ModelOptions, location: str) -> None:
             if column.style == ("mdy" if options.day_first else "dmy"):
                 flag = "--day-first" if options.day_first else "--month-first"
                 raise refuse(flag, f'"{clip(name)}" read the other way')
+
+
+def _same_layer(spec: Spec, kind: str) -> bool:
+    return kind == "auto" or (kind == "learned" and spec.settings.learns_layer)
 
 
 def _knows(spec: Spec, name: str) -> bool:

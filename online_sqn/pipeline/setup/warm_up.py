@@ -5,8 +5,11 @@ from __future__ import annotations
 import logging
 import time
 from collections import Counter
-from functools import cache, partial
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
 from threading import Event
+from typing import Any
 
 import numpy as np
 
@@ -17,14 +20,17 @@ from online_sqn.features.columns import inference
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import Column, Schema, clip, find_column, listing
-from online_sqn.features.examples import Examples
+from online_sqn.features.examples import Examples, fault_excess_classes
 from online_sqn.features.inputs import Inputs
+from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.layers.sampling import column_statistics
 from online_sqn.features.settings import WARM_UP_ROWS, Settings
 from online_sqn.features.spec import Spec
-from online_sqn.model.model import Model
+from online_sqn.model.growth.schedule import FEWEST_TRAINING_ROWS, MOST_TRAINING_ROWS, batch_rows
+from online_sqn.model.growth.warm_start import spec_from_sample
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.options import DEFAULT_HIDDEN, ModelOptions
+from online_sqn.pipeline.state.revisions import training
 from online_sqn.sources.base import Source
 
 log = logging.getLogger(__name__)
@@ -34,6 +40,7 @@ _QUIET_SECONDS = 2.0
 _GRACE_SECONDS = 15.0
 # Eight standard errors at 1,024 rows, so chance alone never reaches it.
 _SHIFT = 0.25
+_PREVIEW_REACH = 10
 
 
 class Patience:
@@ -70,16 +77,20 @@ def first_rows(source: Source, options: ModelOptions, patience: Patience) -> Bat
             break
         rows *= 4
     if patience.ran_out:
+        grows = Settings(
+            **{"hidden": DEFAULT_HIDDEN, "task": "regression", **options.settings}
+        ).learns_layer
         log.warning(
-            "Only %d rows have come, so they alone fix the columns and scales. To wait for %d, "
-            "start a new store with a longer --snapshot-every.",
+            "Only %d rows have come, so they alone fix the %s. If later rows differ, pass --refit.",
             len(usable),
-            WARM_UP_ROWS,
+            "task and the columns" if grows else "columns and scales",
         )
     return head.take(usable[:WARM_UP_ROWS]) if len(usable) else head
 
 
-def propose_spec(head: Batch, options: ModelOptions, source: Source) -> Spec:
+def propose_spec(
+    head: Batch, options: ModelOptions, source: Source, progress: Progress, stop: Event
+) -> Spec:
     if not len(valid := head.take(head.valid_rows())):
         raise _nothing_usable(head)
     if options.target is None:
@@ -89,12 +100,12 @@ def propose_spec(head: Batch, options: ModelOptions, source: Source) -> Spec:
     if weight == target:
         raise OptionError("--weight and --target name the same column.")
     given = {"hidden": DEFAULT_HIDDEN, **options.settings}
-    survey = cache(partial(source.survey, WARM_UP_ROWS))
+    survey = cache(source.survey)
     if "task" not in given:
         given["task"] = inference.infer_task(valid, target)
         # A file that is sorted by a continuous target can begin with only a few values.
         doubtful = given["task"] == "classification" and target not in valid.texts
-        if doubtful and (spread := survey()) and target not in spread.texts:
+        if doubtful and (spread := survey(_survey_rows(given))) and target not in spread.texts:
             given["task"] = inference.infer_task(blank(spread, options.na_values), target)
         log.info('The target "%s" makes this a %s; --task overrides.', clip(target), given["task"])
     settings = Settings(**given)
@@ -105,12 +116,60 @@ def propose_spec(head: Batch, options: ModelOptions, source: Source) -> Spec:
     examples = spec.examples(valid)
     if not len(sample := examples.valid()):
         raise _nothing_usable(examples.features)
-    if settings.hidden and not settings.order_dependence and (spread := survey()):
+    if settings.learns_layer:
+        spread = None if settings.order_dependence else survey(MOST_TRAINING_ROWS)
+        return _trained_spec(spec, sample, spread, progress, stop)
+    if settings.hidden and not settings.order_dependence and (spread := survey(WARM_UP_ROWS)):
         others = spec.examples(spread).valid()
         if 2 * len(others) > len(sample) and _differ(sample, others):
             log.info("The first rows are unlike the rest, so the layer is drawn from all over.")
             sample = others
-    return Model.warmed_up(spec, sample).spec
+    return spec_from_sample(spec, sample)
+
+
+def _survey_rows(settings: Mapping[str, Any]) -> int:
+    """One size for all that a new store asks, so that the source is surveyed once."""
+    trains = Settings(**{**settings, "task": "regression"}).learns_layer
+    return MOST_TRAINING_ROWS if trains else WARM_UP_ROWS
+
+
+def _trained_spec(
+    spec: Spec, head: Examples, survey: Batch | None, progress: Progress, stop: Event
+) -> Spec:
+    """Train once, on rows from across the source, where it has them already."""
+    sample = head
+    if survey is not None:
+        sample = max(head, fault_excess_classes(spec.examples(survey), set()).valid(), key=len)
+    is_partial = survey is not None and len(survey) >= MOST_TRAINING_ROWS
+    surveyed = len(sample)
+    if survey is not None and not is_partial:
+        sample = _as_an_estimator_would(sample)
+    if len(sample) > WARM_UP_ROWS:
+        log.info("Training the hidden layer on %s rows.", f"{len(sample):,}")
+    with training(progress, stop) as on_progress:
+        spec = spec_from_sample(spec, sample, on_progress)
+        # A few bad rows in a full survey are no reason to retain rows and train again.
+        is_last = not spec.provisional or (is_partial and 2 * len(sample) >= MOST_TRAINING_ROWS)
+        # Past that many times the sample, too few of the rows were in it to bias a score.
+        previewed = len(sample) * (_PREVIEW_REACH if is_last else 1)
+        is_learned = isinstance(spec.layer, LearnedLayer)
+        return replace(
+            spec,
+            provisional=not is_last,
+            previewed_rows=previewed * is_learned,
+            revised_at=surveyed,
+        )
+    return spec_from_sample(spec, head.take(slice(FEWEST_TRAINING_ROWS - 1)))
+
+
+def _as_an_estimator_would(rows: Examples) -> Examples:
+    """The first rows only, so that both learn one model, unless the last ones are unlike them."""
+    count = batch_rows(len(rows))
+    first, rest = rows.take(slice(count)), rows.take(slice(count, None))
+    if not len(rest):
+        return rows
+    same_classes = set(rest.present_labels()) <= set(first.present_labels())
+    return first if same_classes and not _differ(first, rest) else rows
 
 
 def _differ(one: Examples, other: Examples) -> bool:
@@ -118,11 +177,17 @@ def _differ(one: Examples, other: Examples) -> bool:
     inputs = Inputs().covering(one.features).covering(other.features)
     tables = (inputs.encode(rows.features).astype(np.float64) for rows in (one, other))
     (mean, deviation), (other_mean, other_deviation) = map(column_statistics, tables)
-    return bool((abs(mean - other_mean) > _SHIFT * np.hypot(deviation, other_deviation)).any())
+    shift = _SHIFT * max(WARM_UP_ROWS / 4 / min(len(one), len(other)), 1) ** 0.5
+    return bool((abs(mean - other_mean) > shift * np.hypot(deviation, other_deviation)).any())
 
 
 def _infer_schema(head: Batch, options: ModelOptions, reserved: set[str]) -> Schema:
-    told: dict[str, Column] = {}
+    # A column may have been dropped because it leaks the target, and codes look like numbers.
+    told = {
+        name: column
+        for name, column in options.former_columns.items()
+        if column.kind == "ignored" or (column.kind == "category" and name not in head.texts)
+    }
     for flag, names, column in (
         ("--categorical", options.categorical, Column("category")),
         ("--drop", options.drop, Column("ignored")),

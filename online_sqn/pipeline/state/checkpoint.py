@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import logging
 import time
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 from online_sqn.errors import StoreError
-from online_sqn.model.model import Model
+from online_sqn.features.spec import Spec
+from online_sqn.model.model import Model, combined
+from online_sqn.model.sums import Sums
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
 from online_sqn.pipeline.state.published_shards import OvertakenError
 from online_sqn.store.history import History
 from online_sqn.store.lock import second_worker
+from online_sqn.store.media.memory import MemoryBlobs
 from online_sqn.store.records import ALL_PARTITIONS, ShardEntry, Snapshot
 from online_sqn.store.retention import Retention
 from online_sqn.store.store import Store
@@ -24,13 +29,17 @@ class Checkpoints:
     def __init__(self, store: Store, owned: OwnedShards, keep: int) -> None:
         self._store, self._owned = store, owned
         self._retention = Retention(store, keep)
+        self._replaces = ""
         self.rows_added = 0
         """To the store's model. Rows that another worker published first are not among them."""
+        self.proposal: Spec | None = None
+        """A spec to publish with the next version. It lapses if another worker's comes first."""
 
     def catch_up(self) -> bool:
         """Read other workers' snapshots. Returns whether there were any."""
         published = self._owned.published
         changed = published.refresh()
+        self._owned.follow_spec()
         for key, shard in self._owned.shards.items():
             entry = published.entries.get(key)
             # A publish that reported a failure can still have gone through.
@@ -41,7 +50,7 @@ class Checkpoints:
         return changed
 
     def write(self, history: History, save_dead_letters: Callable[[], None]) -> Model | None:
-        """Publish all that is held. Returns the merged model if that took a new version."""
+        """Publish all that was learned. Returns the merged model if that took a new version."""
         published, model = self._owned.published, None
         # 1. Once offsets are stored the rejected rows are never read again, so they go first.
         save_dead_letters()
@@ -49,7 +58,7 @@ class Checkpoints:
             # 2. Start from the newest version. Looking again after a publish also catches a
             #    worker that slept so long that retention had freed the number which it took.
             self.catch_up()
-            if not (self._owned.ahead() or published.needs_repair):
+            if not (self._owned.ahead() or published.needs_repair or self._proposed()):
                 break
             with suppress(OvertakenError):
                 if merged := self._publish(history):
@@ -65,8 +74,12 @@ class Checkpoints:
     def _publish(self, history: History) -> Model | None:
         owned, published = self._owned, self._owned.published
         # 3. Shards before the snapshot that names them. Until then they are only litter.
-        written = {key: self._draft(key, shard) for key, shard in owned.ahead().items()}
-        model, before = owned.merged(), published.snapshot
+        if spec := self._proposed():
+            written, model = self._revised_drafts(spec)
+        else:
+            written = {key: self._draft(key, shard) for key, shard in owned.ahead().items()}
+            model = owned.merged()
+        before = published.snapshot
         snapshot = Snapshot(
             version=published.next_version,
             created=time.time(),
@@ -78,20 +91,52 @@ class Checkpoints:
         # 4. The commit point: of all who try to create this number, one succeeds.
         if not self._store.publish(snapshot):
             return None
-        for key in written:
-            self._credit(owned.shards[key], published.entries.get(key))
+        for key, shard in owned.shards.items():
+            if key in written and shard.draft == written[key]:
+                self._credit(shard, published.entries.get(key))
         published.adopt(snapshot)
+        owned.follow_spec()
         published.next_version = snapshot.version + 1
-        log.info("Snapshot %d holds %s rows.", snapshot.version, f"{snapshot.rows:,}")
+        if not isinstance(self._store.blobs, MemoryBlobs):
+            log.info("Snapshot %d holds %s rows.", snapshot.version, f"{snapshot.rows:,}")
         return model
+
+    def propose(self, spec: Spec) -> None:
+        """Offer a spec in place of the one that the worker now has."""
+        self.proposal, self._replaces = (
+            replace(spec, revision=uuid.uuid4().hex),
+            self._owned.spec.revision,
+        )
+
+    def _proposed(self) -> Spec | None:
+        if self._owned.spec.revision != self._replaces:
+            self.proposal = None
+        return self.proposal
+
+    def _revised_drafts(self, spec: Spec) -> tuple[dict[str, ShardEntry], Model]:
+        """Every shard, other workers' too, under the new spec. So no version mixes two layers."""
+        written, models = {}, []
+        for key, shard in self._owned.furthest().items():
+            if shard.cursors:
+                (model := replace(shard.settled())).follow(spec)
+                record = replace(shard, model=model, path=None).record()
+                shard.draft = self._store.write_shard(
+                    key, self._owned.published.epoch, record, spec
+                )
+                written[key] = shard.draft
+                models.append(model)
+        return written, combined(spec, models, Sums.empty(spec))
 
     def _draft(self, key: str, shard: OwnedShard) -> ShardEntry:
         draft = shard.draft
-        if draft is None or draft.cursors != shard.cursors or not self._store.has(draft):
+        wanted = shard.cursors, self._owned.spec.revision
+        if draft is None or (draft.cursors, draft.revision) != wanted or not self._store.has(draft):
             # Retention runs only after a success, so failures would otherwise fill the disk.
             if draft is not None:
                 self._store.discard(draft)
-            draft = self._store.write_shard(key, self._owned.published.epoch, shard.record())
+            draft = self._store.write_shard(
+                key, self._owned.published.epoch, shard.record(), self._owned.spec
+            )
         shard.draft = draft
         return draft
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 
 from online_sqn.errors import CorruptError, StoreError
 from online_sqn.features.spec import Spec
@@ -18,7 +19,8 @@ class OvertakenError(Exception):
 
 class PublishedShards:
     def __init__(self, store: Store, spec: Spec) -> None:
-        self._store, self._spec = store, spec
+        self._store, self.spec = store, spec
+        """The spec in force: the newest snapshot's, and `spec` until there is one."""
         self._identity = store.identity()
         self.snapshot: Snapshot | None = None
         self.entries: dict[str, ShardEntry] = {}
@@ -41,13 +43,17 @@ class PublishedShards:
             )
         if self.snapshot is not None and self.snapshot.epoch != self.epoch:
             raise StoreError(
-                f"{self._store.location} has been rewound, so what this worker holds is dropped. "
-                "Start it again, with --skip for any rows that must stay out."
+                f"{self._store.location} has been rewound or refitted, so what this worker holds "
+                "is dropped. Start it again, with --skip for any rows that must stay out."
             )
         return changed
 
     def adopt(self, snapshot: Snapshot | None) -> None:
         self.snapshot = snapshot
+        predictor = snapshot and snapshot.predictor
+        if predictor and predictor.spec.revision != self.spec.revision:
+            self.spec = predictor.spec
+            self._summed, self._sum = set(), Sums.empty(self.spec)
         named = snapshot.shards.items() if snapshot else ()
         found = {key: self._fallbacks.get(entry.file, entry) for key, entry in named}
         self.entries = {key: entry for key, entry in found.items() if entry is not None}
@@ -66,7 +72,7 @@ class PublishedShards:
     def shard(self, key: str) -> Shard:
         entry = self.entries[key]
         try:
-            return self._store.shard(entry)
+            return self._revised(entry)
         except (CorruptError, GoneError) as error:
             # Unless retention has removed it in favour of a newer one, it is lost.
             if not self.refresh():
@@ -77,12 +83,20 @@ class PublishedShards:
         """Those shards added up. It is kept for next time, so the caller must not change it."""
         files = {self.entries[key].file: key for key in sorted(keys)}
         if not self._summed <= files.keys():
-            self._summed, self._sum = set(), Sums.empty(self._spec)
+            self._summed, self._sum = set(), Sums.empty(self.spec)
         for file, key in files.items():
             if file not in self._summed:
-                self._sum = self._sum.merged(self._spec, self.shard(key).sums)
+                self._sum = self._sum.merged(self.spec, self.shard(key).sums)
                 self._summed.add(file)
         return self._sum
+
+    def _revised(self, entry: ShardEntry) -> Shard:
+        """Only a fallback can be from an earlier spec, and then it has retained its rows."""
+        shard = self._store.shard(entry)
+        if entry.revision == self.spec.revision:
+            return shard
+        (model := shard.model(self.spec)).follow(self.spec)
+        return replace(shard, sums=model.sums, retained=model.retained)
 
     def _read(self) -> bool:
         highest = max(self._store.versions(), default=0)
@@ -99,7 +113,7 @@ class PublishedShards:
             if entry and entry.file not in tried and reach(entry.cursors) <= reach(damaged.cursors):
                 tried.add(entry.file)
                 try:
-                    self._store.shard(entry)
+                    self._revised(entry)
                 except (CorruptError, GoneError):
                     continue
                 fallback = entry

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def _from_format_1(tree: Any, kind: str) -> None:
-    state = {"shard": tree, "model": tree.get("model")}.get(kind)
+    state: Any = {"shard": tree, "model": tree.get("model")}.get(kind)
     tuning = state and state.pop("tuning")
     for record in filter(None, (tuning, tree.get("predictor"))):
         record["calibration"] = {"inverse_temperature": record.pop("sharpness")}
@@ -14,6 +14,15 @@ def _from_format_1(tree: Any, kind: str) -> None:
         learner = iterate or {"tuning": tuning, "adapter": adapter}
         name = "recurrence" if iterate else "adaptive" if adapter else "exact"
         state["learner"] = learner | {"type": name}
+    holders = (tree.get("model"), tree.get("predictor"))
+    for spec in [tree] if kind == "spec" else [holder["spec"] for holder in holders if holder]:
+        spec["settings"]["calibration"] = "temperature"
+        if spec["layer"]:
+            spec["layer"]["type"], spec["generation"] = "random", 1
+    if kind == "model" and state["held"]:
+        drawn_from = (1 << state["sums"]["rows"].bit_length()) // 2
+        state["held"] = {"parts": [state["held"]]}
+        state["spec"] |= {"provisional": True, "revised_at": drawn_from, "layer_rows": drawn_from}
 
 
 _MIGRATIONS: list[Callable[[Any, str], None]] = [_from_format_1]

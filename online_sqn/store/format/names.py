@@ -1,5 +1,7 @@
 """The names that records have in files. Renaming a Python attribute only adds a line here."""
 
+from online_sqn.features.layers.learned_layer import LearnedLayer
+from online_sqn.features.layers.random_layer import RandomLayer
 from online_sqn.model.learners.adaptive import AdaptiveLearner
 from online_sqn.model.learners.drift_correction import Correction
 from online_sqn.model.learners.exact import ExactLearner
@@ -17,6 +19,8 @@ STORED_NAMES: dict[type, dict[str, str]] = {
 """Fields that are stored under another name than their attribute's."""
 
 TYPE_NAMES: dict[type, str] = {
+    RandomLayer: "random",
+    LearnedLayer: "learned",
     ExactLearner: "exact",
     AdaptiveLearner: "adaptive",
     RecurrenceLearner: "recurrence",

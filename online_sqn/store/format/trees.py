@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import fields, is_dataclass
 from functools import cache
 from types import UnionType
-from typing import Any, TypeAlias, get_args, get_type_hints
+from typing import Any, TypeAlias, get_args, get_origin, get_type_hints
 
 import msgspec
 import numpy as np
@@ -31,6 +31,8 @@ def to_tree(value: Any, arrays: Arrays) -> Any:
         arrays[name := str(len(arrays))] = np.ascontiguousarray(value)
         return {"array": name}
 
+    if type(value) is tuple and value and is_dataclass(value[0]):
+        return [to_tree(part, arrays) for part in value]
     if not is_dataclass(kind := type(value)):
         return msgspec.to_builtins(value, enc_hook=set_aside)
     tree = {key: to_tree(getattr(value, name), arrays) for name, key, _ in _fields(kind)}
@@ -46,6 +48,8 @@ def from_tree(tree: Any, annotation: Any, arrays: Arrays) -> Any:
         return np.require(arrays[stored["array"]], requirements=["A", "W"])
 
     kind: Any = get_args(annotation)[0] if isinstance(annotation, UnionType) else annotation
+    if get_origin(kind) is tuple and is_dataclass(part_kind := get_args(kind)[0]):
+        return tuple(from_tree(part, part_kind, arrays) for part in tree)
     if not is_dataclass(kind):
         return msgspec.convert(tree, annotation, dec_hook=fetch)
     if tree is None and type(None) in get_args(annotation):

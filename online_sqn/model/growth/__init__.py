@@ -1,0 +1,1 @@
+"""Making the hidden layer, and making it again as the rows grow."""

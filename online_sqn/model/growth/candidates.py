@@ -1,0 +1,116 @@
+"""Making new layers from a model's retained rows, and choosing the best."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from online_sqn.errors import DivergenceError
+from online_sqn.features.inputs import Inputs
+from online_sqn.features.layers.base import Layer
+from online_sqn.features.layers.learned_layer import LearnedLayer
+from online_sqn.features.layers.network import OnProgress
+from online_sqn.features.layers.sampling import draw_layer
+from online_sqn.features.layers.training import train_layer
+from online_sqn.features.settings import WARM_UP_ROWS
+from online_sqn.features.spec import Spec
+from online_sqn.model.encoded_rows import EncodedRows, RetainedRows
+from online_sqn.model.fitting import Fit
+from online_sqn.model.growth.schedule import FEWEST_TRAINING_ROWS, most_rows
+from online_sqn.model.held_out import is_held_out
+from online_sqn.model.model import Model
+from online_sqn.model.sums import check_width
+
+log = logging.getLogger(__name__)
+
+_JUDGED_ROWS = 4096
+
+
+def quietly(share: float) -> None:
+    """An `OnProgress` that does nothing."""
+
+
+def revised_spec(
+    model: Model, rows: EncodedRows, *, defended: bool, on_progress: OnProgress = quietly
+) -> Spec:
+    """The model's spec with the best layer for these rows, which are encoded as its own are.
+
+    A trained layer has to beat a sampled one on rows that it has not seen, and also the model's
+    own learned layer if that is `defended`.
+    """
+    spec, count = model.spec, len(rows)
+    is_learned = isinstance(spec.layer, LearnedLayer)
+    candidates = [spec] if defended and is_learned else []
+    # Evenly spaced, so that in a long run of sorted rows the scales are not those of its start.
+    candidates.append(
+        drawn_spec(model, rows.take(np.linspace(0, count - 1, min(count, WARM_UP_ROWS), dtype=int)))
+    )
+    if spec.settings.learns_layer and count >= FEWEST_TRAINING_ROWS:
+        try:
+            candidates += _trained_specs(model, rows, on_progress)
+        except DivergenceError as error:
+            log.warning("%s The model goes on without that layer.", error)
+            candidates = [spec] if is_learned else candidates
+    best = candidates[0]
+    if len(candidates) > 1:
+        losses = [_held_out_loss(model, candidate, rows) for candidate in candidates]
+        best = candidates[int(np.argmin(losses))]
+    return replace(best, revised_at=count, provisional=count < most_rows(model))
+
+
+def drawn_spec(model: Model, rows: EncodedRows) -> Spec:
+    spec, inputs = model.spec, model.sums.inputs
+    excluded = np.zeros(len(inputs), bool)
+    return _with_layer(
+        model, *draw_layer(inputs, rows.encoded, rows.targets, excluded, spec.settings), len(rows)
+    )
+
+
+def _trained_specs(model: Model, rows: EncodedRows, on_progress: OnProgress) -> list[Spec]:
+    sums = model.sums
+    trained = train_layer(
+        sums.inputs,
+        rows.encoded,
+        rows.targets,
+        rows.weights,
+        held_out=is_held_out(sums, rows),
+        excluded=np.zeros(len(sums.inputs), bool),
+        classes=sums.classes,
+        settings=model.spec.settings,
+        on_progress=on_progress,
+    )
+    return [] if trained is None else [_with_layer(model, *trained, len(rows))]
+
+
+def _with_layer(model: Model, inputs: Inputs, layer: Layer, rows: int) -> Spec:
+    spec, columns = model.spec, (item.column for item in model.sums.inputs.items)
+    spec = replace(
+        spec,
+        inputs=inputs,
+        layer=layer,
+        column_order=tuple(dict.fromkeys((*spec.column_order, *columns))),
+        generation=spec.generation + 1,
+        layer_rows=rows,
+    )
+    check_width(spec.layout(inputs).width)
+    return spec
+
+
+def _held_out_loss(model: Model, spec: Spec, rows: EncodedRows) -> float:
+    """The log loss or squared error. The layer is on trial, so the penalty is automatic."""
+    settings = replace(spec.settings, l2="auto", precision="gram", half_life=None, adapt=False)
+    source = Model(model.spec, model.sums, retained=RetainedRows((rows,)))
+    fitted = Model.empty(replace(spec, settings=settings, provisional=False))
+    fitted.replay(source)
+    judged = rows.take(np.flatnonzero(is_held_out(model.sums, rows))[-_JUDGED_ROWS:])
+    if not judged.weights.any():
+        return 0.0
+    judged = replace(source, retained=RetainedRows((judged,))).retained_as(fitted.sums)
+    predictions = Fit.of(fitted.spec, fitted.sums).held_out(fitted.spec, judged)
+    if settings.classifies:
+        losses = -np.log((predictions.probabilities * judged.targets).sum(axis=1) + 1e-15)
+    else:
+        losses = np.square(predictions.scores - judged.targets)[:, 0]
+    return float(np.nan_to_num(np.average(losses, weights=judged.weights), nan=np.inf))

@@ -1,0 +1,35 @@
+"""Fixing a spec from a sample, before any row is learned."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from online_sqn.features.examples import Examples
+from online_sqn.features.layers.network import OnProgress
+from online_sqn.features.layers.sampling import column_statistics
+from online_sqn.features.spec import Spec
+from online_sqn.model.growth.candidates import quietly, revised_spec
+from online_sqn.model.growth.schedule import most_rows
+from online_sqn.model.model import Model
+
+
+def spec_from_sample(spec: Spec, sample: Examples, on_progress: OnProgress = quietly) -> Spec:
+    """The spec with the sample's inputs and a layer for it. Only a learned layer is provisional."""
+    settings = spec.settings
+    scratch = Model.empty(replace(spec, inputs=replace(spec.inputs, items=(), fixed=0), layer=None))
+    scratch.make_room(sample)
+    if len(sample) > (most := most_rows(scratch)):
+        spread = np.linspace(0, len(sample) - 1, most, dtype=np.intp)
+        sample = sample.take(spread if settings.learns_layer else slice(most))
+    inputs, rows = scratch.sums.inputs, scratch.encode(sample)
+    if settings.hidden:
+        spec = revised_spec(scratch, rows, defended=False, on_progress=on_progress)
+    else:
+        spec = replace(spec, inputs=inputs.led_by(np.empty(0, np.intp)))
+    if settings.uses_recurrence:
+        centre, deviation = column_statistics(rows.encoded.astype(np.float64))
+        scales = {name: (centre[at], deviation[at] or 1.0) for name, at in inputs.numbers.items()}
+        spec = replace(spec, scales=scales)
+    return replace(spec, provisional=spec.provisional and settings.learns_layer)

@@ -1,0 +1,119 @@
+"""Judging a fit by rows that neither it nor its layer has fitted.
+
+A learned layer never trains on the eighth of the rows with the smallest hashes. The calibration
+sample prefers small hashes too, so it is rich in them. Least squares does fit those rows, and
+leave-one-out takes that back exactly.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn.features.hashing import mix
+from online_sqn.features.layers.learned_layer import LearnedLayer
+from online_sqn.features.spec import Spec
+from online_sqn.model.calibration import (
+    Calibration,
+    CalibrationRows,
+    best_inverse_temperature,
+    fit_logistic,
+    leave_one_out,
+)
+from online_sqn.model.encoded_rows import EncodedRows, occurrences
+from online_sqn.model.sums import Sums
+from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.ridge.solution import Ridge
+
+HELD_OUT_SHARE = 1 / 8
+_MOST_DISCRIMINATED = 64
+
+
+def is_held_out(sums: Sums, rows: EncodedRows) -> NDArray[np.bool_]:
+    """Each copy of a row is drawn apart, or a table of few distinct rows would lose some whole."""
+    keys = sums.row_keys(rows)
+    return mix(keys + occurrences(keys).astype(np.uint64)) < HELD_OUT_SHARE
+
+
+def left_out(spec: Spec, sums: Sums, ridge: Ridge, rows: EncodedRows) -> CalibrationRows:
+    """The scores that each of these learned rows gets from a fit to all the others."""
+    moments, n = sums.moments, ridge.width
+    design = spec.design(rows.encoded, sums.imputed)
+    centred = design - moments.mean[:n]
+    scores = matmul(centred, ridge.x) + moments.mean[n:]
+    whitened = matmul(centred, ridge.root)
+    reach = np.einsum("ij,ij->i", whitened, whitened) + 1 / moments.weight
+    scores = leave_one_out(scores, rows.targets, reach * rows.weights)
+    return CalibrationRows(scores, design, rows.targets, rows.weights)
+
+
+def calibrate(spec: Spec, sums: Sums, ridge: Ridge) -> Calibration:
+    sample, moments = sums.sample, sums.moments
+    if not (moments.weight and len(sample.rows)):
+        return Calibration()
+    columns, shares = _network_columns(spec, sums), np.ones(len(sample.rows))
+    if columns is not None:
+        shares = _unseen_shares(sums, columns)
+    used = np.flatnonzero(shares * sample.rows.weights)
+    rows, copies = sample.rows.take(used), sample.copies[used]
+    one_copy = left_out(spec, sums, ridge, replace(rows, weights=rows.weights / copies))
+    if not spec.settings.calibrates_logistically:
+        count = min(float(copies.sum()), moments.count)
+        return Calibration(
+            best_inverse_temperature(one_copy.scores, rows.targets, rows.weights, count)
+        )
+    weights = _as_in_the_stream(sums, rows, rows.weights * shares[used], copies)
+    discriminant = _discriminant(sums, ridge) if columns is None else None
+    return fit_logistic(one_copy._replace(weights=weights), moments.count, discriminant, columns)
+
+
+def _network_columns(spec: Spec, sums: Sums) -> NDArray[np.int64] | None:
+    if not isinstance(layer := spec.layer, LearnedLayer):
+        return None
+    index = {label: layer.first_output + at for at, label in enumerate(layer.classes)}
+    return np.array([index.get(label, -1) for label in sums.classes], np.int64)
+
+
+def _unseen_shares(sums: Sums, network_columns: NDArray[np.int64]) -> Array:
+    """For each row of the sample, how much it counts, given that the layer may have fitted it."""
+    sample = sums.sample
+    draws, classes = mix(sums.row_keys(sample.rows)), sample.rows.targets.argmax(axis=1)
+    # A row that comes very often is no different for having been trained on. Such rows are
+    # sampled up to their class's largest draw, and the others only up to the held-out share.
+    largest = np.full(len(sums.classes), HELD_OUT_SHARE)
+    np.maximum.at(largest, classes, draws)
+    is_frequent = sample.copies * HELD_OUT_SHARE >= 1
+    shares = np.where(is_frequent, HELD_OUT_SHARE / largest[classes], draws < HELD_OUT_SHARE)
+    takes_all = (network_columns < 0) | (np.bincount(classes, shares, len(largest)) == 0)
+    return np.where(takes_all[classes], 1.0, shares)
+
+
+def _as_in_the_stream(sums: Sums, rows: EncodedRows, weights: Array, copies: Array) -> Array:
+    """Weights that give each class its true share, on a scale at which every row counts fully."""
+    classes, shares = rows.targets.argmax(axis=1), sums.target_means().clip(1e-300)
+    totals, counts = (np.bincount(classes, part, len(shares)) for part in (weights, copies))
+    evidence = min(float((counts / shares).max()), sums.moments.count)
+    scaled: Array = weights / totals[classes] * shares[classes] * evidence
+    return scaled
+
+
+def _discriminant(sums: Sums, ridge: Ridge) -> tuple[Array, Array] | None:
+    """Linear discriminant analysis of the scores, from the sums.
+
+    See Hastie, Tibshirani and Buja, "Flexible Discriminant Analysis by Optimal Scoring", 1994.
+    """
+    moments, n, classes = sums.moments, ridge.width, len(sums.classes)
+    if not (2 < classes <= _MOST_DISCRIMINATED and n):
+        return None
+    gram, shares = moments.spread.gram() / moments.weight, sums.target_means().clip(1e-12)
+    covariance = matmul(ridge.x.T, gram[:n, n:])
+    means = covariance / shares
+    within = matmul(ridge.x.T, matmul(gram[:n, :n], ridge.x)) - matmul(means, covariance.T)
+    # Scores add up to 1, and may separate the classes wholly, so this is singular as it stands.
+    floor = (1e-4 + 1 / moments.count) * np.trace(covariance) / classes
+    if not floor > 1e-12:
+        return None
+    matrix = np.linalg.solve(within + floor * np.eye(classes), means).astype(np.float64)
+    return matrix, np.log(shares) - (matrix * (means / 2 + shares[:, None])).sum(axis=0)
