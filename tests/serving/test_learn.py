@@ -226,6 +226,26 @@ def test_a_log_that_cannot_be_written_gives_503_and_predictions_go_on(store, mon
     assert_fits_exactly(store, FIRST + rows)
 
 
+def test_a_log_that_hangs_gives_503_and_the_retry_counts_once(store, monkeypatch, caplog):
+    rows, append, writing, answering = points(3, seed=1), LocalLog.append, [], threading.Event()
+
+    def hanging(log, entries):
+        writing.extend(entries)
+        assert not entries or answering.wait(120)
+        return append(log, entries)
+
+    monkeypatch.setattr(LocalLog, "append", hanging)
+    with learning(store, *LEARN) as client:
+        with monkeypatch.context() as patch:
+            patch.setattr("online_sqn.serving.routes.learn._WRITE_SECONDS", 0.1)
+            eventually(lambda: post(client, rows, "k", 503) and writing)
+            post(client, rows, "k", 503)
+        answering.set()
+        assert post(client, rows, "k") == {"accepted": 3, "duplicate": True}
+    assert caplog.text.count("The log has not answered") == 1
+    assert_fits_exactly(store, FIRST + rows)
+
+
 def test_a_learner_that_fails_is_shown_and_started_again(store, monkeypatch, caplog):
     def unreadable(*_):
         raise SourceError("The disk is away.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import hashlib
+import logging
 import re
 from typing import Any
 
@@ -21,6 +22,8 @@ from online_sqn.serving.gateway import json_reply
 from online_sqn.serving.routes.single_rows import MOST_BYTES
 from online_sqn.sources.local_log.log import Entry, Outcome, Receipt
 
+log = logging.getLogger(__name__)
+
 _KEY = re.compile(r"[ -~]{1,255}")
 _WRITE_SECONDS = 30
 _RETRY = {"Retry-After": "1"}
@@ -31,6 +34,7 @@ class LearnRoute:
         self._context, self._feedback = context, feedback
         self._intake = Intake(feedback)
         self._writer = LogWriter(feedback.open_log, context.recorder)
+        self._is_stalled = False
 
     def close(self) -> None:
         self._writer.close()
@@ -103,14 +107,21 @@ class LearnRoute:
     async def _append(self, entry: Entry) -> Receipt:
         try:
             async with asyncio.timeout(_WRITE_SECONDS):
-                return await asyncio.wrap_future(self._writer.append(entry))
-        except (SourceError, TimeoutError):
+                receipt = await asyncio.wrap_future(self._writer.append(entry))
+        except (SourceError, TimeoutError) as error:
+            if isinstance(error, TimeoutError) and not self._is_stalled:
+                self._is_stalled = True
+                log.error(
+                    "The log has not answered in %d s. Check its broker or disk.", _WRITE_SECONDS
+                )
             raise HTTPException(
                 503,
                 "The log cannot be written now, and these rows may or may not be in it. "
                 "Try again with the same Idempotency-Key.",
                 _RETRY,
             ) from None
+        self._is_stalled = False
+        return receipt
 
 
 async def not_learning(request: Request) -> Response:
