@@ -7,4 +7,5 @@ spec:
   accessModes: [ReadWriteMany]
   resources:
     requests:
-      storage: 5Gi
+      # ONLINE_SQN_KEEP versions of a default model, for up to 20 columns and 12 partitions.
+      storage: 12Gi

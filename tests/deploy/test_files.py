@@ -11,9 +11,13 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from online_sqn.cli.root import root
+from online_sqn.model.growth.schedule import most_rows
+from online_sqn.pipeline.rejects import dead_letters
 from online_sqn.serving.processes.worker import GRACE_SECONDS
+from online_sqn.store.reading import load_model
 from tests.deploy.files import DEPLOY, dashboard, document, documents, pod_of, rules
 from tests.support import needs
+from tests.support.cli import learn
 
 DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
 
@@ -99,3 +103,23 @@ def test_the_image_is_given_what_the_package_needs_to_build():
         assert canonicalize_name(Requirement(line).name) in pinned
     name, *arguments = re.findall(r'"(.+?)"', DOCKERFILE.partition("\nCMD ")[2])
     root.commands[name].make_context(name, arguments)
+
+
+def test_the_volume_holds_the_versions_that_are_kept(tmp_path):
+    text = (DEPLOY / "kubernetes/store.yaml").read_text()
+    columns, partitions = map(int, re.search(r"(\d+) columns and (\d+) partitions", text).groups())
+    claimed = document("kubernetes/store.yaml")["spec"]["resources"]["requests"]["storage"]
+    [settings] = document("kubernetes/kustomization.yaml")["configMapGenerator"]
+    keep = int(dict(line.split("=") for line in settings["literals"])["ONLINE_SQN_KEEP"])
+
+    learn(f"generator:classification?rows=2048&features={columns}", tmp_path)
+    snapshot, shard = (
+        max(file.stat().st_size for file in (tmp_path / folder).iterdir())
+        for folder in ("snapshots", "shards")
+    )
+    retained = most_rows(load_model(tmp_path)) * 8 * (columns + 2)  # With a target and a weight.
+    # At worst one learner has every partition, and the stream is too slow to finish the layer.
+    version = snapshot + partitions * shard + retained
+    pinned_and_unpublished = 2
+    needed = (keep + pinned_and_unpublished) * version + dead_letters.MOST_BYTES
+    assert needed < 0.9 * int(claimed.removesuffix("Gi")) * 2**30
