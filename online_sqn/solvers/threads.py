@@ -10,7 +10,7 @@ import re
 import threading
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -30,57 +30,62 @@ _COMMAND_THREADS = int(os.environ.get("ONLINE_SQN_BLAS_THREADS") or 0)
 def threads_for(operations: float) -> AbstractContextManager[None]:
     """Wrap BLAS and LAPACK calls that take about this many floating-point operations."""
     if operations < TINY:
-        return nullcontext()
+        return _NO_CHANGE
     if not _COMMAND_THREADS:
-        return _ThreadRequest(1 if operations < LARGE else None)
+        return _ONE if operations < LARGE else _ALL
     if operations >= LARGE_IN_A_COMMAND:
-        return _ThreadRequest(_COMMAND_THREADS)
-    return _ThreadRequest(1) if _ThreadRequest.active else nullcontext()
+        return _ALL
+    return _ONE if _requests.active else _NO_CHANGE
 
 
-class _ThreadRequest:
-    """For so many threads, or with None for the usual number.
+class _ThreadRequests:
+    """Requests nest, and overlap across Python's threads. The latest that is active holds."""
 
-    Requests nest, and overlap across Python's threads. The latest one that is active holds.
-    """
+    def __init__(self) -> None:
+        self.active: list[int | None] = []
+        self._lock = threading.Lock()
+        self._usual = self._current = 1
 
-    active: ClassVar[list["_ThreadRequest"]] = []
-    _lock: ClassVar = threading.Lock()
-    _usual = _current = 1
-
-    def __init__(self, threads: int | None) -> None:
-        self.threads = threads
-
-    def __enter__(self) -> None:
-        cls = type(self)
-        with cls._lock:
-            if not cls.active and (pool := _pool()):
-                cls._usual = cls._current = pool.get_num_threads()
-            cls.active.append(self)
-            cls._apply()
-
-    def __exit__(self, *_: object) -> None:
+    def add(self, threads: int | None) -> None:
         with self._lock:
-            self.active.remove(self)
+            if not self.active and (pool := _pool()):
+                self._usual = self._current = pool.get_num_threads()
+            self.active.append(threads)
             self._apply()
 
-    @classmethod
-    def _apply(cls) -> None:
-        wanted = (cls.active[-1].threads if cls.active else None) or cls._usual
-        if wanted != cls._current and (pool := _pool()):
-            pool.set_num_threads(wanted)
-            cls._current = wanted
+    def remove(self, threads: int | None) -> None:
+        with self._lock:
+            del self.active[~self.active[::-1].index(threads)]
+            self._apply()
 
-    @classmethod
-    def after_fork(cls) -> None:
+    def after_fork(self) -> None:
         """The threads that held the lock or made the requests are gone."""
-        cls._lock = threading.Lock()
-        cls.active.clear()
-        cls._apply()
+        self._lock, self.active = threading.Lock(), []
+        self._apply()
+
+    def _apply(self) -> None:
+        wanted = (self.active[-1] if self.active else None) or self._usual
+        if wanted != self._current and (pool := _pool()):
+            pool.set_num_threads(wanted)
+            self._current = wanted
 
 
+class _ThreadCount:
+    def __init__(self, threads: int | None) -> None:
+        """None stands for the number that BLAS had before any request."""
+        self._threads = threads
+
+    def __enter__(self) -> None:
+        _requests.add(self._threads)
+
+    def __exit__(self, *_: object) -> None:
+        _requests.remove(self._threads)
+
+
+_requests = _ThreadRequests()
+_ONE, _ALL, _NO_CHANGE = _ThreadCount(1), _ThreadCount(_COMMAND_THREADS or None), nullcontext()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_ThreadRequest.after_fork)
+    os.register_at_fork(after_in_child=_requests.after_fork)
 
 
 @cache
