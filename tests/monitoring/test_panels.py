@@ -20,8 +20,9 @@ from online_sqn.store.history import History, Point, Tally
 from online_sqn.store.reading import load_snapshot
 from online_sqn.store.store import Store
 from tests.monitoring.scoring import board, feed, logistic_rows
-from tests.serving.models import saved
+from tests.serving.models import labelled, saved, trips
 from tests.serving.running import command, learn, serving
+from tests.support.cli import inspect
 
 X = np.random.default_rng(0).standard_normal((2000, 3)) * [1, 100, 1]
 FRAME = pa.table(dict(zip("abc", X.T, strict=True)))
@@ -171,3 +172,17 @@ def test_an_unchanged_page_is_not_sent_again(linear):
         tag = client.get("/").headers["ETag"]
         assert client.get("/", headers={"If-None-Match": tag}).status_code == 304
         assert client.get("/", headers={"If-None-Match": '"old"'}).status_code == 200
+
+
+def test_inspect_and_the_page_show_a_layer_that_was_trained_again(tmp_path):
+    rows, store = trips(1500), tmp_path / "store"
+    rows = labelled(rows, [row["km"] * row["stops"] for row in rows])
+    first = inspect(learn(rows[:40], store))["hidden_layer"]
+    later = inspect(learn(rows, store))["hidden_layer"]
+    assert first["rows"] <= 40 < later["rows"] <= 1500
+    assert first["generation"] < later["generation"]
+    # Some rows must be learned with the new layer before the chart has a place for its mark.
+    learn(rows + rows[:100], store)
+    html = render_page("store", load_snapshot(store), [], pinned=None, live=False).decode()
+    assert f"layer {later['generation']}, from {later['rows']:,} rows" in html
+    assert f"<title>Layer {later['generation']}, from " in html

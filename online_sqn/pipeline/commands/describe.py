@@ -38,6 +38,12 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
         },
         "offsets": {name: cursor.offset for name, cursor in sorted(snapshot.cursors.items())},
     }
+    if spec.hidden:
+        facts["hidden_layer"] = {
+            "units": spec.hidden,
+            "generation": spec.generation,
+            "rows": spec.layer_rows or None,
+        }
     if not (settings.classifies or settings.hidden):
         facts["coefficients"], facts["intercept"] = predictor.coefficients()
     return facts
