@@ -79,6 +79,10 @@ class Source(ABC):
         """Whether this worker has read its own share and only waits for others to end."""
         return False
 
+    def ended(self) -> Collection[str]:
+        """The partitions that will give no more chunks in this run, where that is known."""
+        return ()
+
     def pause(self, partitions: Collection[str]) -> None:  # noqa: B027
         """Hear that chunks of these partitions, and no others, are not wanted for now."""
 

@@ -183,7 +183,7 @@ def test_many_waits_that_end_at_once_come_out_in_batches():
     log += [(1000, {"id": -number, "x": 0}) for number in range(1, 2000)]
     learner = Learner(Logs({"a/0": log}, random.Random(0)), wait=WAIT, default=0.0, end=FOR_EVER)
     assert len(learner.to_end().rows) == 3999
-    assert learner.largest_chunk < 100
+    assert learner.largest_chunk < 200
 
 
 def test_passing_the_memory_limit_stops_the_join_and_loses_nothing():
@@ -225,3 +225,14 @@ def test_old_records_that_reach_two_topics_a_moment_apart_still_meet(clock):
     polls(learner, 3)
     logs["b/0"] += [(101, {"id": 1, "y": 5}), (201, {"id": 2, "y": 6})]
     assert polls(learner, 30) == ((0, 1), (1, 5), (2, 6))
+
+
+def test_an_input_that_has_ended_does_not_hold_up_one_that_is_paused(monkeypatch):
+    """Under --until-end a topic can end with a lag, since its producers go on."""
+    monkeypatch.setattr(joined_source, "_READ_AHEAD_BYTES", 1000)
+    rows = [(number, {"id": number, "x": number}) for number in range(500)]
+    logs = Logs({"a/0": rows, "b/0": []}, random.Random(0))
+    logs.ended = lambda: ["b/0"]
+    logs.lag = lambda: {"b/0": 1}
+    learner = Learner(logs, wait=WAIT, default=0.0, end=0)
+    assert len(polls(learner, 200)) == 489

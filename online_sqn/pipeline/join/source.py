@@ -120,12 +120,13 @@ class JoinedSource(Source):
         plan, source, now = self._plan, self._source, time.monotonic()
         elapsed, self._polled_at = min(now - self._polled_at, _LONGEST_POLL_SECONDS), now
         lag, all_read = source.lag(), self._source_finished or source.drained()
+        ended = source.ended()
         # Kafka leaves out a partition whose end it does not know, where other sources say nothing.
         if_unsaid = None if plan.topics or plan.clock == "none" else 0
         for join in self._joins.values():
             for input in join.inputs:
                 name = input.saved.partition
-                input.ended = all_read or (plan.end is not None and lag.get(name) == 0)
+                input.ended = all_read or name in ended
                 input.pass_time(elapsed, lag.get(name, if_unsaid) if source.connected else None)
 
     def check_partitioning(self) -> None:
@@ -167,7 +168,7 @@ class JoinedSource(Source):
         )
 
     def lag(self) -> Mapping[str, int]:
-        return self._source.lag() if self.endless else {}
+        return self._source.lag()
 
     def close(self) -> None:
         """Whoever opened the wrapped source closes it."""

@@ -60,8 +60,8 @@ class TwoFiles(Source):
     def pause(self, partitions: Collection[str]) -> None:
         self._paused = partitions
 
-    def lag(self) -> Mapping[str, int]:
-        return dict.fromkeys(self._spent, 0)
+    def ended(self) -> Collection[str]:
+        return self._spent
 
     def finished(self, ledger: Ledger) -> bool:
         return len(self._spent) == 2

@@ -77,11 +77,6 @@ class Input:
         self._pass_saved_floors()
 
     @property
-    def watermark(self) -> int:
-        """No record after the first piece in the queue is earlier than this."""
-        return self.queue[0].end.time if self.queue else self.last.time
-
-    @property
     def has_replayed(self) -> bool:
         return self.last.ordinal >= self.saved.joined
 
@@ -122,10 +117,21 @@ class Input:
             marks.pop()
         marks.append(self.last)
 
-    def take(self, before: int) -> tuple[Piece, slice] | None:
-        """The records of the first piece that are earlier than `before`."""
-        if not self.queue:
-            return None
+    def look_ahead(self, records: int) -> tuple[int, int]:
+        """How many pieces hold about that many records, and the time that they reach."""
+        for count, piece in enumerate(self.queue, 1):
+            if (records := records - len(piece.times) + piece.taken) <= 0:
+                return count, piece.end.time
+        return len(self.queue), self.last.time
+
+    def take(self, pieces: int, before: int) -> list[tuple[Piece, slice]]:
+        """The records of the first pieces that are earlier than `before`."""
+        parts: list[tuple[Piece, slice]] = []
+        while len(parts) < pieces and (part := self._take_first(before)):
+            parts.append(part)
+        return parts
+
+    def _take_first(self, before: int) -> tuple[Piece, slice] | None:
         piece = self.queue[0]
         part = slice(piece.taken, max(piece.taken, int(np.searchsorted(piece.times, before))))
         if part.stop == len(piece.times):

@@ -82,9 +82,10 @@ class PartitionJoin:
 
     def _merge(self) -> bool:
         """Take the records that no unread record can come before. Returns whether any moved."""
-        window, watermarks = self.window, [each.watermark for each in self.inputs]
-        # Stop where a batch's worth of waits end, so that a gap in time cannot end a million.
-        ahead = window.unexpired + self._plan.step_rows
+        window, records = self.window, 2 * self._plan.step_rows
+        pieces, watermarks = zip(*(each.look_ahead(records) for each in self.inputs), strict=True)
+        # Stop where a few batches of waits end, so that a gap in time cannot end a million.
+        ahead = window.unexpired + 2 * records
         horizon = FOR_EVER
         if ahead < window.end:
             horizon = int(window.field("time", ahead)) + self._plan.wait + 1
@@ -92,8 +93,7 @@ class PartitionJoin:
         # At equal times the later input goes first, so a file's labels go before its rows.
         for index, input in reversed(list(enumerate(self.inputs))):
             others = (mark + (at < index) for at, mark in enumerate(watermarks) if at != index)
-            if taken := input.take(min([horizon, *others])):
-                parts.append((index, *taken))
+            parts += [(index, *part) for part in input.take(pieces[index], min([horizon, *others]))]
         before, self._clock = self._clock, max(self._clock, min(horizon, *watermarks))
         if not parts and self._clock == before:
             return False
@@ -139,8 +139,8 @@ class PartitionJoin:
         fresh = np.where(stays, ~self._had_expired(decided.rows), is_new_pair)
         window.pair(decided.rows[fresh & stays], decided.labels[fresh & stays])
         stray = np.sort(decided.stray_labels[is_new[decided.stray_labels - first]])
-        waiting_rows = decided.waiting[window.field("role", decided.waiting) == ROW]
-        waiting_labels = np.setdiff1d(decided.waiting, waiting_rows, assume_unique=True)
+        is_row = window.field("role", decided.waiting) == ROW
+        waiting_rows, waiting_labels = decided.waiting[is_row], decided.waiting[~is_row]
         self.rows_waiting += int(np.count_nonzero(~has_expired[waiting_rows - first]))
         self.rows_waiting -= len(self._unexpired(decided.rows[decided.rows < first]))
         for cells, name, needed in (
