@@ -17,6 +17,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 import msgspec
 
 from online_sqn.errors import OptionError, SourceError
+from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.sources.generators import GeneratorSource
 from online_sqn.store.cursor import Cursor
 
@@ -31,16 +32,26 @@ _RETRIED = (429, 503)
 def run_app(url: str, token: str | None, stream: str, stop: Event) -> None:
     """Take the rows of a generator through the server's loop, until `stop` is set."""
     server, source = _Server(url, token, stop), GeneratorSource(stream, batch_size=100)
+    # Past rows first, or every prediction would fail until the first labels had been learned.
+    past: list[dict[str, Any]] = []
+    while len(past) < WARM_UP_ROWS and not stop.is_set():
+        past += _next_rows(source)
+    server.post("/learn", past)
+    server.wait_for_a_model()
     outcomes: deque[tuple[float, list[dict[str, Any]]]] = deque()
     while not stop.is_set():
-        for chunk in source.poll(_RandomStart()):
-            rows = [{ID: uuid.uuid4().hex, **chunk.batch.row(at)} for at in range(len(chunk.batch))]
-            labels = [{ID: row[ID], TARGET: row.pop(TARGET)} for row in rows]
-            if server.post("/predict", rows).get("recorded"):
-                del labels[::_ONE_UNLABELLED_IN]
-                outcomes.append((time.monotonic() + LABEL_DELAY_SECONDS, labels))
+        rows = _next_rows(source)
+        labels = [{ID: row[ID], TARGET: row.pop(TARGET)} for row in rows]
+        if server.post("/predict", rows).get("recorded"):
+            del labels[::_ONE_UNLABELLED_IN]
+            outcomes.append((time.monotonic() + LABEL_DELAY_SECONDS, labels))
         while outcomes and outcomes[0][0] <= time.monotonic():
             server.post("/learn", outcomes.popleft()[1])
+
+
+def _next_rows(source: GeneratorSource) -> list[dict[str, Any]]:
+    [chunk] = source.poll(_RandomStart())
+    return [{ID: uuid.uuid4().hex, **chunk.batch.row(at)} for at in range(len(chunk.batch))]
 
 
 class _Server:
@@ -56,10 +67,7 @@ class _Server:
         headers = self._headers | {"Idempotency-Key": uuid.uuid4().hex}
         request, has_warned = Request(self._url + path, msgspec.json.encode(rows), headers), False
         while True:
-            try:
-                status, reply = self._send(request)
-            except (OSError, HTTPException, msgspec.DecodeError) as error:
-                status, reply = _RETRIED[-1], {"error": f"{error}."}
+            status, reply = self._send(request)
             if "recorded" in reply or "accepted" in reply:
                 return reply
             why = reply.get("error", "It records no rows. Start it with --join-on id.")
@@ -71,13 +79,22 @@ class _Server:
             if self._stop.wait(1):
                 return {}
 
+    def wait_for_a_model(self) -> None:
+        request = Request(f"{self._url}/v2/models/default/ready", headers=self._headers)
+        while self._send(request)[0] in _RETRIED and not self._stop.wait(0.2):
+            pass
+
     def _send(self, request: Request) -> tuple[int, dict[str, Any]]:
+        """A server that cannot be reached counts as one that is unavailable."""
         try:
-            reply = self._opener.open(request, timeout=60)
-        except HTTPError as error:
-            reply = error
-        with reply:
-            return reply.status, msgspec.json.decode(reply.read(), type=dict)
+            try:
+                reply = self._opener.open(request, timeout=60)
+            except HTTPError as error:
+                reply = error
+            with reply:
+                return reply.status, msgspec.json.decode(reply.read(), type=dict)
+        except (OSError, HTTPException, msgspec.DecodeError) as error:
+            return 503, {"error": f"{error}."}
 
 
 class _RandomStart:

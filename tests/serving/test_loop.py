@@ -49,7 +49,10 @@ def test_the_demo_predicts_and_learns_from_late_labels(tmp_path):
         running(COMMAND, "demo", "--serve", "--port", 0, "--folder", tmp_path) as demo,
         client_of(demo.url) as client,
     ):
-        eventually(lambda: samples(client)["rows_predicted_total",], 120)
+        # It first sends 1,100 past rows, so any more have been joined.
+        eventually(lambda: rows_in(tmp_path / "live-store") > 1100, 120)
+        assert samples(client)["http_requests_total", "503", "predict"] == 0
         demo.process.send_signal(signal.SIGINT)
         assert demo.process.wait(60) == 0, demo.log
-    assert rows_in(tmp_path / "live-store") > 0
+        printed = demo.log
+    assert "rows joined" in printed

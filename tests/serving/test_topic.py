@@ -81,8 +81,8 @@ def test_the_compose_stacks_app_teaches_the_model_that_answers_it(broker, tmp_pa
             env |= {"ONLINE_SQN_SNAPSHOT_EVERY": "1", "ONLINE_SQN_HIDDEN": "0"}
             started[name] = stack.enter_context(running(COMMAND, *line, env=env))
         server = stack.enter_context(client_of(started["server"].url))
-        started["learner-1"].said("Snapshot 1 ")
-        eventually(lambda: samples(server)["rows_predicted_total",])
+        learner = stack.enter_context(client_of(started["learner-1"].url))
+        eventually(lambda: samples(learner).get(("join_rows_total", "labelled")), 120)
         assert server.post("/learn", json=[]).status_code == 401
         assert [each.log for each in started.values() if each.process.poll() is not None] == []
     assert Store(tmp_path / "store").newest().predictor.classes == (0, 1, 2, 3)
