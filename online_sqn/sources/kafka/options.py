@@ -56,6 +56,7 @@ _CHOICES = {
     "partition.assignment.strategy": ("cooperative-sticky", "range", "roundrobin"),
     "ssl.endpoint.identification.algorithm": ("https", "none"),
 }
+_JAVA_CLASSES = ("sasl.jaas.config", "sasl.client.callback.handler.class")
 _SECRET = re.compile(r"password|secret|passphrase|jaas|\.pem$|oauthbearer\.config|proxy")
 _JAAS_FIELD = re.compile(r"""\b(username|password)\s*=\s*(["'])((?:\\.|(?!\2).)*)\2""")
 
@@ -80,6 +81,11 @@ class KafkaOptions:
             settings |= _translate(key, str(value))
         object.__setattr__(self, "settings", settings)
 
+    @property
+    def uses_iam(self) -> bool:
+        is_sasl = self.settings.get("security.protocol", "").startswith("SASL")
+        return is_sasl and self.settings.get("sasl.mechanism") == "AWS_MSK_IAM"
+
     def milliseconds(self, name: str, default: int) -> int:
         return int(self.settings.get(name, default))
 
@@ -98,6 +104,12 @@ def _translate(key: str, value: str) -> dict[str, str]:
         agreeing, reason = _FIXED[name]
         if value.lower() not in agreeing:
             raise OptionError(f"--kafka-option {key} cannot be changed. {reason}")
+        return {}
+    if name in _JAVA_CLASSES and "software.amazon.msk.auth.iam." in value:
+        if "=" in value:
+            raise OptionError(
+                f"--kafka-option {key} cannot choose AWS credentials. Set AWS_PROFILE instead."
+            )
         return {}
     if name == "sasl.jaas.config":
         return _login(value)

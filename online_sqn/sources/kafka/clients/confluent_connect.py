@@ -16,8 +16,6 @@ from online_sqn.sources.kafka.options import KafkaOptions
 T = TypeVar("T")
 
 _FINAL_CODES = {
-    KafkaError._BAD_COMPRESSION,
-    KafkaError._BAD_MSG,
     KafkaError._FATAL,
     KafkaError.CLUSTER_AUTHORIZATION_FAILED,
     KafkaError.FENCED_INSTANCE_ID,
@@ -37,6 +35,12 @@ class ConfluentConnector:
     def __init__(self, address: KafkaAddress, options: KafkaOptions) -> None:
         self._address = address
         self._options = options
+        self._login: dict[str, Any] = {}
+        if options.uses_iam:
+            from online_sqn.sources.kafka.clients.msk import MskSigner
+
+            signer = MskSigner(address)
+            self._login = {"sasl.mechanism": "OAUTHBEARER", "oauth_cb": lambda _: signer.token()}
 
     def open(
         self,
@@ -52,6 +56,7 @@ class ConfluentConnector:
             "reconnect.backoff.max.ms": base.RECONNECT_MAX_MS,
             **defaults,
             **self._options.settings,
+            **self._login,
             **fixed,
             "allow.auto.create.topics": False,
         }

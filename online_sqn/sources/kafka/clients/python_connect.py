@@ -9,12 +9,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from kafka import KafkaConsumer, KafkaProducer, errors
 from kafka.net.compat import KafkaNetClient
+from kafka.net.sasl.oauth import AbstractTokenProvider
 
 from online_sqn.errors import OnlineSQNError, OptionError, SourceError
 from online_sqn.sources.kafka.address import KafkaAddress
@@ -45,7 +47,6 @@ _LOGIN_ERRORS = (
 )
 _FINAL_ERRORS = (
     errors.AuthorizationError,
-    errors.CorruptRecordError,
     errors.FencedInstanceIdError,
     errors.GroupMaxSizeReachedError,
     errors.IncompatibleBrokerVersion,
@@ -98,6 +99,8 @@ class PythonConnector:
             if name != "partition.assignment.strategy"
         )
         _check_login(self._settings)
+        if options.uses_iam:
+            self._settings |= _iam_settings(address)
         # Below this level its log holds whole requests, passwords included.
         client_log = logging.getLogger("kafka")
         client_log.setLevel(logging.WARNING)
@@ -172,6 +175,20 @@ class PythonConnector:
         if isinstance(error, errors.NodeNotReadyError):
             return base.UnavailableError("no broker answers")
         return base.UnavailableError(reason)
+
+
+def _iam_settings(address: KafkaAddress) -> dict[str, Any]:
+    if find_spec("botocore") and not find_spec("aws_msk_iam_sasl_signer"):
+        return {}  # kafka-python has a mechanism of its own, which needs only botocore.
+    from online_sqn.sources.kafka.clients.msk import MskSigner
+
+    signer = MskSigner(address)
+
+    class Tokens(AbstractTokenProvider):  # type: ignore[misc]
+        def token(self) -> str:
+            return signer.token()[0]
+
+    return {"sasl_mechanism": "OAUTHBEARER", "sasl_oauth_token_provider": Tokens()}
 
 
 def _hung_up_on_login(error: BaseException) -> bool:
