@@ -166,6 +166,21 @@ def test_aborted_rows_are_left_out_and_trailing_markers_are_passed(broker, readi
     assert follower.source.lag() == {f"{topic}/0": 0}
 
 
+def test_lag_counts_the_rows_behind_an_open_transaction(broker, reading, caplog):
+    topic = broker.create()
+    broker.send(topic, rows(0, 10))
+    producer = broker.producer(transactional_id=topic)
+    producer.init_transactions()
+    producer.begin_transaction()
+    broker.send(topic, rows(10, 11), producer=producer)
+    broker.send(topic, rows(11, 61))
+    worker = reading(topic, until_end=True)
+    assert worker.to_end() == list(range(10))
+    assert worker.source.lag() == {f"{topic}/0": 51}
+    assert "open transaction at offset 10" in caplog.text
+    producer.abort_transaction()
+
+
 def test_a_compacted_topic_gives_the_records_that_remain(broker, reading):
     config = {"cleanup.policy": "compact", "segment.ms": "50", "min.cleanable.dirty.ratio": "0"}
     topic, producer = broker.create(config=config), broker.producer()
@@ -190,6 +205,20 @@ def test_skipped_ranges_are_passed_over(broker, reading):
     broker.send(topic, rows(30, 40))
     worker.until(lambda: 39 in worker.ids())
     assert worker.ids() == [*kept, *range(35, 40)]
+
+
+@pytest.mark.parametrize("client", ["python"])
+def test_a_rewind_is_advised_only_for_skips_that_were_read(broker, reading, caplog):
+    topic, store = broker.create(), {}
+    for stop in (20, 25, 40):
+        broker.send(topic, rows(len(broker.read(topic)), stop))
+        skip = [f"{topic}/0:5-9", f"{topic}/0:18-29"]
+        learned = reading(topic, until_end=True, store=store, skip=skip).to_end()
+    assert learned == [*range(5), *range(10, 18), *range(30, 40)]
+    assert "rewind" not in caplog.text
+    broker.send(topic, rows(40, 41))
+    reading(topic, until_end=True, store=store, skip=[f"{topic}/0:5-12"]).to_end()
+    assert f"offsets 10-12 of {topic}/0, which have been read" in caplog.text
 
 
 @pytest.mark.parametrize("client", ["python"])
@@ -224,11 +253,12 @@ def test_a_batch_that_expands_past_the_limit_costs_only_itself(broker, reading, 
 
 
 @pytest.mark.parametrize("stamp", ["CreateTime", "LogAppendTime"])
-def test_records_are_unpacked_as_librdkafka_unpacks_them(broker, stamp):
+@pytest.mark.parametrize(("count", "bits"), [(300, 15), (9000, 7.5)])
+def test_records_are_unpacked_as_librdkafka_unpacks_them(broker, stamp, count, bits):
     topic = broker.create(config={"message.timestamp.type": stamp})
-    producer, random = broker.producer(linger_ms=100), np.random.default_rng(0)
-    for _ in range(300):
-        key, value, header = (random.bytes(int(2 ** random.uniform(-1, 15))) for _ in range(3))
+    producer, random = broker.producer(linger_ms=5000, batch_size=10**6), np.random.default_rng(0)
+    for _ in range(count):
+        key, value, header = (random.bytes(int(2 ** random.uniform(-1, bits))) for _ in range(3))
         producer.produce(
             topic,
             None if random.random() < 0.1 else value,
@@ -240,7 +270,7 @@ def test_records_are_unpacked_as_librdkafka_unpacks_them(broker, stamp):
     client = choose_client(KafkaAddress.parse(broker.url(topic)), KafkaOptions("python"))
     records = Records()
     with closing(client.reader({Partition(topic, 0): 0}, None, 2**20)) as reader:
-        while len(records) < 300:
+        while len(records) < count:
             for fetched in reader.fetch(0.1):
                 records.extend(fetched.records)
     assert list(zip(*astuple(records), strict=True)) == [
@@ -252,7 +282,7 @@ def test_records_are_unpacked_as_librdkafka_unpacks_them(broker, stamp):
 def test_responses_are_framed_wherever_the_socket_cuts_them(piece):
     bodies = [b"first", b"", b"x" * 300, b"last"]
     wire = b"".join(len(body).to_bytes(4) + body for body in bodies)
-    parser = SimpleNamespace(_validate_frame_size=int, _process_response=lambda f: f.read())
+    parser = SimpleNamespace(_validate_frame_size=int, _process_response=lambda f: bytes(f.read()))
     frames = _Frames(parser)
     cuts = range(0, len(wire), piece)
     assert [body for at in cuts for body in frames(wire[at : at + piece])] == bodies

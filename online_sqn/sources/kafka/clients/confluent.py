@@ -204,25 +204,34 @@ class _ConfluentReader:
 
 def _runs(messages: list[Any]) -> list[base.Fetched]:
     return [
-        _fetched(Partition(topic or "", number or 0), list(run), -1 if epoch is None else epoch)
-        for topic, of_topic in groupby(messages, Message.topic)
-        for number, of_partition in groupby(of_topic, Message.partition)
-        for epoch, run in groupby(of_partition, Message.leader_epoch)
+        fetched
+        for _, of_topic in groupby(messages, Message.topic)
+        for _, run in groupby(of_topic, Message.partition)
+        for fetched in _by_epoch(list(run))
     ]
 
 
-def _fetched(partition: Partition, messages: list[Any], leader_epoch: int) -> base.Fetched:
+def _by_epoch(messages: list[Any]) -> list[base.Fetched]:
+    if messages[0].leader_epoch() == messages[-1].leader_epoch():
+        return [_fetched(messages)]
+    return [_fetched(list(run)) for _, run in groupby(messages, Message.leader_epoch)]
+
+
+def _fetched(messages: list[Any]) -> base.Fetched:
     def column(field: Any) -> list[Any]:
         return list(map(field, messages))
 
+    first, stop = messages[0], messages[-1].offset() + 1
+    offsets = range(first.offset(), stop)
     records = Records(
-        column(Message.offset),
+        list(offsets) if len(offsets) == len(messages) else column(Message.offset),
         column(Message.value),
         column(Message.key),
         column(Message.headers),
         list(map(itemgetter(1), map(Message.timestamp, messages))),
     )
-    return base.Fetched(partition, records, records.offsets[-1] + 1, leader_epoch)
+    epoch = -1 if first.leader_epoch() is None else first.leader_epoch()
+    return base.Fetched(Partition(first.topic(), first.partition()), records, stop, epoch)
 
 
 def _offset(found: Any) -> base.Offset:

@@ -20,7 +20,7 @@ from online_sqn.sources.kafka.clients.record_batches import decompress, parse_re
 from online_sqn.sources.kafka.records import OVERSIZED, Records
 
 _SIZE_BYTES = 4
-_HEADER_BYTES = 61
+_HEADER_BYTES, _MAGIC_AT = 61, 16
 
 # Functions of kafka-python, each with the names that it must use for the patches to take hold.
 _EXPECTED = {
@@ -29,10 +29,12 @@ _EXPECTED = {
     "net.transport:KafkaTCPTransport._read_from_sock": "_sock _sock_recv _protocol",
     "net.connection:KafkaConnection.data_received": "parser receive_bytes",
     "protocol.parser:KafkaProtocol.receive_bytes": "_validate_frame_size _process_response",
+    "protocol.api_message:ApiMessage.decode": "read memoryview",
     "consumer.group:KafkaConsumer._poll_once": "_fetcher fetch_records update_offsets",
     "consumer.fetcher:Fetcher.fetch_records": "fetched_records send_fetches add_both timeout_ms",
     "consumer.fetcher:Fetcher._parse_fetched_data": "PartitionRecords",
     "consumer.fetcher:Fetcher.PartitionRecords._unpack_records": "next_batch",
+    "record.memory_records:MemoryRecords.next_batch": "_next_slice _cache_next",
     "record.default_records:DefaultRecordBatch.__init__": "_buffer",
     "record.default_records:DefaultRecordBatch._maybe_uncompress": "_assert_has_codec",
 }
@@ -54,13 +56,14 @@ def patch_network(network: Any) -> None:
         receive_rest = transport._sock_recv
 
         def receive() -> tuple[bytes, Exception | None]:
-            parser, pieces = transport._protocol.parser, []
+            parser, last = transport._protocol.parser, b""
             if not isinstance(parser.receive_bytes, _Frames):
                 parser.receive_bytes = _Frames(parser)
             with suppress(OSError):  # A failure that lasts is for `receive_rest` to report.
                 while piece := transport._sock.recv(2**22):
-                    pieces.append(piece)
-            return (b"".join(pieces), None) if pieces else receive_rest()
+                    parser.receive_bytes.add(last)
+                    last = piece
+            return (last, None) if last else receive_rest()
 
         transport._sock_recv = receive
         return transport
@@ -76,20 +79,35 @@ class _Frames:
         self._pieces: list[bytes] = []
         self._lacking = _SIZE_BYTES
 
-    def __call__(self, data: bytes) -> list[Any]:
+    def add(self, data: bytes) -> None:
         self._pieces.append(data)
         self._lacking -= len(data)
+
+    def __call__(self, data: bytes) -> list[Any]:
+        self.add(data)
         responses = []
         while self._lacking <= 0:
-            pending = b"".join(self._pieces)
-            size = int.from_bytes(pending[:_SIZE_BYTES], signed=True)
+            size = int.from_bytes(
+                b"".join(p[:_SIZE_BYTES] for p in self._pieces)[:_SIZE_BYTES], signed=True
+            )
             self._parser._validate_frame_size(size)
-            if len(pending) >= (end := _SIZE_BYTES + size):
-                frame, pending, end = io.BytesIO(pending[:end]), pending[end:], _SIZE_BYTES
-                frame.seek(_SIZE_BYTES)
+            end = _SIZE_BYTES + size
+            if sum(map(len, self._pieces)) >= end:
+                pending = b"".join(self._pieces)
+                frame, self._pieces, end = _Frame(pending[:end]), [pending[end:]], _SIZE_BYTES
                 responses.append(self._parser._process_response(frame))
-            self._pieces, self._lacking = [pending], end - len(pending)
+            self._lacking = end - sum(map(len, self._pieces))
         return responses
+
+
+class _Frame(io.BytesIO):
+    def __init__(self, data: bytes) -> None:
+        super().__init__(data)
+        self._data = data
+        self.seek(_SIZE_BYTES)
+
+    def read(self, size: int | None = None) -> Any:
+        return memoryview(self._data)[self.tell() :] if size is None else super().read(size)
 
 
 def patch_consumer(consumer: Any) -> None:
@@ -120,9 +138,12 @@ class _WholeBatches:
         self._batches = batches
 
     def next_batch(self) -> Any:
-        batch = self._batches.next_batch()
-        if isinstance(batch, DefaultRecordBatch):
-            batch.__class__ = _WholeBatch  # A new object would copy the bytes.
+        data = self._batches._next_slice
+        if data is None or len(data) < _HEADER_BYTES or data[_MAGIC_AT] != 2:
+            return self._batches.next_batch()
+        self._batches._cache_next()
+        batch = _WholeBatch(data[:_HEADER_BYTES])  # It would copy all that it was given.
+        batch._buffer = data
         return batch
 
 
@@ -150,7 +171,7 @@ class _WholeBatch(DefaultRecordBatch):  # type: ignore[misc]
             return Records()
         if self.compression_type:
             self._assert_has_codec(self.compression_type)
-        data = decompress(bytes(memoryview(self._buffer)[_HEADER_BYTES:]), self.compression_type)
+        data = decompress(self._buffer[_HEADER_BYTES:], self.compression_type)
         if len(data) > limits.DECOMPRESSED_BYTES:
             return Records([self.last_offset], [OVERSIZED], [None], [None], [-1])
         records = parse_records(data, self.records_count, self.base_offset, self.first_timestamp)
