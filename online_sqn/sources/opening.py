@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
@@ -27,6 +27,9 @@ class SourceOptions:
     kafka_client: Literal["python", "confluent"] = "python"
     kafka_settings: Mapping[str, str] = field(default_factory=dict, repr=False)
     batch_size: int = 2048
+    batch_size_given: bool = True
+    larger_batch: Callable[[], int] | None = field(default=None, compare=False, repr=False)
+    """For a topic: the rows that a batch may grow to. It is asked once the warm-up is over."""
     group: str | None = None
     until_end: bool = False
     on_gap: Literal["fail", "continue"] = "fail"
@@ -72,6 +75,7 @@ def open_source(options: SourceOptions, *, resumes: bool = False) -> Iterator[So
             options.read,
             group=options.group,
             batch_size=options.batch_size,
+            larger_batch=options.larger_batch,
             until_end=options.until_end,
             on_gap=options.on_gap,
             skip=options.skip,

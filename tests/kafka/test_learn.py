@@ -3,10 +3,8 @@
 import base64
 import io
 import json
-import threading
 import time
 from contextlib import ExitStack
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import fastavro
 import numpy as np
@@ -14,7 +12,9 @@ import pandas as pd
 import pytest
 
 import online_sqn as library
+from online_sqn.sources.kafka.partition_buffer import PartitionBuffer
 from tests.support.broker import CLIENTS, free_port
+from tests.support.cli import run
 from tests.support.faults import (
     arrow_message,
     inspect,
@@ -24,6 +24,7 @@ from tests.support.faults import (
     stored_rows,
     wait_while_running,
 )
+from tests.support.registry import SchemaRegistry
 
 LINEAR = ["--target=y", "--task=regression", "--hidden=0", "--l2=0"]
 AVRO = {"type": "record", "name": "Row", "fields": [{"name": n, "type": "double"} for n in "xy"]}
@@ -58,18 +59,10 @@ def learn(broker, store):
 @pytest.fixture
 def registry():
     """A schema registry in which 7 is an Avro schema and 8 a JSON Schema."""
-    schemas = {"7": {"schema": json.dumps(AVRO)}, "8": {"schema": "{}", "schemaType": "JSON"}}
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            self.send_response(200)
-            self.end_headers()
-            self.wfile.write(json.dumps(schemas[self.path[-1]]).encode())
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
+    with SchemaRegistry() as server:
+        server.register(AVRO, id=7)
+        server.register({}, id=8, schemaType="JSON")
+        yield server.url
 
 
 def test_files_produced_to_two_topics_feed_one_model(broker, learn, store, tmp_path):
@@ -239,3 +232,31 @@ def test_one_message_of_many_bad_rows_does_not_stop_the_topic(broker, learn, sto
     assert "rewind first" in learn(topic, f"--skip={topic}/0:3").stderr
     assert inspect(store)["offsets"] == {f"{topic}/0": 51}
     assert_fits(store, rows)
+
+
+@pytest.mark.parametrize(
+    ("flags", "grows"), [([], True), (["--batch-size=2048"], False), (["--method=newton"], False)]
+)
+def test_batches_grow_only_where_nothing_depends_on_them(
+    broker, tmp_path, monkeypatch, flags, grows
+):
+    topic, asked, take = broker.create(), set(), PartitionBuffer.take
+    broker.send(topic, [points(100)])
+
+    def watched(buffer, view, decoder, rows):
+        asked.add(rows)
+        return take(buffer, view, decoder, rows)
+
+    monkeypatch.setattr(PartitionBuffer, "take", watched)
+    run(
+        "learn",
+        broker.url(topic),
+        "--store",
+        tmp_path,
+        "--target=y",
+        "--hidden=0",
+        "--until-end",
+        *flags,
+    )
+    (rows,) = asked
+    assert rows > 16_000 if grows else rows == 2048

@@ -23,7 +23,7 @@ def is_past(cursor, other):
 class Reading:
     """Polls one source. `store` maps a partition to its cursor and ids, and may be shared."""
 
-    def __init__(self, url, client, *, store=None, settings=None, **options):
+    def __init__(self, url, client, *, store=None, settings=None, read=None, **options):
         self.store = {} if store is None else store
         self.held = {}
         self.chunks = []
@@ -33,7 +33,7 @@ class Reading:
         self.source = KafkaSource(
             KafkaAddress.parse(url),
             KafkaOptions(client, QUICK_REBALANCE | (settings or {})),
-            ReadOptions(),
+            read or ReadOptions(),
             **{"group": None, "batch_size": 1000, "until_end": False} | options,
         )
 

@@ -16,7 +16,12 @@ source_options = options(
     read_options,
     choice("--kafka-client", "python", "confluent", default="python", help="The Kafka library."),
     repeatable("--kafka-option", metavar="KEY=VALUE", help="A client setting."),
-    count("--batch-size", "The most rows in a batch.", default=2048, most=1_000_000),
+    count(
+        "--batch-size",
+        "The most rows in a batch. Unless it is given, a narrow model takes more from a topic.",
+        default=2048,
+        most=1_000_000,
+    ),
 )
 
 stream_options = options(
@@ -43,6 +48,9 @@ def source_from(address: str, given: dict[str, Any]) -> SourceOptions:
     if not all(key and equals for key, equals, _ in settings):
         # Not quoted back, since it may be a password.
         raise click.BadParameter("Each must be KEY=VALUE.", param_hint="'--kafka-option'")
+    context = click.get_current_context(silent=True)
+    origin = context.get_parameter_source("batch_size") if context else None
+    given["batch_size_given"] = origin is not click.core.ParameterSource.DEFAULT
     names = given.keys() & SourceOptions.__dataclass_fields__
     return SourceOptions(
         address,

@@ -1,13 +1,17 @@
 """What a store decides about how its workers read their source."""
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
+from online_sqn import limits
 from online_sqn.errors import OptionError
 from online_sqn.features.settings import Settings
 from online_sqn.sources.opening import SourceOptions, is_topic
 from online_sqn.store.cursor import Cursor
 from online_sqn.store.format.container import pack, unpack
 from online_sqn.store.store import Store
+
+_BATCH_CELLS = 2**19
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,19 @@ def source_for(
     if not is_topic(source.address):
         return source
     group = None if settings.order_dependence else source.group or f"online-sqn-{identity}"
-    return replace(source, group=group, starts=_agreed_starts(store, source))
+    source = replace(source, group=group, starts=_agreed_starts(store, source))
+    if source.batch_size_given or settings.order_dependence or settings.hidden:
+        return source
+    return replace(source, larger_batch=cache(partial(_rows_for_the_work, store)))
+
+
+def _rows_for_the_work(store: Store) -> int:
+    """Each batch has a set cost, which for a narrow linear model is more than its rows cost."""
+    if (spec := store.spec()) is None or spec.settings.hidden or spec.settings.order_dependence:
+        return 0
+    # A column that is not numeric can become hundreds.
+    kinds = [spec.schema.columns[name].kind for name in spec.schema.used]
+    return _BATCH_CELLS // sum((1 if kind == "number" else limits.CATEGORIES for kind in kinds), 8)
 
 
 def _agreed_starts(store: Store, source: SourceOptions) -> dict[str, Cursor]:

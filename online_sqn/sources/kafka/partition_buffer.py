@@ -57,6 +57,8 @@ class PartitionBuffer:
         """The next offset to fetch."""
         self.size = 0
         self.doubted_at: float | None = time.monotonic()
+        self.decode_after = 0.0
+        """When to ask the decoder again, if it could not decode the next messages yet."""
         self._start, self._skips = start, skips
         self._resume_at = claimed
         self._extent = Extent("", 0, 0, 0, -1)
@@ -81,7 +83,7 @@ class PartitionBuffer:
 
     def doubt(self) -> None:
         self.doubted_at = time.monotonic()
-        self.size = 0
+        self.size, self.decode_after = 0, 0.0
         self._runs.clear()
 
     def has_changed(self, view: View) -> bool:
@@ -136,10 +138,18 @@ class PartitionBuffer:
         self.size += self._runs[-1].size
         self.position = position
 
+    def jump_skip(self, end: int) -> bool:
+        """Move past a skipped range that begins here, which may be one that cannot be fetched."""
+        position = min(first_wanted(self.position, self._skips), end)
+        if jumps := self.doubted_at is None and position > self.position:
+            self.add(Fetched(self.partition, Records(), position), None)
+        return jumps
+
     def is_ready(self, view: View) -> bool:
         # A fetch names its topic but does not tell a new one of that name from the old. So
         # messages are held back until the topic has been seen, later, to have the same id.
-        return bool(self._runs) and self._runs[0].fetched_at <= view.confirmed_at
+        confirmed = bool(self._runs) and self._runs[0].fetched_at <= view.confirmed_at
+        return confirmed and time.monotonic() >= self.decode_after
 
     def take(self, view: View, decoder: MessageDecoder, rows: int) -> Chunk:
         """Whole messages that hold about `rows` rows, going by those of the last chunk."""
@@ -168,6 +178,7 @@ class PartitionBuffer:
         if records:
             self._rows_per_message = max(1.0, len(chunk.batch) / len(records))
         self.cursor = self._resume_at = chunk.cursor
+        self.decode_after = 0.0
         return chunk
 
     def _moved(self, cursor: Cursor, offset: int, leader_epoch: int) -> Cursor:
@@ -178,11 +189,10 @@ class PartitionBuffer:
 def _decode(
     partition: Partition, records: Records, cursor: Cursor, decoder: MessageDecoder
 ) -> Chunk:
-    batch, messages = records.decode(decoder)
+    batch, messages = records.decode(decoder, partition.topic)
     milliseconds = np.array(records.milliseconds, np.float64)
     times = np.where(milliseconds < 0, np.nan, milliseconds / 1000)[messages]
+    keys: list[bytes | None] = [None] * len(batch)
     if records.keys.count(None) < len(records):
-        keys = list(map(records.keys.__getitem__, messages.tolist()))
-    else:
-        keys = [None] * len(batch)
+        keys = np.array(records.keys, object)[messages].tolist()
     return Chunk(str(partition), batch, cursor, times, keys)

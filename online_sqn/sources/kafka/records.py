@@ -63,9 +63,9 @@ class Records:
         )
         return contents + headers + _OVERHEAD_BYTES * len(self)
 
-    def decode(self, decoder: MessageDecoder) -> tuple[Batch, NDArray[np.int64]]:
+    def decode(self, decoder: MessageDecoder, topic: str) -> tuple[Batch, NDArray[np.int64]]:
         """The rows, with offsets as their positions, and the index of each row's message."""
-        batch = decoder.decode(self.values, self.headers) if self else concatenate([])
+        batch = decoder.decode(self.values, self.headers, topic) if self else concatenate([])
         messages = np.empty(0, np.int64) if batch.positions is None else batch.positions
         faults = {
             row: _TOO_LARGE if self.values[messages[row]] is OVERSIZED else fault

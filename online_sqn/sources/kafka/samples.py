@@ -53,7 +53,7 @@ class _FirstRows(Span):
             part = self.records[done : done + step]
             if len(part) < step and self.position < self.stop:
                 return True
-            batch, messages = part.decode(self.decoder)
+            batch, messages = part.decode(self.decoder, self.partition.topic)
             counts = np.bincount(messages[batch.valid_rows()], minlength=len(part))
             self.valid += (self.valid[-1] + np.cumsum(counts)).tolist()
             self.faulted += len(batch.faults)
@@ -65,7 +65,7 @@ class _FirstRows(Span):
 
     def rows(self) -> Batch:
         count = min(int(np.searchsorted(self.valid, self.quota)), len(self.valid) - 1)
-        return self.records[:count].decode(self.decoder)[0]
+        return self.records[:count].decode(self.decoder, self.partition.topic)[0]
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from online_sqn.sources.kafka.clients.base import (
     Reader,
     UnavailableError,
 )
-from online_sqn.sources.kafka.offsets.skips import wanted
+from online_sqn.sources.kafka.offsets.skips import first_wanted, wanted
 from online_sqn.sources.kafka.records import Records
 from online_sqn.sources.kafka.stalls import Stalls
 
@@ -51,36 +51,42 @@ class Scanner:
         for span in spans:
             if span.wants_more():
                 queues[span.partition].append(span)
-        if not queues:
-            return
         try:
-            opened = self._client.reader(_positions(queues), self._group, _FETCH_BYTES)
-            with closing(opened) as reader:
-                heard_at = time.monotonic()
-                while any(queues.values()):
-                    for fetched in reader.fetch(0.01):
-                        self._deliver(fetched, queues[fetched.partition], reader)
-                        heard_at = time.monotonic()
-                    if time.monotonic() - heard_at > _SILENT_SECONDS:
-                        raise UnavailableError("no messages are coming")
+            while positions := _positions(queues):
+                with closing(self._client.reader(positions, self._group, _FETCH_BYTES)) as reader:
+                    self._read_until_a_skip(reader, queues)
         except (UnavailableError, LoginError) as error:  # The same login worked at the start.
             self._stalls.failed(error, _positions(queues))
             raise UnavailableError(str(error)) from None
 
-    def _deliver(self, fetched: Fetched, queue: deque[Span], reader: Reader) -> None:
+    def _read_until_a_skip(self, reader: Reader, queues: Mapping[Partition, deque[Span]]) -> None:
+        """A skipped range takes a new reader, since this one may already have failed in it."""
+        heard_at = time.monotonic()
+        while any(queues.values()):
+            for fetched in reader.fetch(0.01):
+                if self._deliver(fetched, queues[fetched.partition], reader):
+                    return
+                heard_at = time.monotonic()
+            if time.monotonic() - heard_at > _SILENT_SECONDS:
+                raise UnavailableError("no messages are coming")
+
+    def _deliver(self, fetched: Fetched, queue: deque[Span], reader: Reader) -> bool:
+        """Returns whether a skipped range comes next."""
+        skips = queue[0].skips if queue else ()
         self._stalls.moved(fetched.partition, fetched.position)
         # What was fetched before a seek follows on from the rest, so it leaves no hole either.
         while queue and fetched.position > (span := queue[0]).position:
             if records := wanted(fetched.records, span.position, span.stop, span.skips):
                 span.add(records, fetched.leader_epoch)
-            span.position = fetched.position
+            span.position = first_wanted(fetched.position, skips)
             if span.wants_more():
-                return
+                break
             queue.popleft()
             if not queue:
                 reader.pause(fetched.partition)
             elif queue[0].position > fetched.position:
                 reader.seek(fetched.partition, queue[0].position)
+        return first_wanted(fetched.position, skips) > fetched.position
 
 
 def _positions(queues: Mapping[Partition, deque[Span]]) -> dict[Partition, int]:

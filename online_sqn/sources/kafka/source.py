@@ -5,11 +5,10 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 
 from online_sqn.batch import Batch, concatenate
 from online_sqn.errors import SourceError
-from online_sqn.formats.messages.decoder import MessageDecoder
+from online_sqn.formats.messages.decoder import DecoderUnavailableError, MessageDecoder
 from online_sqn.formats.options import ReadOptions
 from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.sources.kafka.address import KafkaAddress, Partition, in_words
@@ -31,6 +30,8 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.25
 _STEP_SECONDS = 0.02
 _ABSENT_SECONDS = 10.0
+_DECODER_PAUSE_SECONDS = 1.0
+SURVEY_PATIENCE_SECONDS = 10.0
 
 
 class KafkaSource(Source):
@@ -50,6 +51,7 @@ class KafkaSource(Source):
         group: str | None,
         batch_size: int,
         until_end: bool,
+        larger_batch: Callable[[], int] | None = None,
         on_gap: OnGap = "fail",
         skip: Sequence[str] = (),
         starts: Mapping[str, Cursor] | None = None,
@@ -57,7 +59,7 @@ class KafkaSource(Source):
         self._address = address
         self._kafka = kafka
         self._group = group
-        self._batch_size = batch_size
+        self._batch_size, self._larger_batch = batch_size, larger_batch or (lambda: 0)
         self._on_gap = on_gap
         self._decoder = MessageDecoder(read)
         self._client = choose_client(address, kafka)
@@ -71,6 +73,7 @@ class KafkaSource(Source):
         self._share: frozenset[int] | None = None
         """Partition numbers, once the group has given them out."""
         self._adopted: set[int] = set()
+        self._sample_after, self._decoder_failure = 0.0, ""
 
     def partition_counts(self) -> Mapping[str, int]:
         """How many partitions each topic has, as of about a second ago."""
@@ -79,14 +82,11 @@ class KafkaSource(Source):
     def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
         batch, seen, warned = concatenate([]), None, False
         while True:
-            backlog = self._backlog(self._look())
-            if backlog.offsets != seen and self._stream.stalls.may_retry:
-                with suppress(UnavailableError):
-                    batch, seen = backlog.head(rows), backlog.offsets
+            backlog = self._backlog(view := self._look())
+            if backlog.offsets != seen and (found := self._sample(backlog.head, rows)) is not None:
+                batch, seen = found, backlog.offsets
             valid = len(batch) - len(batch.faults)
-            whole = (
-                self._ends and seen is not None and len(seen) == len(self._watch.view.partitions)
-            )
+            whole = self._ends and seen == backlog.offsets and not view.leaderless
             if valid >= rows or whole or len(batch.faults) >= SPARE_ROWS or give_up(valid):
                 return batch
             errors = [fault for fault in batch.faults.values() if fault.reason.is_error]
@@ -96,11 +96,33 @@ class KafkaSource(Source):
             time.sleep(0.1)
 
     def survey(self, rows: int) -> Batch | None:
-        """Up to `rows` valid rows from all over the backlog, or None if it cannot be read now."""
-        view = self._look()
-        with suppress(UnavailableError):
-            return self._backlog(view).survey(rows) if self._watch.connected else None
-        return None
+        """Up to `rows` valid rows from all over the backlog, or None if it cannot be read."""
+        deadline = time.monotonic() + SURVEY_PATIENCE_SECONDS
+        while (found := self._sample(self._backlog(self._look()).survey, rows)) is None:
+            if time.monotonic() > deadline:
+                break
+            time.sleep(0.1)
+        return found
+
+    def _sample(self, read: Callable[[int], Batch], rows: int) -> Batch | None:
+        """None while the brokers or the schema registry keep it from being read."""
+        if not self._stream.stalls.may_retry or time.monotonic() < self._sample_after:
+            return None
+        try:
+            batch, self._sample_after = read(rows), 0.0
+        except UnavailableError:
+            return None
+        except DecoderUnavailableError as error:
+            self._sample_after = self._wait_for_decoder(error)
+            return None
+        return batch
+
+    def _wait_for_decoder(self, error: DecoderUnavailableError) -> float:
+        """Returns when to ask again."""
+        if self.connected or str(error) != self._decoder_failure:
+            log.warning("%s Its messages wait meanwhile.", error)
+        self.connected, self._decoder_failure = False, str(error)
+        return time.monotonic() + _DECODER_PAUSE_SECONDS
 
     def _backlog(self, view: View) -> Backlog:
         offsets = {
@@ -110,24 +132,26 @@ class KafkaSource(Source):
         return Backlog(offsets, self._skips, self._stream.scanner, self._decoder)
 
     def poll(self, ledger: Ledger) -> list[Chunk]:
-        deadline = time.monotonic() + _POLL_SECONDS
+        rows = max(self._batch_size, self._larger_batch())
+        deadline, self._sample_after = time.monotonic() + _POLL_SECONDS, 0.0
         while True:
             view = self._look()
             self._follow_group(view, ledger)
             self._stream.check(view)
-            # Fetching comes first, so that a final error cannot cost chunks that were taken.
             ready = any(buffer.is_ready(view) for buffer in self._stream.buffers.values())
             self._stream.fetch(view, 0 if ready else _STEP_SECONDS)
-            chunks = [
-                buffer.take(view, self._decoder, self._batch_size)
-                for buffer in self._stream.buffers.values()
-                if buffer.is_ready(view)
-            ]
+            chunks = []
+            for buffer in self._stream.buffers.values():
+                try:
+                    if buffer.is_ready(view):
+                        chunks.append(buffer.take(view, self._decoder, rows))
+                except DecoderUnavailableError as error:
+                    buffer.decode_after = self._wait_for_decoder(error)
             if chunks or time.monotonic() >= deadline:
                 return chunks
 
     def _look(self) -> View:
-        view, self.connected = self._watch.view, self._stream.is_healthy
+        view, self.connected = self._watch.view, self._stream.is_healthy and not self._sample_after
         since = self._watch.absent_since
         if since and self._on_gap == "fail" and time.monotonic() - since > _ABSENT_SECONDS:
             raise SourceError(

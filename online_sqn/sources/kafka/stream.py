@@ -52,7 +52,8 @@ class Stream:
 
     @property
     def is_healthy(self) -> bool:
-        return not self.stalls.any() and self._watch.connected and not self._stale
+        undecoded = any(buffer.decode_after for buffer in self.buffers.values())
+        return not (self.stalls.any() or self._stale or undecoded) and self._watch.connected
 
     def assign(self, buffers: Mapping[Partition, PartitionBuffer]) -> None:
         self.buffers = buffers
@@ -117,11 +118,17 @@ class Stream:
                 self._silences[partition] = 0.0
         if arrived:
             self._watch.hurry(measure=False)
+            moved = {fetched.partition for fetched in arrived} & view.extents.keys()
+            if sum(self.buffers[p].jump_skip(self._end(p, view)) for p in moved):
+                self.close()
         elif self._watch.connected:
             for partition in self._behind(view):
                 self._silences[partition] += seconds
                 if self._silences[partition] > _SILENT_SECONDS:
                     raise UnavailableError("no messages are coming")
+
+    def _end(self, partition: Partition, view: View) -> int:
+        return self._ends.stop(partition) if self._ends else view.extents[partition].stop
 
     def _behind(self, view: View) -> list[Partition]:
         extents = view.extents
