@@ -6,6 +6,7 @@ import pytest
 
 from tests.support import needs
 from tests.support.broker import CLIENTS, Broker, free_port
+from tests.support.cluster import Cluster
 from tests.support.ledger import Reading
 
 
@@ -76,6 +77,16 @@ def broker(tmp_path_factory, security):
         yield node
     finally:
         node.kill()
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    nodes = Cluster(tmp_path_factory.mktemp("cluster"))
+    try:
+        nodes.start()
+        yield nodes
+    finally:
+        nodes.close()
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Exactly once, through the command line, while workers and the broker fail.
 
-FAULTS=full runs every case with a million rows and at least 30 faults. FAULTS_SEED picks others.
+FAULTS=full runs every case on one broker with a million rows and 30 faults, and 75 faults for each
+client on three brokers. FAULTS_SEED picks other faults.
 """
 
 import os
@@ -14,6 +15,7 @@ import pytest
 import online_sqn as library
 from online_sqn.store.store import Store
 from tests.support.broker import CLIENTS, QUICK_EVICTION
+from tests.support.cluster_faults import LEADER_FAULTS, ClusterFleet, TransactionalFeeder
 from tests.support.faults import (
     Feeder,
     Fleet,
@@ -33,9 +35,9 @@ SEED = int(os.environ.get("FAULTS_SEED", 0))
 ROWS, FAULTS = (1_000_000, 30) if FULL else (120_000, 5)
 NAMES = [f"x{number}" for number in range(8)]
 LINEAR = ["--target=y", "--hidden=0", "--l2=0", "--snapshot-every=0.5"]
-ELM = ["--target=y", "--task=classification", "--hidden=64", "--l2=1", "--snapshot-every=0.5"]
+DEFAULT = ["--target=y", "--snapshot-every=0.5"] + ([] if FULL else ["--hidden=32"])
 
-pytestmark = pytest.mark.timeout(1200 if FULL else 300)
+pytestmark = pytest.mark.timeout(3600 if FULL else 400)
 
 
 def table(rows, *, classes=False):
@@ -56,11 +58,11 @@ def assert_exact(store, columns):
     np.testing.assert_allclose(learned, expected, rtol=0, atol=1e-8)
 
 
-def weather(broker, client, columns, arguments, logs):
+def weather(broker, client, columns, arguments, logs, first=None):
     feeder, faults = Feeder(broker, 6, columns), schedule(FAULTS, SEED)
     print(f"{len(faults)} faults: {' '.join(faults)}")
     with Fleet(broker, feeder.topic, client, arguments, logs, seed=SEED) as fleet:
-        run_faults(broker, fleet, feeder, faults)
+        run_faults(broker, fleet, feeder, faults, first=first)
     return feeder.topic
 
 
@@ -82,6 +84,20 @@ def cases(short):
     )
 
 
+@pytest.mark.parametrize("client", CLIENTS if FULL else ["confluent"])
+def test_a_linear_model_is_exact_through_faults_of_three_brokers(cluster, client, store, tmp_path):
+    faults = schedule(75, SEED, 4 * LEADER_FAULTS) if FULL else ["cut_leader"]
+    print(f"{len(faults)} faults: {' '.join(faults)}")
+    columns = table(150_000 if FULL else 12_000)
+    feeder, arguments = TransactionalFeeder(cluster, 6, columns), [f"--store={store}", *LINEAR]
+    with ClusterFleet(cluster, feeder.topic, client, arguments, tmp_path, seed=SEED) as fleet:
+        run_faults(cluster, fleet, feeder, faults)
+    assert_exact(store, columns)
+    if FULL:
+        tombstones = sum(message.value() is None for message in cluster.read(feeder.topic))
+        assert tombstones < 6 * len(faults), "the topic was not compacted"
+
+
 @cases(short=("python", "folder"))
 def test_a_linear_model_is_exact_through_faults(broker, client, store, tmp_path):
     columns = table(ROWS)
@@ -90,12 +106,17 @@ def test_a_linear_model_is_exact_through_faults(broker, client, store, tmp_path)
 
 
 @cases(short=("confluent", "s3"))
-def test_an_elm_is_that_of_a_single_worker_through_faults(broker, client, store, tmp_path):
+def test_the_default_model_is_that_of_one_worker_through_faults(broker, client, store, tmp_path):
+    """It starts from 300 rows, so its hidden layer is replaced while the faults go on."""
     columns, alone = table(ROWS, classes=True), tmp_path / "alone"
-    topic = weather(broker, client, columns, [f"--store={store}", *ELM], tmp_path)
-    Store(alone).establish(Store(store).spec())
+    topic = weather(broker, client, columns, [f"--store={store}", *DEFAULT], tmp_path, 300 / ROWS)
+    last = Store(store).current_spec()
+    print(f"{last.generation} layers, the last from {last.layer_rows} rows")
+    assert last.generation >= 2
+    assert not last.provisional
+    Store(alone).establish(last)
     flags = [f"--group={topic}-alone", "--until-end", *kafka_flags(client)]
-    online_sqn("learn", broker.url(topic), "--store", alone, *ELM, *flags)
+    online_sqn("learn", broker.url(topic), "--store", alone, *DEFAULT, *flags)
     together, single = (Store(place).newest() for place in (store, alone))
     assert together.rows == single.rows == ROWS
     X = pd.DataFrame({name: columns[name][:1000] for name in NAMES})
@@ -110,7 +131,7 @@ from online_sqn.cli import main
 from online_sqn.sources.kafka import partition_buffer as feed
 
 def resume(partition, cursor, *rest, right=feed.resume):
-    return right(partition, cursor and replace(cursor, offset=cursor.offset - 1), *rest)
+    return right(partition, replace(cursor, offset=max(cursor.offset - 1, 0)), *rest)
 
 feed.resume = resume
 main()
@@ -133,7 +154,7 @@ def test_five_kills_in_mid_topic_change_nothing(broker, client, tmp_path):
     feeder = Feeder(broker, 3, columns, json_share=0.9)
     feeder.send_up_to(1)
     learn = ["learn", broker.url(feeder.topic), "--target=y", "--hidden=64", "--until-end"]
-    learn += kafka_flags(client, QUICK_EVICTION)
+    learn += ["--layer=sampled", *kafka_flags(client, QUICK_EVICTION)]
     for _ in range(5):
         further = stored_rows(killed) + 2000
         with running(

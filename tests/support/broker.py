@@ -81,9 +81,9 @@ class Broker:
         self._process.wait()
         eventually(lambda: not self.is_listening())
 
-    def is_listening(self):
+    def is_listening(self, port=None):
         with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+            return probe.connect_ex(("127.0.0.1", port or self.port)) == 0
 
     def url(self, *topics):
         return f"kafka://{self.server}/{','.join(topics)}"
@@ -94,9 +94,11 @@ class Broker:
     def topics(self):
         return self.admin.list_topics(timeout=30).topics
 
-    def create(self, partitions=1, *, name=None, config=None):
-        name = name or self.name()
-        self.admin.create_topics([NewTopic(name, partitions, config=config or {})])[name].result()
+    def create(self, partitions=1, *, name=None, config=None, replicas=None):
+        """`replicas` lists the nodes of each partition, its leader first."""
+        name, placed = name or self.name(), {"replica_assignment": replicas} if replicas else {}
+        topic = NewTopic(name, partitions, config=config or {}, **placed)
+        self.admin.create_topics([topic])[name].result()
         eventually(lambda: self._partitions(name) == partitions)
         return name
 

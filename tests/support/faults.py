@@ -69,8 +69,8 @@ def arrow_message(columns):
 class Feeder:
     """Sends a table to a topic a slice at a time, as Arrow batches and single JSON rows."""
 
-    def __init__(self, broker, partitions, columns, *, json_share=0.1):
-        self.topic = broker.create(partitions)
+    def __init__(self, broker, partitions, columns, *, json_share=0.1, config=None):
+        self.topic = broker.create(partitions, config=config)
         self.ends = {f"{self.topic}/{number}": 0 for number in range(partitions)}
         self._broker = broker
         self._columns = columns
@@ -82,16 +82,20 @@ class Feeder:
     def send_up_to(self, fraction):
         stop = round(fraction * self._rows)
         parts = np.array_split(np.arange(self._sent, stop), len(self.ends))
-        for number, part in enumerate(parts):
-            singles, rest = np.split(part, [int(len(part) * self._json_share)])
-            messages = [{k: v[row].item() for k, v in self._columns.items()} for row in singles]
-            messages += [
-                arrow_message({k: v[rest[at : at + 250]] for k, v in self._columns.items()})
-                for at in range(0, len(rest), 250)
-            ]
+        self._send([self._messages(part) for part in parts])
+        self._sent = stop
+
+    def _messages(self, rows):
+        singles, rest = np.split(rows, [int(len(rows) * self._json_share)])
+        return [{k: v[row].item() for k, v in self._columns.items()} for row in singles] + [
+            arrow_message({k: v[rest[at : at + 250]] for k, v in self._columns.items()})
+            for at in range(0, len(rest), 250)
+        ]
+
+    def _send(self, parts):
+        for number, messages in enumerate(parts):
             self._broker.send(self.topic, messages, partition=number, producer=self._producer)
             self.ends[f"{self.topic}/{number}"] += len(messages)
-        self._sent = stop
 
 
 class Fleet:
@@ -117,6 +121,10 @@ class Fleet:
             worker.wait()
 
     def start(self, count=1):
+        self.launch(count)
+        self.settle()
+
+    def launch(self, count=1):
         for name in itertools.islice(self._names, count):
             flags = kafka_flags(self._client, QUICK_EVICTION | {"client.id": name})
             with (self._logs / f"{name}.log").open("w") as log:
@@ -128,7 +136,6 @@ class Fleet:
                     env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
                 )
             self._everyone.append(self.workers[name])
-        self.settle()
 
     def wait_for(self, check):
         def done():
@@ -136,7 +143,7 @@ class Fleet:
                 assert worker.poll() is None, self._log(name)
             return check()
 
-        eventually(done, 120)
+        eventually(done, 300)
 
     def settle(self):
         def settled():
@@ -197,20 +204,23 @@ class Fleet:
         return (self._logs / f"{name}.log").read_text()
 
 
-def schedule(count, seed):
-    """At least `count` faults, every kind among them, and one crash of the broker."""
+def schedule(count, seed, of_brokers=("crash_broker",)):
+    """At least `count` faults: those of the brokers, and each kind of a worker's in turn."""
     kinds = itertools.cycle([["kill"], ["freeze"], ["leave", "join"]])
-    groups = [["crash_broker"]]
+    groups = [[fault] for fault in of_brokers]
     while sum(map(len, groups)) < count:
         groups.append(next(kinds))
     random.Random(seed).shuffle(groups)
     return [fault for group in groups for fault in group]
 
 
-def run_faults(broker, fleet, feeder, faults, workers=3):
-    """Learn the whole table, with rows arriving throughout the faults."""
-    slices = 2 * len(faults) + faults.count("freeze") + 2
-    fractions = iter(np.arange(1, slices) / slices)
+def run_faults(broker, fleet, feeder, faults, workers=3, first=None):
+    """Learn the whole table, with rows arriving throughout the faults.
+
+    They come evenly, or else grow by a constant factor from a `first` fraction.
+    """
+    slices = 2 * len(faults) + sum(f == "freeze" or "leader" in f for f in faults) + 2
+    fractions = iter(np.geomspace(first, 1, slices) if first else np.arange(1, slices) / slices)
 
     def feed():
         feeder.send_up_to(next(fractions))
