@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import gc
 import json
 import os
-import pickle
 import random
 import statistics
 import subprocess
@@ -18,31 +16,36 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from kafka import KafkaConsumer
-from river import linear_model, metrics
 
-from benchmarks.harness import Comparison, Result, figure, medians, table
+from benchmarks.harness import ROOT, Comparison, Result, figure, medians, table
+from benchmarks.kafka_peers import ARROW_MESSAGES, FEATURES, JSON_MESSAGES
 from tests.support.broker import Broker, eventually, free_port
 from tests.support.faults import ONLINE_SQN, arrow_message, running, stored_rows
 
-FEATURES = [f"x{number}" for number in range(20)]
 PARTITIONS = 4
-ARROW_ROWS, JSON_ROWS, PEER_ROWS, ELM_ROWS = 10_000_000, 1_000_000, 100_000, 1_200_000
+ROWS = {"arrow": 10_000_000, "json": 1_000_000, "rows": 200_000}
+ELM_ROWS = 1_200_000
 ROWS_PER_MESSAGE = 2000
-BATCH_SIZE = 16_384
 HIDDEN = 1000
+CLIENTS = {"confluent": "confluent-kafka", "python": "kafka-python"}
+FORMATS = {
+    "arrow": f"Arrow messages of {ROWS_PER_MESSAGE:,} rows",
+    "json": "a JSON row to a message",
+}
+PEERS = {
+    "arrow": "confluent-kafka, Arrow to pandas, River's `learn_many` on "
+    f"{ARROW_MESSAGES * ROWS_PER_MESSAGE:,} rows",
+    "json": f"confluent-kafka, msgspec, pandas, River's `learn_many` on {JSON_MESSAGES:,} rows",
+    "rows": "Row at a time: confluent-kafka, `json`, River's `learn_one`",
+}
 METHOD = (
-    f"Kafka to snapshot is `learn --hidden 0 --batch-size {BATCH_SIZE}` on {PARTITIONS} partitions "
-    f"of a local broker: {ARROW_ROWS:,} rows in Arrow messages of {ROWS_PER_MESSAGE:,}, or "
-    f"{JSON_ROWS:,} as JSON. It includes connecting, scoring and snapshots, but not imports."
+    f"Kafka to snapshot is `learn --hidden 0 --until-end`, with other settings at their defaults, "
+    f"on {len(FEATURES)} features in {PARTITIONS} partitions of a broker on the same machine: "
+    f"{ROWS['arrow']:,} rows as Arrow, or {ROWS['json']:,} as JSON. The row-at-a-time loop reads "
+    f"the first {ROWS['rows']:,}. Each side is a whole process, imports included, that scores "
+    "every row before learning it and saves its model. The peers use River's `LinearRegression`; "
+    "they are in `benchmarks/kafka_peers.py`."
 )
-AFTER_IMPORTS = """
-import online_sqn.pipeline.learn, online_sqn.sources.kafka.clients.python
-import online_sqn.sources.kafka.clients.confluent, pandas
-from online_sqn.cli import main
-print(flush=True)
-main()
-"""
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -73,72 +76,61 @@ def fill(broker: Broker, rows: int, format: str) -> str:
 
 
 def to_snapshot(broker: Broker) -> list[Comparison]:
-    """Both sides are timed from connecting to the saved model, with their imports done."""
-    arrow, rows = fill(broker, ARROW_ROWS, "arrow"), fill(broker, JSON_ROWS, "json")
-    cases = {
-        "Arrow batches": (arrow, ARROW_ROWS, "python", 50),
-        "Arrow batches, confluent-kafka": (arrow, ARROW_ROWS, "confluent", 50),
-        "a JSON row to a message": (rows, JSON_ROWS, "python", 3),
-        "a JSON row to a message, confluent-kafka": (rows, JSON_ROWS, "confluent", 8),
+    topics = {
+        "arrow": fill(broker, ROWS["arrow"], "arrow"),
+        "json": fill(broker, ROWS["json"], "json"),
     }
-    measures = {name: partial(our_rate, broker, *case[:3]) for name, case in cases.items()}
-    rates = medians(measures | {"peer": partial(river_rate, broker, rows)}, 3)
+    topics["rows"] = topics["json"]
+    measures = {loop: partial(peer_rate, broker, topics[loop], loop) for loop in PEERS}
+    measures |= {
+        f"{format} {client}": partial(our_rate, broker, topics[format], ROWS[format], client)
+        for format in FORMATS
+        for client in CLIENTS
+    }
+    rates = medians(measures, 3)
     return [
         Comparison(
-            f"Kafka to snapshot, 20 features, linear, {name}",
-            "kafka-python, `json` and River's `LinearRegression`, a row to a message",
-            rates[name],
-            rates["peer"],
+            f"Kafka to snapshot, {FORMATS[format]}, {CLIENTS[client]}",
+            PEERS[loop],
+            rates[f"{format} {client}"],
+            rates[loop],
             "rows/s",
             target,
         )
-        for name, (*_, target) in cases.items()
+        for format, client, loop, target in [
+            ("arrow", "confluent", "arrow", 2),
+            ("arrow", "python", "arrow", 1),
+            ("json", "confluent", "json", 2),
+            ("json", "python", "json", 1.5),
+            ("json", "confluent", "rows", 1),
+        ]
     ]
 
 
 def our_rate(broker: Broker, topic: str, rows: int, client: str) -> float:
-    flags = ["--target=y", "--hidden=0", "--until-end", "--metrics-port=0", "--json"]
-    flags += [f"--batch-size={BATCH_SIZE}"]
+    flags = ["--target=y", "--hidden=0", "--until-end", "--json", f"--kafka-client={client}"]
     with tempfile.TemporaryDirectory() as store:
-        command = [sys.executable, "-c", AFTER_IMPORTS, "learn", broker.url(topic), *flags]
-        command += ["--store", store, "--kafka-client", client]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
-            run.stdout.readline()
-            start = time.perf_counter()
-            report = json.loads(run.stdout.readline())
-            seconds = time.perf_counter() - start
+        seconds, output = whole_process(
+            [*ONLINE_SQN, "learn", broker.url(topic), "--store", store, *flags]
+        )
         assert stored_rows(store) == rows
-    assert report["metrics"]["mae"] < 1
+    assert json.loads(output)["metrics"]["mae"] < 1
     return rows / seconds
 
 
-def river_rate(broker: Broker, topic: str) -> float:
-    """The peer is spared its scaler, since the features are standard, and the garbage collector."""
-    gc.disable()
-    model, error = linear_model.LinearRegression(), metrics.MAE()
-    start = time.perf_counter()
-    consumer = KafkaConsumer(
-        topic,
-        bootstrap_servers=broker.server,
-        auto_offset_reset="earliest",
-        max_poll_records=10_000,
-        metrics_enabled=False,
+def peer_rate(broker: Broker, topic: str, loop: str) -> float:
+    arguments = [loop, broker.server, topic, PARTITIONS, ROWS[loop], broker.folder / "river.pickle"]
+    seconds, _ = whole_process(
+        [sys.executable, "-m", "benchmarks.kafka_peers", *map(str, arguments)]
     )
-    rows = 0
-    while rows < PEER_ROWS:
-        for messages in consumer.poll(1000).values():
-            for message in messages:
-                x = json.loads(message.value)
-                y = x.pop("y")
-                error.update(y, model.predict_one(x))
-                model.learn_one(x, y)
-            rows += len(messages)
-    (broker.folder / "river.pickle").write_bytes(pickle.dumps(model))
-    seconds = time.perf_counter() - start
-    consumer.close()
-    gc.enable()
-    assert error.get() < 1
-    return rows / seconds
+    return ROWS[loop] / seconds
+
+
+def whole_process(command: list[str]) -> tuple[float, str]:
+    start = time.perf_counter()
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    return time.perf_counter() - start, done.stdout
 
 
 def two_workers(broker: Broker) -> Comparison:
@@ -150,7 +142,7 @@ def two_workers(broker: Broker) -> Comparison:
             command = [*ONLINE_SQN, "learn", broker.url(topic), "--store", store, "--target=y"]
             launch = partial(
                 subprocess.Popen,
-                [*command, f"--hidden={HIDDEN}", "--until-end"],
+                [*command, f"--hidden={HIDDEN}", "--layer=sampled", "--until-end"],
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -163,7 +155,7 @@ def two_workers(broker: Broker) -> Comparison:
         return ELM_ROWS / seconds
 
     rates = medians({"one": partial(rate, 1), "two": partial(rate, 2)}, 3)
-    work = f"Two workers, one thread each, ELM of {HIDDEN:,} units"
+    work = f"Two workers, one thread each, sampled layer of {HIDDEN:,} units"
     return Comparison(work, "one worker, one thread", rates["two"], rates["one"], "rows/s", 1.6)
 
 
