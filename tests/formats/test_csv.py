@@ -1,5 +1,6 @@
 import logging
 
+import pyarrow.compute as pc
 import pytest
 
 from online_sqn.errors import DataError
@@ -243,3 +244,26 @@ def test_real_files_read_as_pandas_reads_them_when_told_how(name, rows, columns)
     assert frame.shape == (rows, columns)
     expected = frame.astype(object).where(frame.notna(), None).to_dict("records")
     assert rows_of(read_path(path)) == expected
+
+
+def test_a_dated_note_above_the_names_is_no_row(read):
+    batch = read("Printed,2024-03-05,\nshop,sales,note\n" + "A,1,x\nB,2,y\n" * 5)
+    assert (len(batch), batch.row(0)) == (10, {"shop": "A", "sales": 1, "note": "x"})
+
+
+@pytest.mark.parametrize("cell", ["007", "1234567890123456", "-0000000000000001", "Nan"])
+@pytest.mark.parametrize("line", ["{},1.5", "1.5,{}"])
+def test_a_code_among_plain_numbers_stays_text_in_any_block(read, small_chunks, cell, line):
+    small_chunks(32)
+    for before in range(20, 24):
+        batch = read("a,b\n" + "1.5,2.5\n" * before + line.format(cell) + "\n1.5,2.5\n")
+        assert cell in batch.row(before).values()
+
+
+def test_a_wide_table_is_not_searched_column_by_column(read, monkeypatch):
+    search, calls = pc.match_substring_regex, []
+    counted = lambda *arguments: calls.append(1) or search(*arguments)  # noqa: E731
+    monkeypatch.setattr(pc, "match_substring_regex", counted)
+    batch = read(";".join(f"c{at}" for at in range(2_000)) + ("\n" + ";".join(["1,5"] * 2_000)) * 3)
+    assert (batch.numbers == 1.5).all()
+    assert len(calls) < 10

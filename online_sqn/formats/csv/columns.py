@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 from pyarrow import csv
 
 from online_sqn.batch import Batch, Texts
+from online_sqn.features.columns.numbers import EXACT_DIGITS
 from online_sqn.formats.cells import rules_for
 from online_sqn.formats.columns import build
 from online_sqn.formats.csv.decimal_marks import DecimalMarks
 from online_sqn.formats.csv.layout import Layout
+from online_sqn.formats.csv.scanning import matches, may_have_leading_zero
 from online_sqn.formats.options import ReadOptions
 
 _NULLS = ["", "NA", "NaN", "nan", "NULL", "null", "N/A", "?", "\\N"]
@@ -55,8 +58,10 @@ class ColumnReader:
             else:
                 numbers = table.select([name for name in self._wanted if name in self._plain])
                 matrix = numbers.to_tensor(null_to_nan=True, row_major=False).to_numpy()
-                # pyarrow takes "Nan" for a number, where the rules see a name.
-                if np.isnan(matrix).sum() == sum(column.null_count for column in numbers.columns):
+                nulls = sum(column.null_count for column in numbers.columns)
+                if self._agrees_with_rules(text, matrix, nulls):
+                    if len(self._plain) == len(self._wanted):
+                        return Batch(self._wanted, matrix)
                     return self._batch(
                         table, dict(zip(numbers.schema.names, matrix.T, strict=True))
                     )
@@ -75,7 +80,14 @@ class ColumnReader:
             has_comma = b"," in text and (self._delimiter != "," or b'"' in text)
             if b"." in text or has_comma:
                 return False
-        return not matches(text, self._code)
+        return not (may_have_leading_zero(text) and matches(text, self._code))
+
+    def _agrees_with_rules(self, text: bytes, matrix: NDArray[Any], nulls: int) -> bool:
+        """pyarrow takes "Nan" and a whole number of any length for numbers. The rules see text."""
+        short = np.count_nonzero(np.abs(matrix) < 10.0**EXACT_DIGITS)
+        if short + nulls == matrix.size:
+            return True
+        return np.count_nonzero(np.isnan(matrix)) == nulls and not matches(text, self._code)
 
     def _parse(self, text: bytes, numeric: set[str]) -> Any:
         types = {name: pa.float64() if name in numeric else pa.string() for name in self._wanted}
@@ -124,8 +136,3 @@ class ColumnReader:
                     texts[name] = column
         matrix = np.array([numbers[name] for name in self._wanted]).T
         return build(self._wanted, matrix, {n: texts[n] for n in self._wanted if n in texts})
-
-
-def matches(text: bytes, pattern: str) -> bool:
-    """Search with RE2, which is many times faster than `re` over a whole block."""
-    return bool(pc.match_substring_regex(pa.scalar(text, pa.binary()), pattern).as_py())

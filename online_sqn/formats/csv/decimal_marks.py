@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from online_sqn.batch import Texts
@@ -13,7 +15,9 @@ from online_sqn.features.columns.numbers import parse_number
 from online_sqn.formats.cells import trim
 
 _MARKED = r"^[^\pL]*[.,]\d[^\pL]*(?:[eE][-+]?\d+\s*)?$"
-_SHORT_WHOLE = r"^\s*-?[1-9]\d\d?\s*$"
+_SHORT_WHOLE = re.compile(r"\s*-?[1-9]\d\d?\s*", re.ASCII)
+_CLEAR = re.compile(r"-?[0-9]+([.,])(?:[0-9]{1,2}|[0-9]{4,})")
+"""Thousands would have three digits after the mark."""
 _ENOUGH_VOTES = 40
 _ENOUGH_GROUPED = 8
 _EITHER = "?"
@@ -36,20 +40,20 @@ class DecimalMarks:
 
     def settle(self, columns: Mapping[str, Texts], may_wait: bool) -> bool:
         """Whether these rows can be read now. If not, later rows may show what they mean."""
-        spellings = {name: _spellings(cells) for name, cells in columns.items()}
-        own = {}
-        for name, found in spellings.items():
-            votes = Counter(found.values())
+        spellings, own = {}, {}
+        for name, marked in _marked(columns):
+            spellings[name] = _spellings(marked)
+            votes = Counter(spellings[name].values())
             # Beside 1,2,3 the cell 1,2 is a list.
             if votes["."] != votes[","] and votes[""] <= (votes["."] + votes[","]) / 4:
                 own[name] = "." if votes["."] > votes[","] else ","
+                if self._delimiter == b"," and own[name] == ".":
+                    self.usual = "."
+                    return True
         if own:
             votes = Counter(own.values())
-            if self._delimiter == b"," and votes["."]:
-                self.usual = "."
-            else:
-                self.usual = max(",." if self._delimiter == b";" else ".,", key=votes.__getitem__)
-                self._own = own
+            self.usual = max(",." if self._delimiter == b";" else ".,", key=votes.__getitem__)
+            self._own = own
             return True
         unclear = {
             name: cells
@@ -79,18 +83,32 @@ class DecimalMarks:
         return "."
 
 
+def _marked(columns: Mapping[str, Texts]) -> Iterator[tuple[str, Texts]]:
+    """The cells that may be numbers with a point or a comma, in the columns that have any."""
+    if not columns:
+        return iter(())
+    # In one search, since compiling the pattern takes a millisecond each time.
+    cells = pa.concat_arrays(list(columns.values()))
+    is_marked = pc.match_substring_regex(cells, _MARKED)
+    counts = is_marked.to_numpy(zero_copy_only=False).reshape(len(columns), -1).sum(axis=1)
+    marked, ends = cells.filter(is_marked), counts.cumsum().tolist()
+    spans = zip(columns, counts.tolist(), ends, strict=True)
+    return ((name, marked[end - count : end]) for name, count, end in spans if count)
+
+
 def _short_wholes(cells: Texts) -> list[int]:
-    short = cells.filter(pc.match_substring_regex(cells, _SHORT_WHOLE))
-    return [abs(int(text)) for text in short.unique().to_pylist()]
+    return [abs(int(text)) for text in cells.unique().to_pylist() if _SHORT_WHOLE.fullmatch(text)]
 
 
 def _spellings(cells: Texts) -> dict[str, str]:
     """For cells with a point or a comma, the decimal mark with which each is a number."""
     found: dict[str, str] = {}
     votes = 0
-    for cell in cells.filter(pc.match_substring_regex(cells, _MARKED)).unique():
-        text = trim(cell.as_py())
-        marks = "".join(mark for mark in ".," if parse_number(text, mark) is not None)
+    for text in map(trim, dict.fromkeys(cells.to_pylist())):
+        if clear := _CLEAR.fullmatch(text):
+            marks = clear[1]
+        else:
+            marks = "".join(mark for mark in ".," if parse_number(text, mark) is not None)
         found[text] = _EITHER if len(marks) == 2 else marks
         votes += len(marks) < 2
         if votes >= _ENOUGH_VOTES:

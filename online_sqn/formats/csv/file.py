@@ -8,14 +8,16 @@ from itertools import chain
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.errors import DataError
 from online_sqn.formats.columns import RAW_BYTES, faulty, interleave, placed
-from online_sqn.formats.csv.columns import ColumnReader, UndecidedError, matches
+from online_sqn.formats.csv.columns import ColumnReader, UndecidedError
 from online_sqn.formats.csv.layout import Layout, find_layout
 from online_sqn.formats.csv.records import Record, fits, is_blank
+from online_sqn.formats.csv.scanning import line_ends, matches, may_have_line_of
 from online_sqn.formats.files.stream import Stream
 from online_sqn.formats.files.text import TOO_LONG, TOO_LONG_FAULT, line_blocks
 from online_sqn.formats.options import ReadOptions
@@ -42,8 +44,8 @@ def read_csv(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
             line += text.count(b"\n", 0, layout.start)
             text = text[layout.start :]
         with suppress(UndecidedError):
-            batch, end = table.read(text, line, is_final)
-            line += text.count(b"\n", 0, end)
+            batch, end, lines = table.read(text, line, is_final)
+            line += lines
             text = text[end:]
             yield batch
 
@@ -68,26 +70,31 @@ class _Table:
         if self._delimiter == b" ":
             self._irregular += r"|(?:^|[ \n]) | \n|\t"
 
-    def read(self, text: bytes, line: int, is_final: bool) -> tuple[Batch, int]:
-        """The rows that are complete, and where they end in the text."""
-        lines = text.count(b"\n")
+    def read(self, text: bytes, line: int, is_final: bool) -> tuple[Batch, int, int]:
+        """The rows that are complete, and how many bytes and lines they take."""
+        lines = len(ends := line_ends(text))
         may_wait = not is_final and lines < _PATIENCE_LINES
-        if text and self._is_regular(text):
+        if text and self._is_regular(text, ends):
             padding = self._delimiter * self._layout.padding
             with suppress(pa.ArrowInvalid):
                 trimmed = text.replace(padding + b"\n", b"\n") if padding else text
                 batch = self._columns.read(trimmed, may_wait)
-                return placed(batch, np.arange(line, line + lines)), len(text)
-        return self._read_irregular(text, line, is_final, may_wait)
+                return placed(batch, np.arange(line, line + lines)), len(text), lines
+        batch, end = self._read_irregular(text, line, is_final, may_wait)
+        return batch, end, text.count(b"\n", 0, end)
 
-    def _is_regular(self, text: bytes) -> bool:
+    def _is_regular(self, text: bytes, ends: NDArray[np.intp]) -> bool:
         """Whether each line is one row, which pyarrow would split as we do."""
         header = self._layout.header
-        if TOO_LONG in text or (header and header + b"\n" in text):
+        # Only a line of its length can repeat the header.
+        may_repeat = header and (np.diff(ends, prepend=-1) == len(header) + 1).any()
+        if TOO_LONG in text or (header and may_repeat and header + b"\n" in text):
             return False
         if b'"' in text and not matches(text, self._well_quoted):
             return False
-        return not matches(text, self._irregular)
+        signs = self._delimiter + b' \t"\0\x1a=+:-'
+        is_suspect = self._delimiter == b" " or may_have_line_of(signs, text, ends)
+        return not (is_suspect and matches(text, self._irregular))
 
     def _read_irregular(
         self, text: bytes, line: int, is_final: bool, may_wait: bool

@@ -12,6 +12,7 @@ from online_sqn.formats.cells import rules_for
 from online_sqn.formats.options import DEFAULTS
 
 _RULES = rules_for(DEFAULTS, marks=".,")
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,15}(?:\.[0-9]+)?")
 _TIME = re.compile(r"\d{1,4}[-/.:]\d\d?(?:[-/.:]\d[-+/.:\d TZAPMapm]*)?")
 
 
@@ -22,7 +23,7 @@ class Kind(IntEnum):
     TEXT = 3
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=2**15)
 def _kind_of_short(cell: str) -> Kind:
     value = _RULES.read(cell)
     if isinstance(value, float):
@@ -33,6 +34,8 @@ def _kind_of_short(cell: str) -> Kind:
 
 
 def kind_of(cell: str) -> Kind:
+    if _PLAIN_NUMBER.fullmatch(cell):
+        return Kind.NUMBER
     return _kind_of_short(cell) if len(cell) < 100 else Kind.TEXT
 
 

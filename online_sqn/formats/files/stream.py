@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import pyarrow as pa
 
@@ -60,7 +60,8 @@ class Stream(io.RawIOBase):
             return b""
         part, self._unread = self._unread[:most], self._unread[most:]
         self.taken += len(part)
-        return bytes(part)
+        is_whole = isinstance(part.obj, bytes) and len(part) == len(part.obj)
+        return cast(bytes, part.obj) if is_whole else bytes(part)
 
     def read(self, size: int = -1) -> bytes:
         """Fewer bytes only at the end. Memory is taken as they come, whatever `size` claims."""
@@ -152,6 +153,9 @@ def _gather(read: Callable[[int], bytes], has_more: Callable[[float], bool]) -> 
     pending, due = bytearray(), 0.0
     try:
         while part := read(CHUNK_BYTES - len(pending)):
+            if len(part) == CHUNK_BYTES:
+                yield part
+                continue
             due = due if pending else time.monotonic() + _LONGEST_WAIT
             pending += part
             if len(pending) >= CHUNK_BYTES or not has_more(due):

@@ -42,7 +42,12 @@ def as_utf8(stream: Stream, encoding: str | None, name: str) -> Iterator[bytes]:
         encoding = detected or (encoding and f"{codecs.lookup(encoding).name}-le")
     raw = stream.chunks()
     chunks = _transcoded(raw, encoding) if encoding else _repaired(raw, name)
-    return filter(None, (chunk.replace(codecs.BOM_UTF8, b"") for chunk in chunks))
+    return filter(None, map(_without_marks, chunks))
+
+
+def _without_marks(chunk: bytes) -> bytes:
+    # Searching for one byte is many times faster than for three.
+    return chunk.replace(codecs.BOM_UTF8, b"") if codecs.BOM_UTF8[:1] in chunk else chunk
 
 
 def _transcoded(chunks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
@@ -122,7 +127,7 @@ def line_blocks(chunks: Iterable[bytes]) -> Iterator[bytes]:
                 continue
             chunk, is_skipping = chunk[first_end + 1 :], False
         if end := chunk.rfind(b"\n") + 1:
-            yield b"".join((pending, chunk[:end]))
+            yield b"".join((pending, memoryview(chunk)[:end]))
             pending.clear()
         pending += chunk[end:]
     if pending:
