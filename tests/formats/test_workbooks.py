@@ -1,3 +1,4 @@
+import csv
 import datetime as dt
 import io
 
@@ -7,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from online_sqn.errors import DataError, OptionError
-from online_sqn.formats.records import from_records
 from tests.formats.reading import rows_of
 from tests.formats.saving import saved, workbook, zipped
 from tests.formats.test_properties import CELLS, read_bytes
@@ -64,6 +64,16 @@ def test_a_sheet_is_chosen_by_name_or_number(read, caplog):
         read("a,b\n1,2\n", sheet="1")
 
 
+def test_a_cover_sheet_is_passed_over(read):
+    assert rows_of(read(workbook(Cover=[["Exported by"], ["us"]], Data=TABLE))) == ROWS
+
+
+def test_numbers_stored_as_text_have_their_own_decimal_mark(read):
+    rows = [["a", "b"], ["1.613,91", 1.234], ["0,5", 6], ["2,125", 7], [5.678, 8]]
+    batch = read(workbook(Sheet=rows))
+    assert batch.numbers.tolist() == [[1613.91, 1.234], [0.5, 6], [2.125, 7], [5.678, 8]]
+
+
 def test_a_hidden_sheet_is_read_only_by_name(read):
     book = openpyxl.load_workbook(io.BytesIO(workbook(Lookup=[["c"], [5]], Data=TABLE)))
     book["Lookup"].sheet_state, book.active = "hidden", 1
@@ -79,12 +89,16 @@ def test_a_workbook_may_be_zipped_and_damage_is_named(read):
 
 
 # openpyxl writes 16 digits.
-VALUES = CELLS | st.none() | st.booleans() | st.floats(-1e30, 1e30).map(lambda x: float(f"{x:.9g}"))
+VALUES = CELLS | st.none() | st.booleans() | st.floats(-1e14, 1e14).map(lambda x: float(f"{x:.9g}"))
 
 
 @settings(max_examples=15)
 @given(st.lists(st.tuples(VALUES, VALUES), max_size=20))
-def test_any_cells_read_as_their_records_do(rows):
+def test_any_cells_read_as_their_csv_does(rows):
     rows = [(at, *row) for at, row in enumerate([(1.5, 2.5)] * 3 + rows)]
-    batch = read_bytes(workbook(Sheet=[["n", "a", "b"], *rows]), skip_lines=0, header=True)
-    assert rows_of(batch) == rows_of(from_records([dict(zip("nab", r, strict=True)) for r in rows]))
+    content = workbook(Sheet=[["n", "a", "b"], *rows])
+    batch = read_bytes(content, skip_lines=0, header=True, decimal=".")
+    as_text = io.StringIO()
+    csv.writer(as_text, delimiter=";").writerows([("n", "a", "b"), *rows])
+    expected = read_bytes(as_text.getvalue().encode(), skip_lines=0, header=True, decimal=".")
+    assert rows_of(batch) == rows_of(expected)

@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 def read_workbook(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
-    as_csv = replace(options, delimiter=",", decimal=options.decimal or ".")
+    as_csv = replace(options, delimiter=workbook_export.DELIMITER)
     with stream.seekable_file() as file:
         _check_size(file)
         text = _exported(file, as_csv)

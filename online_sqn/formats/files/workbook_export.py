@@ -20,6 +20,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
 
+_TABLE_ROWS = 10
+
+DELIMITER = ";"
 LINE_BREAK = "\v"
 """Stands for a line break inside a cell, so that lines and rows have the same numbers."""
 
@@ -38,8 +41,11 @@ def _spelled(cell: object, decimal: str) -> str:
         case bool():
             return "true" if cell else "false"
         case int() | float():
-            is_exact = abs(cell) < 1e15 and cell == int(cell)
-            return str(int(cell)) if is_exact else repr(float(cell)).replace(".", decimal)
+            if abs(cell) < 1e15 and cell == int(cell):
+                return str(int(cell))
+            # Beside texts with decimal commas, 1.234 could be taken for a thousand.
+            text = repr(float(cell)).replace(".", decimal)
+            return f"{text}0" if text[-4:-3] == decimal and "e" not in text else text
         case dt.timedelta():
             return _spelled(cell.total_seconds(), decimal)
         case dt.date() | dt.time():
@@ -72,6 +78,17 @@ def _candidates(names: list[str], visible: list[str], wanted: str) -> list[str]:
     return named or [name for at, name in enumerate(visible, 1) if str(at) == wanted]
 
 
+def _first_table(sheets: Iterator[CalamineSheet]) -> CalamineSheet | None:
+    """The first that is longer than a cover sheet, or else the longest."""
+    longest = None
+    for sheet in sheets:
+        if sheet.height >= _TABLE_ROWS:
+            return sheet
+        if longest is None or sheet.height > longest.height:
+            longest = sheet
+    return longest
+
+
 def main(cap: str, decimal: str, wanted: str) -> None:
     _cap_memory(int(cap))
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
@@ -80,11 +97,13 @@ def main(cap: str, decimal: str, wanted: str) -> None:
     tables = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     visible = [sheet.name for sheet in tables if sheet.visible == SheetVisibleEnum.Visible]
     sheets = map(book.get_sheet_by_name, _candidates([s.name for s in tables], visible, wanted))
-    sheet = next((sheet for sheet in sheets if sheet.start or wanted), None)
+    sheet = _first_table(sheets)
     with open(1, "w", encoding="utf-8", errors="replace", newline="", closefd=False) as out:
         print(json.dumps({"sheets": visible, "chosen": sheet.name if sheet else None}), file=out)
         if sheet is not None and sheet.start:
-            csv.writer(out, lineterminator="\n").writerows(_rows(sheet, decimal))
+            csv.writer(out, delimiter=DELIMITER, lineterminator="\n").writerows(
+                _rows(sheet, decimal)
+            )
 
 
 if __name__ == "__main__":
