@@ -16,6 +16,7 @@ from online_sqn.features.settings import WARM_UP_ROWS, Settings
 from online_sqn.features.spec import Spec
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.join.opening import Join
+from online_sqn.pipeline.join.settings import settings_for
 from online_sqn.pipeline.options import JoinOptions, ModelOptions, RunOptions
 from online_sqn.pipeline.rejects.dead_letters import open_dead_letters
 from online_sqn.pipeline.setup.initial_model import Initial
@@ -73,7 +74,7 @@ def _refit(job: Job, store: Store, old: Spec, progress: Progress, stop: Event) -
         model=inherited_options(old, job.model),
         run=replace(job.run, snapshot_every=math.inf, keep=1),
     )
-    refit = Refit(store, has_offsets=on_topic and not job.join.join_on)
+    refit = Refit(store, has_offsets=on_topic and settings_for(store, job.join) is None)
     result = _learn(again, store, progress, stop, refit)
     if stop.is_set():
         log.warning("The refit was stopped before it had caught up, so the store is as it was.")

@@ -47,8 +47,11 @@ class Logs(Source):
     def lag(self):
         return {name: len(self.logs[name]) - at for name, at in (self.offsets or {}).items()}
 
-    def finished(self, ledger):
+    def drained(self):
         return self.until_end and self.offsets is not None and not any(self.lag().values())
+
+    def finished(self, ledger):
+        return self.drained()
 
     def pause(self, partitions):
         self.paused = partitions

@@ -229,3 +229,12 @@ def test_a_folder_is_refused(tmp_path, store):
     (tmp_path / "parts").mkdir()
     write_lines(tmp_path / "parts" / "a.jsonl", shuffled(*events(100)))
     assert "needs one file" in learn(tmp_path / "parts", store, *JOIN, status=2).err
+
+
+def test_a_refit_joins_again_by_the_settings_in_the_store(tmp_path, store):
+    rows, labels = events(600)
+    path = write_lines(tmp_path / "log.jsonl", shuffled(rows, labels))
+    learn(path, store, *JOIN, "--default-label=0")
+    learn(path, store, "--refit", "--drop=x3")
+    assert_fits(store, joined(rows, labels, 0).drop(columns="x3"))
+    assert learn(path, store).json["rows"] == 0

@@ -236,3 +236,15 @@ def test_an_input_that_has_ended_does_not_hold_up_one_that_is_paused(monkeypatch
     logs.lag = lambda: {"b/0": 1}
     learner = Learner(logs, wait=WAIT, default=0.0, end=0)
     assert len(polls(learner, 200)) == 489
+
+
+def test_a_run_to_the_end_ends_overdue_waits_though_the_store_has_every_record():
+    logs = {"a/0": [(0, {"id": 1, "x": 1})]}
+    stored = Learner(Logs(logs, random.Random(0)), wait=WAIT, default=0.0, end=0).to_end()
+    source = Logs(logs, random.Random(0))
+    # As Kafka is, before the group has given this worker its partitions.
+    source.poll, source.finished = lambda ledger: [], lambda ledger: True
+    learner = Learner(source, stored, wait=WAIT, default=0.0, end=FOR_EVER)
+    assert polls(learner, 3) == ()
+    del source.poll
+    assert learner.to_end().rows == ((1, 0),)

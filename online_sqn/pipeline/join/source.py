@@ -87,7 +87,10 @@ class JoinedSource(Source):
         source, unmoved = self._source, []
         chunks = [] if self._source_finished else source.poll(ledger)
         self.connected, self.rebalances = source.connected, source.rebalances
-        self._source_finished = source.finished(ledger)
+        # Kafka is finished at once if the store has all its records. Their waits may yet end, so
+        # this worker has to get its share of the partitions first.
+        has_share = not self._plan.topics or source.drained()
+        self._source_finished = source.finished(ledger) and has_share
         self._pass_time()
         inputs = {
             input.saved.partition: (join.name, index, input)
