@@ -1,4 +1,4 @@
-"""python -m tests.simulation [--schedules 10000] [--first 0] [--trace]"""
+"""python -m tests.simulation [--schedules 10000] [--first 0] [--layered 0.25] [--trace]"""
 
 import argparse
 import sys
@@ -6,7 +6,7 @@ import time
 import traceback
 from collections import Counter
 
-from tests.simulation.schedule import Schedule
+from tests.simulation.schedule import LAYERED_SHARE, Schedule
 
 
 def main():
@@ -14,10 +14,13 @@ def main():
     parser.add_argument("--schedules", type=int, default=10_000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--trace", action="store_true", help="print each step of a failure")
+    parser.add_argument(
+        "--layered", type=float, default=LAYERED_SHARE, help="the share with a hidden layer"
+    )
     options = parser.parse_args()
     events, failed = Counter(), []
     for seed in range(options.first, options.first + options.schedules):
-        schedule = Schedule(seed)
+        schedule = Schedule(seed, options.layered)
         try:
             events += schedule.run().events
         except Exception as error:

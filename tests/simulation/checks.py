@@ -1,11 +1,12 @@
-"""What must hold of the store after every write and at the end, judged from the log by NumPy."""
+"""What must hold of the store after every write and at the end, judged from the log alone."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 
 from online_sqn.batch import Batch
-from online_sqn.store.reading import merge_shards
+from online_sqn.model.model import Model, combined
 from online_sqn.store.store import Store
 from tests.simulation.log import COLUMNS
 
@@ -24,6 +25,7 @@ class Checks:
         self._furthest = dict.fromkeys(log.lengths, 0)
         self._dead_letters = set()
         self.snapshots = 0
+        self.layers = set()
 
     def after_write(self, operation, name):
         folder, _, file = name.rpartition("/")
@@ -44,10 +46,12 @@ class Checks:
     def at_the_end(self, pinned):
         newest = self._store.newest()
         assert offsets_of(newest) == self._log.lengths, "rows are left over"
-        shards = [self._store.shard(entry) for entry in newest.shards.values()]
-        model = merge_shards(newest.predictor.spec, shards)
+        spec = newest.predictor.spec
+        shards = {key: self._store.shard(entry) for key, entry in newest.shards.items()}
+        for key, shard in shards.items():
+            assert_sums(spec, shard, self._log.rows_before({key: self._log.lengths[key]})[0])
+        model = combined(spec, (shard.model(spec) for shard in shards.values()))
         rows, _ = self._log.rows_before(self._log.lengths)
-        assert model.sums.rows == len(rows), "the shards hold other rows than the log"
         assert_fits(model.predictor(), rows)
         if pinned and self._is_consistent:
             assert self._store.current().version == pinned, "the pin is lost"
@@ -60,6 +64,7 @@ class Checks:
         assert counted == (len(rows), rejected), f"{counted} rows before {offsets}"
         if len(rows):
             assert_fits(snapshot.predictor, rows)
+            self.layers.add((snapshot.predictor.spec.revision, type(snapshot.predictor.spec.layer)))
         for partition, end in offsets.items():
             self._furthest[partition] = max(self._furthest[partition], end)
             bad = {(partition, at) for at in np.flatnonzero(self._log.is_bad[partition][:end])}
@@ -72,11 +77,26 @@ class Checks:
                 assert snapshot.epoch > before.epoch or not behind, f"{behind} went back"
 
 
+def assert_sums(spec, shard, rows):
+    """The shard is that of those rows under the spec's layer, and retains them if it must."""
+    encoded = shard.sums.inputs.encode(spec.schema.conform(Batch(COLUMNS[:2], rows[:, :2])))
+    columns = np.column_stack([spec.design(encoded, shard.sums.imputed), rows[:, 2]])
+    assert shard.sums.rows == len(rows), "a shard holds other rows than the log"
+    assert np.allclose(shard.sums.moments.mean, columns.mean(axis=0), atol=1e-4), "layers are mixed"
+    if spec.provisional:
+        assert np.array_equal(shard.retained.whole().targets[:, 0], rows[:, 2]), "rows are dropped"
+
+
 def assert_fits(predictor, rows):
-    """With no penalty, the fitted values are the projection of the targets, whatever the rank."""
-    inputs, targets = rows[:, :2], rows[:, 2]
-    design = np.column_stack([np.ones(len(rows)), inputs])
-    expected = design @ np.linalg.lstsq(design, targets)[0]
-    features = predictor.spec.schema.conform(Batch(COLUMNS[:2], inputs))
-    found = np.asarray(predictor.predict(features).values())
-    assert np.abs(found - expected).max() < 1e-5, "the model is not the fit of those rows"
+    spec, examples = predictor.spec, predictor.spec.examples(Batch(COLUMNS, rows))
+    if spec.layer is None:
+        # With no penalty, the fitted values are the projection of the targets, whatever the rank.
+        design = np.column_stack([np.ones(len(rows)), rows[:, :2]])
+        expected = design @ np.linalg.lstsq(design, rows[:, 2])[0]
+    else:
+        # One pass over the rows, with no shards, store or change of layer.
+        model = Model.empty(replace(spec, provisional=False))
+        model.learn(examples)
+        expected = model.predictor().predict(examples.features).values()
+    found = predictor.predict(examples.features).values()
+    assert np.allclose(found, expected, atol=1e-4), "the model is not the fit of those rows"

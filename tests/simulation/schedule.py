@@ -16,9 +16,12 @@ from online_sqn.store.store import Store
 from tests.simulation.checks import Checks
 from tests.simulation.log import Log, LogSource
 from tests.simulation.medium import ANOMALIES, FAULTS, FaultyMedium
-from tests.simulation.scheduler import Killed, Scheduler
+from tests.simulation.scheduler import Killed, Scheduler, replaced
 
 _MOST_STEPS = 20_000
+LAYERED_SHARE = 0.25
+# So that a few dozen rows go through several layers, up to the last.
+_SMALL_TRAINING = {"FEWEST_TRAINING_ROWS": 12, "MOST_STEPS": 2, "_FEWEST_STEPS": 2}
 
 
 class NeverStopped:
@@ -32,7 +35,7 @@ class NeverStopped:
 
 
 class Schedule:
-    def __init__(self, seed):
+    def __init__(self, seed, layered_share=LAYERED_SHARE):
         self._random = random = Random(seed)
         self.scheduler = Scheduler(random, random.choice([0.5, 0.8, 0.95]), self._act, _MOST_STEPS)
         self.events = Counter()
@@ -52,13 +55,16 @@ class Schedule:
             self._start_operator: random.choice([0, 0.02]),
             self._medium.land_late_write: 0.03,
         }
-        self._model = ModelOptions("y", settings={"task": "regression", "hidden": 0, "l2": 0.0})
+        is_layered = random.random() < layered_share
+        settings = {"hidden": 4, "l2": 1.0} if is_layered else {"hidden": 0, "l2": 0.0}
+        self._model = ModelOptions("y", settings={"task": "regression", **settings})
+        self._training = _SMALL_TRAINING | {"MOST_TRAINING_ROWS": random.choice([16, 32, 64])}
         self._run = RunOptions(snapshot_every=random.choice([0, 10, 40]), keep=random.randint(1, 3))
         self._members, self._zombies = [], []
         self._operator = self._pinned = None
 
     def run(self):
-        with self.scheduler.in_control(), self._on_our_medium():
+        with self.scheduler.in_control(), self._on_our_medium(), replaced(**self._training):
             for _ in range(self._random.randint(2, 3)):
                 self._start_worker()
             self.scheduler.run()
@@ -68,6 +74,9 @@ class Schedule:
                 self.scheduler.run()
             self._checks.at_the_end(self._pinned)
         self.events += self._medium.injected + Counter(snapshot=self._checks.snapshots)
+        self.events.update(
+            f"new {kind.__name__}" for revision, kind in self._checks.layers if revision
+        )
         return self
 
     @contextmanager

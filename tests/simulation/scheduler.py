@@ -4,10 +4,9 @@ import sys
 import threading
 import time
 import uuid
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from random import Random
 from types import SimpleNamespace
-from unittest import mock
 
 
 class Killed(BaseException):
@@ -97,13 +96,21 @@ class Scheduler:
             "time_ns": lambda: (17 * 10**8 + self.steps) * 10**9,
             "sleep": lambda _: self.step(),
         }
-        fakes = {
-            time: SimpleNamespace(**vars(time) | clock),
-            uuid: SimpleNamespace(uuid4=lambda: uuid.UUID(int=names.getrandbits(128))),
-        }
-        with ExitStack() as stack:
-            for name, module in list(sys.modules.items()):
-                for real, fake in fakes.items() if name.startswith("online_sqn.") else ():
-                    if vars(module).get(real.__name__) is real:
-                        stack.enter_context(mock.patch.object(module, real.__name__, fake))
+        fake_uuid = SimpleNamespace(uuid4=lambda: uuid.UUID(int=names.getrandbits(128)))
+        with replaced(time=SimpleNamespace(**vars(time) | clock), uuid=fake_uuid):
             yield
+
+
+@contextmanager
+def replaced(**values):
+    """Set those globals in each of the package's modules that has or has imported them."""
+    modules = [vars(m) for name, m in list(sys.modules.items()) if name.startswith("online_sqn.")]
+    saved = [(found, name, found[name]) for name in values for found in modules if name in found]
+    assert {name for _, name, _ in saved} == values.keys(), "a name has changed"
+    for found, name, _ in saved:
+        found[name] = values[name]
+    try:
+        yield
+    finally:
+        for found, name, value in saved:
+            found[name] = value
