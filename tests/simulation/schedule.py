@@ -21,7 +21,7 @@ from tests.simulation.scheduler import Killed, Scheduler, replaced
 _MOST_STEPS = 20_000
 LAYERED_SHARE = 0.25
 # So that a few dozen rows go through several layers, up to the last.
-_SMALL_TRAINING = {"FEWEST_TRAINING_ROWS": 12, "MOST_STEPS": 2, "_FEWEST_STEPS": 2}
+SMALL_TRAINING = {"FEWEST_TRAINING_ROWS": 12, "MOST_STEPS": 2, "_FEWEST_STEPS": 2}
 
 
 class NeverStopped:
@@ -58,7 +58,7 @@ class Schedule:
         is_layered = random.random() < layered_share
         settings = {"hidden": 4, "l2": 1.0} if is_layered else {"hidden": 0, "l2": 0.0}
         self._model = ModelOptions("y", settings={"task": "regression", **settings})
-        self._training = _SMALL_TRAINING | {"MOST_TRAINING_ROWS": random.choice([16, 32, 64])}
+        self._training = SMALL_TRAINING | {"MOST_TRAINING_ROWS": random.choice([16, 32, 64])}
         self._run = RunOptions(snapshot_every=random.choice([0, 10, 40]), keep=random.randint(1, 3))
         self._members, self._zombies = [], []
         self._operator = self._pinned = None

@@ -94,9 +94,11 @@ class Checkpoints:
         for key, shard in owned.shards.items():
             if key in written and shard.draft == written[key]:
                 self._credit(shard, published.entries.get(key))
-        published.adopt(snapshot)
-        owned.follow_spec()
-        published.next_version = snapshot.version + 1
+        # A new layer is taken on only when step 2 reads it back as the newest. The number may have
+        # been a freed one, and following a last layer drops the retained rows for good.
+        if spec is None:
+            published.adopt(snapshot)
+            published.next_version = snapshot.version + 1
         if not isinstance(self._store.blobs, MemoryBlobs):
             log.info("Snapshot %d holds %s rows.", snapshot.version, f"{snapshot.rows:,}")
         return model

@@ -102,9 +102,20 @@ class PublishedShards:
         highest = max(self._store.versions(), default=0)
         if highest < self.next_version:
             return False
-        self.adopt(self._store.newest())
+        newest = self._store.newest()
+        # What was read may have been put under a freed number since the listing. If so, there are
+        # higher versions, and its layer must not be followed.
+        while (
+            self._changes_spec(newest) and (now := max(self._store.versions(), default=0)) > highest
+        ):
+            highest, newest = now, self._store.newest()
+        self.adopt(newest)
         self.next_version = max(highest, self.snapshot.version if self.snapshot else 0) + 1
         return True
+
+    def _changes_spec(self, snapshot: Snapshot | None) -> bool:
+        predictor = snapshot.predictor if snapshot else None
+        return predictor is not None and predictor.spec.revision != self.spec.revision
 
     def _fall_back(self, key: str, damaged: ShardEntry, error: StoreError) -> None:
         fallback, tried = None, {damaged.file}
