@@ -31,8 +31,18 @@ log = logging.getLogger(__name__)
 class FileSource(Source):
     endless = False
 
-    def __init__(self, path: str, read: ReadOptions, batch_size: int, *, resumes: bool) -> None:
+    def __init__(
+        self,
+        path: str,
+        read: ReadOptions,
+        batch_size: int,
+        *,
+        resumes: bool,
+        larger_batch: Callable[[], int] | None = None,
+    ) -> None:
+        """`larger_batch` gives the rows that a batch may have once the model is known."""
         self._read, self._batch_size = read, batch_size
+        self._larger_batch = larger_batch or (lambda: 0)
         parts = None if path == "-" else parts_of(path)
         if parts and read.labels is not None:
             raise OptionError(f"--labels goes with one IDX or .npy file, but {path} is several.")
@@ -80,7 +90,8 @@ class FileSource(Source):
         if self._reading is None or (self._reading.ahead.is_spent and self._unread):
             self._part = self._unread.popleft()
             self._reading = self._start(self._part, ledger)
-        if (batch := self._reading.next_batch(self._batch_size)) is None:
+        rows = max(self._batch_size, self._larger_batch())
+        if (batch := self._reading.next_batch(rows)) is None:
             return []
         if self._is_folder:
             batch = with_partition_columns(batch, self._part, self._read)
