@@ -12,7 +12,7 @@ from online_sqn.formats.cells import rules_for
 from online_sqn.formats.options import DEFAULTS
 
 _RULES = rules_for(DEFAULTS, marks=".,")
-_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,15}(?:\.[0-9]+)?")
+_PLAIN_NUMBERS = re.compile(r"(?:-?[0-9]{1,15}+(?:\.[0-9]{1,30}+)?(?:e-[0-9]{1,3}+)?\n)++")
 _TIME = re.compile(r"\d{1,4}[-/.:]\d\d?(?:[-/.:]\d[-+/.:\d TZAPMapm]*)?")
 
 
@@ -34,9 +34,15 @@ def _kind_of_short(cell: str) -> Kind:
 
 
 def kind_of(cell: str) -> Kind:
-    if _PLAIN_NUMBER.fullmatch(cell):
-        return Kind.NUMBER
     return _kind_of_short(cell) if len(cell) < 100 else Kind.TEXT
+
+
+def kinds_of(row: Sequence[str]) -> list[Kind]:
+    """A row of plain numbers, which may have thousands, is matched at once."""
+    text = "\n".join([*row, ""])
+    if text.count("\n") == len(row) and _PLAIN_NUMBERS.fullmatch(text):
+        return [Kind.NUMBER] * len(row)
+    return list(map(kind_of, row))
 
 
 def value_columns(rows: Sequence[Sequence[Kind]]) -> list[int]:
@@ -57,7 +63,7 @@ def is_header(first: Sequence[str], body: Sequence[Sequence[str]]) -> bool | Non
     if not body or len(first) < len(body[0]):
         return Kind.TEXT in kinds and kinds.count(Kind.TEXT) >= kinds.count(Kind.NUMBER)
     columns = list(zip(*body, strict=True))
-    indices = value_columns([list(map(kind_of, row)) for row in body])
+    indices = value_columns(list(map(kinds_of, body)))
     # A word that comes again further down, such as "unknown", is no heading.
     words = [at for at in indices if kinds[at] == Kind.TEXT and first[at] not in columns[at]]
     times = [at for at in indices if kinds[at] == Kind.TIME]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from online_sqn.errors import DataError, LimitError
 from online_sqn.formats.cells import trim
 from online_sqn.formats.columns import check_width, distinct, numbered
-from online_sqn.formats.csv.header import Kind, is_header, kind_of, value_columns
+from online_sqn.formats.csv.header import Kind, is_header, kind_of, kinds_of, value_columns
 from online_sqn.formats.csv.records import Record, Splitter, is_blank
 from online_sqn.formats.files.text import TOO_LONG, TOO_LONG_FAULT
 from online_sqn.formats.options import ReadOptions
@@ -25,6 +25,7 @@ _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 50_000
 _FEWEST_ROWS = 8
 _MOST_NOTES = 10
+_UNPADDED = re.compile(rb"[!-~]*+")
 _EXCEL_HINT = re.compile(rb'"?sep=([ -!#-~\t])"?\n', re.IGNORECASE)
 
 
@@ -65,10 +66,12 @@ class _Sample:
                 continue
             if TOO_LONG in record.raw:
                 continue
-            texts = [trim(cell.decode()) for cell in record.cells]
+            texts = list(map(bytes.decode, record.cells))
+            if not _UNPADDED.fullmatch(record.raw):
+                texts = list(map(trim, texts))
             if delimiter == " " and texts[0] == "#" and texts[1:]:
                 del texts[0]
-            self.rows.append(_Row(record, texts, list(map(kind_of, texts))))
+            self.rows.append(_Row(record, texts, kinds_of(texts)))
             cells += len(texts)
             if len(self.rows) >= (_SAMPLE_ROWS if cells < _SAMPLE_CELLS else _FEWEST_ROWS):
                 self.is_full = True
