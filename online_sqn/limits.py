@@ -17,7 +17,7 @@ WIDTH = 16_384
 """Columns of the least-squares problem. The sums take 8 × width² bytes: 2 GiB here."""
 
 CATEGORIES = 512
-"""Values of one column that get a coefficient each. Further ones share the hash buckets."""
+"""Values of one column in the dense block. With more it is sparse, or shares the hash buckets."""
 
 HASH_BUCKETS = 256
 
@@ -48,3 +48,12 @@ WORKBOOK_BYTES = 2**31
 
 QUOTED_BYTES = 2**20
 """A CSV row that spans lines. Past this, its opening quote is taken for a stray one."""
+
+SPARSE_TERMS = 2**20
+"""Ids, words and sparse columns that get a coefficient each. Past a budget, all are hashed."""
+
+SPARSE_CROSS_CELLS = 2**26
+"""Those terms × the dense columns: 512 MiB."""
+
+SPARSE_PAIRS = 2**25
+"""Pairs of terms that have shared a row: 384 MiB."""

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
+import logging
 import os
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import fields, replace
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +17,7 @@ from river import base
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.errors import DataError, MergeError, OptionError
+from online_sqn.estimators import parameters
 from online_sqn.estimators.frames import (
     Table,
     cells_of,
@@ -24,10 +27,12 @@ from online_sqn.estimators.frames import (
     read_table,
     read_vector,
 )
-from online_sqn.features.columns.schema import Schema
+from online_sqn.features.columns.faults import clip
+from online_sqn.features.columns.schema import Column, Schema
 from online_sqn.features.examples import Examples, read_weights
 from online_sqn.features.settings import WARM_UP_ROWS, Settings, Task
 from online_sqn.features.spec import Spec
+from online_sqn.model.closed_spec import ever_nonzero
 from online_sqn.model.growth import standalone
 from online_sqn.model.growth.warm_start import spec_from_sample
 from online_sqn.model.model import Model
@@ -35,6 +40,8 @@ from online_sqn.model.predictor import Predictions
 from online_sqn.model.row_by_row.rank_one_fit import Answer
 from online_sqn.model.row_by_row.row_path import RowPath
 from online_sqn.store.saved import save_model
+
+log = logging.getLogger(__name__)
 
 Row = Mapping[Any, Any]
 
@@ -44,9 +51,31 @@ class Estimator(base.Estimator):
 
     def _start(self) -> None:
         """Begin with no rows, from the arguments that the constructor has stored."""
-        names = {field.name for field in fields(Settings)} & vars(self).keys()
-        settings = Settings(self._task, **{name: getattr(self, name) for name in names})
-        self._adopt(Model.empty(Spec(settings)))
+        settings = Settings(self._task, **parameters.as_settings(vars(self)))
+        self._lock = parameters.Lock()
+        self._doubted: set[str] = set()
+        self._adopt(Model.empty(Spec.new(settings, Schema(open=True))))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in parameters.NAMES and name in vars(self) and "_path" in vars(self):
+            self._apply({name: value})
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            return {**vars(self), "_doubted": set(), "_path": copy.deepcopy(self._path)}
+
+    def _apply(self, changes: dict[str, Any]) -> None:
+        with self._lock:
+            model = self._path.settled()
+            is_fixed = bool(model.sums.rows or model.spec.layer)
+            settings = parameters.changed(model.spec.settings, changes, has_learned=is_fixed)
+            if not is_fixed:
+                self._adopt(Model.empty(Spec.new(settings, Schema(open=True))))
+            elif settings != model.spec.settings:
+                model.spec = replace(model.spec, settings=settings)
+                model.learner.retune()
+                self._adopt(model)
 
     def _adopt(self, model: Model) -> None:
         self._path = RowPath(model)
@@ -55,81 +84,140 @@ class Estimator(base.Estimator):
     @property
     def n_rows(self) -> int:
         """How many rows the model has learned."""
-        return self._path.settled().sums.rows
+        with self._lock:
+            return self._path.settled().sums.rows
 
     def learn_one(self, x: Row, y: Any, w: float = 1.0) -> None:
-        """Learn one row with weight `w`. After an error the model is as it was."""
-        if self._adapts:
-            self._path.prepare()
-        row = self._path.encoder.encode(x)
-        targets = self._plain_targets(y)
-        plain_weight = isinstance(w, int | float) and 0 < w <= limits.MAGNITUDE
-        if row is not None and targets is not None and plain_weight:
-            self._path.learn(row, targets, float(w))
-            return
-        table = read_row(x, literal=self._schema.open)
-        examples = self._examples(table, [y], [w], numbered=False)
-        if len(examples):
-            self._meet(table.times)
-            self._path.learn_example(examples)
-            self._remember_keys(x)
+        """Learn one row. After an error the model is as it was.
+
+        Parameters
+        ----------
+        x
+            The features, by name. A key that is absent counts as 0, and None or NaN as missing.
+        y
+            The target: a number, or a class label.
+        w
+            The row's weight.
+        """
+        with self._lock:
+            if self._adapts:
+                self._path.prepare()
+            row = self._path.encoder.encode(x)
+            targets = self._plain_targets(y)
+            plain_weight = isinstance(w, int | float) and 0 < w <= limits.MAGNITUDE
+            if row is not None and targets is not None and plain_weight:
+                self._path.learn(row, targets, float(w))
+                return
+            table = read_row(x, literal=self._schema.open)
+            examples = self._examples(table, [y], [w], numbered=False)
+            if len(examples):
+                self._meet(table.times)
+                self._path.learn_example(examples)
+                self._remember_keys(x)
 
     def learn_many(self, X: Any, y: Any, w: Any = 1.0) -> None:
-        """Learn a pandas, Polars or Arrow frame, or an array. `w` is one weight, or one a row."""
-        table = read_table(X, literal=self._schema.open)
-        examples = self._examples(table, y, w, numbered=True)
-        self._meet(table.times)
-        model = self._path.settled()
-        if model.spec.settings.adapt:
-            # Tried first, so that passing a limit leaves the model as it was.
-            replace(model).make_room(examples)
-            self._path.learn_each(examples)
-        else:
-            standalone.learn(model, examples)
-            self._adopt(model)
+        """Learn many rows. After an error the model is as it was.
+
+        Parameters
+        ----------
+        X
+            A pandas, Polars or Arrow frame, a NumPy array or a SciPy sparse matrix.
+        y
+            The target of each row.
+        w
+            One weight for all rows, or one for each.
+        """
+        with self._lock:
+            table = read_table(X, literal=self._schema.open)
+            examples = self._examples(table, y, w, numbered=True)
+            self._meet(table.times)
+            model = self._path.settled()
+            if model.spec.settings.adapt:
+                # Tried first, so that passing a limit leaves the model as it was.
+                replace(model).make_room(examples)
+                self._path.learn_each(examples)
+            else:
+                standalone.learn(model, examples)
+                self._adopt(model)
 
     def merge(self, other: Estimator) -> None:
-        """Add the rows that `other` has learned, which is left as it is."""
+        """Add the rows that another estimator has learned.
+
+        Parameters
+        ----------
+        other
+            It is left as it is. Two ELMs need the same layer, unless one still retains its rows.
+        """
         if not isinstance(other, Estimator):
             raise MergeError(f"Cannot merge a {type(other).__name__} into a {type(self).__name__}.")
-        model = self._path.settled()
-        model.merge(other._path.settled())
-        standalone.finish_if_full(model)
-        self._adopt(model)
+        # In one order, so that two models which merge each other do not deadlock.
+        first, second = sorted((self._lock, other._lock), key=id)
+        with first, second:
+            model = self._path.settled()
+            model.merge(other._path.settled())
+            standalone.finish_if_full(model)
+            self._adopt(model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, which `online_sqn.load` and `online-sqn serve` open."""
-        save_model(self._path.current(), path)
+        """Write one file, which `online_sqn.load` and `online-sqn serve` open.
+
+        Parameters
+        ----------
+        path
+            A file name, or `s3://BUCKET/KEY`.
+        """
+        with self._lock:
+            save_model(self._path.current(), path)
 
     @property
     def _mutable_attributes(self) -> set[str]:
         return {"l2"}
 
     def mutate(self, new_attrs: dict[str, Any]) -> None:
-        """Change `l2`. The model becomes what it would have been with that penalty all along."""
-        model = self._path.settled()
-        settings = replace(model.spec.settings, l2=new_attrs.get("l2", model.spec.settings.l2))
-        super().mutate(new_attrs)
-        if settings != model.spec.settings:
-            model.spec = replace(model.spec, settings=settings)
-            model.learner.retune()
-            self._adopt(model)
+        """Change `l2`. The model becomes what it would have been with that penalty all along.
+
+        Parameters
+        ----------
+        new_attrs
+            Such as `{"l2": 10}`. If it is refused, nothing has changed.
+        """
+        # The others first, since River refuses them one at a time.
+        super().mutate(dict(sorted(new_attrs.items(), key=lambda item: item[0] == "l2")))
+
+    def clone(
+        self, new_params: dict[str, Any] | None = None, include_attributes: bool = False
+    ) -> Self:
+        """A new estimator with the same parameters.
+
+        Parameters
+        ----------
+        new_params
+            Those that are to differ.
+        include_attributes
+            Whether the copy has learned what this one has. Then only `l2` may differ.
+        """
+        with self._lock:
+            other: Self = super().clone(new_params, include_attributes)
+        if include_attributes and new_params:
+            other._apply({name: getattr(other, name) for name in new_params})
+        return other
 
     def _warm_up(self, X: Any, y: Any, *, train: bool = False) -> None:
-        model = self._path.settled()
-        if model.sums.rows:
-            raise OptionError("warm_up must come before any learning. Call it on a clone.")
-        table = read_table(X, literal=self._schema.open)
-        examples = self._examples(table, y, 1.0, numbered=True)
-        if not len(examples):
-            raise DataError("warm_up needs some rows.")
-        spec = replace(model.spec, schema=self._schema.including(table.times))
-        if spec.settings.layer == "auto" and not train:
-            # Training rounds differently on another machine, where the layers must still agree.
-            spec = replace(spec, settings=replace(spec.settings, layer="sampled"))
-        if not spec.settings.learns_layer:
-            examples = examples.take(slice(WARM_UP_ROWS))
-        self._adopt(Model.empty(replace(spec_from_sample(spec, examples), provisional=False)))
+        with self._lock:
+            model = self._path.settled()
+            if model.sums.rows:
+                raise OptionError("warm_up must come before any learning. Call it on a clone.")
+            table = read_table(X, literal=self._schema.open)
+            examples = self._examples(table, y, 1.0, numbered=True)
+            if not len(examples):
+                raise DataError("warm_up needs some rows.")
+            spec = replace(model.spec, schema=self._schema.including(table.times))
+            if spec.settings.layer == "auto" and not train:
+                # Training rounds differently on another machine, where the layers must still agree.
+                spec = replace(spec, settings=replace(spec.settings, layer="sampled"))
+            if not spec.settings.learns_layer:
+                examples = examples.take(slice(WARM_UP_ROWS))
+            self._adopt(Model.empty(replace(spec_from_sample(spec, examples), provisional=False)))
 
     @abstractmethod
     def _plain_targets(self, y: Any) -> list[float] | None:
@@ -153,17 +241,45 @@ class Estimator(base.Estimator):
 
     def _predict_table(self, X: Any) -> tuple[Table, Predictions]:
         table = read_table(X, literal=self._schema.open)
-        features, model = self._features(table, numbered=True), self._path.current()
+        with self._lock:
+            features, model = self._features(table, numbered=True), self._path.current()
+            predictor = model.predictor()
         if self._schema.open:
-            check_columns(table, features, model.sums.inputs)
-        return table, model.predictor().predict(features)
+            check_columns(table, features, predictor.inputs)
+        return table, predictor.predict(features)
 
     def _features(self, table: Table, *, numbered: bool = False) -> Batch:
-        features = self._schema.including(table.times).conform(table.batch)
+        schema = self._schema.including(table.times)
+        features = self._with_numbers_read(schema, table.batch)
         # In River a row may lack every feature; a frame that does is surely the wrong one.
         ignored = None if numbered else Reason.NO_COLUMNS
         _raise_first({k: v for k, v in features.faults.items() if v.reason != ignored}, numbered)
         return replace(features, faults={})
+
+    def _with_numbers_read(self, schema: Schema, batch: Batch) -> Batch:
+        """Conform the batch. In a column that has held only numbers, "10.5" is a number too."""
+        inputs = self._path.encoder.inputs
+        if not (schema.open and (doubtful := batch.texts.keys() & inputs.numbers.keys())):
+            return schema.conform(batch)
+        model = self._path.settled()
+        numeric = {
+            name
+            for name in doubtful & ever_nonzero(model.spec, model.sums)
+            if not inputs.has_values(name)
+        }
+        features = schema.including(
+            Schema(dict.fromkeys(numeric, Column("mixed", "words")))
+        ).conform(batch)
+        for name in numeric - self._doubted:
+            if name in features.texts and len(texts := features.texts[name].drop_null()):
+                self._doubted.add(name)
+                log.warning(
+                    'Column "%s" has held only numbers, and now holds "%s". That is read as a '
+                    "category value, with 0 for the number.",
+                    clip(name),
+                    clip(texts[0].as_py()),
+                )
+        return features
 
     def _examples(self, table: Table, y: Any, w: Any, *, numbered: bool) -> Examples:
         features, rows = self._features(table, numbered=numbered), len(table.batch)

@@ -17,7 +17,7 @@ class ELM(Estimator):
         *,
         activation: Activation = "relu",
         layer: LayerKind = "auto",
-        seed: int = 0,
+        seed: int | None = 0,
         l2: float | Literal["auto"] = "auto",
         half_life: float | None = None,
         adapt: bool = False,
@@ -32,17 +32,25 @@ class ELM(Estimator):
         self._start()
 
     def warm_up(self, X: Any, y: Any) -> None:
-        """Fix the hidden layer from the first 1,024 rows of a sample, without learning them.
+        """Fix the hidden layer for good from a sample, without learning its rows.
 
-        Models that were warmed up on the same sample share their layer, and so can merge.
+        Models that were warmed up on the same sample share their layer, and so can merge. With
+        `layer="auto"` it is a sampled one, from the first 1,024 rows, which is the same on any
+        machine. With "learned" it is trained on the sample, and is the same on one machine.
+
+        Parameters
+        ----------
+        X, y
+            As for `learn_many`.
         """
         self._warm_up(X, y)
 
 
 class ELMClassifier(ELM, Classifier):
-    """A fixed hidden layer followed by exact least squares, with calibrated probabilities.
+    """A hidden layer followed by exact least squares, with calibrated probabilities.
 
-    The layer is drawn from the first 1,024 rows, which the model holds until then.
+    The layer is made again as the rows grow, up to 65,536, and the model retains its rows until
+    then. Any number of threads may predict while one learns.
 
     Parameters
     ----------
@@ -51,10 +59,13 @@ class ELMClassifier(ELM, Classifier):
     activation
         "relu", "sigmoid" or "tanh".
     layer
-        "sampled" draws most units from pairs of warm-up rows, and also links the inputs straight
-        to the output. "paper" has uniform weights on inputs scaled to [0, 1], and no such links.
+        "learned" trains a small network on the retained rows, and uses it if it does better than
+        a sampled layer on rows that it has not seen. "sampled" draws most units from pairs of
+        the first 1,024 rows. Both also link the inputs straight to the output. "paper" has
+        uniform weights on inputs scaled to [0, 1], and no such links. "auto" is "learned",
+        except after `warm_up`.
     seed
-        Fixes the layer.
+        Fixes the layer. None takes a random one.
     l2, half_life, adapt
         As for `SQNRegressor`.
 
@@ -75,9 +86,12 @@ class ELMClassifier(ELM, Classifier):
 
 
 class ELMRegressor(ELM, Regressor):
-    """A fixed hidden layer followed by exact least squares, with error bars.
+    """A hidden layer followed by exact least squares, with error bars.
 
-    It takes the parameters of `ELMClassifier`.
+    Parameters
+    ----------
+    hidden, activation, layer, seed, l2, half_life, adapt
+        As for `ELMClassifier`.
 
     Examples
     --------

@@ -13,12 +13,14 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 from river.utils.dataframe import to_native_frame, to_native_series
+from scipy import sparse
 
-from online_sqn.batch import Batch
+from online_sqn.batch import Batch, SparseColumns
 from online_sqn.errors import DataError
 from online_sqn.features.columns.cells import Cells
-from online_sqn.features.columns.schema import Column, Schema, listing
-from online_sqn.features.inputs import Inputs
+from online_sqn.features.columns.faults import listing
+from online_sqn.features.columns.schema import Column, Schema
+from online_sqn.features.inputs.dense import Inputs
 from online_sqn.formats.arrow.tables import from_arrow
 from online_sqn.formats.columns import beside
 from online_sqn.formats.records import from_records
@@ -76,6 +78,8 @@ def read_row(x: Mapping[Any, Any], *, literal: bool) -> Table:
 def read_table(X: Any, *, literal: bool) -> Table:
     if isinstance(X, np.ndarray):
         return _read_array(X, literal)
+    if sparse.issparse(X):
+        return _read_sparse(X)
     if isinstance(X, list | tuple | dict):
         raise DataError(f"X must be a data frame or a NumPy array, not a {type(X).__name__}.")
     source = pa.Table.from_batches([X]) if isinstance(X, pa.RecordBatch) else X
@@ -99,7 +103,9 @@ def read_table(X: Any, *, literal: bool) -> Table:
 
 def check_columns(table: Table, features: Batch, inputs: Inputs) -> None:
     """Features come and go in River, so only an array is refused for lacking them."""
-    known = dict.fromkeys(item.column for item in inputs.items)
+    if features.sparse is not None or inputs.sparse_numbers:
+        return
+    known = dict.fromkeys((*(item.column for item in inputs.items), *inputs.sparse_columns))
     given = set(features.columns)
     if table.frame is None and (lacking := [name for name in known if name not in given]):
         raise DataError(
@@ -141,6 +147,17 @@ def _read_array(array: NDArray[Any], literal: bool) -> Table:
         return Table(Batch(names, _real(array)), Schema())
     records = [dict(zip(names, row, strict=True)) for row in array.tolist()]
     return Table(from_records(records, literal=literal), Schema())
+
+
+def _read_sparse(X: Any) -> Table:
+    if X.ndim != 2 or X.dtype.kind not in "biuf":
+        raise DataError(f"A sparse X must be a matrix of real numbers, not {X.dtype} {X.shape}.")
+    cells = sparse.coo_array(X, copy=True)
+    cells.sum_duplicates()
+    used, columns = np.unique(cells.coords[1], return_inverse=True)
+    names = [f"#{at}" for at in used.tolist()]
+    terms = SparseColumns.of(names, X.shape[0], cells.coords[0], columns, cells.data)
+    return Table(Batch((), np.empty((X.shape[0], 0)), sparse=terms), Schema())
 
 
 def _read_series(name: str, series: Any, literal: bool) -> Table:

@@ -9,6 +9,8 @@ from river.utils.pretty import print_table
 
 from online_sqn.estimators.base import Estimator, Row
 from online_sqn.estimators.tasks import Classifier, Regressor
+from online_sqn.features.inputs.item import Input
+from online_sqn.model.sparse_block import key_of
 from online_sqn.solvers.information import Precision
 
 
@@ -62,41 +64,60 @@ class SQNRegressor(Linear, Regressor):
     @property
     def coefficients(self) -> dict[str, float]:
         """By name, in the data's units. A category value is named "column=value"."""
-        return self._path.settled().exact_predictor().coefficients()[0]
+        with self._lock:
+            return self._path.settled().exact_predictor().coefficients()[0]
 
     @property
     def intercept(self) -> float:
-        return self._path.settled().exact_predictor().coefficients()[1]
+        """The prediction for a row of zeros."""
+        with self._lock:
+            return self._path.settled().exact_predictor().coefficients()[1]
 
     def debug_one(self, x: Row, decimals: int = 5) -> str:
-        """A table of what each feature adds to the prediction for `x`."""
-        row, model = np.array(self._encode_row(x), np.float64), self._path.settled()
-        exact = model.exact_predictor()
-        coefficients, intercept = exact.coefficients()
-        for at in np.flatnonzero(np.isnan(row)).tolist():
-            row[at] = 0 if at in exact.inputs.indicators else exact.imputed[at]
-        terms = [
-            (name, value, coefficients.get(name, 0.0))
-            for name, value in zip(map(str, exact.inputs.items), row.tolist(), strict=True)
-            if value or name in x
-        ]
-        terms.append(("Intercept", 1.0, intercept))
-        if self.adapt:
-            explained = sum(value * weight for _, value, weight in terms)
-            terms.append(("Drift correction", 1.0, self.predict_one(x) - explained))
-        terms.sort(key=lambda term: -term[1] * term[2])
-        lines = [
-            (name, *(f"{number:,.{decimals}f}" for number in (value, weight, value * weight)))
-            for name, value, weight in terms
-        ]
-        headers = ["Name", "Value", "Weight", "Contribution"]
-        return str(print_table(headers, [list(column) for column in zip(*lines, strict=True)]))
+        """A table of what each feature adds to the prediction for `x`.
+
+        Parameters
+        ----------
+        x
+            The features, by name.
+        decimals
+            Of each figure.
+        """
+        with self._lock:
+            encoded, model = self._encode_row(x), self._path.settled()
+            row = np.array(encoded, np.float64)
+            exact = model.exact_predictor()
+            coefficients, intercept = exact.coefficients()
+            for at in np.flatnonzero(np.isnan(row)).tolist():
+                row[at] = 0 if at in exact.inputs.indicators else exact.imputed[at]
+            terms = [
+                (name, value, coefficients.get(name, 0.0))
+                for name, value in zip(map(str, exact.inputs.items), row.tolist(), strict=True)
+                if value or name in x
+            ]
+            for term, value in getattr(encoded, "terms", ()):
+                name = str(key_of(Input(*term), exact.sparse.buckets if exact.sparse else 0))
+                terms.append((str(Input(*term)), value, coefficients.get(name, 0.0)))
+            terms.append(("Intercept", 1.0, intercept))
+            if self.adapt:
+                explained = sum(value * weight for _, value, weight in terms)
+                terms.append(("Drift correction", 1.0, self.predict_one(x) - explained))
+            terms.sort(key=lambda term: -term[1] * term[2])
+            lines = [
+                (name, *(f"{number:,.{decimals}f}" for number in (value, weight, value * weight)))
+                for name, value, weight in terms
+            ]
+            headers = ["Name", "Value", "Weight", "Contribution"]
+            return str(print_table(headers, [list(column) for column in zip(*lines, strict=True)]))
 
 
 class SQNClassifier(Linear, Classifier):
     """A linear least-squares classifier, with calibrated probabilities and any number of classes.
 
-    It takes the parameters of `SQNRegressor`.
+    Parameters
+    ----------
+    l2, half_life, adapt, precision
+        As for `SQNRegressor`.
 
     Examples
     --------

@@ -19,6 +19,24 @@ def load(path: str | os.PathLike[str], version: int | None = None) -> AnyEstimat
 
     A store gives the version that `serve` would: the pinned one, or else the newest. Learning
     more does not change the store.
+
+    Parameters
+    ----------
+    path
+        A file that `save` wrote, or a store: a folder or `s3://BUCKET/PREFIX`.
+    version
+        Of a store, if not the pinned or the newest one.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from online_sqn import SQNRegressor, load
+    >>> model = SQNRegressor()
+    >>> model.learn_one({"x": 1.0}, 2.0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     model.save(f"{folder}/model.safetensors")
+    ...     load(f"{folder}/model.safetensors").n_rows
+    1
     """
     return estimator_of(load_model(path, version))
 

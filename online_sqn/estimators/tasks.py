@@ -26,20 +26,41 @@ class Regressor(Estimator, base.MiniBatchRegressor):
     _task = "regression"
 
     def predict_one(self, x: Row) -> float:
-        return float(self._predict_row(x)[0][0])
+        """The predicted target of one row.
+
+        Parameters
+        ----------
+        x
+            The features, by name.
+        """
+        with self._lock:
+            return float(self._predict_row(x)[0][0])
 
     def predict_dist_one(self, x: Row) -> proba.Gaussian:
-        """The distribution of the target: the noise, plus the model's own uncertainty at `x`."""
+        """The distribution of the target: the noise, plus the model's own uncertainty at `x`.
+
+        Parameters
+        ----------
+        x
+            The features, by name.
+        """
         from river import proba
 
-        scores, _, variance = self._predict_row(x)
+        with self._lock:
+            scores, _, variance = self._predict_row(x)
         gaussian: proba.Gaussian = proba.Gaussian._from_state(
             n=1, m=float(scores[0]), var=float(variance), ddof=0
         )
         return gaussian
 
     def predict_many(self, X: Any) -> Any:
-        """A series of the frame's own library, or an array for an array."""
+        """A series of the frame's own library, or an array for an array.
+
+        Parameters
+        ----------
+        X
+            A frame, an array or a sparse matrix, as for `learn_many`.
+        """
         table, predictions = self._predict_table(X)
         return table.series(predictions.scores[:, 0])
 
@@ -65,24 +86,57 @@ class Classifier(Estimator, base.MiniBatchClassifier):
         return self._path.classes
 
     def predict_one(self, x: Row, **kwargs: Any) -> Any:
-        logits = self._predict_row(x)[1]
-        return self.classes[logits.argmax()] if self.classes else None
+        """The likeliest class, or None before any row is learned.
+
+        Parameters
+        ----------
+        x
+            The features, by name.
+        kwargs
+            Not used. River's pipelines may pass some.
+        """
+        with self._lock:
+            logits, classes = self._predict_row(x)[1], self._path.classes
+        return classes[logits.argmax()] if classes else None
 
     def predict_proba_one(self, x: Row, **kwargs: Any) -> dict[Any, float]:
-        logits = self._predict_row(x)[1]
-        shares = softmax(logits).tolist() if self.classes else []
-        return dict(zip(self.classes, shares, strict=True))
+        """The probability of each class.
+
+        Parameters
+        ----------
+        x
+            The features, by name.
+        kwargs
+            Not used. River's pipelines may pass some.
+        """
+        with self._lock:
+            logits, classes = self._predict_row(x)[1], self._path.classes
+        return dict(zip(classes, softmax(logits).tolist() if classes else [], strict=True))
 
     def predict_many(self, X: Any) -> Any:
-        """A series of the frame's own library, or an array for an array."""
+        """A series of the frame's own library, or an array for an array.
+
+        Parameters
+        ----------
+        X
+            A frame, an array or a sparse matrix, as for `learn_many`.
+        """
         table, predictions = self._predict_table(X)
-        return table.series(predictions.values() if self.classes else [None] * len(table.batch))
+        return table.series(
+            predictions.values() if predictions.classes else [None] * len(table.batch)
+        )
 
     def predict_proba_many(self, X: Any) -> Any:
-        """A frame with a column for each class, or an array for an array."""
+        """A frame with a column for each class, or an array for an array.
+
+        Parameters
+        ----------
+        X
+            A frame, an array or a sparse matrix, as for `learn_many`.
+        """
         table, predictions = self._predict_table(X)
-        shares = predictions.probabilities if self.classes else predictions.scores
-        return table.columns(shares, self.classes)
+        shares = predictions.probabilities if predictions.classes else predictions.scores
+        return table.columns(shares, predictions.classes)
 
     def _plain_targets(self, y: Any) -> list[float] | None:
         try:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Set
+from collections.abc import Callable, Hashable, Iterable, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.features.columns.cells import Cells
+from online_sqn.features.columns.faults import clip, fault_cells, fault_extremes
 from online_sqn.features.columns.labels import label_text, read_label
-from online_sqn.features.columns.schema import clip, fault_cells, fault_extremes
 from online_sqn.solvers.blas import Array
 
 
@@ -46,6 +46,17 @@ class Examples:
 
     def present_labels(self) -> list[Hashable]:
         return [self.labels[at] for at in np.unique(self.targets)] if self.labels else []
+
+    def spelled_as(
+        self, known: Iterable[Hashable], key: Callable[[Hashable], Hashable]
+    ) -> Examples:
+        """With one spelling for labels of the same key: a known one, or else the commonest."""
+        if not self.labels:
+            return self
+        order = np.argsort(np.bincount(self.targets, minlength=len(self.labels)), kind="stable")
+        spellings = {key(label): label for label in (*(self.labels[at] for at in order), *known)}
+        labels = tuple(spellings[key(label)] for label in self.labels)
+        return self if labels == self.labels else replace(self, labels=labels)
 
     def with_faults(self, faults: dict[int, Fault]) -> Examples:
         """Add faults to the rows that have none yet."""

@@ -77,6 +77,11 @@ class Settings:
         return self.hidden > 0 and self.layer in ("auto", "learned") and not self.uses_recurrence
 
     @property
+    def has_sparse_block(self) -> bool:
+        """It is solved from a Gram matrix, which neither the QR form nor a recurrence keeps."""
+        return self.precision == "gram" and not self.uses_recurrence
+
+    @property
     def calibrates_logistically(self) -> bool:
         return self.calibration == "logistic" and not self.uses_recurrence
 

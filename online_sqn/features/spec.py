@@ -4,25 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Sized
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.batch import Batch, Fault
+from online_sqn.features.caching import WithCaches
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import Column, Schema
 from online_sqn.features.design import DesignLayout
 from online_sqn.features.examples import Examples, read_classes, read_values, read_weights
-from online_sqn.features.inputs import Inputs
+from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.layers.base import Layer
 from online_sqn.features.settings import Settings
 from online_sqn.solvers.blas import NARROW, Array
 
 
 @dataclass(frozen=True)
-class Spec:
+class Spec(WithCaches):
     settings: Settings
     schema: Schema = field(default_factory=lambda: Schema(open=True))
     target: str | None = None
@@ -47,6 +49,26 @@ class Spec:
     """Tells a store's specs apart. A shard is summed again when this changes."""
     previewed_rows: int = 0
     """The layer was trained on a sample of about this many rows before they were learned."""
+    adds_columns: bool = False
+    """Whether learning takes in a column that the schema lacks."""
+    undecided: tuple[str, ...] = ()
+    """Columns whose values have not repeated so far. They count only once they do."""
+
+    @classmethod
+    def new(cls, settings: Settings, schema: Schema, *, folds_case: bool = False) -> Spec:
+        """A spec with today's rules. The fields' own defaults are those of format 1."""
+        texts = (name for name, column in schema.columns.items() if column.kind == "text")
+        inputs = Inputs(
+            has_sparse_block=settings.has_sparse_block,
+            folds_case=folds_case,
+            sparse_columns=dict.fromkeys(texts, "words"),
+            complete=None,
+        )
+        return cls(settings, replace(schema, yearly=True), inputs=inputs)
+
+    @cached_property
+    def learning_schema(self) -> Schema:
+        return replace(self.schema, reads_unlisted=True) if self.adds_columns else self.schema
 
     @property
     def hidden(self) -> int:
@@ -100,7 +122,7 @@ class Spec:
             weights = np.ones(len(batch))
         else:
             weights = read_weights(self.weight, Cells.of(batch, sources.get(self.weight)), faults)
-        examples = Examples(self.schema.conform(batch), targets, labels, weights, times)
+        examples = Examples(self.learning_schema.conform(batch), targets, labels, weights, times)
         return examples.with_faults(faults) if faults else examples
 
     def aimed_at(self, target: str, weight: str | None = None) -> Spec:

@@ -16,7 +16,7 @@ _RANGE = (0.01, 1000.0)
 _SOFTNESS = 0.01
 _LEAST_PROBABILITY = 1e-12
 _NEWTON_STEPS = 50
-_BIAS_PRIOR = 0.5
+_BIAS_PRECISION = 0.25
 # Each term's usual coefficient, the precision of that prior, and its least value.
 _SCORE_PRIOR = 4.0, 0.1, 0.5
 _OTHER_PRIOR = 0.0, 1.0, 0.0
@@ -76,19 +76,30 @@ def fit_logistic(
     classes = rows.targets.shape[1]
     if classes < 2 or not rows.weights.any():
         return Calibration()
-    terms = {"score": (rows.scores, _SCORE_PRIOR), "log": (_soft_log(rows.scores), _OTHER_PRIOR)}
+    # A rare class's scores vary little, and need a slope that is as much steeper.
+    shares = rows.weights @ rows.targets / rows.weights.sum()
+    steepness = max(0.5 / max(float(shares @ (1 - shares)), 1 / count), 1)
+    usual, precision, least = _SCORE_PRIOR
+    score_prior = usual * steepness, precision / steepness**2, least
+    # Measured from the base rates, so that the biases' prior does not hold the slopes back.
+    mean_score, mean_log = shares, _soft_log(shares)
+    terms = {
+        "score": (rows.scores - mean_score, score_prior),
+        "log": (_soft_log(rows.scores) - mean_log, _OTHER_PRIOR),
+    }
+    usual_bias = np.log(shares + 1 / count)
     if discriminant is not None:
         terms["discriminant"] = rows.scores @ discriminant[0] + discriminant[1], _OTHER_PRIOR
     if network_columns is not None:
-        terms["score"] = rows.scores, (0.0, _SCORE_PRIOR[1], 0.01)
+        terms["score"] = terms["score"][0], (0.0, score_prior[1], 0.01)
         terms["network"] = _network_logits(rows.units, network_columns), _NETWORK_PRIOR
-    priors = np.array(
-        [*(prior for _, prior in terms.values()), *[(0, _BIAS_PRIOR, -np.inf)] * classes]
-    )
+        usual_bias = np.zeros(classes)
+    biases = ((bias, _BIAS_PRECISION, -np.inf) for bias in usual_bias)
+    priors = np.array([*(prior for _, prior in terms.values()), *biases])
     features = np.stack([values for values, _ in terms.values()])
     fitted = _minimise(features, _smoothed(rows.targets, count), rows.weights, *priors.T)
-    found, bias = dict(zip(terms, fitted.tolist(), strict=False)), fitted[len(terms) :]
-    matrix = None
+    found, matrix = dict(zip(terms, fitted.tolist(), strict=False)), None
+    bias = fitted[len(terms) :] - found["score"] * mean_score - found["log"] * mean_log
     if discriminant is not None and (weight := found["discriminant"]):
         matrix, bias = weight * discriminant[0], bias + weight * discriminant[1]
     return Calibration(

@@ -1,7 +1,9 @@
 """Which models add up, and the reason when two do not."""
 
 from online_sqn.errors import MergeError
-from online_sqn.features.columns.schema import clip
+from online_sqn.features.columns.faults import clip
+from online_sqn.features.columns.schema import Schema
+from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.spec import Spec
 
 # The penalty is not here: it is applied after the fact.
@@ -48,3 +50,25 @@ def check_same_features(ours: Spec, theirs: Spec, both_warmed_up: bool) -> None:
                 "Cannot merge: the models made different hidden layers from their own rows. "
                 "Call warm_up on each with the same sample before either learns."
             )
+
+
+def check_same_reading(
+    ours: Inputs, theirs: Inputs, our_schema: Schema, their_schema: Schema
+) -> None:
+    """A model from format 1 merges with a new one unless their rules differ for its columns."""
+    both = ours, theirs
+    overflows = any(i.is_sparse or any(item.role == "bucket" for item in i.items) for i in both)
+    has_dates = any(
+        c.kind == "time" and c.style != "clock"
+        for c in (*our_schema.columns.values(), *their_schema.columns.values())
+    )
+    if ours.has_sparse_block != theirs.has_sparse_block and overflows:
+        what = "a column with very many values"
+    elif our_schema.yearly != their_schema.yearly and has_dates:
+        what = "dates"
+    else:
+        return
+    raise MergeError(
+        f"Cannot merge: one model is from format 1, and reads {what} in another way. "
+        "Have it learn the other's rows, or learn all of them in a new model."
+    )

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from online_sqn.features.inputs.recoding import Recoding
+from online_sqn.features.inputs.sparse_rows import SparseRows
 from online_sqn.solvers.blas import Array
 
 _SAMPLE_ROWS = 1_000
@@ -24,6 +26,7 @@ class EncodedRows:
     weights: Array
     times: Array | None = None
     """Unix seconds, for a half-life in time."""
+    sparse: SparseRows | None = None
 
     @classmethod
     def none(cls, inputs: int, outputs: int) -> EncodedRows:
@@ -41,19 +44,25 @@ class EncodedRows:
             np.concatenate([part.targets for part in filled]),
             np.concatenate([part.weights for part in filled]),
             np.concatenate(times) if len(times) == len(filled) else None,
+            SparseRows.stacked([part.sparse or SparseRows.of([()] * len(part)) for part in filled])
+            if any(part.sparse for part in filled)
+            else None,
         )
 
     def __len__(self) -> int:
         return len(self.weights)
 
     def take(self, rows: slice | NDArray[Any]) -> EncodedRows:
+        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self
+        terms = self.sparse and self.sparse.take(rows)
         times = None if self.times is None else self.times[rows]
-        return EncodedRows(self.encoded[rows], self.targets[rows], self.weights[rows], times)
+        return EncodedRows(self.encoded[rows], self.targets[rows], self.weights[rows], times, terms)
 
-    def mapped(self, inputs: Any, outputs: Any) -> EncodedRows:
-        """These rows in another encoding, given as two sparse 0/1 matrices."""
-        encoded = self.encoded @ inputs.astype(self.encoded.dtype)
-        return replace(self, encoded=encoded, targets=self.targets @ outputs)
+    def mapped(self, inputs: Recoding, outputs: Any) -> EncodedRows:
+        """These rows in another encoding. `outputs` is a sparse 0/1 matrix."""
+        encoded, terms = inputs.of(self.encoded, self.sparse)
+        return replace(self, encoded=encoded, targets=self.targets @ outputs, sparse=terms)
 
     def compact(self) -> EncodedRows:
         """A copy in the smallest type that loses nothing."""

@@ -10,8 +10,9 @@ from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.spec import Spec
 from online_sqn.model.calibration import Calibration
 from online_sqn.model.encoded_rows import EncodedRows
-from online_sqn.model.held_out import HELD_OUT_SHARE, calibrate, left_out
+from online_sqn.model.held_out import HELD_OUT_SHARE, calibrate
 from online_sqn.model.predictor import Predictions, Predictor
+from online_sqn.model.solution import Solved
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.ridge.solution import Penalty, Ridge
@@ -34,6 +35,7 @@ class Tuning:
     """Of the columns that the penalty standardised."""
     class_weights: tuple[float, ...] = ()
     """The weight that each class had. A rare one can double long before the rows do."""
+    sparse_l2: float | None = None
 
     def frozen_variances(self, spec: Spec, sums: Sums) -> Array:
         """Those variances for each column of the design, and NaN for the other columns."""
@@ -46,7 +48,7 @@ class Tuning:
 @dataclass(frozen=True)
 class Fit:
     sums: Sums
-    ridge: Ridge
+    solved: Solved
     tuning: Tuning
 
     @classmethod
@@ -62,15 +64,17 @@ class Fit:
             penalty = Penalty(None, standardised)
         else:
             penalty = Penalty(tuning.l2, standardised, tuning.frozen_variances(spec, sums))
+        sparse_l2 = l2 if l2 != "auto" else tuning.sparse_l2 if tuning else None
         if tuning is not None:
-            return cls(sums, Ridge(sums.moments, penalty, damped=l2 == "auto"), tuning)
+            return cls(sums, Solved(spec, sums, penalty, sparse_l2, damped=l2 == "auto"), tuning)
         sums = sums.recentred(spec)
-        ridge = Ridge(sums.moments, penalty)
+        solved = Solved(spec, sums, penalty, sparse_l2, damped=False)
+        ridge, sparse_l2 = solved.ridge, solved.joint.strength if solved.joint else None
         calibration, noise = Calibration(), 1.0
         if spec.settings.classifies:
-            calibration = calibrate(spec, sums, ridge)
+            calibration = calibrate(spec, sums, solved)
         elif sums.moments.count > 1.5:
-            noise = ridge.noise() + _optimism(spec, sums)
+            noise = solved.noise() + _optimism(spec, sums)
         shares = sums.moments.weight * sums.target_means()[: len(sums.classes)]
         due = sums.rows + _stretch(sums, ridge.width)
         found = layout.by_input(ridge.variances, np.nan).tolist()
@@ -78,9 +82,21 @@ class Fit:
         variances = {name: found[at] for name, at in settled if not np.isnan(found[at])}
         return cls(
             sums,
-            ridge,
-            Tuning(ridge.strength, calibration, noise, due, variances, tuple(shares.tolist())),
+            solved,
+            Tuning(
+                ridge.strength,
+                calibration,
+                noise,
+                due,
+                variances,
+                tuple(shares.tolist()),
+                sparse_l2,
+            ),
         )
+
+    @property
+    def ridge(self) -> Ridge:
+        return self.solved.ridge
 
     def predictor(self, spec: Spec) -> Predictor:
         n, moments = self.ridge.width, self.sums.moments
@@ -96,16 +112,17 @@ class Fit:
             classes=self.sums.classes,
             imputed=self.sums.inputs.imputed_values(self.sums.imputed, self.sums.input_means(spec)),
             origin=moments.origin[:n],
-            weights=self.ridge.x,
-            at_origin=self.ridge.at_origin,
+            weights=self.solved.x,
+            at_origin=self.solved.at_origin,
             calibration=self.tuning.calibration,
             noise=self.tuning.noise * inflation,
             error_root=error_root,
+            sparse=self.solved.sparse,
         )
 
-    def held_out(self, spec: Spec, rows: EncodedRows) -> Predictions:
+    def held_out(self, rows: EncodedRows) -> Predictions:
         """What the model would predict for each of these rows, had it not learned that row."""
-        scores, units, _, _ = left_out(spec, self.sums, self.ridge, rows)
+        scores, units, _, _ = self.solved.left_out(rows)
         return Predictions(self.tuning.calibration.logits(scores, units), self.sums.classes)
 
     @property

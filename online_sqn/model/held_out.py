@@ -17,12 +17,11 @@ from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.spec import Spec
 from online_sqn.model.calibration import (
     Calibration,
-    CalibrationRows,
     best_inverse_temperature,
     fit_logistic,
-    leave_one_out,
 )
 from online_sqn.model.encoded_rows import EncodedRows, occurrences
+from online_sqn.model.solution import Solved
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array, matmul
 from online_sqn.solvers.ridge.solution import Ridge
@@ -37,19 +36,7 @@ def is_held_out(sums: Sums, rows: EncodedRows) -> NDArray[np.bool_]:
     return mix(keys + occurrences(keys).astype(np.uint64)) < HELD_OUT_SHARE
 
 
-def left_out(spec: Spec, sums: Sums, ridge: Ridge, rows: EncodedRows) -> CalibrationRows:
-    """The scores that each of these learned rows gets from a fit to all the others."""
-    moments, n = sums.moments, ridge.width
-    design = spec.design(rows.encoded, sums.imputed)
-    centred = design - moments.mean[:n]
-    scores = matmul(centred, ridge.x) + moments.mean[n:]
-    whitened = matmul(centred, ridge.root)
-    reach = np.einsum("ij,ij->i", whitened, whitened) + 1 / moments.weight
-    scores = leave_one_out(scores, rows.targets, reach * rows.weights)
-    return CalibrationRows(scores, design, rows.targets, rows.weights)
-
-
-def calibrate(spec: Spec, sums: Sums, ridge: Ridge) -> Calibration:
+def calibrate(spec: Spec, sums: Sums, solved: Solved) -> Calibration:
     sample, moments = sums.sample, sums.moments
     if not (moments.weight and len(sample.rows)):
         return Calibration()
@@ -58,22 +45,26 @@ def calibrate(spec: Spec, sums: Sums, ridge: Ridge) -> Calibration:
         shares = _unseen_shares(sums, columns)
     used = np.flatnonzero(shares * sample.rows.weights)
     rows, copies = sample.rows.take(used), sample.copies[used]
-    one_copy = left_out(spec, sums, ridge, replace(rows, weights=rows.weights / copies))
+    one_copy = solved.left_out(replace(rows, weights=rows.weights / copies))
     if not spec.settings.calibrates_logistically:
         count = min(float(copies.sum()), moments.count)
         return Calibration(
             best_inverse_temperature(one_copy.scores, rows.targets, rows.weights, count)
         )
     weights = _as_in_the_stream(sums, rows, rows.weights * shares[used], copies)
-    discriminant = _discriminant(sums, ridge) if columns is None else None
+    discriminant = (
+        None if columns is not None or solved.joint else _discriminant(sums, solved.ridge)
+    )
     return fit_logistic(one_copy._replace(weights=weights), moments.count, discriminant, columns)
 
 
 def _network_columns(spec: Spec, sums: Sums) -> NDArray[np.int64] | None:
     if not isinstance(layer := spec.layer, LearnedLayer):
         return None
-    index = {label: layer.first_output + at for at, label in enumerate(layer.classes)}
-    return np.array([index.get(label, -1) for label in sums.classes], np.int64)
+    index = {
+        sums.inputs.folded(label): layer.first_output + at for at, label in enumerate(layer.classes)
+    }
+    return np.array([index.get(sums.inputs.folded(label), -1) for label in sums.classes], np.int64)
 
 
 def _unseen_shares(sums: Sums, network_columns: NDArray[np.int64]) -> Array:

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from online_sqn.errors import MergeError
 from online_sqn.features.examples import Examples
-from online_sqn.features.inputs import Inputs
+from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.spec import Spec
-from online_sqn.model.compatibility import check_mergeable
+from online_sqn.model.compatibility import check_mergeable, check_same_reading
 from online_sqn.model.encoded_rows import EncodedRows, RetainedRows
 from online_sqn.model.learners.adaptive import AdaptiveLearner
 from online_sqn.model.learners.base import Learner
@@ -87,14 +87,16 @@ class Model:
 
     def encode(self, examples: Examples) -> EncodedRows:
         if self.spec.settings.classifies:
-            index = {label: at for at, label in enumerate(self.sums.classes)}
-            indices = np.array([index.get(label, -1) for label in examples.labels])
+            folded = self.sums.inputs.folded
+            index = {folded(label): at for at, label in enumerate(self.sums.classes)}
+            indices = np.array([index.get(folded(label), -1) for label in examples.labels])
             targets = np.zeros((len(examples), len(index)))
             targets[np.arange(len(examples)), indices[examples.targets]] = 1
         else:
             targets = examples.targets[:, None]
-        encoded = self.sums.inputs.encode(examples.features)
-        return EncodedRows(encoded, targets, examples.weights, examples.times)
+        inputs, features = self.sums.inputs, examples.features
+        encoded, terms = inputs.encode(features), inputs.encode_sparse(features)
+        return EncodedRows(encoded, targets, examples.weights, examples.times, terms)
 
     def add(self, rows: EncodedRows, units: NDArray[Any] | None = None) -> None:
         """Add rows that are encoded for the inputs and classes as they now are."""
@@ -123,12 +125,14 @@ class Model:
             self.become(spec)
         else:
             self.spec = spec
+            self.widen(self.sums.inputs.including(spec.inputs), ())
 
     def merge(self, other: Model) -> None:
         """Add another model's rows, as if they had come after these."""
         if other is self:
             raise MergeError("A model cannot merge with itself: every row would count twice.")
         check_mergeable(self.spec, other.spec, self.retained is None and other.retained is None)
+        check_same_reading(self.sums.inputs, other.sums.inputs, self.spec.schema, other.spec.schema)
         check_classes(len({*self.sums.classes, *other.sums.classes}))
         if other.retained is not None:
             self.replay(other)

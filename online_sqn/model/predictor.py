@@ -12,10 +12,13 @@ from numpy.typing import NDArray
 
 from online_sqn.batch import Batch
 from online_sqn.features.columns.labels import as_read
-from online_sqn.features.inputs import Inputs
+from online_sqn.features.inputs.dense import Inputs
+from online_sqn.features.inputs.item import Input
+from online_sqn.features.inputs.sparse_rows import SparseRows
 from online_sqn.features.spec import Spec
 from online_sqn.model.calibration import Calibration, softmax
 from online_sqn.model.learners.drift_correction import Correction
+from online_sqn.model.sparse_block import SparseCoefficients
 from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
 
 # Rows at a time: enough for BLAS to run at full speed, few enough to stay near the cache.
@@ -70,6 +73,13 @@ class Predictor:
     error_root: Array
     """F such that ‖(z - origin)F‖² × noise is the variance of the fit at z."""
     correction: Correction | None = None
+    sparse: SparseCoefficients | None = None
+
+    @property
+    def required_columns(self) -> tuple[str, ...]:
+        """Those that every learned row had, so that a row without one is suspect."""
+        complete = set(self.inputs.complete or ())
+        return tuple(name for name in self.spec.schema.used if name in complete)
 
     def predict(
         self, features: Batch, *, deviations: bool = False, units: NDArray[Any] | None = None
@@ -82,11 +92,9 @@ class Predictor:
         step, parts = min(BLOCK_ROWS, _BLOCK_CELLS // max(len(self.inputs), 1) + 1), []
         for start in range(0, max(len(features), 1), step):
             rows = slice(start, start + step)
-            encoded, known = (
-                self.inputs.encode(features.take(rows)),
-                None if units is None else units[rows],
-            )
-            parts.append(self.evaluate(encoded, deviations, known)[1:])
+            block, known = features.take(rows), None if units is None else units[rows]
+            terms = self.inputs.encode_sparse(block) if self.sparse else None
+            parts.append(self.evaluate(self.inputs.encode(block), terms, deviations, known)[1:])
         scores, variances = (
             parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         )
@@ -96,7 +104,11 @@ class Predictor:
         return Predictions(self.evaluate(encoded)[1], self.classes)
 
     def evaluate(
-        self, encoded: NDArray[Any], deviations: bool = False, units: NDArray[Any] | None = None
+        self,
+        encoded: NDArray[Any],
+        terms: SparseRows | None = None,
+        deviations: bool = False,
+        units: NDArray[Any] | None = None,
     ) -> tuple[Array, Array, Array]:
         """The rows' scores before and after calibration, and the variances of their targets."""
         spec, hidden = self.spec, self.spec.hidden
@@ -110,17 +122,40 @@ class Predictor:
             scores += matmul(units, self.weights[:hidden])
             scores -= self.origin[:hidden] @ self.weights[:hidden]
         variances = np.full(len(encoded), self.noise)
+        added, reach = self.sparse.of(terms) if self.sparse and terms else (0.0, 0.0)
+        scores += added
         if deviations:
             centred = direct if units is None else np.hstack([units - self.origin[:hidden], direct])
-            variances *= 1 + np.square(matmul(centred, self.error_root)).sum(axis=1)
+            variances *= 1 + reach + np.square(matmul(centred, self.error_root)).sum(axis=1)
         if self.correction is not None:
             scores += self.correction.of(scores, encoded)
         return scores, self.calibration.logits(scores, units), variances
 
     def class_indices(self, labels: Iterable[Hashable]) -> NDArray[np.intp]:
         """Where each decoded label is among the classes, or -1."""
-        index = {as_read(label): at for at, label in enumerate(self.classes)}
-        return np.array([index.get(label, -1) for label in labels], np.intp)
+        folded = self.inputs.folded
+        index = {folded(as_read(label)): at for at, label in enumerate(self.classes)}
+        return np.array([index.get(folded(label), -1) for label in labels], np.intp)
+
+    def unseen_values(self, features: Batch) -> dict[str, list[str]]:
+        """By column, a conformed batch's category values that have no coefficient.
+
+        Sparse columns are left out, since new ids and words are what they are for.
+        """
+        unseen = {
+            column: [
+                value
+                for value in texts.unique().drop_null().to_pylist()
+                if value and self.inputs.find(Input(column, "category", value)) is None
+            ]
+            for column, texts in features.texts.items()
+            if column in self.spec.schema.columns and column not in self.inputs.sparse_columns
+        }
+        return {column: values for column, values in unseen.items() if values}
+
+    def known_values(self, column: str) -> list[str]:
+        items = self.inputs.items
+        return [item.value for item in items if item.column == column and item.role == "category"]
 
     def coefficients(self) -> tuple[dict[str, float], float]:
         """A linear regression's coefficients by name, in the data's units, and its intercept.
@@ -131,4 +166,9 @@ class Predictor:
         for at, indicator in self.inputs.indicators.items():
             weights[indicator] += self.imputed[at] * weights[at]
         intercept = float(self.at_origin[0] - self.origin @ self.weights[:, 0])
-        return dict(zip(map(str, self.inputs.items), weights.tolist(), strict=True)), intercept
+        named = dict(zip(map(str, self.inputs.items), weights.tolist(), strict=True))
+        if self.sparse is not None:
+            named |= zip(
+                map(str, self.sparse.terms), self.sparse.weights[:, 0].tolist(), strict=True
+            )
+        return named, intercept

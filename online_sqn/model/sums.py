@@ -14,12 +14,16 @@ from online_sqn import limits
 from online_sqn.errors import LimitError
 from online_sqn.features.columns.labels import in_order, label_text
 from online_sqn.features.hashing import hash_rows, mix, stable_hash
-from online_sqn.features.inputs import Inputs
+from online_sqn.features.inputs.dense import Inputs
+from online_sqn.features.inputs.recoding import Recoding
+from online_sqn.features.inputs.sparse_rows import selection
 from online_sqn.features.layers.random_layer import RandomLayer
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows
+from online_sqn.model.sparse_block import SparseSums
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
+from online_sqn.solvers.ridge.sparse_moments import SparseMoments
 
 # Exact hidden units identify a row as well as its many inputs do, and a few are enough.
 _UNIT_HASHES = np.array([stable_hash("unit", unit) for unit in range(32)], dtype=np.uint64)
@@ -42,6 +46,7 @@ class Sums:
     rows: int = 0
     clock: float = 0.0
     """When a row has its full weight: a row count, or Unix seconds."""
+    sparse: SparseSums | None = None
 
     @classmethod
     def empty(cls, spec: Spec, classes: tuple[Any, ...] = ()) -> Sums:
@@ -53,11 +58,11 @@ class Sums:
         return cls(spec.inputs, classes, imputed, moments, CalibrationSample.none(inputs, outputs))
 
     def copy(self) -> Sums:
-        return replace(self, moments=self.moments.copy())
+        return replace(self, moments=self.moments.copy(), sparse=self.sparse and self.sparse.copy())
 
     def widened(self, spec: Spec, inputs: Inputs, labels: Iterable[Hashable]) -> Sums:
         """These sums over more inputs and classes; the very same if there are none."""
-        classes = in_order([*self.classes, *labels])
+        classes = in_order({self.inputs.folded(y): y for y in (*labels, *self.classes)}.values())
         if inputs is self.inputs and len(classes) == len(self.classes):
             return self
         check_width(spec.layout(inputs).width)
@@ -66,13 +71,16 @@ class Sums:
     def in_class_order(self, spec: Spec) -> Sums:
         return self._aligned(spec, self.inputs, in_order(self.classes))
 
-    def mappings(self, spec: Spec, inputs: Inputs, classes: tuple[Any, ...]) -> tuple[Any, Any]:
-        """Sparse matrices that take this encoding's inputs, and its targets, to another."""
-        if not spec.settings.classifies:
-            return inputs.mapping_from(self.inputs), sparse.eye_array(1, format="csr")
-        indices = np.array([classes.index(label) for label in self.classes], dtype=np.intp)
-        outputs = sparse.eye_array(len(classes), format="csr")[indices]
-        return inputs.mapping_from(self.inputs), outputs
+    def mappings(
+        self, spec: Spec, inputs: Inputs, classes: tuple[Any, ...]
+    ) -> tuple[Recoding, Any]:
+        """What takes this encoding's inputs, and its targets, to another."""
+        index = {inputs.folded(label): at for at, label in enumerate(classes)}
+        outputs = [index[inputs.folded(label)] for label in self.classes]
+        to_outputs = (
+            selection(outputs, len(classes)) if spec.settings.classifies else selection([0], 1)
+        )
+        return Recoding(self.inputs, inputs), to_outputs
 
     def add(self, spec: Spec, rows: EncodedRows, units: NDArray[Any] | None = None) -> None:
         ages = self._advance(spec, len(rows), rows.times)
@@ -89,6 +97,9 @@ class Sums:
                 ranks if ages is None else ranks + ages * np.log(2),
                 stratified=spec.settings.calibrates_logistically,
             )
+        if rows.sparse is not None:
+            self.sparse = self.sparse or SparseSums([], SparseMoments.empty(design[0]))
+            self.sparse.add_rows(rows.sparse, design, rows.weights)
         self.moments.add_rows(design, rows.weights)
         self.rows += len(rows)
 
@@ -110,6 +121,11 @@ class Sums:
             factor = 2 ** ((other_clock - total.clock) / half_life)
             sample = sample.decayed(factor)
         total.moments.add(other.moments, factor)
+        if other.sparse is not None and total.sparse is None:
+            total.sparse = other.sparse.copy()
+            total.sparse.moments.decay(factor)
+        elif other.sparse is not None and total.sparse is not None:
+            total.sparse.add(other.sparse, factor)
         total.sample = total.sample.joined(sample, stratified=spec.settings.calibrates_logistically)
         total.rows += other.rows
         return total
@@ -124,8 +140,7 @@ class Sums:
         column, indicators = spec.layout(self.inputs).column, self.inputs.indicators
         pairs = np.array([(column(indicators[at]), column(at)) for at in moved])
         shear = sparse.csr_array((change[moved], tuple(pairs.T)), shape=(size, size))
-        moments = self.moments.transformed(sparse.eye_array(size) + shear)
-        return replace(self, imputed=imputed, moments=moments)
+        return replace(self._transformed(sparse.eye_array(size) + shear), imputed=imputed)
 
     def recentred(self, spec: Spec) -> Sums:
         """These sums with each missing number at the mean of those seen, whatever came first."""
@@ -153,24 +168,45 @@ class Sums:
     def _aligned(self, spec: Spec, inputs: Inputs, classes: tuple[Any, ...]) -> Sums:
         to_inputs, to_outputs = self.mappings(spec, inputs, classes)
         old, new = spec.layout(self.inputs), spec.layout(inputs)
-        direct = to_inputs[old.direct, new.direct]
+        direct = to_inputs.dense[old.direct, new.direct]
         transform = sparse.block_diag([sparse.eye_array(new.hidden), direct, to_outputs], "csr")
         imputed = np.full(len(inputs), np.nan)
         for name, at in self.inputs.numbers.items():
-            imputed[inputs.numbers[name]] = self.imputed[at]
+            if name in inputs.numbers:
+                imputed[inputs.numbers[name]] = self.imputed[at]
         sample = replace(self.sample, rows=self.sample.rows.mapped(to_inputs, to_outputs))
         if len(classes) > len(self.classes):
             # Each class now has less room.
             nothing = CalibrationSample.none(len(inputs), len(classes))
             sample = sample.joined(nothing, stratified=spec.settings.calibrates_logistically)
         return replace(
-            self,
+            self._with_moved(spec, to_inputs)._transformed(transform),
             inputs=inputs,
             classes=classes,
             imputed=imputed,
-            moments=self.moments.transformed(transform),
             sample=sample,
         )
+
+    def _transformed(self, transform: Any) -> Sums:
+        block = self.sparse and SparseSums(
+            list(self.sparse.terms),
+            self.sparse.moments.dense_transformed(transform),
+            self.sparse.buckets,
+        )
+        return replace(self, moments=self.moments.transformed(transform), sparse=block)
+
+    def _with_moved(self, spec: Spec, recoding: Recoding) -> Sums:
+        """With the sparse block as if it had always had the inputs that now move there."""
+        block = self.sparse and self.sparse.only(recoding.keeps)
+        if not (recoding.moved_terms.terms and self.moments.weight):
+            return replace(self, sparse=block)
+        # In the sparse block a missing number is 0.
+        imputed = self.imputed.copy()
+        imputed[recoding.moved] = 0
+        sums = replace(self, sparse=block).reimputed(spec, imputed)
+        block = sums.sparse or SparseSums([], SparseMoments.empty(sums.moments.origin))
+        columns = [spec.layout(self.inputs).column(at) or 0 for at in recoding.moved]
+        return replace(sums, sparse=block.with_dense(sums.moments, columns, recoding.moved_terms))
 
     def _choose_imputed(self, spec: Spec, encoded: NDArray[Any]) -> None:
         """Impute a value that was seen: 0 would cost a timestamp most of its digits."""
@@ -181,7 +217,7 @@ class Sums:
         if unset.size and len(encoded):
             imputed = self.imputed.copy()
             imputed[unset] = encoded[np.isnan(encoded[:, unset]).argmin(axis=0), unset]
-            self.moments, self.imputed = self.reimputed(spec, imputed).moments, imputed
+            vars(self).update(vars(self.reimputed(spec, imputed)))
 
     def _advance(self, spec: Spec, count: int, times: Array | None) -> Array | None:
         """Move the clock on to the newest of these rows. Returns their ages in half-lives."""
@@ -200,15 +236,18 @@ class Sums:
             # Rows from before the first timestamp count as being of that time.
             factor = 2 ** ((self.clock - clock) / half_life) if self.clock else 1.0
             self.moments.decay(factor)
+            if self.sparse is not None:
+                self.sparse.moments.decay(factor)
             self.sample = self.sample.decayed(factor)
             self.clock = clock
 
     def row_keys(self, rows: EncodedRows) -> NDArray[np.uint64]:
         """A hash of each row. The order of columns, and columns of zeros, do not matter."""
-        return hash_rows(rows.encoded, self.inputs.hashes) + self._target_keys(rows)
+        keys = hash_rows(rows.encoded, self.inputs.hashes) + self._target_keys(rows)
+        return keys if rows.sparse is None else keys + rows.sparse.hashes()
 
     def _sample_keys(self, spec: Spec, rows: EncodedRows, design: Array) -> NDArray[np.uint64]:
-        if isinstance(spec.layer, RandomLayer) and spec.layer.is_exact:
+        if isinstance(spec.layer, RandomLayer) and spec.layer.is_exact and not rows.sparse:
             units = _UNIT_HASHES[: spec.layer.units]
             return hash_rows(design[:, : len(units)], units) + self._target_keys(rows)
         return self.row_keys(rows)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.labels import label_text
-from online_sqn.features.columns.schema import clip
 
 NAMES = {
     "accuracy": "accuracy",

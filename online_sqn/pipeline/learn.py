@@ -19,6 +19,7 @@ from online_sqn.pipeline.join.opening import Join
 from online_sqn.pipeline.join.settings import settings_for
 from online_sqn.pipeline.options import JoinOptions, ModelOptions, RunOptions
 from online_sqn.pipeline.rejects.dead_letters import open_dead_letters
+from online_sqn.pipeline.scoring.final_score import FinalScore
 from online_sqn.pipeline.setup.initial_model import Initial
 from online_sqn.pipeline.setup.option_conflicts import check_agreement
 from online_sqn.pipeline.setup.refit import Refit, inherited_options
@@ -96,6 +97,9 @@ def _learn(
     known = spec or (initial.model.spec if initial else None)
     if known:
         check_agreement(known, job.model, job.store if spec else job.model.init or "")
+    job = replace(
+        job, source=job.source.keeping(known.schema.not_missing if known else job.model.not_na)
+    )
     # Built now, so that a bad option is refused before any waiting.
     expected = known.settings if known else Settings(**{"task": "regression", **job.model.settings})
     is_log = job.opened is not None or is_topic(job.source.address)
@@ -144,11 +148,33 @@ def _learn(
             checkpoints.rows_added = 0
             if key != ALL_PARTITIONS:
                 del owned.shards[key]
-        observe = refit.observe if refit else lambda chunk, learned: None
-        Worker(source, owned, checkpoints, letters, job.run, progress, stop, observe).run(owed)
+        _set_new_columns(job.model.new_columns, owned, checkpoints)
+        final = FinalScore()
+        # Where the model forgets or adapts, how it did along the way is what matters.
+        is_static = not (
+            spec.settings.order_dependence or source.endless or spec.settings.half_life
+        )
+        observers = [final.observe] * is_static + ([refit.observe] if refit else [])
+        model = Worker(source, owned, checkpoints, letters, job.run, progress, stop, observers).run(
+            owed
+        )
+        quality = (
+            final.report(model or owned.merged()) if is_static and progress.rows_learned else {}
+        )
     if errors := sum(count for reason, count in progress.rejected.items() if reason.is_error):
         log.warning("Rejected rows: %s. They are in %s.", f"{errors:,}", letters.location)
-    return _summary(progress, checkpoints.rows_added) | ({"join": join.summary()} if join else {})
+    return (
+        _summary(progress, checkpoints.rows_added)
+        | quality
+        | ({"join": join.summary()} if join else {})
+    )
+
+
+def _set_new_columns(choice: str | None, owned: OwnedShards, checkpoints: Checkpoints) -> None:
+    """The one option that a store lets change. Its other workers follow."""
+    while choice and owned.rows and owned.spec.adds_columns != (choice == "add"):
+        checkpoints.propose(replace(owned.spec, adds_columns=choice == "add"))
+        checkpoints.write(History(), lambda: None)
 
 
 def _open(
@@ -187,4 +213,5 @@ def _summary(progress: Progress, rows: int) -> dict[str, Any]:
         "rejected": sum(progress.rejected.values()),
         "version": progress.version,
         "metrics": progress.overall.metrics(bool(progress.classifies)),
+        "metrics_method": "test-then-train",
     }

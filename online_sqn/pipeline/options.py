@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from online_sqn.features.columns.schema import Column
+from online_sqn.features.columns.schema import Column, Kind
 
 DEFAULT_HIDDEN = 256
 
@@ -19,6 +19,11 @@ class ModelOptions:
     weight: str | None = None
     drop: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
+    keep_case: bool = False
+    new_columns: Literal["ignore", "add"] | None = None
+    not_na: tuple[str, ...] = ()
     na_values: tuple[str, ...] = ()
     day_first: bool | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -27,6 +32,16 @@ class ModelOptions:
     refit: bool = False
     former_columns: Mapping[str, Column] = field(default_factory=dict)
     """In a refit, how the old model read each column."""
+
+    @property
+    def told_kinds(self) -> dict[str, tuple[Kind, tuple[str, ...]]]:
+        """By flag, the kind that it gives and the columns that it names."""
+        return {
+            "--numeric": ("number", self.numeric),
+            "--categorical": ("category", self.categorical),
+            "--text": ("text", self.text),
+            "--drop": ("ignored", self.drop),
+        }
 
 
 @dataclass(frozen=True)

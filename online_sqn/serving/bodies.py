@@ -11,7 +11,7 @@ from starlette.requests import ClientDisconnect, Request
 
 from online_sqn import limits
 from online_sqn.errors import DataError, LimitError
-from online_sqn.features.columns.schema import clip
+from online_sqn.features.columns.faults import clip
 
 LARGE_BYTES = 2**20
 """A body is read past this size only when its turn comes, so that few are in memory at once."""

@@ -11,7 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
 from online_sqn.errors import CorruptError, OptionError, StoreError
-from online_sqn.features.columns.schema import clip
+from online_sqn.features.columns.faults import clip
 from online_sqn.monitoring.server import Recorder, TrafficWindow
 from online_sqn.serving.bodies import Body
 from online_sqn.serving.catalog import Catalog

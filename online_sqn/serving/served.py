@@ -13,6 +13,7 @@ from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.errors import DataError, LimitError
 from online_sqn.features.columns.labels import label_text
+from online_sqn.formats.options import ReadOptions
 from online_sqn.model.predictor import Predictions
 from online_sqn.model.row_by_row.row_encoder import RowEncoder
 from online_sqn.monitoring.positive_class import choices_at, positive_index
@@ -52,7 +53,8 @@ class Served:
         self._by_class = _object_of(self.class_names)
         self.positive_index = positive_index(self.predictor.classes)
         self.row_encoder = RowEncoder(self.schema, self.predictor.inputs, final=True)
-        self.required_columns: tuple[str, ...] = getattr(self.predictor, "required_columns", ())
+        self.required_columns: tuple[str, ...] = self.predictor.required_columns
+        self.read_options = ReadOptions(not_na=self.schema.not_missing)
 
     def answer(
         self, batch: Batch, level: float | None = None, threshold: Threshold | None = None

@@ -5,15 +5,21 @@ updates need SciPy's, and alternating between the two pools is several times slo
 in one, so large products on a hot path come here and not to `@`.
 """
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.linalg import blas
 
 from online_sqn.solvers.threads import threads_for
 
 Array: TypeAlias = NDArray[np.float64]
+if TYPE_CHECKING:
+    SparseMatrix: TypeAlias = Any
+else:
+    # The store reads this annotation. SciPy's own types do not cover its operators.
+    SparseMatrix = sparse.csr_array
 
 NARROW = 64
 """With fewer columns than this, a row is too short to be worth a call or a thread."""

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
 from online_sqn.errors import OptionError
@@ -47,6 +47,11 @@ class SourceOptions:
 
         kafka = KafkaOptions(self.kafka_client, self.kafka_settings)
         return start_cursors(KafkaAddress.parse(self.address), kafka, self.start or "")
+
+    def keeping(self, not_na: Iterable[str]) -> SourceOptions:
+        """With a model's own spellings that are not missing values."""
+        kept = tuple(dict.fromkeys((*self.read.not_na, *not_na)))
+        return replace(self, read=replace(self.read, not_na=kept))
 
     def sink(self, option: str, address: str, partitions: int | None = None) -> KafkaSink:
         """A topic to write to, reached with the same client and settings as the source."""

@@ -66,7 +66,7 @@ def _model_of(store: Store, snapshot: Snapshot) -> Model:
     # So that the model keeps the layer that is being served until more rows come.
     spec = replace(snapshot.predictor.spec, revised_at=snapshot.rows)
     entries = sorted(snapshot.shards.items())
-    return combined(spec, (store.shard(entry).model(spec) for _, entry in entries))
+    return combined(spec, (store.shard(entry, spec).model(spec) for _, entry in entries))
 
 
 def _read_file(location: Location, version: int | None) -> SavedModel | Snapshot:

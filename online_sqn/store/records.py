@@ -6,7 +6,7 @@ import re
 import uuid
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -93,6 +93,8 @@ class Snapshot:
     predictor: Predictor | None
     """None while every row has been rejected."""
     history: History
+    subtotals: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """Files that each hold the sum of those shard files. They only save reads, and may be gone."""
 
     @property
     def rows(self) -> int:

@@ -36,7 +36,10 @@ class Retention:
             overtaken = name.key_hash in reached and name.rank <= reached[name.key_hash]
             if name.epoch < latest.epoch or (name.epoch == latest.epoch and overtaken):
                 store.blobs.delete(f"shards/{file}")
-        for folder in ("shards", "snapshots"):
+        for file in sorted(store.blobs.sizes("subtotals").keys() - latest.subtotals.keys()):
+            if (version := file.partition("-")[0]).isdigit() and int(version) <= latest.version:
+                store.blobs.delete(f"subtotals/{file}")
+        for folder in ("shards", "snapshots", "subtotals"):
             store.blobs.tidy(folder)
 
     def _named_by(self, version: int) -> set[str]:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from online_sqn.errors import StoreError
-from online_sqn.model.closed_spec import closed_spec
+from online_sqn.model.closed_spec import served_predictor
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor
 from online_sqn.store.format.container import pack
@@ -26,7 +26,7 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     for label in model.sums.classes:
         if type(label) not in (bool, int, float, str):
             raise StoreError(f"Cannot save the class {label!r}: use bools, numbers or strings.")
-    predictor = replace(model.predictor(), spec=closed_spec(model.spec, model.sums))
+    predictor = served_predictor(model)
     blobs, name = split_location(path)
     blobs.replace(name, pack("model", SavedModel(time.time(), model, predictor)))
 

@@ -3,6 +3,7 @@
 spec.safetensors                      the first spec; each snapshot has the one in force
 snapshots/000000000042.safetensors    the commit log: whoever creates the next number wins
 shards/<name>.safetensors             nothing until a snapshot names it
+subtotals/<name>.safetensors          one worker's shards added up, to save the others reads
 rewinds/<version>-<source>            marks the versions between as undone
 dead-letters/<name>.jsonl             rejected rows
 id                                    tells this store from any other
@@ -18,11 +19,14 @@ import math
 import os
 import re
 import time
+import uuid
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 from online_sqn.errors import CorruptError, StoreError
 from online_sqn.features.spec import Spec
+from online_sqn.model.sums import Sums
 from online_sqn.store.format.container import pack, unpack
 from online_sqn.store.media.base import Blobs, MediumError
 from online_sqn.store.media.opening import open_blobs
@@ -148,17 +152,33 @@ class Store:
             file, dict(shard.cursors), shard.sums.rows, dict(shard.rejected), spec.revision
         )
 
+    def write_subtotal(self, version: int, sums: Sums) -> str:
+        file = f"{version}-{uuid.uuid4().hex[:12]}.safetensors"
+        self.blobs.create(f"subtotals/{file}", pack("subtotal", sums))
+        return file
+
+    def subtotal(self, file: str) -> Sums | None:
+        data = self.blobs.read(name := f"subtotals/{file}")
+        with suppress(CorruptError):
+            return unpack(data or b"", self._path(name), "subtotal", Sums)
+        return None
+
     def has(self, entry: ShardEntry) -> bool:
         return self.blobs.exists(f"shards/{entry.file}")
 
     def discard(self, entry: ShardEntry) -> None:
         self.blobs.delete(f"shards/{entry.file}")
 
-    def shard(self, entry: ShardEntry) -> Shard:
+    def shard(self, entry: ShardEntry, spec: Spec) -> Shard:
         name = f"shards/{entry.file}"
         if (data := self.blobs.read(name)) is None:
             raise GoneError(f"{self._path(name)} is missing.")
-        return unpack(data, self._path(name), "shard", Shard)
+        shard = unpack(data, self._path(name), "shard", Shard)
+        if entry.revision == spec.revision:
+            return shard
+        # It stands in for a damaged one. If the layer has changed since, it has retained its rows.
+        (model := shard.model(spec)).follow(spec)
+        return replace(shard, sums=model.sums, retained=model.retained)
 
     def pinned(self) -> int | None:
         if (data := self.blobs.read(_PIN)) is None:
@@ -201,7 +221,8 @@ class Store:
         assert spec is not None
         # Copies, in an epoch that the retention of running workers leaves alone.
         shards = {
-            k: self.write_shard(k, number, source.shard(v), spec) for k, v in old.shards.items()
+            k: self.write_shard(k, number, source.shard(v, spec), spec)
+            for k, v in old.shards.items()
         }
         while True:
             # The version number is new to every worker, whichever snapshots they could read.

@@ -49,6 +49,12 @@ _data_options = common.options(
     click.option("--weight", metavar="COLUMN", help="The column of row weights."),
     common.repeatable("--drop", metavar="COLUMN", help="Leave it out."),
     common.repeatable("--categorical", metavar="COLUMN", help="Read it as categories."),
+    common.repeatable("--text", metavar="COLUMN", help="Read it as words."),
+    common.repeatable("--numeric", metavar="COLUMN", help="Read it as numbers."),
+    click.option("--keep-case", is_flag=True, help='Keep values such as "Oslo" and "OSLO" apart.'),
+    choice(
+        "--new-columns", "ignore", "add", help="For a column that comes later.  [default: ignore]"
+    ),
     common.na_value_option,
     click.option("--day-first/--month-first", default=None, help="How to read 01/02/2026."),
 )
@@ -131,5 +137,5 @@ def job_from(source: SourceOptions, store: str, given: dict[str, Any]) -> Job:
     data = {name: given.pop(name) for name in ModelOptions.__dataclass_fields__ if name in given}
     na_values, half_life = given.pop("na_value"), given.pop("half_life")
     settings = {name: value for name, value in given.items() if value is not None} | half_life
-    model = ModelOptions(**data, na_values=na_values, settings=settings)
+    model = ModelOptions(**data, na_values=na_values, not_na=source.read.not_na, settings=settings)
     return Job(source, store, model, run, join=join)

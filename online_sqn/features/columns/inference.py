@@ -14,12 +14,15 @@ from online_sqn.batch import Batch
 from online_sqn.errors import LimitError, OptionError
 from online_sqn.features.columns import dates
 from online_sqn.features.columns.cells import FLAG_SPELLINGS, Cells
-from online_sqn.features.columns.schema import Column, clip, find_column, listing
+from online_sqn.features.columns.faults import clip, listing
+from online_sqn.features.columns.schema import Column, find_column
+from online_sqn.features.inputs.words import length_in_words
 from online_sqn.features.settings import Task
 
 log = logging.getLogger(__name__)
 
 _FEW_VALUES = 20
+_SENTENCE_WORDS = 3
 _STRAY_SHARE = 0.1
 _IDENTIFIER_SHARE = 0.95
 _BOUND = re.compile(r"[<>≤≥]=? ?-?[\d.,]+|[\d.,]+\+")
@@ -46,6 +49,8 @@ def columns_named(option: str, name: str, columns: Collection[str]) -> list[str]
 
 def infer_column(batch: Batch, name: str, day_first: bool | None) -> Column:
     raw = Cells.of(batch, name)
+    if name in batch.categorical:
+        return Column("category")
     if raw.texts.null_count == len(batch):
         # An empty column may turn out to hold anything.
         return Column("mixed", "words") if np.isnan(raw.numbers).all() else Column("number")
@@ -70,18 +75,13 @@ def infer_column(batch: Batch, name: str, day_first: bool | None) -> Column:
             clip(name),
             clip(example),
         )
-    if _all_differ(cells):
-        log.warning(
-            'Leaving out column "%s": nearly every row has its own value, as an identifier does. '
-            "Pass --categorical to learn from it anyway.",
-            clip(name),
-        )
-        return Column("ignored")
-    return Column("category")
+    return Column("text" if _are_sentences(cells) else "category")
 
 
 def infer_task(batch: Batch, target: str) -> Task:
     """Texts, and a few whole numbers that repeat, are classes. Other numbers are continuous."""
+    if target in batch.categorical:
+        return "classification"
     cells = Cells.of(batch, target).reading_numbers({})
     distinct = _distinct_numbers(cells)
     numbers = cells.numbers[np.isfinite(cells.numbers)]
@@ -105,7 +105,7 @@ def look_continuous(classes: Collection[object]) -> bool:
 
 def refuse_identifier_target(batch: Batch, target: str) -> None:
     cells = Cells.of(batch, target)
-    if len(batch) >= limits.CLASSES and _all_differ(cells):
+    if len(batch) >= limits.CLASSES and all_differ(cells):
         raise LimitError(
             f'The target "{clip(target)}" has a different value in nearly every row, so it would '
             f"pass the limit of {limits.CLASSES:,} classes. Check --target and --task."
@@ -116,6 +116,13 @@ def _is_numeric(cells: Cells) -> bool:
     """Whether any texts among the numbers are few enough to be mistakes."""
     texts, numbers = int(cells.has_text().sum()), int((~np.isnan(cells.numbers)).sum())
     return texts <= _STRAY_SHARE * (texts + numbers) or (texts <= 2 and numbers > texts)
+
+
+def _are_sentences(cells: Cells) -> bool:
+    """Of several words, and seldom repeated. A few long labels are still categories."""
+    texts, filled = cells.distinct_texts()[0], int(cells.has_text().sum())
+    is_varied = len(texts) > min(_FEW_VALUES, filled / 2) and len(texts) >= filled / 4
+    return is_varied and sum(map(length_in_words, texts)) >= _SENTENCE_WORDS * len(texts)
 
 
 def _are_codes(raw: Cells) -> bool:
@@ -135,7 +142,7 @@ def _distinct_numbers(cells: Cells) -> int:
     return len(np.unique(cells.numbers[~np.isnan(cells.numbers)]))
 
 
-def _all_differ(cells: Cells) -> bool:
+def all_differ(cells: Cells) -> bool:
     filled = int((cells.has_text() | ~np.isnan(cells.numbers)).sum())
     distinct = len(cells.distinct_texts()[0]) + _distinct_numbers(cells)
     return filled >= _FEW_VALUES and distinct >= _IDENTIFIER_SHARE * filled

@@ -7,24 +7,28 @@ import unicodedata
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, TypeAlias
+from itertools import compress
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from online_sqn import limits
-from online_sqn.batch import Batch, Fault, Reason, Texts
+from online_sqn.batch import Batch, Fault, Reason, SparseColumns, Texts
 from online_sqn.features.caching import WithCaches
 from online_sqn.features.columns import dates
 from online_sqn.features.columns.cells import FLAG_SPELLINGS, Cells
+from online_sqn.features.columns.faults import (
+    fault_cells,
+    fault_extremes,
+    fault_sparse_extremes,
+    listing,
+)
 from online_sqn.features.columns.missing import blank
+from online_sqn.features.columns.time_features import time_features
 from online_sqn.solvers.blas import Array
 
-Kind: TypeAlias = Literal["number", "category", "mixed", "time", "ignored"]
-
-_DAY = 86_400
-_WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")
+Kind: TypeAlias = Literal["number", "category", "mixed", "text", "time", "ignored"]
 
 
 class Column(NamedTuple):
@@ -45,11 +49,6 @@ def find_column(name: str, among: Collection[str]) -> str | None:
     wanted = loosely(name)
     matches = [other for other in among if loosely(other) == wanted]
     return matches[0] if len(matches) == 1 else None
-
-
-def clip(text: str, length: int = 60) -> str:
-    """Users' text, short and on one line, for a message."""
-    return repr(text if len(text) <= length else text[:length] + "…")[1:-1]
 
 
 class Match(NamedTuple):
@@ -75,6 +74,26 @@ class Schema(WithCaches):
     """Codes that stand for a missing value in any column."""
     spellings: dict[str, dict[str, str]] = field(default_factory=dict)
     """By column: what a decoder makes of a category value, and that value as it was learned."""
+    not_missing: tuple[str, ...] = ()
+    """Spellings such as "NA" that decoders must take as real values."""
+    reads_unlisted: bool = False
+    """Whether a closed schema also reads a column that it does not list, as a mixed one."""
+    yearly: bool = False
+    """Whether a date gives the time of year, and keeps its trend out of the layer."""
+
+    @property
+    def takes_any_column(self) -> bool:
+        return self.open or self.reads_unlisted
+
+    @cached_property
+    def dates(self) -> tuple[str, ...]:
+        """The columns that have a trend and a yearly cycle."""
+        times = (
+            name
+            for name, (kind, style) in self.columns.items()
+            if kind == "time" and style != "clock"
+        )
+        return tuple(times) if self.yearly else ()
 
     @cached_property
     def used(self) -> tuple[str, ...]:
@@ -90,11 +109,13 @@ class Schema(WithCaches):
         return replace(self, columns={**self.columns, **other.columns})
 
     def match(self, batch: Batch) -> Match:
-        key = (batch.names, tuple(batch.texts))
+        batch = self._with_listed_dense(batch)
+        unread = () if batch.sparse is None or self.takes_any_column else batch.sparse.names
+        key = (batch.names, tuple(batch.texts), unread)
         if (match := self._matches.get(key)) is None:
             if len(self._matches) >= 16:
                 self._matches.clear()
-            match = self._matches[key] = self._line_up(batch)
+            match = self._matches[key] = self._line_up(batch, unread)
         return match
 
     def conform(self, batch: Batch) -> Batch:
@@ -102,6 +123,7 @@ class Schema(WithCaches):
 
         An absent number is 0, an absent category is none of them, and an absent time is missing.
         """
+        batch = self._with_listed_dense(batch)
         match, batch = self.match(batch), blank(batch, self.missing)
         faults = dict(batch.faults)
         plain = batch.numbers[:, match.plain_indices]
@@ -114,24 +136,49 @@ class Schema(WithCaches):
             self._convert(name, cells, numbers, texts, faults)
         names = (*match.plain, *numbers) if numbers else match.plain
         block = np.column_stack([plain, *numbers.values()]) if numbers else plain
-        if match.used_indices is not None and not self.open:
+        terms = batch.sparse if self.takes_any_column else None
+        if terms is not None:
+            fault_sparse_extremes(terms, faults)
+        elif match.used_indices is not None and not self.open:
             self._fault_unrelated_rows(batch, match.used_indices, faults)
         fault_extremes(names, block, faults)
-        return Batch(names, block, texts, None, batch.positions, faults)
+        return Batch(
+            names, block, texts, _absent(batch, match, names), batch.positions, faults, terms
+        )
 
-    def _line_up(self, batch: Batch) -> Match:
-        sources = {name: name for name in batch.columns if self.open or name in self.columns}
+    def _with_listed_dense(self, batch: Batch) -> Batch:
+        """The rules for a column are written for dense ones."""
+        if (terms := batch.sparse) is None or self.columns.keys().isdisjoint(terms.names):
+            return batch
+        is_listed = np.array([name in self.columns for name in terms.names])
+        listed, others = (tuple(compress(terms.names, flags)) for flags in (is_listed, ~is_listed))
+        absent = (
+            batch.absent
+            if batch.absent is None
+            else np.pad(batch.absent, [(0, 0), (0, len(listed))])
+        )
+        return replace(
+            batch,
+            names=(*batch.names, *listed),
+            numbers=np.hstack([batch.numbers, terms.matrix[:, is_listed].toarray()]),
+            absent=absent,
+            sparse=SparseColumns(others, terms.matrix[:, ~is_listed]),
+        )
+
+    def _line_up(self, batch: Batch, unread: tuple[str, ...]) -> Match:
+        sources = {name: name for name in batch.dense_columns if self.open or name in self.columns}
         unmatched = {loosely(name): name for name in self.columns if name not in sources}
         unknown = []
-        for name in batch.columns:
+        for name in batch.dense_columns:
             if name not in sources:
                 own = unmatched.pop(loosely(name), None) or unmatched.pop(_as_key(name), None)
-                if own is None:
+                if own is None and not self.reads_unlisted:
                     unknown.append(name)
                 else:
-                    sources[own] = name
+                    sources[own or name] = name
         index = {name: at for at, name in enumerate(batch.names)}
-        used = list(dict.fromkeys((*self.used, *sources) if self.open else self.used))
+        unlisted = (name for name in sources if name not in self.columns)
+        used = [*self.used, *unlisted]
         present = [name for name in used if name in sources]
         plain = {
             name: index[sources[name]]
@@ -147,7 +194,7 @@ class Schema(WithCaches):
         always = -1 in indices or not used
         return Match(
             sources,
-            tuple(unknown),
+            (*unknown, *unread),
             tuple(plain),
             _as_slice(list(plain.values())),
             tuple(others),
@@ -155,7 +202,7 @@ class Schema(WithCaches):
         )
 
     def _column(self, name: str) -> Column:
-        return self.columns.get(name) or Column("mixed")
+        return self.columns.get(name) or Column("mixed", "" if self.open else "words")
 
     def _convert(
         self,
@@ -166,13 +213,15 @@ class Schema(WithCaches):
         faults: dict[int, Fault],
     ) -> None:
         kind, style = self._column(name)
-        if kind == "category":
+        if kind in ("category", "text"):
             texts[name] = self._as_learned(name, cells.as_categories())
         elif kind == "time":
             seconds = dates.to_seconds(cells.texts, style)
             unread = np.isnan(seconds) & (cells.has_text() | ~np.isnan(cells.numbers))
             fault_cells(name, cells, unread, "it has held times so far.", faults, "--drop {}")
-            _add_time_features(name, seconds, style, numbers, texts)
+            waves, weekday = time_features(name, seconds, style, yearly=self.yearly)
+            numbers |= waves
+            texts |= weekday
         else:
             if kind == "number" or style:
                 cells = cells.reading_numbers(FLAG_SPELLINGS[style or "words"])
@@ -207,62 +256,20 @@ class Schema(WithCaches):
             faults.setdefault(row, Fault(Reason.NO_COLUMNS, message))
 
 
+def _absent(batch: Batch, match: Match, names: tuple[str, ...]) -> NDArray[np.bool_] | None:
+    """Which cells of the conformed numbers the rows lacked."""
+    if batch.absent is None:
+        return None
+    index = {name: at for at, name in enumerate(batch.names)}
+    sources = np.array([index.get(match.sources.get(name, ""), -1) for name in names], np.intp)
+    absent: NDArray[np.bool_] = batch.absent[:, sources] & (sources >= 0)
+    return absent
+
+
 def _as_key(name: str) -> str:
     """An estimator's name for the key 0 is "#0". A file's is "0", or with no header "column_1"."""
     unnamed = re.fullmatch(r"column_([0-9]{1,9})", name)
     return f"#{int(unnamed[1]) - 1 if unnamed else name}"
-
-
-def listing(names: Collection[str], most: int = 8) -> str:
-    shown = ", ".join(f'"{clip(name)}"' for name, _ in zip(names, range(most), strict=False))
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
-
-
-def fault_cells(
-    name: str,
-    cells: Cells,
-    bad: NDArray[np.bool_],
-    but: str,
-    faults: dict[int, Fault],
-    flag: str = "",
-) -> None:
-    """Fault the `bad` rows. `flag` is an option that would accept them, with {} for the column."""
-    remedy = flag and f"Fix the value, or pass {flag.format(clip(name))}."
-    for row in np.flatnonzero(bad).tolist():
-        value = cells.texts[row].as_py() or f"{cells.numbers[row]:g}"
-        message = f'column "{clip(name)}" holds "{clip(value)}", but {but}'
-        faults.setdefault(row, Fault(Reason.BAD_VALUE, message, remedy=remedy))
-
-
-def fault_extremes(names: tuple[str, ...], numbers: NDArray[Any], faults: dict[int, Fault]) -> None:
-    if numbers.dtype.kind != "f" or not numbers.size:
-        return
-    limit = np.float64(limits.MAGNITUDE)
-    if -limit <= numbers.min() and numbers.max() <= limit:
-        return
-    for row, at in np.argwhere(np.abs(numbers) > limit).tolist():
-        message = (
-            f'column "{clip(names[at])}" holds {numbers[row, at]:g}, which would overflow the '
-            f"sums. Values must lie within ±{limits.MAGNITUDE:g}."
-        )
-        faults.setdefault(row, Fault(Reason.BAD_VALUE, message))
-
-
-def _add_time_features(
-    name: str, seconds: Array, style: str, numbers: dict[str, Array], texts: dict[str, Texts]
-) -> None:
-    # Two harmonics can draw a day with a morning and an evening peak.
-    angle: Array = 2 * np.pi * (seconds % _DAY) / _DAY
-    for prefix, turns in (("day", 1), ("half_day", 2)):
-        # Rounded, since sin(π) is 1e-16 and standardising would make a feature of that.
-        numbers[f"{name}.{prefix}_sin"] = np.sin(turns * angle).round(12)
-        numbers[f"{name}.{prefix}_cos"] = np.cos(turns * angle).round(12)
-    if style != "clock":
-        numbers[f"{name}.days"] = seconds / _DAY
-        weekday = (np.nan_to_num(seconds) // _DAY % 7).astype(np.intp)
-        texts[f"{name}.weekday"] = pa.array(_WEEKDAYS).take(
-            pa.array(weekday, mask=np.isnan(seconds))
-        )
 
 
 def _as_slice(indices: list[int]) -> slice | list[int]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.features.hashing import mix, stable_hash
-from online_sqn.features.inputs import Inputs
+from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.layers.random_layer import GRID_LIMIT, RandomLayer
 from online_sqn.features.settings import Settings
 from online_sqn.solvers.blas import Array, matmul
@@ -71,6 +71,12 @@ def draw_layer(
     # Direct links for an image would cost more than the layer itself, so it gets none.
     indirect = used if settings.layer == "paper" else used & group & wide
     own = np.concatenate([np.flatnonzero(indirect), np.flatnonzero(used & ~indirect)])
+    if not own.size and inputs.is_sparse:
+        # Constant units would only multiply the size of the sparse block.
+        nothing = np.empty(0)
+        return inputs.led_by(own), RandomLayer(
+            settings.activation, 0, nothing, nothing, _CLIP, np.empty((0, 0)), nothing
+        )
     encoded = encoded.take(own, axis=1)
     scaled = encoded - centre[own]
     scaled /= scale[own]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.features.hashing import stable_hash
-from online_sqn.features.inputs import Inputs
+from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.layers.learned_layer import LearnedLayer, expand
 from online_sqn.features.layers.network import Floats, Network, OnProgress, TrainingRows
 from online_sqn.features.layers.sampling import WIDE_GROUP, Scales, column_statistics, scales_of
@@ -72,7 +72,7 @@ def train_layer(
 
     target_scale = 1.0
     if not classes:
-        targets = _without_trends(targets, encoded[:, excluded])
+        targets = _without_trends(targets, encoded[:, excluded & inputs.is_number])
         target_scale = float(targets[fitted].std()) or 1.0
         targets = (targets - targets[fitted].mean()) / target_scale
 

@@ -16,7 +16,7 @@ import numpy as np
 from online_sqn import limits
 from online_sqn.batch import Batch
 from online_sqn.errors import LimitError, SourceError
-from online_sqn.features.columns.schema import listing
+from online_sqn.features.columns.faults import listing
 from online_sqn.formats.columns import beside
 from online_sqn.formats.options import ReadOptions
 from online_sqn.formats.records import from_records

@@ -20,7 +20,7 @@ import pyarrow.compute as pc
 from online_sqn import limits
 from online_sqn.batch import Batch
 from online_sqn.errors import DataError, LimitError, OptionError
-from online_sqn.features.columns.schema import clip, listing
+from online_sqn.features.columns.faults import clip, listing
 from online_sqn.formats.csv.file import read_csv
 from online_sqn.formats.files import workbook_export
 from online_sqn.formats.files.stream import CHUNK_BYTES, Stream, check_expansion

@@ -119,15 +119,15 @@ def _operation(headers: Headers | None) -> str | None:
     return value.strip(b'"').decode(errors="replace") if value else None
 
 
-def decode_request(body: bytes) -> Batch:
+def decode_request(body: bytes, options: ReadOptions = DEFAULTS) -> Batch:
     """The rows of an HTTP body. Raises if it cannot be read; a bad row among others has a fault."""
     _check_size(body)
     if body.startswith(_ARROW):
         with arrow_errors():
-            return from_arrow(read_message(body))
-    if (batch := uniform_message(body, DEFAULTS)) is not None:
+            return from_arrow(read_message(body), options)
+    if (batch := uniform_message(body, options)) is not None:
         return placed(batch, np.zeros(len(batch)))
-    rows = RowCollector(DEFAULTS)
+    rows = RowCollector(options)
     rows.add_message(0, body)
     batch = rows.batch()
     if len(batch) == 1 and batch.faults:

@@ -6,13 +6,15 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from online_sqn.errors import DivergenceError
-from online_sqn.features.inputs import Inputs
+from online_sqn.features.columns.time_features import trend_of, uncovered_waves
+from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.layers.base import Layer
 from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.layers.network import OnProgress
-from online_sqn.features.layers.sampling import draw_layer
+from online_sqn.features.layers.sampling import column_statistics, draw_layer
 from online_sqn.features.layers.training import train_layer
 from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.features.spec import Spec
@@ -62,7 +64,7 @@ def revised_spec(
 
 def drawn_spec(model: Model, rows: EncodedRows) -> Spec:
     spec, inputs = model.spec, model.sums.inputs
-    excluded = np.zeros(len(inputs), bool)
+    excluded = _kept_out(model, rows)
     return _with_layer(
         model, *draw_layer(inputs, rows.encoded, rows.targets, excluded, spec.settings), len(rows)
     )
@@ -76,12 +78,25 @@ def _trained_specs(model: Model, rows: EncodedRows, on_progress: OnProgress) -> 
         rows.targets,
         rows.weights,
         held_out=is_held_out(sums, rows),
-        excluded=np.zeros(len(sums.inputs), bool),
+        excluded=_kept_out(model, rows),
         classes=sums.classes,
         settings=model.spec.settings,
         on_progress=on_progress,
     )
     return [] if trained is None else [_with_layer(model, *trained, len(rows))]
+
+
+def _kept_out(model: Model, rows: EncodedRows) -> NDArray[np.bool_]:
+    """Inputs that are due to turn sparse, and those of a date that a layer cannot extrapolate."""
+    inputs, dates = model.sums.inputs, model.spec.schema.dates
+    trends = [name for name in map(trend_of, dates) if name in inputs.numbers]
+    spreads = column_statistics(
+        rows.encoded[:, [inputs.numbers[name] for name in trends]].astype(float)
+    )[1]
+    names = {*trends, *uncovered_waves(dates, dict(zip(trends, spreads, strict=True)))}
+    return np.array(
+        [item.column in names or inputs.belongs_in_sparse(item) for item in inputs.items], bool
+    )
 
 
 def _with_layer(model: Model, inputs: Inputs, layer: Layer, rows: int) -> Spec:
@@ -101,14 +116,15 @@ def _with_layer(model: Model, inputs: Inputs, layer: Layer, rows: int) -> Spec:
 def _held_out_loss(model: Model, spec: Spec, rows: EncodedRows) -> float:
     """The log loss or squared error. The layer is on trial, so the penalty is automatic."""
     settings = replace(spec.settings, l2="auto", precision="gram", half_life=None, adapt=False)
+    held_out, rows = is_held_out(model.sums, rows), replace(rows, sparse=None)
     source = Model(model.spec, model.sums, retained=RetainedRows((rows,)))
     fitted = Model.empty(replace(spec, settings=settings, provisional=False))
     fitted.replay(source)
-    judged = rows.take(np.flatnonzero(is_held_out(model.sums, rows))[-_JUDGED_ROWS:])
+    judged = rows.take(np.flatnonzero(held_out)[-_JUDGED_ROWS:])
     if not judged.weights.any():
         return 0.0
     judged = replace(source, retained=RetainedRows((judged,))).retained_as(fitted.sums)
-    predictions = Fit.of(fitted.spec, fitted.sums).held_out(fitted.spec, judged)
+    predictions = Fit.of(fitted.spec, fitted.sums).held_out(judged)
     if settings.classifies:
         losses = -np.log((predictions.probabilities * judged.targets).sum(axis=1) + 1e-15)
     else:

@@ -18,7 +18,9 @@ from online_sqn.model.model import Model
 def spec_from_sample(spec: Spec, sample: Examples, on_progress: OnProgress = quietly) -> Spec:
     """The spec with the sample's inputs and a layer for it. Only a learned layer is provisional."""
     settings = spec.settings
-    scratch = Model.empty(replace(spec, inputs=replace(spec.inputs, items=(), fixed=0), layer=None))
+    scratch = Model.empty(
+        replace(spec, inputs=replace(spec.inputs, items=(), fixed=0, complete=None), layer=None)
+    )
     scratch.make_room(sample)
     if len(sample) > (most := most_rows(scratch)):
         spread = np.linspace(0, len(sample) - 1, most, dtype=np.intp)

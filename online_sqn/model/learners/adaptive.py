@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from online_sqn.features.inputs import Inputs
+from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.spec import Spec
 from online_sqn.model.learners.drift_correction import MOST_INPUTS, Adapter
 from online_sqn.model.learners.exact import ExactLearner

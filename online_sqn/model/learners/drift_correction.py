@@ -55,6 +55,8 @@ class Adapter:
     log_losses: Array
     """For each candidate, at each inverse temperature."""
     judged: float = 0.0
+    weight_sums: tuple[float, float] = (0.0, 0.0)
+    """Σw and Σw² of its rows. A row counts by its weight over their ratio, so the unit is free."""
 
     @classmethod
     def fresh(cls, columns: tuple[str, ...], outputs: int) -> Adapter:
@@ -94,33 +96,44 @@ class Adapter:
             return None
         return Correction(indices, self.centre, self.gain, self.weights[choice].copy())
 
-    def update(self, scores: Array, inputs: Array, targets: Array) -> None:
+    def update(self, scores: Array, inputs: Array, targets: Array, weight: float) -> None:
         """Take in one row, with the scores that the exact model gave it before learning it."""
+        self.weight_sums = total, squares = (
+            self.weight_sums[0] + weight,
+            self.weight_sums[1] + weight**2,
+        )
+        weight *= total / squares if squares else 0
         values = np.concatenate([scores, inputs])
-        self._judge(scores + _regressors(values, self.centre, self.gain) @ self.weights, targets)
-        self._standardise_by(values)
+        self._judge(
+            scores + _regressors(values, self.centre, self.gain) @ self.weights, targets, weight
+        )
+        self._standardise_by(values, weight)
         row = _regressors(values, self.centre, self.gain)
-        self.gram *= _DECAYS
-        self.gram += row[:, None] * row
-        self.cross *= _DECAYS
-        self.cross += row[:, None] * (targets - scores)
+        decays, weighted = _DECAYS**weight, weight * row[:, None]
+        self.gram *= decays
+        self.gram += weighted * row
+        self.cross *= decays
+        self.cross += weighted * (targets - scores)
         self.weights[1:] = np.linalg.solve(self.gram + _PENALTY * np.eye(len(row)), self.cross)
 
-    def _judge(self, candidates: Array, targets: Array) -> None:
-        self.judged = _JUDGING_DECAY * self.judged + 1
-        self.errors = _JUDGING_DECAY * self.errors + np.square(candidates - targets).sum(axis=1)
+    def _judge(self, candidates: Array, targets: Array, weight: float) -> None:
+        decay = _JUDGING_DECAY**weight
+        self.judged = decay * self.judged + weight
+        self.errors = decay * self.errors + weight * np.square(candidates - targets).sum(axis=1)
         if len(targets) > 1:
             margins = candidates - candidates[:, [targets.argmax()]]
             losses = np.logaddexp.reduce(
                 margins[:, None, :] * _INVERSE_TEMPERATURES[:, None], axis=2
             )
-            self.log_losses = _JUDGING_DECAY * self.log_losses + losses
+            self.log_losses = decay * self.log_losses + weight * losses
 
-    def _standardise_by(self, values: Array) -> None:
-        self.count += 1
+    def _standardise_by(self, values: Array, weight: float) -> None:
+        if not weight:
+            return
+        self.count += weight
         gap = np.where(np.isnan(values), 0, values - self.centre)
-        self.centre = self.centre + gap / self.count
-        self.squares = self.squares + gap * gap * (1 - 1 / self.count)
+        self.centre = self.centre + weight * gap / self.count
+        self.squares = self.squares + weight * gap * gap * (1 - weight / self.count)
         varies = self.squares > 1e-24 * self.count * np.square(self.centre) + 1e-200
         self.gain = np.sqrt(self.count / np.where(varies, self.squares, np.inf))
 

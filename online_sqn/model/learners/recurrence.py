@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from online_sqn.features.inputs import Input
+from online_sqn.features.inputs.item import Input
 from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
 from online_sqn.model.calibration import Calibration, best_inverse_temperature

@@ -11,7 +11,8 @@ from online_sqn.features.spec import Spec
 from online_sqn.model.fitting import Fit
 from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.model import Model
-from online_sqn.model.row_by_row.row_encoder import Row
+from online_sqn.model.row_by_row.row_encoder import Row, SparseRow
+from online_sqn.model.row_by_row.sparse_updates import SparseUpdates
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.ridge.rank_one import RankOneUpdates
 
@@ -28,13 +29,19 @@ class RankOneFit:
             fit.ridge.variances
         )
         self._tracker = RankOneUpdates(
-            fit.ridge, 0.5 ** (1 / half_life) if half_life else 1.0, follows
+            fit.ridge,
+            fit.solved.x,
+            fit.solved.at_origin,
+            0.5 ** (1 / half_life) if half_life else 1.0,
+            follows,
         )
         self._spec, self._inputs, self._imputed = spec, fit.sums.inputs, fit.sums.imputed
         self._calibration, self._noise = fit.tuning.calibration, fit.tuning.noise
         self._row_weight, self._classifies = fit.row_weight, spec.settings.classifies
         self._unseen = [at for at in fit.sums.imputed_inputs(spec) if math.isnan(self._imputed[at])]
         self._last: Row | None = None
+        self._scores = fit.solved.at_origin
+        self._sparse = SparseUpdates(fit.solved.sparse, len(self._scores))
 
     @classmethod
     def of(cls, model: Model) -> RankOneFit | None:
@@ -48,6 +55,10 @@ class RankOneFit:
     def predict(self, row: Row) -> Answer:
         design = self._design(row)
         scores, leverage = self._tracker.predict(design)
+        if type(row) is SparseRow:
+            added, reach = self._sparse.predict(row.terms)
+            scores, leverage = scores + added, leverage + reach
+        self._scores = scores
         logits = self._calibration.logits(scores, design) if self._classifies else scores
         return scores, logits, self._noise * (1 + self._row_weight * leverage)
 
@@ -57,8 +68,14 @@ class RankOneFit:
         if self._unseen and any(not math.isnan(row[at]) for at in self._unseen):
             return False
         if row != self._last:
-            self._tracker.predict(self._design(row))
+            self.predict(row)
         self._last = None
+        if type(row) is SparseRow:
+            # The dense block then fits what the sparse one leaves.
+            wanted = np.array(targets)
+            targets = (
+                wanted - self._sparse.update(row.terms, wanted - self._scores, weight)
+            ).tolist()
         return self._tracker.update(targets, weight)
 
     def _design(self, row: Row) -> Any:

@@ -22,7 +22,7 @@ from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictions
 from online_sqn.model.row_by_row.rank_one_fit import Answer, RankOneFit
 from online_sqn.model.row_by_row.renewal import Evidence
-from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder
+from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder, first_row, sparse_rows
 
 _MOST_PENDING = 256
 
@@ -81,8 +81,13 @@ class RowPath:
             encoded, targets, weights = (
                 np.array(part, np.float64) for part in zip(*self._pending, strict=True)
             )
+            terms = (
+                sparse_rows([row for row, _, _ in self._pending])
+                if self._model.sums.inputs.is_sparse
+                else None
+            )
             self._pending.clear()
-            self._model.add(EncodedRows(encoded, targets, weights))
+            self._model.add(EncodedRows(encoded, targets, weights, None, terms))
         return self._model
 
     def prepare(self) -> None:
@@ -92,7 +97,8 @@ class RowPath:
 
     def encode(self, features: Batch) -> Row:
         """Encode a conformed batch of one row."""
-        return list(self._model.sums.inputs.encode(features)[0].tolist())
+        inputs = self._model.sums.inputs
+        return first_row(inputs.encode(features), inputs.encode_sparse(features))
 
     def predict(self, row: Row) -> Answer:
         answer = self._predict_exactly(row)
@@ -106,7 +112,7 @@ class RowPath:
 
     def learn(self, row: Row, targets: Row, weight: float) -> None:
         if self._adapting is not None and self._rows:
-            self._adapt(row, targets)
+            self._adapt(row, targets, weight)
         if self._answer is not None:
             self._unasked = 0
             if self._state is State.SUMMING:
@@ -140,7 +146,9 @@ class RowPath:
             if len(self.classes) > classes and self._state is State.TRACKING:
                 self._due = 0
         rows = model.encode(example)
-        self.learn(rows.encoded[0].tolist(), rows.targets[0].tolist(), float(rows.weights[0]))
+        self.learn(
+            first_row(rows.encoded, rows.sparse), rows.targets[0].tolist(), float(rows.weights[0])
+        )
 
     def learn_each(self, examples: Examples) -> list[Predictions]:
         """Predict and then learn each row in turn."""
@@ -192,17 +200,21 @@ class RowPath:
             return self._answer[1]
         self._fit = self._fit or RankOneFit.of(self.settled())
         if self._fit is None:
-            found = self._model.exact_predictor().evaluate(np.array([row], np.float64), True)
+            found = self._model.exact_predictor().evaluate(
+                np.array([row], np.float64), sparse_rows([row]), True
+            )
             answer = found[0][0], found[1][0], float(found[2][0])
         else:
             answer = self._fit.predict(row)
         self._answer = row, answer
         return answer
 
-    def _adapt(self, row: Row, targets: Row) -> None:
+    def _adapt(self, row: Row, targets: Row, weight: float) -> None:
         learner = self._model.learner
         assert self._adapting is not None
         assert isinstance(learner, AdaptiveLearner)
         learner.adapter, indices = self._adapting
         scores = self._predict_exactly(row)[0]
-        learner.adapter.update(scores, np.array(row, np.float64)[indices], np.array(targets))
+        learner.adapter.update(
+            scores, np.array(row, np.float64)[indices], np.array(targets), weight
+        )

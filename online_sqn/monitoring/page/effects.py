@@ -57,7 +57,7 @@ def _coefficients(predictor: Predictor) -> Array:
         logits, mean, step = predictor.calibration.logits, predictor.at_origin, 1e-5
         above, below = (logits(mean + sign * step * np.eye(len(mean))) for sign in (1, -1))
         return matmul(predictor.weights, (above - below) / (2 * step))
-    return np.array(list(predictor.coefficients()[0].values())).reshape(-1, 1)
+    return np.array([*predictor.coefficients()[0].values()][: len(predictor.inputs)]).reshape(-1, 1)
 
 
 def _slopes(predictor: Predictor, spans: Array) -> Array:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from online_sqn.errors import OptionError
+from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.labels import label_text
-from online_sqn.features.columns.schema import clip, find_column, listing
+from online_sqn.features.columns.schema import find_column
 from online_sqn.model.predictor import Predictor
 from online_sqn.monitoring.positive_class import positive_index
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from online_sqn.errors import DataError, OptionError
 from online_sqn.features.columns.inference import require_column
+from online_sqn.features.columns.labels import as_read
 from online_sqn.pipeline.commands.decision_rule import DecisionRule
 from online_sqn.pipeline.commands.single_pass import chunks_of
 from online_sqn.pipeline.rejects.notices import Notices
@@ -25,7 +26,7 @@ def evaluate(
     predictor = snapshot.predictor
     assert predictor is not None
     evaluation = Evaluation(predictor.classes, rule.threshold, rule.positive_index(predictor))
-    rejected = 0
+    rejected, reading = 0, reading.keeping(predictor.spec.schema.not_missing)
     with closing(evaluation), open_source(replace(reading, until_end=True)) as source:
         if (target := target or predictor.spec.target or source.default_target()) is None:
             raise OptionError("--target is needed: a saved estimator does not know its column.")
@@ -41,6 +42,9 @@ def evaluate(
             notices.bad_rows(chunk, examples.features.faults)
             rejected += len(examples.features.faults)
             if len(examples := examples.valid()):
+                examples = examples.spelled_as(
+                    map(as_read, predictor.classes), predictor.inputs.folded
+                )
                 predictions = predictor.predict(examples.features)
                 truth = (
                     true_classes(predictions, examples) if predictor.classes else examples.targets

@@ -10,9 +10,10 @@ from threading import Event
 
 from online_sqn.batch import Batch, concatenate
 from online_sqn.errors import DataError, OptionError, StoreError
+from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.inference import require_column
 from online_sqn.features.columns.labels import label_text
-from online_sqn.features.columns.schema import Schema, clip, find_column, listing
+from online_sqn.features.columns.schema import Schema, find_column
 from online_sqn.model.predictor import Predictor
 from online_sqn.pipeline.commands.result_table import Wanted, answer
 from online_sqn.pipeline.commands.result_writers import ResultWriter, open_writer
@@ -69,7 +70,7 @@ def predict(model: ServedModel, reading: SourceOptions, output: str | None, stop
     if streams and reading.group is None:
         reading = replace(reading, group=f"online-sqn-predict-{(output or '').rpartition('/')[2]}")
     reading = replace(reading, read=replace(reading.read, keep_text=model.wanted.ids))
-    with open_source(reading) as source:
+    with open_source(reading.keeping(model.schema.not_missing)) as source:
         if not source.endless:
             _check_columns(source.head(1024, lambda rows: rows > 0 or stop.is_set()), model)
         with open_writer(output, reading) as writer:
@@ -80,7 +81,8 @@ def _check_columns(head: Batch, model: ServedModel) -> None:
     if len(head) > len(head.faults):
         for name in model.wanted.ids:
             require_column("--id", name, head.columns)
-        if model.schema.match(head).sources.keys().isdisjoint(model.schema.used):
+        is_unrelated = model.schema.match(head).sources.keys().isdisjoint(model.schema.used)
+        if is_unrelated and not model.schema.reads_unlisted:
             raise DataError(
                 f"The input has none of the model's columns ({listing(model.schema.used)}). "
                 f"It has {listing(head.columns)}."

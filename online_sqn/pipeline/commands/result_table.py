@@ -11,8 +11,9 @@ import pyarrow as pa
 from online_sqn.batch import Batch, Fault
 from online_sqn.errors import OptionError
 from online_sqn.features.columns.cells import Cells
+from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.labels import label_text
-from online_sqn.features.columns.schema import Column, Schema, clip, find_column
+from online_sqn.features.columns.schema import Column, Schema, find_column
 from online_sqn.model.predictor import Predictor
 from online_sqn.monitoring.positive_class import choices_at
 from online_sqn.pipeline.commands.decision_rule import DecisionRule

@@ -15,7 +15,8 @@ import numpy as np
 from online_sqn.batch import Batch
 from online_sqn.errors import DataError, OptionError
 from online_sqn.features.columns.cells import Cells
-from online_sqn.features.columns.schema import clip, find_column
+from online_sqn.features.columns.faults import clip
+from online_sqn.features.columns.schema import find_column
 from online_sqn.features.spec import Spec
 from online_sqn.formats.files.folders import parts_of
 from online_sqn.formats.options import ReadOptions

@@ -6,7 +6,7 @@ from collections import Counter
 from itertools import islice
 
 from online_sqn.errors import OptionError, SourceError
-from online_sqn.features.columns.schema import clip
+from online_sqn.features.columns.faults import clip
 from online_sqn.pipeline.join.shard.records import Records
 from online_sqn.sources.base import Source
 

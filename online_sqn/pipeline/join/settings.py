@@ -6,7 +6,8 @@ import msgspec
 from msgspec.structs import replace
 
 from online_sqn.errors import CorruptError, OptionError
-from online_sqn.features.columns.schema import clip, find_column
+from online_sqn.features.columns.faults import clip
+from online_sqn.features.columns.schema import find_column
 from online_sqn.formats.cells import rules_for
 from online_sqn.formats.options import DEFAULTS
 from online_sqn.pipeline.options import JoinOptions

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.features.columns.cells import Cells
-from online_sqn.features.columns.schema import clip, listing
+from online_sqn.features.columns.faults import clip, listing
 from online_sqn.formats.cells import MAYBE_CLASSES, spelling_indices
 
 _FEW_CLASSES = 20

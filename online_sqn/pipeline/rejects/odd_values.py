@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn import limits
+from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.numbers import number_text
-from online_sqn.features.columns.schema import clip, listing
 from online_sqn.solvers.blas import Array
 
 log = logging.getLogger(__name__)

@@ -31,11 +31,14 @@ class Scorer:
         self._stale, self._revision = True, owned.spec.revision
         self._solved_at = self._cost = 0.0
 
+    @property
+    def rows(self) -> int:
+        return self._solved_rows + self._unsolved_rows
+
     def stride(self) -> int:
         """The most rows to score at once. A young model changes fast, so it takes few."""
         spec = self._owned.spec
-        rows = self._solved_rows + self._unsolved_rows
-        young = max(rows, _FIRST_ROWS, spec.layout(spec.inputs).width // 2)
+        young = max(self.rows, _FIRST_ROWS, spec.layout(spec.inputs).width // 2)
         # A part's hidden units are held whole.
         return young if spec.layer is None else min(young, BLOCK_ROWS)
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from online_sqn.errors import OptionError
+from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.inference import columns_named
-from online_sqn.features.columns.schema import Kind, clip, find_column
+from online_sqn.features.columns.schema import find_column
 from online_sqn.features.spec import Spec
 from online_sqn.pipeline.options import ModelOptions
 
@@ -37,11 +38,11 @@ def check_agreement(spec: Spec, options: ModelOptions, location: str) -> None:
         raise refuse(_spelled("na_value", code), "no such code")
 
     columns = spec.schema.columns
-    told: dict[str, tuple[Kind, tuple[str, ...]]] = {
-        "--drop": ("ignored", options.drop),
-        "--categorical": ("category", options.categorical),
-    }
-    for flag, (kind, names) in told.items():
+    for text in set(options.not_na) - set(spec.schema.not_missing):
+        raise refuse(_spelled("not_na", text), "that spelling as a missing value")
+    if options.keep_case and spec.inputs.folds_case:
+        raise refuse("--keep-case", "one value for spellings that differ only in case")
+    for flag, (kind, names) in options.told_kinds.items():
         for name in names:
             if kind == "ignored" and not _knows(spec, name):
                 continue

@@ -78,5 +78,8 @@ def inherited_options(spec: Spec, given: ModelOptions) -> ModelOptions:
         na_values=tuple(dict.fromkeys((*spec.schema.missing, *given.na_values))),
         day_first=day_first if given.day_first is None else given.day_first,
         settings=settings | dict(given.settings),
+        not_na=tuple(dict.fromkeys((*spec.schema.not_missing, *given.not_na))),
+        keep_case=given.keep_case or (spec.schema.yearly and not spec.inputs.folds_case),
+        new_columns=given.new_columns or ("add" if spec.adds_columns else None),
         former_columns=spec.schema.columns,
     )

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import logging
 import time
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from threading import Event
 from typing import Any
 
@@ -18,10 +17,11 @@ from online_sqn.batch import Batch
 from online_sqn.errors import DataError, OptionError
 from online_sqn.features.columns import inference
 from online_sqn.features.columns.cells import Cells
+from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.missing import blank
-from online_sqn.features.columns.schema import Column, Schema, clip, find_column, listing
+from online_sqn.features.columns.schema import find_column
 from online_sqn.features.examples import Examples, fault_excess_classes
-from online_sqn.features.inputs import Inputs
+from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.layers.sampling import column_statistics
 from online_sqn.features.settings import WARM_UP_ROWS, Settings
@@ -30,6 +30,7 @@ from online_sqn.model.growth.schedule import FEWEST_TRAINING_ROWS, MOST_TRAINING
 from online_sqn.model.growth.warm_start import spec_from_sample
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.options import DEFAULT_HIDDEN, ModelOptions
+from online_sqn.pipeline.setup.columns import Survey, propose_columns
 from online_sqn.pipeline.state.revisions import training
 from online_sqn.sources.base import Source
 
@@ -111,8 +112,9 @@ def propose_spec(
     settings = Settings(**given)
     if settings.classifies:
         inference.refuse_identifier_target(valid, target)
-    schema = _infer_schema(valid, options, {target, weight or target})
-    spec = Spec(settings, schema).aimed_at(target, weight)
+    wider = partial(_wider_sample, source, head, survey)
+    spec = propose_columns(valid, wider, options, settings, {target, weight or target})
+    spec = spec.aimed_at(target, weight)
     examples = spec.examples(valid)
     if not len(sample := examples.valid()):
         raise _nothing_usable(examples.features)
@@ -125,6 +127,12 @@ def propose_spec(
             log.info("The first rows are unlike the rest, so the layer is drawn from all over.")
             sample = others
     return spec_from_sample(spec, sample)
+
+
+def _wider_sample(source: Source, head: Batch, survey: Callable[[int], Batch | None]) -> Survey:
+    rows = survey(MOST_TRAINING_ROWS)
+    is_short = len(head) < WARM_UP_ROWS if rows is None else len(rows) < MOST_TRAINING_ROWS
+    return Survey(head if rows is None else rows, is_whole=is_short and not source.endless)
 
 
 def _survey_rows(settings: Mapping[str, Any]) -> int:
@@ -179,43 +187,6 @@ def _differ(one: Examples, other: Examples) -> bool:
     (mean, deviation), (other_mean, other_deviation) = map(column_statistics, tables)
     shift = _SHIFT * max(WARM_UP_ROWS / 4 / min(len(one), len(other)), 1) ** 0.5
     return bool((abs(mean - other_mean) > shift * np.hypot(deviation, other_deviation)).any())
-
-
-def _infer_schema(head: Batch, options: ModelOptions, reserved: set[str]) -> Schema:
-    # A column may have been dropped because it leaks the target, and codes look like numbers.
-    told = {
-        name: column
-        for name, column in options.former_columns.items()
-        if column.kind == "ignored" or (column.kind == "category" and name not in head.texts)
-    }
-    for flag, names, column in (
-        ("--categorical", options.categorical, Column("category")),
-        ("--drop", options.drop, Column("ignored")),
-    ):
-        for name in names:
-            told |= dict.fromkeys(inference.columns_named(flag, name, head.columns), column)
-    columns = {
-        name: told.get(name) or inference.infer_column(head, name, options.day_first)
-        for name in head.columns
-        if name not in reserved
-    }
-    schema = Schema(columns, missing=options.na_values)
-    if not schema.used:
-        raise OptionError(
-            f"There is no column to learn from: the data have only {listing(head.columns)}."
-        )
-    kinds = Counter(_KIND_NAMES[column.kind] for column in columns.values())
-    log.info("Columns: %s.", ", ".join(f"{count:,} {kind}" for kind, count in kinds.items()))
-    return schema
-
-
-_KIND_NAMES = {
-    "number": "numeric",
-    "mixed": "numeric",
-    "category": "categorical",
-    "time": "date or time",
-    "ignored": "left out",
-}
 
 
 def _nothing_usable(head: Batch) -> DataError:

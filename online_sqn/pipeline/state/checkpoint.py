@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from online_sqn.errors import StoreError
 from online_sqn.features.spec import Spec
+from online_sqn.model.closed_spec import served_predictor
 from online_sqn.model.model import Model, combined
 from online_sqn.model.sums import Sums
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
@@ -23,6 +24,8 @@ from online_sqn.store.retention import Retention
 from online_sqn.store.store import Store
 
 log = logging.getLogger(__name__)
+
+_FEWEST_IN_A_SUBTOTAL = 2
 
 
 class Checkpoints:
@@ -85,8 +88,9 @@ class Checkpoints:
             created=time.time(),
             epoch=published.epoch,
             shards=published.entries | written,
-            predictor=model.predictor() if model.sums.rows else None,
+            predictor=served_predictor(model) if model.sums.rows else None,
             history=history if before is None else before.history.plus(history),
+            subtotals={} if spec else self._subtotals(published.entries | written),
         )
         # 4. The commit point: of all who try to create this number, one succeeds.
         if not self._store.publish(snapshot):
@@ -103,12 +107,30 @@ class Checkpoints:
             log.info("Snapshot %d holds %s rows.", snapshot.version, f"{snapshot.rows:,}")
         return model
 
+    def _subtotals(self, entries: dict[str, ShardEntry]) -> dict[str, tuple[str, ...]]:
+        """The other workers' that still hold, and a new one of this worker's shards."""
+        published, files = self._owned.published, {entry.file for entry in entries.values()}
+        ours = {k: v.model for k, v in sorted(self._owned.leading().items()) if k in entries}
+        members = tuple(entries[key].file for key in ours)
+        before = published.snapshot.subtotals if published.snapshot else {}
+        kept = {
+            file: them
+            for file, them in before.items()
+            if files.difference(members).issuperset(them)
+        }
+        # A lone worker has nobody to read it.
+        if _FEWEST_IN_A_SUBTOTAL <= len(ours) < len(entries):
+            sums = combined(self._owned.spec, ours.values(), Sums.empty(self._owned.spec)).sums
+            kept[self._store.write_subtotal(published.next_version, sums)] = members
+        return kept
+
     def propose(self, spec: Spec) -> None:
         """Offer a spec in place of the one that the worker now has."""
-        self.proposal, self._replaces = (
-            replace(spec, revision=uuid.uuid4().hex),
-            self._owned.spec.revision,
-        )
+        old = self._owned.spec
+        # Shards' file names go by `revised_at`, so it must grow with each spec.
+        revised_at = max(spec.revised_at, old.revised_at + 1)
+        self.proposal = replace(spec, revision=uuid.uuid4().hex, revised_at=revised_at)
+        self._replaces = old.revision
 
     def _proposed(self) -> Spec | None:
         if self._owned.spec.revision != self._replaces:

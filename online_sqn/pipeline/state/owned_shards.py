@@ -93,7 +93,7 @@ class OwnedShards:
     def furthest(self) -> dict[str, OwnedShard]:
         """Every partition's furthest shard, whoever has it. May raise `OvertakenError`."""
         self.follow_spec()
-        entries, shards = self.published.entries, self._leading()
+        entries, shards = self.published.entries, self.leading()
         for key in entries.keys() - shards.keys():
             shards[key] = OwnedShard.of(self.spec, self.published.shard(key), entries[key])
         return dict(sorted(shards.items()))
@@ -109,10 +109,11 @@ class OwnedShards:
         if self.spec.settings.order_dependence:
             self.claim([ALL_PARTITIONS])
             return combined(self.spec, [self.shards[ALL_PARTITIONS].settled()])
-        ours = self._leading()
+        ours = self.leading()
         others = self.published.sum_of(self.published.entries.keys() - ours.keys())
         return combined(self.spec, (ours[key].model for key in sorted(ours)), others)
 
-    def _leading(self) -> dict[str, OwnedShard]:
+    def leading(self) -> dict[str, OwnedShard]:
+        """Those that no other worker has taken further."""
         entries = self.published.entries
         return {k: v for k, v in self.shards.items() if v.lead_over(entries.get(k)) >= 0}

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 from online_sqn.errors import CorruptError, StoreError
 from online_sqn.features.spec import Spec
@@ -17,6 +17,11 @@ class OvertakenError(Exception):
     """`PublishedShards.entries` has just changed, so whatever was worked out from it is stale."""
 
 
+class _Total(NamedTuple):
+    files: frozenset[str]
+    sums: Sums
+
+
 class PublishedShards:
     def __init__(self, store: Store, spec: Spec) -> None:
         self._store, self.spec = store, spec
@@ -27,8 +32,7 @@ class PublishedShards:
         self.next_version = 1
         self._fallbacks: dict[str, ShardEntry | None] = {}
         """For each damaged file, the newest valid shard of its partition."""
-        self._summed: set[str] = set()
-        self._sum = Sums.empty(spec)
+        self._settled = self._total = _Total(frozenset(), Sums.empty(spec))
         self._read()
         self.epoch = self.snapshot.epoch if self.snapshot else 0
 
@@ -53,7 +57,7 @@ class PublishedShards:
         predictor = snapshot and snapshot.predictor
         if predictor and predictor.spec.revision != self.spec.revision:
             self.spec = predictor.spec
-            self._summed, self._sum = set(), Sums.empty(self.spec)
+            self._settled = self._total = _Total(frozenset(), Sums.empty(self.spec))
         named = snapshot.shards.items() if snapshot else ()
         found = {key: self._fallbacks.get(entry.file, entry) for key, entry in named}
         self.entries = {key: entry for key, entry in found.items() if entry is not None}
@@ -72,7 +76,7 @@ class PublishedShards:
     def shard(self, key: str) -> Shard:
         entry = self.entries[key]
         try:
-            return self._revised(entry)
+            return self._store.shard(entry, self.spec)
         except (CorruptError, GoneError) as error:
             # Unless retention has removed it in favour of a newer one, it is lost.
             if not self.refresh():
@@ -81,22 +85,34 @@ class PublishedShards:
 
     def sum_of(self, keys: Collection[str]) -> Sums:
         """Those shards added up. It is kept for next time, so the caller must not change it."""
-        files = {self.entries[key].file: key for key in sorted(keys)}
-        if not self._summed <= files.keys():
-            self._summed, self._sum = set(), Sums.empty(self.spec)
-        for file, key in files.items():
-            if file not in self._summed:
-                self._sum = self._sum.merged(self.spec, self.shard(key).sums)
-                self._summed.add(file)
-        return self._sum
+        parts = self._parts(keys)
+        if parts.keys() == self._total.files:
+            return self._total.sums
+        # What has not changed since last time probably will not, and is added up apart.
+        unchanged = parts.keys() & self._total.files
+        if not self._settled.files <= parts.keys():
+            self._settled = _Total(frozenset(), Sums.empty(self.spec))
+        self._settled = self._plus(self._settled, {f: parts[f] for f in sorted(unchanged)})
+        self._total = self._plus(self._settled, parts)
+        return self._total.sums
 
-    def _revised(self, entry: ShardEntry) -> Shard:
-        """Only a fallback can be from an earlier spec, and then it has retained its rows."""
-        shard = self._store.shard(entry)
-        if entry.revision == self.spec.revision:
-            return shard
-        (model := shard.model(self.spec)).follow(self.spec)
-        return replace(shard, sums=model.sums, retained=model.retained)
+    def _parts(self, keys: Collection[str]) -> dict[str, list[str]]:
+        """The fewest files that hold those shards, each with the keys that it covers."""
+        singles, parts = {self.entries[key].file: key for key in sorted(keys)}, {}
+        for file, members in (self.snapshot.subtotals if self.snapshot else {}).items():
+            if singles.keys() >= set(members):
+                parts[file] = [singles.pop(member) for member in members]
+        return parts | {file: [key] for file, key in singles.items()}
+
+    def _plus(self, start: _Total, parts: Mapping[str, list[str]]) -> _Total:
+        if not (new := [file for file in parts if file not in start.files]):
+            return start
+        total = start.sums.copy()
+        for file in new:
+            subtotal = self._store.subtotal(file) if len(parts[file]) > 1 else None
+            for sums in [subtotal] if subtotal else (self.shard(key).sums for key in parts[file]):
+                total = total.merged(self.spec, sums)
+        return _Total(start.files.union(new), total)
 
     def _read(self) -> bool:
         highest = max(self._store.versions(), default=0)
@@ -124,7 +140,7 @@ class PublishedShards:
             if entry and entry.file not in tried and reach(entry.cursors) <= reach(damaged.cursors):
                 tried.add(entry.file)
                 try:
-                    self._revised(entry)
+                    self._store.shard(entry, self.spec)
                 except (CorruptError, GoneError):
                     continue
                 fallback = entry

@@ -15,16 +15,22 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from threading import Event
 
 import numpy as np
 
+from online_sqn.features.columns.faults import clip
+from online_sqn.features.columns.schema import Column
+from online_sqn.features.inputs.dense import SparseKind
 from online_sqn.features.layers.network import OnProgress
 from online_sqn.features.spec import Spec
 from online_sqn.model.growth.candidates import revised_spec
-from online_sqn.model.growth.schedule import most_rows, store_step
+from online_sqn.model.growth.schedule import MOST_TRAINING_ROWS, most_rows, store_step
 from online_sqn.model.model import Model, combined
+from online_sqn.model.solution import identifiers
 from online_sqn.monitoring.progress import Progress
+from online_sqn.pipeline.setup.columns import IDENTIFIER_NOTICE
 from online_sqn.pipeline.state.owned_shards import OwnedShards
 from online_sqn.pipeline.state.published_shards import OvertakenError
 
@@ -84,6 +90,29 @@ def next_spec(owned: OwnedShards, count: int, on_progress: OnProgress) -> Spec |
     spec = revised_spec(model, rows, defended=True, on_progress=on_progress)
     _announce(model, spec)
     return spec
+
+
+def without_identifiers(owned: OwnedShards) -> Spec | None:
+    """Once there are rows enough to tell, the spec with its undecided columns settled."""
+    if not (owned.spec.undecided and owned.rows >= MOST_TRAINING_ROWS):
+        return None
+    model = None
+    while model is None:
+        with suppress(OvertakenError):
+            model = owned.merged()
+    spec = model.spec
+    names = sorted(identifiers(spec, model.sums))
+    for name in names:
+        log.warning(IDENTIFIER_NOTICE, clip(name))
+    dropped: dict[str, SparseKind] = dict.fromkeys(names, "dropped")
+    return replace(
+        spec,
+        schema=replace(
+            spec.schema, columns=spec.schema.columns | dict.fromkeys(names, Column("ignored"))
+        ),
+        inputs=replace(spec.inputs, sparse_columns=spec.inputs.sparse_columns | dropped),
+        undecided=(),
+    )
 
 
 def _announce(model: Model, spec: Spec) -> None:

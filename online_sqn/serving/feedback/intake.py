@@ -13,7 +13,8 @@ from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.errors import DataError, LimitError
 from online_sqn.features.columns.cells import Cells
-from online_sqn.features.columns.schema import clip, fault_extremes, find_column, loosely
+from online_sqn.features.columns.faults import clip, fault_extremes
+from online_sqn.features.columns.schema import find_column, loosely
 from online_sqn.features.spec import Spec
 from online_sqn.formats.arrow.messages import FILE_MAGIC, STREAM_MAGIC
 from online_sqn.formats.flatten import flatten

@@ -41,13 +41,15 @@ class RowRules:
     @classmethod
     def of(cls, job: Job) -> RowRules:
         store, model = Store(job.store), job.model
-        if stored := store.spec():
+        if stored := store.current_spec():
             check_agreement(stored, model, job.store)
         if (target := stored.target if stored else model.target) is None:
             raise OptionError("--target is needed: the column that holds a row's label.")
         # A classifier takes any label, so it is the one to assume.
         task = stored.settings.task if stored else model.settings.get("task", "classification")
-        schema = Schema(missing=stored.schema.missing if stored else model.na_values)
+        schema = Schema(missing=model.na_values, not_missing=model.not_na)
+        if stored:
+            schema = Schema(missing=stored.schema.missing, not_missing=stored.schema.not_missing)
         spec = Spec(Settings(task=task), schema)
         join = settings_for(store, job.join)
         return cls(
@@ -63,7 +65,10 @@ class RowRules:
     @property
     def read(self) -> ReadOptions:
         """A long id would lose digits as a number."""
-        return ReadOptions(keep_text=(self.id_column,) if self.id_column else ())
+        return ReadOptions(
+            keep_text=(self.id_column,) if self.id_column else (),
+            not_na=self.spec.schema.not_missing,
+        )
 
 
 @dataclass(frozen=True)

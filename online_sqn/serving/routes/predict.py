@@ -9,7 +9,8 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from online_sqn.errors import OptionError
-from online_sqn.features.columns.schema import clip, find_column, listing
+from online_sqn.features.columns.faults import clip, listing
+from online_sqn.features.columns.schema import find_column
 from online_sqn.formats.messages.decoder import decode_request
 from online_sqn.serving.context import Context
 from online_sqn.serving.gateway import json_reply
@@ -99,4 +100,4 @@ def _query(request: Request) -> Mapping[str, str]:
 def answer_rows(
     served: Served, body: bytes, level: float | None, threshold: Threshold | None = None
 ) -> Answer:
-    return served.answer(decode_request(body), level, threshold)
+    return served.answer(decode_request(body, served.read_options), level, threshold)

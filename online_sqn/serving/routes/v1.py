@@ -10,9 +10,11 @@ from starlette.responses import Response
 
 from online_sqn.batch import Batch
 from online_sqn.errors import DataError
-from online_sqn.features.columns.schema import Schema, listing
+from online_sqn.features.columns.faults import listing
+from online_sqn.features.columns.schema import Schema
 from online_sqn.formats.columns import check_rows
 from online_sqn.formats.json.values import parse_json
+from online_sqn.formats.options import ReadOptions
 from online_sqn.formats.records import from_records
 from online_sqn.serving.context import Context
 from online_sqn.serving.gateway import json_reply
@@ -68,7 +70,7 @@ def _from_instances(rows: list[Any], schema: Schema) -> Batch:
                 )
             row = dict(zip(schema.used, values, strict=True))
         records.append(row)
-    return from_records(records)
+    return from_records(records, ReadOptions(not_na=schema.not_missing))
 
 
 def _flattened(row: Any, at: int) -> list[Any]:

@@ -10,21 +10,26 @@ import pyarrow as pa
 
 from online_sqn.batch import Batch
 from online_sqn.errors import DataError
-from online_sqn.features.columns.schema import Schema, clip, listing
+from online_sqn.features.columns.faults import clip, listing
+from online_sqn.features.columns.schema import Schema
 from online_sqn.formats.arrow.tables import from_arrow
 from online_sqn.formats.cells import text_array
 from online_sqn.formats.columns import beside, check_width
+from online_sqn.formats.options import ReadOptions
 from online_sqn.serving.v2.tensors import Tensor
 
 
 def to_batch(tensors: Mapping[str, Tensor], schema: Schema) -> Batch:
     if not tensors:
         raise DataError('"inputs" is empty.')
+    options = ReadOptions(not_na=schema.not_missing)
     if len(tensors) == 1:
         [(name, tensor)] = tensors.items()
         if not _names_columns(name, tensor, schema):
-            return _from_matrix(name, tensor, schema.used)
-    parts = {name: _from_named(name, np.atleast_1d(tensor)) for name, tensor in tensors.items()}
+            return _from_matrix(name, tensor, schema.used, options)
+    parts = {
+        name: _from_named(name, np.atleast_1d(tensor), options) for name, tensor in tensors.items()
+    }
     first = next(iter(parts))
     for name, part in parts.items():
         if len(part) != len(parts[first]):
@@ -43,7 +48,9 @@ def _names_columns(name: str, tensor: Tensor, schema: Schema) -> bool:
     return (name + ".0" * (tensor.ndim - 1) if is_wide else name) in schema.columns
 
 
-def _from_matrix(name: str, tensor: Tensor, columns: tuple[str, ...]) -> Batch:
+def _from_matrix(
+    name: str, tensor: Tensor, columns: tuple[str, ...], options: ReadOptions
+) -> Batch:
     if tensor.ndim < 2:
         tensor = tensor.reshape((tensor.size, 1) if len(columns) == 1 else (1, tensor.size))
     if (width := math.prod(tensor.shape[1:])) != len(columns):
@@ -51,24 +58,28 @@ def _from_matrix(name: str, tensor: Tensor, columns: tuple[str, ...]) -> Batch:
             f'Input "{clip(name)}" is no column of the model, and as a matrix its "shape" gives '
             f"{width:,} values a row where {len(columns):,} are needed: {listing(columns)}."
         )
-    return _block(columns, tensor.reshape(len(tensor), width))
+    return _block(columns, tensor.reshape(len(tensor), width), options)
 
 
-def _from_named(name: str, tensor: Tensor) -> Batch:
+def _from_named(name: str, tensor: Tensor, options: ReadOptions) -> Batch:
     check_width(width := math.prod(tensor.shape[1:]))
     # As the arrays of a JSON row are flattened: "pixels.0.1".
     names = (".".join([name, *map(str, index)]) for index in np.ndindex(tensor.shape[1:]))
-    return _block((name,) if width == 1 else tuple(names), tensor.reshape(len(tensor), width))
+    return _block(
+        (name,) if width == 1 else tuple(names), tensor.reshape(len(tensor), width), options
+    )
 
 
-def _block(names: tuple[str, ...], values: Tensor) -> Batch:
+def _block(names: tuple[str, ...], values: Tensor, options: ReadOptions) -> Batch:
     if values.dtype.kind in "iuf":
         return Batch(names, values.astype(np.float32) if values.dtype == np.float16 else values)
     if not names:
         return Batch((), np.empty((len(values), 0)))
     # By the rules for any other table, so that "12.5" is a number here as it is in a file.
     as_array = text_array if values.dtype == object else pa.array
-    return from_arrow(pa.table([as_array(column.tolist()) for column in values.T], list(names)))
+    return from_arrow(
+        pa.table([as_array(column.tolist()) for column in values.T], list(names)), options
+    )
 
 
 def _check_columns(batch: Batch, schema: Schema) -> None:

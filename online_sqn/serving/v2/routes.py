@@ -16,7 +16,8 @@ from starlette.responses import Response
 from online_sqn import limits
 from online_sqn.batch import Batch
 from online_sqn.errors import DataError, LimitError
-from online_sqn.features.columns.schema import Schema, clip, listing
+from online_sqn.features.columns.faults import clip, listing
+from online_sqn.features.columns.schema import Schema
 from online_sqn.formats.json.values import parse_json
 from online_sqn.model.predictor import Predictions
 from online_sqn.serving.context import Context

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from online_sqn import limits
 from online_sqn.errors import DataError, LimitError
-from online_sqn.features.columns.schema import clip
+from online_sqn.features.columns.faults import clip
 from online_sqn.formats.flatten import bytes_as_text
 from online_sqn.formats.json.values import parse_json
 

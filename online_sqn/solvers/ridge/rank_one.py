@@ -36,7 +36,9 @@ class RankOneUpdates:
     the difference exactly.
     """
 
-    def __init__(self, ridge: Ridge, decay: float, follows: NDArray[np.bool_]) -> None:
+    def __init__(
+        self, ridge: Ridge, x: Array, at_origin: Array, decay: float, follows: NDArray[np.bool_]
+    ) -> None:
         """`follows` marks the columns whose penalty goes with their variance."""
         n, moments = ridge.width, ridge.moments
         size = self._size = len(moments.origin) + 1
@@ -45,8 +47,8 @@ class RankOneUpdates:
         swept[:n, :n] = matmul(ridge.root, ridge.root.T)
         swept[:n, n] = -matmul(offset[None], swept[:n, :n])[0]
         swept[n, n] = 1 / moments.weight - offset @ swept[:n, n]
-        swept[:n, n + 1 :] = ridge.x
-        swept[n, n + 1 :] = ridge.at_origin
+        swept[:n, n + 1 :] = x
+        swept[n, n + 1 :] = at_origin
 
         self._row = np.zeros(size)
         self._row[n] = 1
@@ -66,7 +68,7 @@ class RankOneUpdates:
         self._inverse_penalties = 1 / np.where(self._penalties > 0, self._penalties, np.inf)
         self._shortfall: Array | None = None
 
-        self._unseen, self._dormant = ridge.unseen, np.flatnonzero(ridge.dormant)
+        self._unseen, self._dormant = ridge.unseen, np.flatnonzero(ridge.dormant & ~ridge.excluded)
         self._is_partial = bool(self._unseen.size or self._dormant.size)
 
     @property

@@ -32,6 +32,8 @@ class Penalty:
     standardised: NDArray[np.bool_]
     variances: Array | None = None
     """Earlier variances to hold on to, with NaN for a column that takes its present one."""
+    excluded: NDArray[np.bool_] | None = None
+    """Columns whose coefficient is held at 0."""
 
 
 class Ridge:
@@ -50,6 +52,8 @@ class Ridge:
         variance = self.squares / (moments.weight or 1)
         rounding = np.square(1e-15 * moments.origin[:n])
         self.constant = variance <= np.maximum(rounding, _SMALLEST_VARIANCE)
+        self.excluded = np.zeros(n, bool) if penalty.excluded is None else penalty.excluded
+        self.constant |= self.excluded
         standardised = penalty.standardised & ~self.constant
         frozen = np.full(n, np.nan) if penalty.variances is None else penalty.variances
         self.variances = np.where(
@@ -62,7 +66,7 @@ class Ridge:
         self._gram, self._cross = gram[:n, :n], gram[:n, n:]
         self.strength = self._choose(units) if penalty.strength is None else penalty.strength
         self.penalties = self.strength * units
-        self.dormant = self.constant & (penalty.standardised | (self.strength == 0))
+        self.dormant = self.constant & (penalty.standardised | (self.strength == 0)) | self.excluded
         """Constant columns that will have no proper penalty until they vary."""
         self._scale = np.sqrt(np.where(self.constant, 0, self.squares) + self.penalties)
         self._scale[self._scale == 0] = 1

@@ -12,7 +12,7 @@ from itertools import compress
 
 from online_sqn.batch import Batch, concatenate
 from online_sqn.errors import OptionError
-from online_sqn.features.columns.schema import listing
+from online_sqn.features.columns.faults import listing
 from online_sqn.formats.files.folders import Part, parts_of, printable, with_partition_columns
 from online_sqn.formats.files.readers import default_target, position_unit
 from online_sqn.formats.options import ReadOptions

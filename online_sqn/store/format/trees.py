@@ -10,6 +10,7 @@ from typing import Any, TypeAlias, get_args, get_origin, get_type_hints
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from online_sqn.errors import StoreError
 from online_sqn.solvers.information import FORMS, Information
@@ -24,6 +25,9 @@ def to_tree(value: Any, arrays: Arrays) -> Any:
     def set_aside(value: object) -> object:
         if isinstance(value, Information):
             return {"precision": value.precision, "triangle": set_aside(value.packed())}
+        if isinstance(value, sparse.csr_array):
+            parts = value.data, value.indices, value.indptr
+            return {"csr": list(map(set_aside, parts)), "shape": list(map(int, value.shape))}
         if isinstance(value, np.generic):
             return value.item()
         if not isinstance(value, np.ndarray):
@@ -45,6 +49,9 @@ def from_tree(tree: Any, annotation: Any, arrays: Arrays) -> Any:
     def fetch(wanted: Any, stored: Any) -> object:
         if wanted is Information:
             return FORMS[stored["precision"]].unpacked(arrays[stored["triangle"]["array"]])
+        if "csr" in stored:
+            parts: Any = tuple(fetch(np.ndarray, part) for part in stored["csr"])
+            return sparse.csr_array(parts, shape=tuple(stored["shape"]))
         return np.require(arrays[stored["array"]], requirements=["A", "W"])
 
     kind: Any = get_args(annotation)[0] if isinstance(annotation, UnionType) else annotation

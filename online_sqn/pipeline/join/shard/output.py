@@ -12,7 +12,8 @@ import pyarrow.compute as pc
 
 from online_sqn.batch import Batch, Fault, Reason, concatenate
 from online_sqn.features.columns.cells import Cells
-from online_sqn.features.columns.schema import clip, find_column
+from online_sqn.features.columns.faults import clip
+from online_sqn.features.columns.schema import find_column
 from online_sqn.monitoring.join_stats import DELAY_BOUNDS, JoinStats
 from online_sqn.pipeline.join.served import SERVED, ServedQuality
 from online_sqn.pipeline.join.shard.columns import has_value, with_column, without

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.features.columns.cells import Cells
+from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.missing import blank
-from online_sqn.features.columns.schema import clip, find_column, listing, loosely
+from online_sqn.features.columns.schema import find_column, loosely
 from online_sqn.pipeline.join.served import SERVED
 from online_sqn.pipeline.join.shard.columns import (
     has_value,

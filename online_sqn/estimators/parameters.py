@@ -1,0 +1,45 @@
+"""Keeping an estimator's visible parameters and its model's settings the same."""
+
+from __future__ import annotations
+
+import secrets
+import threading
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any
+
+from online_sqn.errors import OptionError
+from online_sqn.features.settings import Settings
+
+NAMES = frozenset(field.name for field in fields(Settings))
+
+_RLock: Any = object if TYPE_CHECKING else type(threading.RLock())
+
+
+class Lock(_RLock):  # type: ignore[misc]
+    """A re-entrant lock. A copy or a pickle of it is a new one."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Lock, ()
+
+
+def as_settings(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """As in River, a seed of None is a random one."""
+    given = {name: value for name, value in parameters.items() if name in NAMES}
+    return given | {"seed": secrets.randbits(32)} if given.get("seed", 0) is None else given
+
+
+def changed(settings: Settings, parameters: Mapping[str, Any], *, has_learned: bool) -> Settings:
+    """The settings with these parameters. Of a model that has learned, only `l2` can change."""
+    new = replace(settings, **as_settings(parameters))
+    for name in parameters:
+        if has_learned and name != "l2" and getattr(new, name) != getattr(settings, name):
+            raise FrozenParameterError(
+                f"{name} cannot change once the model has learned or been warmed up; only l2 can. "
+                f'For a new model, call clone({{"{name}": ...}}).'
+            )
+    return new
+
+
+class FrozenParameterError(OptionError, AttributeError):
+    """An assignment that the model could not honour."""

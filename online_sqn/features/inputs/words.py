@@ -1,0 +1,55 @@
+"""Splitting text into words, in any script. Stored models rely on these rules."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from itertools import pairwise
+
+# Thai, Lao, Myanmar, Khmer, kana and Han put no spaces between words.
+_UNSPACED = re.compile(
+    "([\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\U00020000-\U0003ffff]+)"
+)
+_LONG_NUMBER = re.compile(r"\d{3}")
+_DIGIT = re.compile(r"\d")
+_LONGEST_WORD = 40
+
+
+class _Separators(dict[int, str]):
+    """For `str.translate`. A regex's \\w would cut a Hindi or Arabic word at each vowel mark."""
+
+    def __missing__(self, code: int) -> str:
+        char = chr(code)
+        category = unicodedata.category(char)
+        is_symbol = category in ("Sc", "So")  # Currency signs and emoji are words of their own.
+        self[code] = char if category[0] in "LMN" else f" {char} " if is_symbol else " "
+        return self[code]
+
+
+_SEPARATORS = _Separators()
+
+
+def words_of(text: str) -> list[str]:
+    """The distinct words, in lower case.
+
+    A script with no spaces gives its characters and their pairs. A long number also gives its
+    shape, since the next telephone number or price will be another.
+
+    >>> words_of("Call 0800, it's FREE! Free £5")
+    ['call', '0800', 'it', 's', 'free', '£', '5', '####']
+    >>> words_of("很好用")
+    ['很', '好', '用', '很好', '好用']
+    """
+    words: list[str] = []
+    spaced = unicodedata.normalize("NFKC", text).casefold().translate(_SEPARATORS)
+    for at, run in enumerate(_UNSPACED.split(spaced)):
+        words += [*run, *map("".join, pairwise(run))] if at % 2 else run.split()
+    words += [_DIGIT.sub("#", word) for word in words if _LONG_NUMBER.search(word)]
+    return list(dict.fromkeys(word[:_LONGEST_WORD] for word in words))
+
+
+def length_in_words(text: str) -> int:
+    """Roughly. Only spaces count, so that a URL or an id with dashes is one word."""
+    if text.isascii():
+        return len(text.split())
+    return len(_UNSPACED.sub(" ", text).split()) + sum(map(len, _UNSPACED.findall(text))) // 2

@@ -1,0 +1,94 @@
+"""The coefficients that the sums give, in the dense block and the sparse one together."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn.features.columns.time_features import trend_of, uncovered_waves
+from online_sqn.features.hashing import scramble
+from online_sqn.features.spec import Spec
+from online_sqn.model.calibration import CalibrationRows, leave_one_out
+from online_sqn.model.encoded_rows import EncodedRows
+from online_sqn.model.sparse_block import SparseCoefficients, SparseSums
+from online_sqn.model.sums import Sums
+from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.ridge.solution import Penalty, Ridge
+from online_sqn.solvers.ridge.sparse_solution import SparseRidge
+
+FEWEST_REPEATS = 0.001
+_LEAST_PRIOR_PRECISION = 1 / 16
+
+
+class Solved:
+    def __init__(
+        self, spec: Spec, sums: Sums, penalty: Penalty, sparse_l2: float | None, *, damped: bool
+    ) -> None:
+        """Without a strength in `penalty`, or a `sparse_l2`, the evidence chooses it."""
+        self._spec, self._sums = spec, sums
+        penalty = replace(penalty, excluded=_uncovered(spec, sums))
+        self.ridge = Ridge(sums.moments, penalty, damped=damped)
+        self._block = _sparse_block(spec, sums)
+        self.joint = self._block and SparseRidge(
+            self.ridge, self._block.moments, cache(self._block.signs), sparse_l2
+        )
+        solved = self.joint or self.ridge
+        self.x, self.at_origin = solved.x, solved.at_origin
+        self.noise = solved.noise
+
+    @cached_property
+    def sparse(self) -> SparseCoefficients | None:
+        if not (self.joint and self._block):
+            return None
+        unseen = 1 / max(self.joint.strength, _LEAST_PRIOR_PRECISION)
+        variances = np.append(self.joint.variances, unseen)
+        return SparseCoefficients(
+            tuple(self._block.terms), self._block.buckets, self.joint.weights, variances
+        )
+
+    def left_out(self, rows: EncodedRows) -> CalibrationRows:
+        """The scores that each of these learned rows gets from a fit without it."""
+        moments, n = self._sums.moments, self.ridge.width
+        design = self._spec.design(rows.encoded, self._sums.imputed)
+        centred = design - moments.mean[:n]
+        scores = matmul(centred, self.x) + moments.mean[n:]
+        if self.joint and self.sparse:
+            scores -= self.joint.mean_output
+            if rows.sparse is not None:
+                matrix = self.sparse.matrix(rows.sparse)
+                scores += matrix @ self.joint.weights
+                folds = (scramble(self._sums.row_keys(rows)) % 2**20).astype(np.intp)
+                scores += self.joint.left_out(matrix, rows.targets - scores, rows.weights, folds)
+        whitened = matmul(centred, self.ridge.root)
+        reach: Array = np.einsum("ij,ij->i", whitened, whitened) + 1 / moments.weight
+        scores = leave_one_out(scores, rows.targets, reach * rows.weights)
+        return CalibrationRows(scores, design, rows.targets, rows.weights)
+
+
+def identifiers(spec: Spec, sums: Sums) -> set[str]:
+    """The undecided columns whose values still do not repeat."""
+    if not spec.undecided or sums.sparse is None:
+        return set()
+    distinct = Counter(term.column for term in sums.sparse.terms if term.role == "category")
+    return {name for name in spec.undecided if distinct[name] >= (1 - FEWEST_REPEATS) * sums.rows}
+
+
+def _sparse_block(spec: Spec, sums: Sums) -> SparseSums | None:
+    block = sums.sparse
+    if block and (unique := identifiers(spec, sums)):
+        block = block.only(lambda term: term.column not in unique)
+    return block if block and block.terms and sums.moments.weight else None
+
+
+def _uncovered(spec: Spec, sums: Sums) -> NDArray[np.bool_] | None:
+    if not (dates := spec.schema.dates):
+        return None
+    layout, numbers = spec.layout(sums.inputs), sums.inputs.numbers
+    spreads = layout.by_input(np.sqrt(sums.moments.spread.diagonal() / (sums.moments.weight or 1)))
+    trends = {name: spreads[numbers[name]] for name in map(trend_of, dates) if name in numbers}
+    waves = uncovered_waves(dates, trends)
+    return layout.by_column(np.array([item.column in waves for item in sums.inputs.items], bool))

@@ -1,0 +1,157 @@
+"""The sums of a sparse block S beside dense rows Z: Σws, SᵀWS and SᵀWZ."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from online_sqn.solvers.blas import Array, SparseMatrix
+from online_sqn.solvers.moments import Moments
+
+_PRODUCTS_AT_A_TIME = 2**23
+_ROUNDING = 1e-12
+
+
+@dataclass
+class SparseMoments:
+    """These are not centred, which would fill them. Z is only shifted, to keep its digits."""
+
+    origin: Array
+    totals: Array
+    cross: Array
+    """Sparse columns × dense columns, of Z - origin."""
+    pairs: tuple[SparseMatrix, ...] = ()
+    """Upper triangles that add up to SᵀWS. They double in size, so adding a batch copies little."""
+
+    def __post_init__(self) -> None:
+        self._buffer = self.cross
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_buffer": np.empty((0, 0))}
+
+    def __len__(self) -> int:
+        return len(self.totals)
+
+    @classmethod
+    def empty(cls, origin: Array) -> SparseMoments:
+        return cls(origin.copy(), np.empty(0), np.empty((0, len(origin))))
+
+    @classmethod
+    def of_dense(cls, moments: Moments, columns: list[int]) -> SparseMoments:
+        """What those dense columns would have summed to, had they been sparse all along."""
+        gram, mean = moments.spread.gram()[columns], moments.mean
+        totals = moments.weight * mean[columns]
+        pairs = gram[:, columns] + np.outer(totals, mean[columns])
+        upper = sparse.triu(
+            _without_rounding(pairs, pairs.diagonal(), pairs.diagonal()), format="csr"
+        )
+        return cls(moments.origin.copy(), totals, gram + np.outer(totals, moments.offset), (upper,))
+
+    def with_dense(self, moments: Moments, columns: list[int]) -> SparseMoments:
+        """These sparse columns, and then those dense ones."""
+        other, size = SparseMoments.of_dense(moments, columns), len(self)
+        between = self.cross[:, columns] + np.outer(self.totals, self.origin[columns])
+        own, theirs = self.upper(), other.upper()
+        corner = _without_rounding(between, own.diagonal(), theirs.diagonal())
+        pairs = (
+            sparse.block_array([[own, corner], [None, theirs]], format="csr") if size else theirs
+        )
+        cross = np.vstack([self.cross, other._cross_from(self.origin)])
+        return SparseMoments(self.origin, np.append(self.totals, other.totals), cross, (pairs,))
+
+    def copy(self) -> SparseMoments:
+        return replace(self, totals=self.totals.copy(), cross=self.cross.copy())
+
+    @property
+    def pair_count(self) -> int:
+        """At least as many as there are. `upper` makes it exact."""
+        return sum(part.nnz for part in self.pairs)
+
+    def upper(self) -> Any:
+        self.pairs = (_total(self.pairs, len(self)),)
+        return self.pairs[0]
+
+    def grow(self, size: int) -> None:
+        if size > len(self._buffer):
+            self._buffer = np.zeros((max(size, len(self) * 5 // 4), len(self.origin)))
+            self._buffer[: len(self)] = self.cross
+        if size > len(self):
+            self.cross, self.totals = (
+                self._buffer[:size],
+                np.pad(self.totals, (0, size - len(self))),
+            )
+
+    def add_rows(self, rows: Any, columns: Any, dense: Array, weights: Array) -> None:
+        """`rows` is sparse, and `columns` says which of ours each of its distinct columns is."""
+        weighted = (rows.T @ sparse.diags_array(weights)).tocsr()
+        self.totals[columns] += weighted.sum(axis=1)
+        self.cross[columns] += weighted @ (dense - self.origin)
+        products = np.cumsum(np.diff(rows.indptr).astype(np.int64) ** 2) // _PRODUCTS_AT_A_TIME
+        starts = [0, *(np.flatnonzero(np.diff(products)) + 1).tolist(), len(weights)]
+        for start, stop in pairwise(starts):
+            whole = stop - start == len(weights)
+            part = weighted @ rows if whole else weighted[:, start:stop] @ rows[start:stop]
+            self._add_pairs(sparse.triu(part), columns)
+
+    def add(self, other: SparseMoments, columns: Any, factor: float) -> None:
+        """`columns` says which of ours each of the other's is, and repeats none."""
+        self.totals[columns] += factor * other.totals
+        # In blocks, since the whole can be hundreds of megabytes.
+        for start in range(0, len(other), 4096):
+            rows = slice(start, start + 4096)
+            self.cross[columns[rows]] += factor * other._cross_from(self.origin, rows)
+        self._add_pairs(factor * other.upper(), columns)
+
+    def decay(self, factor: float) -> None:
+        self.totals *= factor
+        self.cross *= factor
+        self.pairs = tuple(factor * part for part in self.pairs)
+
+    def dense_transformed(self, transform: Any) -> SparseMoments:
+        """The sums that the dense rows z @ transform would have given."""
+        cross = np.ascontiguousarray(self.cross @ transform)
+        return SparseMoments(self.origin @ transform, self.totals.copy(), cross, self.pairs)
+
+    def sparse_transformed(self, transform: Any) -> SparseMoments:
+        """The sums that the sparse rows s @ transform would have given."""
+        upper = self.upper()
+        pairs = sparse.triu(
+            transform.T @ (upper + sparse.triu(upper, 1).T) @ transform, format="csr"
+        )
+        return SparseMoments(
+            self.origin, self.totals @ transform, transform.T @ self.cross, (pairs,)
+        )
+
+    def _cross_from(self, origin: Array, rows: slice = slice(None)) -> Array:
+        cross: Array = self.cross[rows] + np.outer(self.totals[rows], self.origin - origin)
+        return cross
+
+    def _add_pairs(self, upper: Any, columns: Any) -> None:
+        cells = upper.tocoo()
+        one, other = (columns[indices].astype(np.int32) for indices in cells.coords)
+        coords = np.minimum(one, other), np.maximum(one, other)
+        parts = [*self.pairs, sparse.csr_array((cells.data, coords), (len(self),) * 2)]
+        while len(parts) > 1 and parts[-2].nnz <= 2 * parts[-1].nnz:
+            parts[-2:] = [_total(parts[-2:], len(self))]
+        self.pairs = tuple(parts)
+
+
+def _total(parts: Any, size: int) -> Any:
+    """Of square matrices, which may be from when there were fewer columns."""
+    padded = [
+        sparse.csr_array(
+            (p.data, p.indices, np.pad(p.indptr, (0, size - p.shape[0]), "edge")), (size, size)
+        )
+        for p in parts
+    ]
+    return sum(padded[1:], padded[0]) if padded else sparse.csr_array((size, size))
+
+
+def _without_rounding(products: Array, row_squares: Array, column_squares: Array) -> Any:
+    """Centring leaves a trace where two columns never met."""
+    scale = np.sqrt(np.outer(row_squares.clip(0), column_squares.clip(0)))
+    return sparse.csr_array(np.where(np.abs(products) > _ROUNDING * scale, products, 0))
