@@ -13,6 +13,18 @@ from online_sqn import ELMClassifier, ELMRegressor, SQNClassifier, SQNRegressor
 RATES = (0.003, 0.01, 0.03, 0.1)
 
 
+class RepeatLast:
+    """The naive baseline of a stream."""
+
+    last = 0
+
+    def predict_one(self, x):
+        return self.last
+
+    def learn_one(self, x, y):
+        self.last = y
+
+
 def scaled(model):
     return preprocessing.StandardScaler() | model
 
@@ -73,7 +85,11 @@ def column(classifies, name):
     with threadpool_limits(1):
         return {
             label: min(e for m in models if (e := mean_error(m, rows, classifies)) == e)
-            for contenders, rows in ((ours(classifies), stream), (peers(classifies), numeric))
+            for contenders, rows in (
+                (ours(classifies), stream),
+                (peers(classifies), numeric),
+                ({"The last label": [RepeatLast()]}, stream),
+            )
             for label, models in contenders.items()
         }
 

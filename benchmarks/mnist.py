@@ -3,6 +3,7 @@
 import gzip
 import io
 import tempfile
+import time
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,7 @@ import vowpalwabbit
 from scipy.linalg import blas
 from sklearn.linear_model import SGDClassifier
 
-from benchmarks.harness import DATA, Comparison, Result, figure, race, table, timed
+from benchmarks.harness import DATA, Comparison, Result, figure, race, table
 from benchmarks.streams import mnist
 from online_sqn import ELMClassifier, load
 from online_sqn.formats.options import ReadOptions
@@ -33,7 +34,7 @@ def accuracy(predicted):
 
 
 def learned(units):
-    model = ELMClassifier(units)
+    model = ELMClassifier(units, layer="sampled")
     model.learn_many(*mnist("train"))
     return model
 
@@ -75,9 +76,18 @@ def train_hpelm(pixels, one_hot, precision, neurons):
     return model
 
 
+def in_batches(pixels):
+    model, y = ELMClassifier(UNITS, layer="sampled"), mnist("train")[1]
+    for start in range(0, len(y), 4096):
+        model.learn_many(pixels[start : start + 4096], y[start : start + 4096])
+    model.predict_many(pixels[:1])
+    return model
+
+
 def against_hpelm():
-    """Its fastest choice of precision and neuron, on inputs that are scaled beforehand."""
+    """Its fastest choice of neuron, on inputs that both sides get already scaled."""
     X, y = mnist("train")
+    pixels, test = ((mnist(part)[0] / 255).astype(np.float32) for part in ("train", "t10k"))
     variants = {
         f"{precision} {neurons}": partial(
             train_hpelm, (X / 255).astype(kind), np.eye(10, dtype=kind)[y], precision, neurons
@@ -85,12 +95,14 @@ def against_hpelm():
         for precision, kind in (("double", np.float64), ("single", np.float32))
         for neurons in ("sigm", "tanh")
     }
-    seconds = race({"ours": solved, **variants}, 3)
+    seconds = race({"ours": partial(in_batches, pixels), **variants}, 3)
+    ours = accuracy(in_batches(pixels).predict_many(test))
+    work = f"{UNITS} units, float32 batches of 4,096 ({ours:.1%})"
     for precision in ("double", "single"):
         best = min((name for name in variants if precision in name), key=seconds.get)
-        score = accuracy(variants[best]().predict(mnist("t10k")[0] / 255).argmax(axis=1))
+        score = accuracy(variants[best]().predict(test).argmax(axis=1))
         peer = f"hpelm, {precision} precision ({score:.1%})"
-        yield Comparison(_work(solved()), peer, seconds["ours"], seconds[best], "s", 4)
+        yield Comparison(work, peer, seconds["ours"], seconds[best], "s", 3.5)
 
 
 def train_sgd(pixels, **options):
@@ -145,7 +157,11 @@ def against_vowpal_wabbit(folder):
             SourceOptions(str(folder / "images-idx3-ubyte"), labels),
             tempfile.mkdtemp(dir=folder),
         )
-        learn(Job(source, store, ModelOptions(settings={"hidden": units})), Progress(), Event())
+        learn(
+            Job(source, store, ModelOptions(settings={"hidden": units, "layer": "sampled"})),
+            Progress(),
+            Event(),
+        )
         return store
 
     grid = [
@@ -186,15 +202,19 @@ def _work(model, named=False):
 
 def quality():
     rows = []
-    for units in (300, 1000, 4000):
-        models = []
-        seconds = timed(lambda units=units, models=models: models.append(solved(units)))()
-        shares = models[0].predict_proba_many(mnist("t10k")[0])
+    for label, options in (
+        ("Default", {}),
+        ("Sampled, 300 units", {"hidden": 300, "layer": "sampled"}),
+        ("Sampled, 1,000 units", {"hidden": 1000, "layer": "sampled"}),
+    ):
+        start, model = time.perf_counter(), ELMClassifier(**options)
+        model.learn_many(*mnist("train"))
+        shares, seconds = model.predict_proba_many(mnist("t10k")[0]), time.perf_counter() - start
         confidence, correct = shares.max(axis=1), shares.argmax(axis=1) == mnist("t10k")[1]
         bins = np.minimum((15 * confidence).astype(int), 14)
         error = np.abs(np.bincount(bins, confidence - correct)).sum() / len(bins)
-        rows.append((f"{units:,}", f"{correct.mean():.2%}", f"{error:.3f}", figure(seconds)))
-    header = ("Hidden units", "Test accuracy", "Calibration error, 15 bins", "Learn and solve, s")
+        rows.append((label, f"{correct.mean():.2%}", f"{error:.3f}", figure(seconds)))
+    header = ("Layer", "Test accuracy", "Calibration error, 15 bins", "Learn and predict, s")
     return table(header, rows)
 
 

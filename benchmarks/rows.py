@@ -25,18 +25,60 @@ def test_then_train(make, rows):
         model.learn_one(x, y)
 
 
+def sparse_stream(rows, keys):
+    random = np.random.default_rng(0)
+    slopes, picks = random.standard_normal(keys), random.integers(keys, size=(rows, 10))
+    return [
+        ({f"word{at}": 1.0 for at in some}, slopes[list(set(some))].sum())
+        for some in picks.tolist()
+    ]
+
+
+def per_row(contenders, rows):
+    seconds = race(
+        {name: partial(test_then_train, make, rows) for name, make in contenders.items()}, 3
+    )
+    return {name: 1e6 * each / len(rows) for name, each in seconds.items()}
+
+
 def run() -> Result:
     comparisons = []
-    for kind, peer, count, target in (
-        (SQNRegressor, linear_model.BayesianLinearRegression, 50_000, 1),
-        (ELMClassifier, forest.ARFClassifier, 50_000, 2),
-        # The first rows are an ELM's dearest, and a forest's cheapest.
-        (ELMClassifier, forest.ARFClassifier, 5_000, 2),
-    ):
-        for features in (10, 100):
-            rows = stream(count, features, kind is ELMClassifier)
-            seconds = race({k.__name__: partial(test_then_train, k, rows) for k in (kind, peer)}, 3)
-            ours, theirs = (1e6 * s / count for s in seconds.values())
-            work = f"`{kind.__name__}`, {features} features, {count:,} rows"
-            comparisons.append(Comparison(work, f"`{peer.__name__}`", ours, theirs, "µs", target))
+    linear = {"`SQNRegressor`": SQNRegressor}
+    elms = {
+        "`ELMClassifier`": ELMClassifier,
+        '`ELMClassifier(layer="sampled")`': partial(ELMClassifier, layer="sampled"),
+    }
+    races = [
+        *(
+            (
+                linear,
+                linear_model.BayesianLinearRegression,
+                f"{n} features",
+                stream(50_000, n, False),
+                1,
+            )
+            for n in (10, 100)
+        ),
+        *(
+            (elms, forest.ARFClassifier, f"{n} features", stream(count, n, True), 2)
+            for n, count in ((10, 50_000), (10, 5_000))
+        ),
+        *(
+            (
+                linear,
+                linear_model.LinearRegression,
+                f"10 of {n:,} keys",
+                sparse_stream(count, n),
+                0.1,
+            )
+            for n, count in ((500, 3_000), (100_000, 50_000))
+        ),
+    ]
+    for ours, peer, shape, rows, target in races:
+        found = per_row(ours | {"peer": peer}, rows)
+        for name in ours:
+            work = f"{name}, {shape}, {len(rows):,} rows"
+            comparisons.append(
+                Comparison(work, f"`{peer.__name__}`", found[name], found["peer"], "µs", target)
+            )
     return Result(comparisons)

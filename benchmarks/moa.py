@@ -1,0 +1,61 @@
+"""Test-then-train, row by row, beside MOA's two strongest ensembles. It needs Java."""
+
+import time
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from benchmarks.accuracy import RepeatLast, mean_error
+from benchmarks.harness import DATA, Result, table
+from online_sqn import ELMClassifier
+
+STREAMS = {
+    "letter": ("tables/letter.csv.gz", "class"),
+    "covtype_15k": ("tables/covtype_15k.csv.gz", "Cover_Type"),
+    "elec": ("elec.csv", "class"),
+    "outdoor": ("tables/outdoor.csv.gz", "target"),
+}
+TREES = 30
+
+
+def by_moa(name, X, y):
+    """In MOA's own Java loop, on one thread."""
+    from capymoa import classifier
+    from capymoa.evaluation import prequential_evaluation
+    from capymoa.stream import NumpyStream
+
+    stream = NumpyStream(
+        X.to_numpy(float), pd.factorize(y, sort=True)[0], target_type="categorical"
+    )
+    model = getattr(classifier, name)(schema=stream.get_schema(), ensemble_size=TREES)
+    start = time.perf_counter()
+    result = prequential_evaluation(stream, model, window_size=len(y))
+    return result["cumulative"].accuracy(), time.perf_counter() - start
+
+
+def by_python(model, X, y):
+    rows, start = list(zip(X.to_dict("records"), y.tolist(), strict=True)), time.perf_counter()
+    with threadpool_limits(1):
+        return 100 * (1 - mean_error(model, rows, classifies=True)), time.perf_counter() - start
+
+
+def column(path, target):
+    rows = pd.read_csv(DATA / path)
+    X, y = rows.drop(columns=target), rows[target]
+    found = {
+        "**`ELMClassifier()`**": by_python(ELMClassifier(), X, y),
+        "**`ELMClassifier(adapt=True)`**": by_python(ELMClassifier(adapt=True), X, y),
+    }
+    for name in ("AdaptiveRandomForestClassifier", "StreamingRandomPatches"):
+        found[f"`{name}`"] = by_moa(name, X, y)
+    cells = {
+        label: f"{accuracy:.1f} in {seconds:.1f} s" for label, (accuracy, seconds) in found.items()
+    }
+    return cells | {"The last label": f"{np.round(by_python(RepeatLast(), X, y)[0], 1)}"}
+
+
+def run() -> Result:
+    columns = [column(*stream) for stream in STREAMS.values()]
+    rows = [(label, *(cells[label] for cells in columns)) for label in columns[0]]
+    return Result(details=[table(("Accuracy, %", *STREAMS), rows)])
