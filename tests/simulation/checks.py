@@ -47,7 +47,10 @@ class Checks:
         newest = self._store.newest()
         assert offsets_of(newest) == self._log.lengths, "rows are left over"
         spec = newest.predictor.spec
-        shards = {key: self._store.shard(entry, self._store.current_spec()) for key, entry in newest.shards.items()}
+        shards = {
+            key: self._store.shard(entry, self._store.current_spec())
+            for key, entry in newest.shards.items()
+        }
         for key, shard in shards.items():
             assert_sums(spec, shard, self._log.rows_before({key: self._log.lengths[key]})[0])
         model = combined(spec, (shard.model(spec) for shard in shards.values()))
