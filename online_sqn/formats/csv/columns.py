@@ -65,7 +65,8 @@ class ColumnReader:
                     return self._batch(
                         table, dict(zip(numbers.schema.names, matrix.T, strict=True))
                     )
-        table = self._parse(text, set())
+        # By name, since a record batch would make a new object at each look-up.
+        table = dict(zip(self._wanted, self._parse(text, set()).columns, strict=True))
         if self._marks.usual is None:
             columns = {name: table[name] for name in self._wanted if name not in self._kept}
             if not self._marks.settle(columns, may_wait):
@@ -100,10 +101,11 @@ class ColumnReader:
                 column_types=types,
                 null_values=self._nulls,
                 decimal_point=self._marks.usual or ".",
-                include_columns=self._wanted,
+                include_columns=self._wanted if self._wanted != self._names else [],
             ),
         )
-        return table.combine_chunks().to_batches()[0]
+        batches = table.to_batches()
+        return (batches if len(batches) == 1 else table.combine_chunks().to_batches())[0]
 
     def _drop_unplain(self, table: Any) -> None:
         mark = self._marks.usual or "."
@@ -117,7 +119,7 @@ class ColumnReader:
             self._plain = {name for name, yes in zip(names, is_plain, strict=True) if yes}
 
     def _batch(self, table: Any, numbers: dict[str, Any]) -> Batch:
-        rows = table.num_rows
+        rows = len(table[self._wanted[0]])
         texts: dict[str, Texts] = {}
         by_marks: dict[str, list[str]] = {}
         for name in self._wanted:
@@ -130,9 +132,10 @@ class ColumnReader:
         for marks, names in by_marks.items():
             cells = pa.concat_arrays([table[name] for name in names])
             found, words = rules_for(self._options, marks=marks).read_many(cells)
+            has_texts = words.null_count < len(words)
             for at, name in enumerate(names):
                 numbers[name] = found[at * rows : (at + 1) * rows]
-                if (column := words.slice(at * rows, rows)).null_count < rows:
+                if has_texts and (column := words.slice(at * rows, rows)).null_count < rows:
                     texts[name] = column
         matrix = np.array([numbers[name] for name in self._wanted]).T
         return build(self._wanted, matrix, {n: texts[n] for n in self._wanted if n in texts})
