@@ -6,8 +6,8 @@ import pyarrow as pa
 import pytest
 
 from online_sqn import SQNClassifier, SQNRegressor, load
-from tests.serving.models import fares, saved, trips
-from tests.serving.running import serving
+from tests.serving.models import fares, labelled, saved, trips
+from tests.serving.running import learn_from, samples, serving
 
 ROWS = trips(50, seed=1)
 
@@ -59,6 +59,29 @@ def test_no_rows_give_no_predictions(regression, classifier):
         "intervals": [],
     }
     assert predict(classifier, []) == {"version": 1, "predictions": [], "probabilities": []}
+
+
+def test_a_column_that_every_training_row_had_is_listed_and_counted_when_left_out(tmp_path):
+    rows = trips(300)
+    sometimes = [row | ({"toll": 1.5} if at % 3 else {}) for at, row in enumerate(rows)]
+    source = tmp_path / "rows.jsonl"
+    source.write_text("\n".join(map(json.dumps, labelled(sometimes, fares(rows)))))
+    whole = rows[0]
+
+    def without(*names):
+        return {name: value for name, value in whole.items() if name not in names}
+
+    with serving(learn_from(source, tmp_path / "store", "--target", "y", "--hidden", 0)) as client:
+        for body in (whole, whole | {"km": None}, [without("km") | {"KM": 1}], [whole] * 2, []):
+            assert "missing_columns" not in predict(client, body)
+        # Several times, since the short cut for one row has to meet each category first.
+        for _ in range(4):
+            assert predict(client, without("km"))["missing_columns"] == ["km"]
+        mixed = predict(client, [without("colour"), whole, without("km", "colour")])
+        assert mixed["missing_columns"] == ["km", "colour"]
+        reply = client.post("/v1/models/default:predict", json={"instances": [without("stops")]})
+        assert reply.json()["missing_columns"] == ["stops"]
+        assert samples(client)["rows_with_missing_columns_total",] == 4 + 2 + 1
 
 
 def test_a_column_that_the_model_lacks_is_named_and_the_target_is_not(regression):
