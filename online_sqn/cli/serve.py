@@ -25,6 +25,7 @@ _OPTIONS_OF_LOG = {
     "task",
     "weight",
     "na_value",
+    "not_na",
     "join_on",
     "kafka_client",
     "kafka_option",
@@ -57,6 +58,7 @@ _OPTIONS_OF_LOG = {
 @common.count("--max-backlog", "MiB of rows that may wait for the learner.", default=256)
 @common.choice("--on-gap", "fail", "continue", default="fail", help="If the log lacks needed rows.")
 @learning_options
+@common.repeatable("--not-na", metavar="TEXT", help="A spelling such as NA that is a real value.")
 @common.choice("--kafka-client", "python", "confluent", default="python", help="The Kafka library.")
 @common.repeatable("--kafka-option", metavar="KEY=VALUE", help="A client setting.")
 def serve(

@@ -177,6 +177,17 @@ def test_a_recorded_row_is_as_sent_with_the_answer_and_without_a_target(band_sto
     ]
 
 
+def test_a_class_that_is_spelled_as_a_missing_value_needs_not_na(tmp_path):
+    rows = [row | {"y": "NA" if row["y"] > 1 else "EU"} for row in FIRST]
+    options = ("--learn", "--target", "y", "--hidden", 0, "--snapshot-every", 0.1)
+    with learning(tmp_path / "without", *options) as client:
+        assert "is missing" in post(client, rows, status=400)["error"]
+    with learning(tmp_path / "with", *options, "--not-na", "NA") as client:
+        post(client, rows)
+        eventually(lambda: has_a_model(client))
+        assert post(client, {"a": 5, "b": 0}, path="/predict")["predictions"] == ["NA"]
+
+
 def test_the_id_and_the_target_may_be_nested(tmp_path):
     with learning(tmp_path, "--learn", "--target", "trip.y", "--join-on", "trip.id") as client:
         asked = {"trip": {"id": 7, "km": 2, "y": 0}}
