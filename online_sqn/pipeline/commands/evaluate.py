@@ -12,9 +12,9 @@ from online_sqn.features.columns.inference import require_column
 from online_sqn.features.columns.labels import as_read
 from online_sqn.pipeline.commands.decision_rule import DecisionRule
 from online_sqn.pipeline.commands.single_pass import chunks_of
+from online_sqn.pipeline.commands.unseen import Unseen
 from online_sqn.pipeline.rejects.notices import Notices
 from online_sqn.pipeline.scoring.evaluation import Evaluation
-from online_sqn.pipeline.scoring.row_errors import true_classes
 from online_sqn.sources.opening import SourceOptions, open_source
 from online_sqn.store.records import Snapshot
 
@@ -26,7 +26,8 @@ def evaluate(
     predictor = snapshot.predictor
     assert predictor is not None
     evaluation = Evaluation(predictor.classes, rule.threshold, rule.positive_index(predictor))
-    rejected, reading = 0, reading.keeping(predictor.spec.schema.not_missing)
+    unseen, rejected = Unseen(), 0
+    reading = reading.keeping(predictor.spec.schema.not_missing)
     with closing(evaluation), open_source(replace(reading, until_end=True)) as source:
         if (target := target or predictor.spec.target or source.default_target()) is None:
             raise OptionError("--target is needed: a saved estimator does not know its column.")
@@ -45,13 +46,15 @@ def evaluate(
                 examples = examples.spelled_as(
                     map(as_read, predictor.classes), predictor.inputs.folded
                 )
-                predictions = predictor.predict(examples.features)
-                truth = (
-                    true_classes(predictions, examples) if predictor.classes else examples.targets
-                )
-                evaluation.add(predictions, truth)
+                truth = examples.targets
+                if predictor.classes:
+                    truth = predictor.class_indices(examples.labels).take(examples.targets)
+                    unseen.add_labels(examples, truth)
+                unseen.add_values(predictor, examples.features)
+                evaluation.add(predictor.predict(examples.features), truth)
+        unseen.report(predictor)
         if not evaluation.rows:
             cause = notices.first_bad
             raise DataError(f"The source has no row that can be scored. {cause}".strip())
         counts = {"rows": evaluation.rows, "rejected": rejected, "version": snapshot.version}
-        return counts | evaluation.report()
+        return counts | evaluation.report() | unseen.as_json()

@@ -17,6 +17,7 @@ from online_sqn.features.columns.schema import Schema, find_column
 from online_sqn.model.predictor import Predictor
 from online_sqn.pipeline.commands.result_table import Wanted, answer
 from online_sqn.pipeline.commands.result_writers import ResultWriter, open_writer
+from online_sqn.pipeline.commands.unseen import Unseen
 from online_sqn.pipeline.rejects.notices import Notices
 from online_sqn.sources.base import Chunk, Source
 from online_sqn.sources.opening import SourceOptions, is_topic, open_source
@@ -94,7 +95,7 @@ class _Scoring:
 
     def __init__(self, model: ServedModel, source: Source, writer: ResultWriter) -> None:
         self._model, self._source, self._writer = model, source, writer
-        self._notices = Notices(source)
+        self._notices, self._unseen = Notices(source), Unseen()
         self._cursors: dict[str, Cursor] = {}
         self._rows = self._failed = 0
 
@@ -107,6 +108,8 @@ class _Scoring:
                 self._cursors[chunk.partition] = chunk.cursor
             if time.monotonic() - synced >= _SYNC_SECONDS:
                 self._commit()
+                if self._source.endless:
+                    self._unseen.report_if_due(self._model.predictor)
                 if follows:
                     self._model.follow()
                 synced = time.monotonic()
@@ -114,6 +117,7 @@ class _Scoring:
             # A file of no rows still gets its header.
             self._score(Chunk("", concatenate([]), Cursor(0)))
         self._commit()
+        self._unseen.report(self._model.predictor)
         if self._failed == self._rows > 0 and not self._source.endless:
             raise DataError(f"No row could be predicted. {self._notices.first_bad}")
         if self._failed:
@@ -121,7 +125,9 @@ class _Scoring:
 
     def _score(self, chunk: Chunk) -> None:
         model = self._model
-        table, faults = answer(model.predictor, model.schema, chunk.batch, model.wanted)
+        table, faults = answer(
+            model.predictor, model.schema, chunk.batch, model.wanted, self._unseen
+        )
         self._notices.columns(chunk.batch, model.schema)
         self._notices.bad_rows(chunk, faults)
         if not self._rows and len(chunk.batch) > len(faults):

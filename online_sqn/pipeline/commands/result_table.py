@@ -17,6 +17,7 @@ from online_sqn.features.columns.schema import Column, Schema, find_column
 from online_sqn.model.predictor import Predictor
 from online_sqn.monitoring.positive_class import choices_at
 from online_sqn.pipeline.commands.decision_rule import DecisionRule
+from online_sqn.pipeline.commands.unseen import Unseen
 
 
 @dataclass(frozen=True)
@@ -51,12 +52,13 @@ _OWN_COLUMNS = ("prediction", "lower", "upper", "version", "error")
 
 
 def answer(
-    predictor: Predictor, schema: Schema, batch: Batch, wanted: Wanted
+    predictor: Predictor, schema: Schema, batch: Batch, wanted: Wanted, unseen: Unseen
 ) -> tuple[Any, dict[int, Fault]]:
     """A `pyarrow.Table` whose results are null in the rows that have faults, and those faults."""
     features = schema.conform(batch)
     valid = features.valid_rows()
     rows = features.take(valid) if features.faults else features
+    unseen.add_values(predictor, rows)
     predictions = predictor.predict(rows, deviations=wanted.interval is not None)
     results: dict[str, Any] = {}
     if predictions.classes:
