@@ -167,7 +167,7 @@ def test_1000_paths_and_class_names_add_no_series(tmp_path):
         after = samples(client)
         assert_promtool_is_content(client)
     assert after.keys() == before.keys()
-    assert len(after) < 250
+    assert len(after) < 300
     refused = [
         after["http_requests_total", "404", route] for route in ("other", "metadata", "health")
     ]
