@@ -13,8 +13,8 @@ from online_sqn.model.predictor import Predictions
 
 _NEGATION = re.compile(r"(no|non|not|never)\b")
 _NEGATING_PREFIXES = ("no", "non", "not", "un")
-_YES = re.compile(r"y|yes|t|true|on|pos|positive|\+")
-_NO = re.compile(r"n|f|false|off|neg|negative|none|-")
+_YES = re.compile(r"y|yes|t|true|on|high|pos|positive|\+")
+_NO = re.compile(r"n|f|false|off|low|neg|negative|none|-")
 _EVENT = re.compile(
     r"(abnormal|abus|alarm|alert|anomal|attack|bad|bot\b|bought|buy|cancel|chargeback|churn|click"
     r"|conver|default|defect|delay|died|error|fail|fake|fault|fraud|intrusion|late\b|malicious"

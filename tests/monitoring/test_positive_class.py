@@ -16,6 +16,7 @@ from online_sqn.monitoring.positive_class import positive_index
         ("Yes", "no"),
         ("Y", "n"),
         ("on", "off"),
+        ("high", "low"),
         ("+", "-"),
         ("spam", "ham"),
         ("Fraud", "legit"),
