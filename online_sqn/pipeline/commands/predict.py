@@ -108,8 +108,7 @@ class _Scoring:
                 self._cursors[chunk.partition] = chunk.cursor
             if time.monotonic() - synced >= _SYNC_SECONDS:
                 self._commit()
-                if self._source.endless:
-                    self._unseen.report_if_due(self._model.predictor)
+                self._unseen.report_if_due(self._model.predictor)
                 if follows:
                     self._model.follow()
                 synced = time.monotonic()

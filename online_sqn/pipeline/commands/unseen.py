@@ -63,7 +63,7 @@ class Unseen:
         }
 
     def report_if_due(self, predictor: Predictor) -> None:
-        """For a source with no end: at once, and then ever more seldom."""
+        """For a long run: at once, and then ever more seldom."""
         if self._unreported and time.monotonic() >= self._due:
             self._due, self._pause = time.monotonic() + self._pause, 2 * self._pause
             self.report(predictor)
