@@ -16,7 +16,13 @@ from online_sqn.cli.root import root
 from online_sqn.solvers.paper.solve import Iterate, Solution
 
 FOLDER = Path(__file__).resolve().parent
-MODULES = ("online_sqn", "online_sqn.sketches", "online_sqn.spark", "online_sqn.errors")
+MODULES = (
+    "online_sqn",
+    "online_sqn.sketches",
+    "online_sqn.sklearn",
+    "online_sqn.spark",
+    "online_sqn.errors",
+)
 RESULTS = (Solution, Iterate)
 """Classes that users are handed but never import."""
 

@@ -1,0 +1,147 @@
+"""The public classes. scikit-learn reads their parameters from their constructors."""
+
+from typing import Literal
+
+import online_sqn
+from online_sqn.sklearn.wrappers import WrappedClassifier, WrappedRegressor
+
+
+class LinearParameters:
+    def __init__(
+        self,
+        *,
+        l2: float | Literal["auto"] = "auto",
+        half_life: float | None = None,
+        adapt: bool = False,
+        precision: str = "gram",
+    ) -> None:
+        self.l2 = l2
+        self.half_life = half_life
+        self.adapt = adapt
+        self.precision = precision
+
+
+class ELMParameters:
+    _has_layer = True
+
+    def __init__(
+        self,
+        hidden: int = 256,
+        *,
+        activation: str = "relu",
+        layer: str = "auto",
+        seed: int | None = 0,
+        l2: float | Literal["auto"] = "auto",
+        half_life: float | None = None,
+        adapt: bool = False,
+    ) -> None:
+        self.hidden = hidden
+        self.activation = activation
+        self.layer = layer
+        self.seed = seed
+        self.l2 = l2
+        self.half_life = half_life
+        self.adapt = adapt
+
+
+class SQNRegressor(LinearParameters, WrappedRegressor):
+    """Exact ridge regression, which can go on learning.
+
+    Parameters
+    ----------
+    l2, half_life, adapt, precision
+        As for `online_sqn.SQNRegressor`. A number for `l2` is `Ridge`'s `alpha`.
+
+    Attributes
+    ----------
+    estimator_
+        The River estimator, which has the coefficients and can be saved for serving.
+
+    Examples
+    --------
+    >>> from online_sqn.sklearn import SQNRegressor
+    >>> X = [[50, "Ghent"], [80, "Ghent"], [50, "Liège"]]
+    >>> SQNRegressor(l2=0).fit(X, [200, 290, 150]).predict([[100, "Liège"]]).round()
+    array([300.])
+    """
+
+    _wraps = online_sqn.SQNRegressor
+
+
+class SQNClassifier(LinearParameters, WrappedClassifier):
+    """A linear least-squares classifier with calibrated probabilities, which can go on learning.
+
+    Parameters
+    ----------
+    l2, half_life, adapt, precision
+        As for `online_sqn.SQNClassifier`.
+
+    Attributes
+    ----------
+    classes_
+        The labels, sorted.
+    estimator_
+        The River estimator, which can be saved for serving.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> from online_sqn.sklearn import SQNClassifier
+    >>> X, y = load_wine(return_X_y=True)
+    >>> SQNClassifier().fit(X[::2], y[::2]).score(X[1::2], y[1::2]) > 0.9
+    True
+    """
+
+    _wraps = online_sqn.SQNClassifier
+
+
+class ELMRegressor(ELMParameters, WrappedRegressor):
+    """A hidden layer followed by exact ridge regression, which can go on learning.
+
+    Parameters
+    ----------
+    hidden, activation, layer, seed, l2, half_life, adapt
+        As for `online_sqn.ELMRegressor`.
+
+    Attributes
+    ----------
+    estimator_
+        The River estimator, which can be saved for serving.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_friedman1
+    >>> from online_sqn.sklearn import ELMRegressor
+    >>> X, y = make_friedman1(1500, random_state=0)
+    >>> ELMRegressor().fit(X[:1000], y[:1000]).score(X[1000:], y[1000:]) > 0.85
+    True
+    """
+
+    _wraps = online_sqn.ELMRegressor
+
+
+class ELMClassifier(ELMParameters, WrappedClassifier):
+    """A hidden layer followed by a least-squares classifier, which can go on learning.
+
+    Parameters
+    ----------
+    hidden, activation, layer, seed, l2, half_life, adapt
+        As for `online_sqn.ELMClassifier`.
+
+    Attributes
+    ----------
+    classes_
+        The labels, sorted.
+    estimator_
+        The River estimator, which can be saved for serving.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_moons
+    >>> from online_sqn.sklearn import ELMClassifier
+    >>> X, y = make_moons(600, noise=0.1, random_state=0)
+    >>> ELMClassifier().fit(X[:400], y[:400]).score(X[400:], y[400:]) > 0.95
+    True
+    """
+
+    _wraps = online_sqn.ELMClassifier
