@@ -94,14 +94,7 @@ def undocumented(value):
     ]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name
-        for name, value in generate.public().items()
-        if not re.match(r"online_sqn\.(estimators|spark)", value.__module__)
-    ],
-)
+@pytest.mark.parametrize("name", generate.public())
 def test_a_public_name_documents_each_parameter_and_has_an_example(name):
     """pytest runs the examples, as doctests."""
     value = generate.public()[name]
