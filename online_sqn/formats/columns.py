@@ -23,6 +23,8 @@ LABEL = "label"
 
 BATCH_ROWS = 16_384
 _BATCH_CELLS = 2**20
+_FEWEST_SPARSE_COLUMNS = 256
+_SPARSE_SHARE = 0.1
 
 
 def batch_rows(width: int) -> int:
@@ -45,7 +47,8 @@ def check_width(columns: int) -> None:
 
 def stays_sparse(columns: int, rows: int, values: int) -> bool:
     """Whether rows that list only their non-zero `values` are better not made dense."""
-    return False
+    is_thin = columns > _FEWEST_SPARSE_COLUMNS and values < _SPARSE_SHARE * rows * columns
+    return is_thin or columns > limits.WIDTH
 
 
 def overfull_rows(sparse: SparseColumns) -> dict[int, Fault]:

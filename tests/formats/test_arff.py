@@ -11,6 +11,8 @@ from online_sqn.formats.records import from_records
 from tests.formats.reading import rows_of
 from tests.formats.saving import arff
 from tests.formats.test_properties import read_bytes
+from tests.support import tables
+from tests.support.cli import learn
 
 BY_HAND = """% Stones
 @RELATION stones
@@ -40,6 +42,14 @@ def test_values_are_those_that_scipy_reads(read):
 def test_nominal_numbers_are_declared_to_be_categories(read):
     batch = read(arff({"a": [3, 1, 2], "b": "integer", "flag": [0, 1]}, [[1, 1, 1], [2, 2, 0]]))
     assert batch.categorical == batch.take(slice(1)).categorical == {"a"}
+
+
+def test_each_nominal_number_gets_its_own_coefficient(tmp_path):
+    rows = [[grade, {1: 5.5, 2: -3.25, 3: 9.0}[grade]] for grade in (1, 2, 3)] * 20
+    (path := tmp_path / "a.arff").write_bytes(arff({"grade": [1, 2, 3], "y": "real"}, rows))
+    learn(path, tmp_path / "store", *tables.LINEAR)
+    found = tables.predictions(tmp_path / "store", path).prediction
+    np.testing.assert_allclose(found, [y for _, y in rows], atol=1e-6)
 
 
 def test_a_declared_value_is_not_missing(read):

@@ -2,14 +2,20 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import Ridge
 
 from online_sqn.batch import Batch, SparseColumns, concatenate
 from online_sqn.formats.messages.decoder import encode_messages
 from online_sqn.sources.files.fingerprint import Fingerprint
-from tests.formats.reading import decode, rows_of
+from tests.formats.reading import decode, read_path, rows_of
+from tests.formats.saving import arff
+from tests.support import tables
+from tests.support.cli import learn
 
 NAMES = tuple("abcde")
 CELLS = st.sampled_from([0, 0, 0, 1, -2.5, 1e-300, np.nan, np.inf])
@@ -64,3 +70,56 @@ def test_sparse_rows_survive_encoding(format, table, dense):
     decoded = decode(*encode_messages(batch, format, 3))
     assert rows_of(decoded) == rows_of(batch)
     assert (decoded.sparse is not None) == (format == "arrow")
+
+
+def save(path, width, density):
+    """A LIBSVM or a sparse ARFF file, with the same column names in both."""
+    x = scipy.sparse.random_array((200, width), density=density, rng=0).toarray().round(3)
+    y = (x @ np.random.default_rng(0).normal(size=width) + 5).round(3)
+    if path.suffix == ".svm":
+        dump_svmlight_file(x, y, str(path))
+    else:
+        names = [*(f"column_{at}" for at in range(width)), "label"]
+        path.write_bytes(arff(dict.fromkeys(names, "real"), np.c_[x, y].tolist(), sparse=True))
+    return x, y
+
+
+@pytest.mark.parametrize("name", ["a.svm", "a.arff"])
+@pytest.mark.parametrize(
+    ("width", "density", "is_sparse"), [(400, 0.03, True), (400, 0.2, False), (200, 0.03, False)]
+)
+def test_only_a_wide_and_thin_file_stays_sparse(tmp_path, name, width, density, is_sparse):
+    x, y = save(tmp_path / name, width, density)
+    batch = read_path(tmp_path / name)
+    assert (batch.sparse is not None) == is_sparse
+    assert non_zeros(batch) == [
+        {f"column_{at}": row[at] for at in np.flatnonzero(row)} | {"label": label}
+        for row, label in zip(x, y, strict=True)
+    ]
+
+
+def test_a_file_may_have_millions_of_columns(read):
+    lines = (" ".join(f"{9_000_000 * row + at}:1" for at in range(9_000)) for row in range(2))
+    batch = read("".join(f"1 {line}\n" for line in lines))
+    assert (batch.names, batch.sparse.matrix.nnz) == (("label",), 18_000)
+    assert batch.row(1)["column_9008999"] == 1
+
+
+@pytest.mark.parametrize("name", ["a.svm", "a.arff"])
+def test_a_sparse_file_is_fitted_and_then_recognised(tmp_path, name):
+    x, y = save(path := tmp_path / name, 400, 0.03)
+    store, options = tmp_path / "store", ("--target", "label", "--hidden", 0, "--l2", 1e-6)
+    assert learn(path, store, *options).json["rows"] == 200
+    expected = Ridge(1e-6).fit(x, y).predict(x)
+    np.testing.assert_allclose(tables.predictions(store, path).prediction, expected, atol=1e-3)
+    assert learn(path, store).json["rows"] == 0
+
+
+def test_a_store_that_learned_a_file_dense_goes_on_with_it_sparse(tmp_path, monkeypatch):
+    save(path := tmp_path / "a.svm", 400, 0.03)
+    with monkeypatch.context() as earlier:
+        earlier.setattr("online_sqn.formats.columns._SPARSE_SHARE", 0)
+        learn(path, tmp_path / "store", "--hidden", 0)
+        expected = tables.predictions(tmp_path / "store", path).prediction
+    assert learn(path, tmp_path / "store").json["rows"] == 0
+    np.testing.assert_allclose(tables.predictions(tmp_path / "store", path).prediction, expected)
