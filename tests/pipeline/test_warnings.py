@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 from online_sqn.formats.files.readers import read_file
+from online_sqn.formats.records import from_records
+from online_sqn.pipeline.rejects.missing_targets import grave_doubt
 from online_sqn.pipeline.rejects.odd_values import OddValues
 from tests.support import tables
 from tests.support.cli import inspect, learn
@@ -149,3 +151,11 @@ def test_an_unknown_column_names_the_ways_to_learn_it(tmp_path, store):
     assert 'Leaving out "new"' in errors
     assert "--new-columns add" in errors
     assert "--refit" in errors
+
+
+def test_the_warm_up_can_ask_for_the_same_doubts():
+    batch = from_records(
+        [{"id": n, "x": 1} for n in range(30)] + [{"id": n, "y": 1} for n in range(30)]
+    )
+    assert "--join-on id" in grave_doubt(batch, np.arange(30, 60))
+    assert grave_doubt(batch, np.arange(60)) is None

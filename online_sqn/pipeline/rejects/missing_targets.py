@@ -80,6 +80,14 @@ class MissingTargets:
             )
 
 
+def grave_doubt(head: Batch, labelled: NDArray[np.intp]) -> str | None:
+    """For the warm-up: why a model of only the `labelled` rows would be wrong, if it would."""
+    targets, lacking = MissingTargets(), np.setdiff1d(head.valid_rows(), labelled).tolist()
+    targets.see(head, {**head.faults, **dict.fromkeys(lacking, Fault(Reason.NO_TARGET, ""))})
+    doubt = targets.doubt()
+    return doubt.message if doubt and doubt.is_grave else None
+
+
 def _unjoined(
     batch: Batch, unlabelled: NDArray[np.intp], labelled: NDArray[np.intp]
 ) -> Doubt | None:
