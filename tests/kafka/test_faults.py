@@ -58,8 +58,8 @@ def assert_exact(store, columns):
     np.testing.assert_allclose(learned, expected, rtol=0, atol=1e-8)
 
 
-def weather(broker, client, columns, arguments, logs, first=None):
-    feeder, faults = Feeder(broker, 6, columns), schedule(FAULTS, SEED)
+def weather(broker, client, columns, arguments, logs, first=None, faults=None):
+    feeder, faults = Feeder(broker, 6, columns), faults or schedule(FAULTS, SEED)
     print(f"{len(faults)} faults: {' '.join(faults)}")
     with Fleet(broker, feeder.topic, client, arguments, logs, seed=SEED) as fleet:
         run_faults(broker, fleet, feeder, faults, first=first)
@@ -109,7 +109,8 @@ def test_a_linear_model_is_exact_through_faults(broker, client, store, tmp_path)
 def test_the_default_model_is_that_of_one_worker_through_faults(broker, client, store, tmp_path):
     """It starts from 300 rows, so its hidden layer is replaced while the faults go on."""
     columns, alone = table(ROWS, classes=True), tmp_path / "alone"
-    topic = weather(broker, client, columns, [f"--store={store}", *DEFAULT], tmp_path, 300 / ROWS)
+    arguments, faults = [f"--store={store}", *DEFAULT], None if FULL else ["freeze", "kill"]
+    topic = weather(broker, client, columns, arguments, tmp_path, 300 / ROWS, faults)
     last = Store(store).current_spec()
     print(f"{last.generation} layers, the last from {last.layer_rows} rows")
     assert last.generation >= 2
