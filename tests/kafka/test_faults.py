@@ -58,11 +58,11 @@ def assert_exact(store, columns):
     np.testing.assert_allclose(learned, expected, rtol=0, atol=1e-8)
 
 
-def weather(broker, client, columns, arguments, logs, first=None, faults=None):
+def weather(broker, client, columns, arguments, logs, faults=None, **pace):
     feeder, faults = Feeder(broker, 6, columns), faults or schedule(FAULTS, SEED)
     print(f"{len(faults)} faults: {' '.join(faults)}")
     with Fleet(broker, feeder.topic, client, arguments, logs, seed=SEED) as fleet:
-        run_faults(broker, fleet, feeder, faults, first=first)
+        run_faults(broker, fleet, feeder, faults, **pace)
     return feeder.topic
 
 
@@ -110,11 +110,11 @@ def test_the_default_model_is_that_of_one_worker_through_faults(broker, client, 
     """It starts from 300 rows, so its hidden layer is replaced while the faults go on."""
     columns, alone = table(ROWS, classes=True), tmp_path / "alone"
     arguments, faults = [f"--store={store}", *DEFAULT], None if FULL else ["freeze", "kill"]
-    topic = weather(broker, client, columns, arguments, tmp_path, 300 / ROWS, faults)
+    pace = {"first": 300 / ROWS, "until": lambda: not Store(store).current_spec().provisional}
+    topic = weather(broker, client, columns, arguments, tmp_path, faults, **pace)
     last = Store(store).current_spec()
     print(f"{last.generation} layers, the last from {last.layer_rows} rows")
     assert last.generation >= 2
-    assert not last.provisional
     Store(alone).establish(last)
     flags = [f"--group={topic}-alone", "--until-end", *kafka_flags(client)]
     online_sqn("learn", broker.url(topic), "--store", alone, *DEFAULT, *flags)

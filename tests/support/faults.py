@@ -214,7 +214,7 @@ def schedule(count, seed, of_brokers=("crash_broker",)):
     return [fault for group in groups for fault in group]
 
 
-def run_faults(broker, fleet, feeder, faults, workers=3, first=None):
+def run_faults(broker, fleet, feeder, faults, workers=3, first=None, until=lambda: True):
     """Learn the whole table, with rows arriving throughout the faults.
 
     They come evenly, or else grow by a constant factor from a `first` fraction.
@@ -231,7 +231,7 @@ def run_faults(broker, fleet, feeder, faults, workers=3, first=None):
         getattr(fleet, fault)(feed)
         feed()
     feeder.send_up_to(1)
-    fleet.wait_for(lambda: broker.committed(feeder.topic) == feeder.ends)
+    fleet.wait_for(lambda: broker.committed(feeder.topic) == feeder.ends and until())
     fleet.stop(fleet.workers)
 
 
