@@ -1,9 +1,15 @@
 """Ids and roles in chunks that files do not give: message keys, floats and sparse columns."""
 
+import json
+
 import numpy as np
 import pyarrow as pa
 
 from online_sqn.batch import Batch, SparseColumns
+from online_sqn.formats.messages.decoder import MessageDecoder
+from online_sqn.formats.messages.uniform_json import uniform_rows
+from online_sqn.formats.options import ReadOptions
+from online_sqn.formats.records import from_records
 from online_sqn.pipeline.join.shard.records import FAULTY, LABEL, LABELLED_ROW, ROW, RecordReader
 from online_sqn.sources.base import Chunk
 from online_sqn.store.cursor import Cursor
@@ -42,3 +48,14 @@ def test_sparse_cells_are_features():
     assert records.roles.tolist() == [ROW, LABEL, LABELLED_ROW]
     assert [records.features.row(row) for row in range(3)] == [{"z": 4}, {}, {"a": 7}]
     assert records.labels.columns == ("y",)
+
+
+def test_messages_with_ids_take_the_fast_path_and_keep_their_ids_exact():
+    ids = [2**70 + 1, "007", None, 1.5, True, "1e3", -4]
+    texts = [json.dumps({"a": at, "id": id}).encode() for at, id in enumerate(ids)]
+    texts.append(b'{"a": 7}')
+    options = ReadOptions(keep_text=("id",))
+    assert uniform_rows(texts, options)[1] == [3, 4]
+    fast = MessageDecoder(options).decode(texts, [None] * len(texts))
+    plain = from_records([json.loads(text) for text in texts], options)
+    assert list(map(fast.row, range(8))) == list(map(plain.row, range(8)))

@@ -95,35 +95,35 @@ def _layout_of(samples: Iterable[bytes], options: ReadOptions) -> _Layout | None
         with suppress(ValueError):
             if len(sample) <= _SAMPLED_BYTES and (row := _decode_flat(sample)):
                 rows.append(row)
-    if not rows or options.keep_text:
+    if not rows:
         return None
     widest = max(rows, key=len)
     keys = tuple(widest)
     if len(keys) > min(_MOST_KEYS, 2 * min(map(len, rows))):
         return None
     worded = {key for row in rows for key, value in row.items() if type(value) in (str, bool)}
-    return _layout(keys, frozenset(worded))
+    return _layout(keys, frozenset(worded), rules_for(options))
 
 
 @lru_cache(maxsize=16)
-def _layout(keys: tuple[str, ...], worded: frozenset[str]) -> _Layout | None:
+def _layout(keys: tuple[str, ...], worded: frozenset[str], rules: CellRules) -> _Layout | None:
     if "payload" in keys or any(key.startswith("__") for key in keys):
         return None  # it may be an envelope
     try:
-        return _Layout(keys, worded)
+        return _Layout(keys, worded, rules)
     except ValueError:  # names that clash, or that msgspec cannot match
         return None
 
 
 class _Layout:
-    def __init__(self, keys: tuple[str, ...], worded: frozenset[str]) -> None:
+    def __init__(self, keys: tuple[str, ...], worded: frozenset[str], rules: CellRules) -> None:
         self._names = column_names(keys, False)
         self.width = len(keys)
-        self._worded = [at for at, key in enumerate(keys) if key in worded]
-        types: Any = [
-            (f"f{at}", str | bool | None if key in worded else float | None, _ABSENT)
-            for at, key in enumerate(keys)
-        ]
+        self._kept = rules.kept(self._names)
+        self._worded = [at for at, key in enumerate(keys) if key in worded and at not in self._kept]
+        kinds: dict[int, Any] = dict.fromkeys(self._worded, str | bool | None)
+        kinds |= dict.fromkeys(self._kept, str | int | None)
+        types: Any = [(f"f{at}", kinds.get(at, float | None), _ABSENT) for at in range(len(keys))]
         rename = {f"f{at}": key for at, key in enumerate(keys)}
         row: Any = msgspec.defstruct(
             "Row", types, rename=rename, forbid_unknown_fields=True, gc=False
@@ -131,7 +131,8 @@ class _Layout:
         self.decode_one: Callable[[Any], Any] = msgspec.json.Decoder(row).decode
         self.decode_array: Callable[[bytes], list[Any]] = msgspec.json.Decoder(list[row]).decode
         # "?" takes any object, so a whole row packs in one call, with 8 bytes for each cell.
-        self._pack = struct.Struct("=" + "".join("?7x" if k in worded else "d" for k in keys)).pack
+        codes = ("?7x" if at in kinds else "d" for at in range(len(keys)))
+        self._pack = struct.Struct("=" + "".join(codes)).pack
 
     def batch(self, rows: list[Any], options: ReadOptions) -> Batch:
         shape = len(rows), len(self._names)
@@ -150,6 +151,12 @@ class _Layout:
         for at in self._worded if rows else ():
             column = list(map(attrgetter(f"f{at}"), rows))
             numbers[:, at], words, absent[:, at] = _read_words(column, rules_for(options))
+            if words.null_count < len(words):
+                texts[self._names[at]] = words
+        for at in self._kept if rows else ():
+            column = list(map(attrgetter(f"f{at}"), rows))
+            numbers[:, at], absent[:, at] = math.nan, [cell is _ABSENT for cell in column]
+            words = text_array([None if c is None or c is _ABSENT else str(c) for c in column])
             if words.null_count < len(words):
                 texts[self._names[at]] = words
         return build(self._names, numbers, texts, absent)
