@@ -3,6 +3,7 @@
 import json
 import os
 import time
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,10 @@ import pytest
 
 from online_sqn.store.store import Store
 from tests.join.events import LINEAR, assert_fits, dead_letters, events, joined
-from tests.support.broker import Broker
+from tests.support.broker import CLIENTS, Broker
 from tests.support.cli import learn
 from tests.support.faults import Fleet, kafka_flags, run_faults, schedule
+from tests.support.ledger import Reading
 
 FULL = os.environ.get("FAULTS") == "full"
 SEED = int(os.environ.get("FAULTS_SEED", 0))
@@ -133,3 +135,24 @@ def test_producers_that_hash_keys_differently_are_refused(broker, tmp_path):
     assert "not partitioned alike" in refusal
     assert "partitioner=murmur2_random" in refusal
     assert Store(tmp_path / "store").spec() is None
+
+
+@pytest.mark.parametrize("client", CLIENTS)
+def test_a_paused_partition_gives_no_chunks_and_then_goes_on_where_it_was(broker, client):
+    rows, labels, producer = broker.create(), broker.create(), broker.producer()
+    long_key = "-" * 990
+    for number in range(20_000):
+        producer.produce(rows, b'{"x": %d}' % number)
+        producer.produce(labels, b'{"y": 1}', long_key)
+    assert producer.flush(60) == 0
+    reading = Reading(broker.url(rows, labels), client, until_end=True, batch_size=500)
+    with closing(reading.source) as source:
+        read = dict.fromkeys([f"{rows}/0", f"{labels}/0"], 0)
+        for paused in ([f"{labels}/0"], []):
+            source.pause(paused)
+            while any(count < 20_000 for name, count in read.items() if name not in paused):
+                for chunk in source.poll(reading):
+                    assert chunk.partition not in paused
+                    assert chunk.batch.positions[0] == read[chunk.partition]
+                    read[chunk.partition] += len(chunk.batch)
+            assert set(source.ended()) == read.keys() - paused

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from online_sqn.batch import Batch, concatenate
 from online_sqn.errors import SourceError
@@ -138,10 +138,11 @@ class KafkaSource(Source):
             view = self._look()
             self._follow_group(view, ledger)
             self._stream.check(view)
-            ready = any(buffer.is_ready(view) for buffer in self._stream.buffers.values())
+            wanted = self._stream.unpaused()
+            ready = any(buffer.is_ready(view) for buffer in wanted)
             self._stream.fetch(view, 0 if ready else _STEP_SECONDS)
             chunks = []
-            for buffer in self._stream.buffers.values():
+            for buffer in wanted:
                 try:
                     if buffer.is_ready(view):
                         chunks.append(buffer.take(view, self._decoder, rows))
@@ -230,6 +231,15 @@ class KafkaSource(Source):
     def lag(self) -> Mapping[str, int]:
         extents = self._watch.view.extents
         return {str(p): b.lag(extents[p]) for p, b in self._stream.buffers.items() if p in extents}
+
+    def ended(self) -> Collection[str]:
+        if (ends := self._ends) is None:
+            return ()
+        buffers = self._stream.buffers.items()
+        return {str(p) for p, b in buffers if b.is_checked and ends.is_reached(p, b.cursor)}
+
+    def pause(self, partitions: Collection[str]) -> None:
+        self._stream.paused = frozenset(partitions)
 
     def acknowledge(self, cursors: Mapping[str, Cursor]) -> None:
         if self._membership:

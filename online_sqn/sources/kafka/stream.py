@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 from online_sqn.errors import SourceError
@@ -28,6 +28,7 @@ from online_sqn.sources.kafka.topic_metadata import View, Watch
 log = logging.getLogger(__name__)
 
 _BUFFERED_BYTES = 64 * 2**20
+_PAUSED_BYTES = 2**20
 _SILENT_SECONDS = 30.0
 
 
@@ -41,6 +42,8 @@ class Stream:
         on_gap: OnGap,
     ) -> None:
         self.buffers: Mapping[Partition, PartitionBuffer] = {}
+        self.paused: Collection[str] = ()
+        """Partitions whose chunks are not wanted for now. Fetching stops once a little is held."""
         self.stalls = Stalls(watch)
         self.scanner = Scanner(client, group, self.stalls)
         self._client, self._group, self._watch = client, group, watch
@@ -88,11 +91,20 @@ class Stream:
                     self.buffers[partition].settle(view, cuts.get(partition), self._on_gap)
                 self.close()
 
+    def unpaused(self) -> list[PartitionBuffer]:
+        return [buffer for p, buffer in self.buffers.items() if str(p) not in self.paused]
+
     def fetch(self, view: View, seconds: float) -> None:
+        wanted = self.unpaused()
+        if any(
+            b.partition not in self._silences and not b.size and self._needs_fetching(b)
+            for b in wanted
+        ):
+            self.close()  # It was paused, and the next reader takes it up again.
         try:
             if self._reader is None and self.stalls.may_retry:
                 self._open()
-            if self._reader and sum(b.size for b in self.buffers.values()) < _BUFFERED_BYTES:
+            if self._reader and sum(b.size for b in wanted) < _BUFFERED_BYTES:
                 self._fetch(self._reader, view, seconds)
             else:
                 time.sleep(seconds)
@@ -138,6 +150,8 @@ class Stream:
 
     def _needs_fetching(self, buffer: PartitionBuffer) -> bool:
         if buffer.doubted_at is not None:
+            return False
+        if buffer.size >= _PAUSED_BYTES and str(buffer.partition) in self.paused:
             return False
         return not self._ends or buffer.position < self._ends.stop(buffer.partition)
 
