@@ -18,7 +18,7 @@ from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.join.opening import Join
 from online_sqn.pipeline.join.settings import settings_for
 from online_sqn.pipeline.options import JoinOptions, ModelOptions, RunOptions
-from online_sqn.pipeline.rejects.dead_letters import open_dead_letters
+from online_sqn.pipeline.rejects.dead_letters import DeadLetters, open_dead_letters
 from online_sqn.pipeline.scoring.final_score import FinalScore
 from online_sqn.pipeline.setup.initial_model import Initial
 from online_sqn.pipeline.setup.option_conflicts import check_agreement
@@ -141,40 +141,36 @@ def _learn(
             stack.enter_context(sole_worker(store, reason))
 
         progress.classifies = spec.settings.classifies
-        owned = OwnedShards(PublishedShards(state, spec))
-        checkpoints = Checkpoints(state, owned, job.run.keep)
-        if initial and (key := initial.plant(owned, store)):
-            checkpoints.write(History(), letters.save)
-            checkpoints.rows_added = 0
-            if key != ALL_PARTITIONS:
-                del owned.shards[key]
-        _set_new_columns(job.model.new_columns, owned, checkpoints)
-        final = FinalScore()
-        # Where the model forgets or adapts, how it did along the way is what matters.
-        is_static = not (
-            spec.settings.order_dependence or source.endless or spec.settings.half_life
-        )
-        observers = [final.observe] * is_static + ([refit.observe] if refit else [])
-        model = Worker(source, owned, checkpoints, letters, job.run, progress, stop, observers).run(
-            owed
-        )
-        quality = (
-            final.report(model or owned.merged()) if is_static and progress.rows_learned else {}
+        owned, checkpoints = _open_shards(job, state, spec, initial, letters)
+        final = FinalScore(source, spec.settings)
+        observers = [final.observe, refit.observe] if refit else [final.observe]
+        worker = Worker(source, owned, checkpoints, letters, job.run, progress, stop, observers)
+        model = worker.run(owed)
+        result = _summary(progress, checkpoints.rows_added) | final.report(
+            lambda: model or owned.merged()
         )
     if errors := sum(count for reason, count in progress.rejected.items() if reason.is_error):
         log.warning("Rejected rows: %s. They are in %s.", f"{errors:,}", letters.location)
-    return (
-        _summary(progress, checkpoints.rows_added)
-        | quality
-        | ({"join": join.summary()} if join else {})
-    )
+    return result | {"join": join.summary()} if join else result
 
 
-def _set_new_columns(choice: str | None, owned: OwnedShards, checkpoints: Checkpoints) -> None:
-    """The one option that a store lets change. Its other workers follow."""
-    while choice and owned.rows and owned.spec.adds_columns != (choice == "add"):
-        checkpoints.propose(replace(owned.spec, adds_columns=choice == "add"))
-        checkpoints.write(History(), lambda: None)
+def _open_shards(
+    job: Job, store: Store, spec: Spec, initial: Initial | None, letters: DeadLetters
+) -> tuple[OwnedShards, Checkpoints]:
+    """Also publishes what the options ask for before any row is read."""
+    owned = OwnedShards(PublishedShards(store, spec))
+    checkpoints = Checkpoints(store, owned, job.run.keep)
+    if initial and (key := initial.plant(owned, store)):
+        checkpoints.write(History(), letters.save)
+        checkpoints.rows_added = 0
+        if key != ALL_PARTITIONS:
+            del owned.shards[key]
+    # The one option that a store lets change. Its other workers follow.
+    adds_columns = job.model.new_columns == "add"
+    while job.model.new_columns and owned.rows and owned.spec.adds_columns != adds_columns:
+        checkpoints.propose(replace(owned.spec, adds_columns=adds_columns))
+        checkpoints.write(History(), letters.save)
+    return owned, checkpoints
 
 
 def _open(

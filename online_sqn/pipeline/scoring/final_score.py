@@ -6,6 +6,7 @@ the model that comes out: its first rows were all of one season, or of one class
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
@@ -13,12 +14,13 @@ import numpy as np
 
 from online_sqn.features.examples import Examples
 from online_sqn.features.layers.learned_layer import LearnedLayer
+from online_sqn.features.settings import Settings
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.held_out import is_held_out
 from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.model import Model
 from online_sqn.pipeline.scoring.evaluation import Evaluation
-from online_sqn.sources.base import Chunk
+from online_sqn.sources.base import Chunk, Source
 
 _MOST_ROWS = 2**15
 _MOST_CELLS = 2**22
@@ -28,13 +30,15 @@ _PART_ROWS = 2048
 
 
 class FinalScore:
-    def __init__(self) -> None:
+    def __init__(self, source: Source, settings: Settings) -> None:
+        # Where the model forgets or adapts, how it did along the way is what matters.
+        self._applies = not (source.endless or settings.order_dependence or settings.half_life)
         self._parts: list[Examples] = []
         self._chunks, self._stride, self._rows = 0, 1, 0
 
     def observe(self, chunk: Chunk, learned: Examples) -> None:
         """Keep every so many chunks, and half as many whenever those are too many."""
-        if not len(learned):
+        if not (self._applies and len(learned)):
             return
         if self._chunks % self._stride == 0:
             self._parts.append(learned.take(_spread(len(learned), _PART_ROWS)))
@@ -45,9 +49,9 @@ class FinalScore:
                 self._rows = sum(map(len, self._parts))
         self._chunks += 1
 
-    def report(self, model: Model) -> dict[str, Any]:
-        """The keys that `--json` prints about quality. None, if too few rows can be left out."""
-        if not (self._parts and isinstance(model.learner, ExactLearner)):
+    def report(self, final_model: Callable[[], Model]) -> dict[str, Any]:
+        """The keys that `--json` prints about quality. Empty if too few rows can be left out."""
+        if not (self._parts and isinstance((model := final_model()).learner, ExactLearner)):
             return {}
         fit = model.learner.fit(model.spec, model.sums)
         share = min(_MOST_PRODUCTS / (fit.ridge.width + 1) ** 2 / self._rows, 1)

@@ -29,6 +29,8 @@ IDENTIFIER_NOTICE = (
     'Leaving out column "%s": nearly every row has its own value, as an identifier does. '
     "Pass --categorical to learn from it anyway."
 )
+LEFT_OUT = Column("ignored", "inferred")
+"""Unlike a column that the user dropped, a refit looks at this one again."""
 _REPEATS_OF_A_KEY = 0.05
 _FEWEST_TO_JUDGE = 20
 _KIND_NAMES = {
@@ -74,14 +76,14 @@ def propose_columns(
             log.warning(
                 'Leaving out the text in "%s": this method has no sparse block.', clip(name)
             )
-            columns[name] = Column("ignored")
+            columns[name] = LEFT_OUT
         elif column.kind == "category" and keys.repeated_share(cells) < _REPEATS_OF_A_KEY:
             repeats = _repeats(name, survey())
             if repeats is None and settings.has_sparse_block:
                 undecided.append(name)
             elif not repeats and len(head) >= _FEWEST_TO_JUDGE:
                 log.warning(IDENTIFIER_NOTICE, clip(name))
-                columns[name] = Column("ignored")
+                columns[name] = LEFT_OUT
     columns |= {
         name: column
         for name, column in told.items()
@@ -121,7 +123,7 @@ def _told(head: Batch, options: ModelOptions, settings: Settings) -> dict[str, C
     told = {
         name: column
         for name, column in options.former_columns.items()
-        if column.kind in ("ignored", "text")
+        if column in (Column("ignored"), Column("text"))
         or (column.kind == "category" and name not in head.texts)
     }
     if options.text and not settings.has_sparse_block:
@@ -140,7 +142,7 @@ def _as_number(name: str, cells: Cells, *, alone: bool) -> Column:
             shown,
             shown,
         )
-        return Column("ignored")
+        return LEFT_OUT
     if keys.looks_like_key(name, cells):
         log.warning(
             'Column "%s" looks like a key, but is read as a number. If its size means nothing, '

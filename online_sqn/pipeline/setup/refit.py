@@ -9,7 +9,8 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from online_sqn.errors import DataError
-from online_sqn.features.columns.schema import find_column
+from online_sqn.features.columns.faults import listing
+from online_sqn.features.columns.schema import Column, find_column
 from online_sqn.features.examples import Examples
 from online_sqn.features.spec import Spec
 from online_sqn.pipeline.options import ModelOptions
@@ -69,6 +70,14 @@ def inherited_options(spec: Spec, given: ModelOptions) -> ModelOptions:
         del settings["layer"]  # It was the default, and the point of a refit is a better one.
     if given.target and not find_column(given.target, [spec.target or ""]):
         del settings["task"]
+    own = {spec.target, spec.weight, *given.categorical, *given.text, *given.numeric}
+    if dropped := [
+        k for k, v in spec.schema.columns.items() if v == Column("ignored") and k not in own
+    ]:
+        log.info(
+            "Still leaving out %s. --text, --categorical or --numeric takes one in.",
+            listing(dropped),
+        )
     styles = {column.style for column in spec.schema.columns.values()} & {"dmy", "mdy"}
     day_first = styles == {"dmy"} if len(styles) == 1 else None
     return replace(

@@ -21,7 +21,6 @@ from threading import Event
 import numpy as np
 
 from online_sqn.features.columns.faults import clip
-from online_sqn.features.columns.schema import Column
 from online_sqn.features.inputs.dense import SparseKind
 from online_sqn.features.layers.network import OnProgress
 from online_sqn.features.spec import Spec
@@ -30,7 +29,7 @@ from online_sqn.model.growth.schedule import MOST_TRAINING_ROWS, most_rows, stor
 from online_sqn.model.model import Model, combined
 from online_sqn.model.solution import identifiers
 from online_sqn.monitoring.progress import Progress
-from online_sqn.pipeline.setup.columns import IDENTIFIER_NOTICE
+from online_sqn.pipeline.setup.columns import IDENTIFIER_NOTICE, LEFT_OUT
 from online_sqn.pipeline.state.owned_shards import OwnedShards
 from online_sqn.pipeline.state.published_shards import OvertakenError
 
@@ -107,9 +106,7 @@ def without_identifiers(owned: OwnedShards) -> Spec | None:
     dropped: dict[str, SparseKind] = dict.fromkeys(names, "dropped")
     return replace(
         spec,
-        schema=replace(
-            spec.schema, columns=spec.schema.columns | dict.fromkeys(names, Column("ignored"))
-        ),
+        schema=replace(spec.schema, columns=spec.schema.columns | dict.fromkeys(names, LEFT_OUT)),
         inputs=replace(spec.inputs, sparse_columns=spec.inputs.sparse_columns | dropped),
         undecided=(),
     )
@@ -117,6 +114,8 @@ def without_identifiers(owned: OwnedShards) -> Spec | None:
 
 def _announce(model: Model, spec: Spec) -> None:
     last = "" if spec.provisional else " It is the last, so no rows are retained any more."
+    if not spec.provisional and len(model.sums.classes) == 1:
+        log.warning("The last hidden layer was made from one class. Once there are more, --refit.")
     if spec.generation > model.spec.generation:
         log.info(
             "Made hidden layer %d from %s rows.%s", spec.generation, f"{spec.layer_rows:,}", last
