@@ -24,6 +24,7 @@ from online_sqn.model.growth.schedule import FEWEST_TRAINING_ROWS, most_rows
 from online_sqn.model.held_out import is_held_out
 from online_sqn.model.model import Model
 from online_sqn.model.sums import check_width
+from online_sqn.solvers.blas import Array
 
 log = logging.getLogger(__name__)
 
@@ -55,10 +56,7 @@ def revised_spec(
         except DivergenceError as error:
             log.warning("%s The model goes on without that layer.", error)
             candidates = [spec] if is_learned else candidates
-    best = candidates[0]
-    if len(candidates) > 1:
-        losses = [_held_out_loss(model, candidate, rows) for candidate in candidates]
-        best = candidates[int(np.argmin(losses))]
+    best = candidates[0] if len(candidates) == 1 else _best(model, candidates, rows)
     return replace(best, revised_at=count, provisional=count < most_rows(model))
 
 
@@ -113,20 +111,30 @@ def _with_layer(model: Model, inputs: Inputs, layer: Layer, rows: int) -> Spec:
     return spec
 
 
-def _held_out_loss(model: Model, spec: Spec, rows: EncodedRows) -> float:
-    """The log loss or squared error. The layer is on trial, so the penalty is automatic."""
+def _best(model: Model, candidates: list[Spec], rows: EncodedRows) -> Spec:
+    """By held-out loss. A sampled layer extrapolates better, so it wins where that is in doubt."""
+    held_out = np.flatnonzero(is_held_out(model.sums, rows) & (rows.weights > 0))[-_JUDGED_ROWS:]
+    if not held_out.size:
+        return candidates[0]
+    shares = rows.weights[held_out] / rows.weights[held_out].sum()
+    losses = [_losses(model, spec, replace(rows, sparse=None), held_out) for spec in candidates]
+    winner = int(np.argmin([np.nan_to_num(shares @ each, nan=np.inf) for each in losses]))
+    for spec, each in zip(candidates, losses, strict=True):
+        gap = shares @ (gaps := each - losses[winner])
+        standard_error = np.sqrt(np.square(shares * (gaps - gap)).sum())
+        if not isinstance(spec.layer, LearnedLayer) and gap <= standard_error:
+            return spec
+    return candidates[winner]
+
+
+def _losses(model: Model, spec: Spec, rows: EncodedRows, judged: NDArray[np.intp]) -> Array:
+    """Log losses or squared errors. The layer is on trial, so the penalty is automatic."""
     settings = replace(spec.settings, l2="auto", precision="gram", half_life=None, adapt=False)
-    held_out, rows = is_held_out(model.sums, rows), replace(rows, sparse=None)
-    source = Model(model.spec, model.sums, retained=RetainedRows((rows,)))
     fitted = Model.empty(replace(spec, settings=settings, provisional=False))
-    fitted.replay(source)
-    judged = rows.take(np.flatnonzero(held_out)[-_JUDGED_ROWS:])
-    if not judged.weights.any():
-        return 0.0
-    judged = replace(source, retained=RetainedRows((judged,))).retained_as(fitted.sums)
-    predictions = Fit.of(fitted.spec, fitted.sums).held_out(judged)
+    fitted.replay(Model(model.spec, model.sums, retained=RetainedRows((rows,))))
+    mappings = model.sums.mappings(spec, fitted.sums.inputs, fitted.sums.classes)
+    own = rows.take(judged).mapped(*mappings)
+    predictions = Fit.of(fitted.spec, fitted.sums).held_out(own)
     if settings.classifies:
-        losses = -np.log((predictions.probabilities * judged.targets).sum(axis=1) + 1e-15)
-    else:
-        losses = np.square(predictions.scores - judged.targets)[:, 0]
-    return float(np.nan_to_num(np.average(losses, weights=judged.weights), nan=np.inf))
+        return -np.log(np.einsum("ij,ij->i", predictions.probabilities, own.targets) + 1e-15)
+    return np.square(predictions.scores - own.targets)[:, 0]
