@@ -118,6 +118,8 @@ class Batch:
     """Further numeric columns, none of which is in `names` or `texts`."""
     categorical: frozenset[str] = frozenset()
     """Columns that the format declares to hold categories, even if their cells are numbers."""
+    order: tuple[str, ...] = ()
+    """Columns as the source had them. Empty where that is the order of `dense_columns`."""
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -130,6 +132,14 @@ class Batch:
     @property
     def dense_columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys((*self.names, *self.texts))) if self.texts else self.names
+
+    @property
+    def dense_columns_in_source_order(self) -> tuple[str, ...]:
+        """`dense_columns` puts the numeric ones first."""
+        if not self.order:
+            return self.dense_columns
+        present = dict.fromkeys(self.dense_columns)
+        return tuple({name: None for name in self.order if name in present} | present)
 
     def take(self, rows: slice | NDArray[np.intp]) -> Batch:
         """Select rows. An index array must not repeat a row."""
@@ -149,6 +159,7 @@ class Batch:
             faults,
             None if self.sparse is None else self.sparse.take(index),
             self.categorical,
+            self.order,
         )
 
     def with_dense(self, wanted: Collection[str]) -> Batch:
@@ -220,7 +231,9 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         for row, fault in b.faults.items()
     }
     categorical = frozenset[str]().union(*(b.categorical for b in batches))
-    return Batch(names, numbers, texts, absent, positions, faults, sparse, categorical)
+    orders = dict.fromkeys(b.order or b.dense_columns for b in batches)
+    order = tuple(dict.fromkeys(name for each in orders for name in each))
+    return Batch(names, numbers, texts, absent, positions, faults, sparse, categorical, order)
 
 
 def _stack_sparse(batches: Sequence[Batch], starts: Sequence[int]) -> SparseColumns:

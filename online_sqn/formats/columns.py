@@ -114,6 +114,7 @@ def build(
     """A batch in which columns that hold only text take no room among the numbers."""
     if absent is not None and not absent.any():
         absent = None
+    order = names if texts else ()
     if texts:
         needed = [
             at
@@ -125,7 +126,7 @@ def build(
         ]
         names, numbers = tuple(names[at] for at in needed), numbers[:, needed]
         absent = None if absent is None else absent[:, needed]
-    return Batch(names, numbers, texts, absent)
+    return Batch(names, numbers, texts, absent, order=order)
 
 
 def beside(parts: Sequence[Batch]) -> Batch:
@@ -148,6 +149,7 @@ def beside(parts: Sequence[Batch]) -> Batch:
         faults={row: fault for part in parts for row, fault in part.faults.items()},
         sparse=next((part.sparse for part in parts if part.sparse is not None), None),
         categorical=frozenset[str]().union(*(part.categorical for part in parts)),
+        order=tuple(name for part in parts for name in part.order or part.dense_columns),
     )
 
 

@@ -129,7 +129,7 @@ def _from_record(record: Mapping[str, Any], rules: CellRules) -> Batch:
             texts[name] = _one_text(value) if len(value) <= _SHORT_TEXT else text_array([value])
         else:
             numbers[name] = value
-    return Batch(tuple(numbers), _floats(list(numbers.values()))[None], texts)
+    return Batch(tuple(numbers), _floats(list(numbers.values()))[None], texts, order=row[0])
 
 
 @lru_cache(maxsize=4096)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,12 +50,19 @@ class ArrowConverter:
         if self._simple:
             simple = table.select(self._simple) if self.other_columns else table
             parts.append(Batch(self._simple_names, _matrix(simple)))
+        flattened: dict[int, list[str]] = {}
         for at in self.other_columns:
             column = table.column(at)
             if isinstance(column, pa.ChunkedArray):
                 column = column.combine_chunks()
-            parts.extend(self._column(self.names[at], column, 1))
-        return beside(parts or [Batch((), np.empty((table.num_rows, 0)))])
+            own = list(self._column(self.names[at], column, 1))
+            flattened[at] = [name for part in own for name in part.order or part.dense_columns]
+            parts += own
+        batch = beside(parts or [Batch((), np.empty((table.num_rows, 0)))])
+        if not flattened:
+            return batch
+        order = (name for at, own in enumerate(self.names) for name in flattened.get(at, [own]))
+        return replace(batch, order=tuple(order))
 
     def _column(self, name: str, column: Any, depth: int) -> Iterator[Batch]:
         check_depth(depth)

@@ -92,9 +92,7 @@ class RowCollector:
             for row, fault in batch.faults.items()
         }
         positions = np.array(self._positions, np.int64)
-        return Batch(
-            batch.names, batch.numbers, batch.texts, batch.absent, positions, faults | self._faults
-        )
+        return replace(batch, positions=positions, faults=faults | self._faults)
 
     def _append(self, position: int, record: dict[str, Any], raw: bytes | None) -> None:
         self._records.append(record)

@@ -58,7 +58,7 @@ def propose_columns(
 ) -> Spec:
     """The spec before its inputs and layer. The source is surveyed only if `head` leaves doubt."""
     told, survey = _told(head, options, settings), cache(survey)
-    names = [name for name in head.dense_columns if name not in reserved]
+    names = [name for name in head.dense_columns_in_source_order if name not in reserved]
     # Before each column is looked at, which for so many takes a while.
     if not settings.hidden and head.absent is None:
         check_width(len(names) - sum(column.kind == "ignored" for column in told.values()))
