@@ -11,6 +11,7 @@ from scipy.linalg import blas
 
 from online_sqn.solvers.blas import Array, matmul
 from online_sqn.solvers.ridge.solution import Ridge
+from online_sqn.solvers.threads import threads_for
 
 # Past these a new factorisation is more accurate, or cheaper, than going on.
 _MAX_LEVERAGE = 1e4
@@ -80,18 +81,19 @@ class RankOneUpdates:
         """The outputs for a row, and the leverage that a weight of 1 has there."""
         self._centred[:] = z
         self._centred -= self._origin
-        total = self._step = _symv(1.0, self._swept, self._row)
-        reach = self._reach = _dot(self._row, total)
-        if self._shortfall is not None:
-            # (P⁻¹ + ΔD)⁻¹ = P - PΔDP + …, which converges at least as fast as the drift limit.
-            term, total = total, total.copy()
-            for _ in range(20):
-                pull = self._shortfall * term
-                term = _symv(1.0, self._swept, pull)
-                _axpy(term, total)
-                if _dot(pull, term) <= 1e-16 * reach:
-                    break
-            reach = _dot(self._row, total)
+        with threads_for(self._size**2):
+            total = self._step = _symv(1.0, self._swept, self._row)
+            reach = self._reach = _dot(self._row, total)
+            if self._shortfall is not None:
+                # (P⁻¹ + ΔD)⁻¹ = P - PΔDP + …, which converges at least as fast as the drift limit.
+                term, total = total, total.copy()
+                for _ in range(20):
+                    pull = self._shortfall * term
+                    term = _symv(1.0, self._swept, pull)
+                    _axpy(term, total)
+                    if _dot(pull, term) <= 1e-16 * reach:
+                        break
+                reach = _dot(self._row, total)
         return total[self._n + 1 :].copy(), reach * self._inflation
 
     def update(self, targets: Sequence[float], weight: float) -> bool:
@@ -106,7 +108,8 @@ class RankOneUpdates:
         for at, target in enumerate(targets, self._n + 1):
             if target:
                 step[at] -= target
-        _syr(-weight / (1 + leverage), step, 0, 1, 0, self._size, self._swept, True)
+        with threads_for(self._size**2):
+            _syr(-weight / (1 + leverage), step, 0, 1, 0, self._size, self._swept, True)
         near_enough = not self._moving or self._follow_penalty(weight)
         _axpy(self._row, self._total, self._size, weight)
         return near_enough
