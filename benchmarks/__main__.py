@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info
 from benchmarks.harness import ROOT
 from benchmarks.paper.page import machine, rewrite
 
-NAMES = ("solvers", "mnist", "rows", "kafka", "serving", "scale", "accuracy")
+NAMES = ("solvers", "mnist", "rows", "files", "kafka", "serving", "scale", "accuracy")
 PAGE = ROOT / "docs" / "performance.md"
 BLAS_SETTINGS = (
     "ONLINE_SQN_BLAS_THREADS",

@@ -189,7 +189,8 @@ def _warm_up(job: Job, source: Source, progress: Progress, stop: Event) -> tuple
     options = replace(job.model, target=job.model.target or source.default_target())
     if options.target is None and (job.opened or is_topic(job.source.address)):
         raise OptionError("--target is needed: the column to predict.")
-    head = first_rows(source, options, Patience(source, job.run.snapshot_every, progress, stop))
+    patience = Patience(source, job.run.snapshot_every, progress, stop)
+    head = first_rows(source, options, patience, strict=job.run.max_rejected < 1)
     no_errors = not any(fault.reason.is_error for fault in head.faults.values())
     if len(head) == len(head.faults) and (stop.is_set() or (source.endless and no_errors)):
         log.warning("No rows have come, so there is no model yet.")

@@ -60,7 +60,7 @@ class Worker:
         self._source, self._owned, self._checkpoints = source, owned, checkpoints
         self._letters, self._options, self._progress = letters, options, progress
         self._stop, self._observers = stop, observers
-        self._notices = Notices(source)
+        self._notices = Notices(source, self._spec.target)
         self._rejects = Rejects(options, letters, self._notices, endless=source.endless)
         self._scorer = Scorer(owned, progress)
         lenient = replace(options, max_rejected=1)

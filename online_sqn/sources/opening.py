@@ -102,6 +102,12 @@ def open_source(options: SourceOptions, *, resumes: bool = False) -> Iterator[So
     else:
         from online_sqn.sources.files.source import FileSource
 
-        source = FileSource(address, options.read, options.batch_size, resumes=resumes)
+        source = FileSource(
+            address,
+            options.read,
+            options.batch_size,
+            resumes=resumes,
+            larger_batch=options.larger_batch,
+        )
     with closing(source):
         yield source

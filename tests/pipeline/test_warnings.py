@@ -34,7 +34,7 @@ def test_a_class_spelled_as_missing_stops_the_run(tmp_path, store, form, text):
     assert f'"y" is "{text}" in 60 of 180 rows (33%)' in error
     assert f"--not-na '{text}'" in error
     assert not (store / "snapshots").exists()
-    assert learn(path, store, "--max-rejected", 1).json["rejected"] == 60
+    assert learn(path, store, *LINEAR, "--max-rejected", 1).json["rejected"] == 60
     assert learn(path, tmp_path / "new", *LINEAR, "--not-na", text).json["rows"] == 180
     assert inspect(tmp_path / "new")["classes"] == sorted([text, "AS", "EU"])
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
+from online_sqn import limits
 from online_sqn.batch import Batch
 from online_sqn.errors import OptionError
 from online_sqn.features.columns import inference, keys
@@ -64,6 +65,10 @@ def propose_columns(
         check_width(len(names) - sum(column.kind == "ignored" for column in told.values()))
     columns, undecided = {}, []
     for name in names:
+        # Past the width limit, only a block of plain numbers such as pixels can be learned.
+        if len(names) > limits.WIDTH and name not in told and name not in head.texts:
+            columns[name] = Column("number")
+            continue
         columns[name] = column = told.get(name) or inference.infer_column(
             head, name, options.day_first
         )

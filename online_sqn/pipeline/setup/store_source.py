@@ -26,10 +26,9 @@ def source_for(
     store: Store, source: SourceOptions, settings: Settings, identity: str
 ) -> SourceOptions:
     """Workers of one store share a group and a start. A model for one worker needs no group."""
-    if not is_topic(source.address):
-        return source
-    group = None if settings.order_dependence else source.group or f"online-sqn-{identity}"
-    source = replace(source, group=group, starts=_agreed_starts(store, source))
+    if is_topic(source.address):
+        group = None if settings.order_dependence else source.group or f"online-sqn-{identity}"
+        source = replace(source, group=group, starts=_agreed_starts(store, source))
     if source.batch_size_given or settings.order_dependence or settings.hidden:
         return source
     return replace(source, larger_batch=cache(partial(_rows_for_the_work, store)))

@@ -30,6 +30,7 @@ from online_sqn.model.growth.schedule import FEWEST_TRAINING_ROWS, MOST_TRAINING
 from online_sqn.model.growth.warm_start import spec_from_sample
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.options import DEFAULT_HIDDEN, ModelOptions
+from online_sqn.pipeline.rejects.missing_targets import grave_doubt
 from online_sqn.pipeline.setup.columns import Survey, propose_columns
 from online_sqn.pipeline.state.revisions import training
 from online_sqn.sources.base import Source
@@ -64,8 +65,8 @@ class Patience:
         return self.ran_out or self._stop.is_set()
 
 
-def first_rows(source: Source, options: ModelOptions, patience: Patience) -> Batch:
-    """The warm-up rows. Where few have a target, more are read."""
+def first_rows(source: Source, options: ModelOptions, patience: Patience, *, strict: bool) -> Batch:
+    """The warm-up rows. Where few have a target, more are read, and if `strict` it is asked why."""
     rows = WARM_UP_ROWS
     while True:
         head = blank(source.head(rows, patience.give_up), options.na_values)
@@ -77,6 +78,8 @@ def first_rows(source: Source, options: ModelOptions, patience: Patience) -> Bat
         if len(usable) >= WARM_UP_ROWS / 2 or len(head) < rows or too_many or patience.ran_out:
             break
         rows *= 4
+    if strict and (doubt := grave_doubt(head, usable)):
+        raise DataError(f"{doubt} To go on regardless, pass --max-rejected 1.")
     if patience.ran_out:
         grows = Settings(
             **{"hidden": DEFAULT_HIDDEN, "task": "regression", **options.settings}
