@@ -17,6 +17,7 @@ from online_sqn.features.inputs.item import Input
 from online_sqn.features.inputs.sparse_rows import SparseRows
 from online_sqn.features.spec import Spec
 from online_sqn.model.calibration import Calibration, softmax
+from online_sqn.model.learners.blend import Blend
 from online_sqn.model.learners.drift_correction import Correction
 from online_sqn.model.sparse_block import SparseCoefficients
 from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
@@ -74,6 +75,7 @@ class Predictor:
     """F such that ‖(z - origin)F‖² × noise is the variance of the fit at z."""
     correction: Correction | None = None
     sparse: SparseCoefficients | None = None
+    blend: Blend | None = None
 
     @property
     def required_columns(self) -> tuple[str, ...]:
@@ -127,9 +129,14 @@ class Predictor:
         if deviations:
             centred = direct if units is None else np.hstack([units - self.origin[:hidden], direct])
             variances *= 1 + reach + np.square(matmul(centred, self.error_root)).sum(axis=1)
-        if self.correction is not None:
-            scores += self.correction.of(scores, encoded)
-        return scores, self.calibration.logits(scores, units), variances
+        corrected = scores + self.correction.of(scores, encoded) if self.correction else scores
+        if (blend := self.blend) is None:
+            return corrected, self.calibration.logits(corrected, units), variances
+        rows = zip(
+            self.calibration.logits(scores, units), corrected, encoded.astype(float), strict=True
+        )
+        logits = np.array([blend.logits(blend.experts(*row)) for row in rows]).reshape(scores.shape)
+        return corrected, logits, variances
 
     def class_indices(self, labels: Iterable[Hashable]) -> NDArray[np.intp]:
         """Where each decoded label is among the classes, or -1."""

@@ -21,11 +21,11 @@ _PIECES = 8
 """Piecewise-linear features for each number, after Gorishniy et al., "On Embeddings for Numerical
 Features in Tabular Deep Learning", 2022. They let a small network draw a sharp threshold."""
 _MOST_PIECES = 512
+_FEW_VALUES = 32
 _SMALLEST_IMAGE = 128
 """This many columns on a shared scale keep it, and get no pieces and a wider first layer."""
 _FEWEST_OCCURRENCES = 4
 _STATISTICS_ROWS = 8 * WARM_UP_ROWS
-_VALIDATION_ROWS = 4096
 _BLOCK_ROWS = 2048
 
 
@@ -36,6 +36,7 @@ def train_layer(
     weights: Array,
     *,
     held_out: NDArray[np.bool_],
+    validated: NDArray[np.intp],
     excluded: NDArray[np.bool_],
     classes: tuple[Any, ...],
     settings: Settings,
@@ -43,9 +44,10 @@ def train_layer(
 ) -> tuple[Inputs, LearnedLayer] | None:
     """A layer, and the inputs with its own first. None if the rows have nothing to teach.
 
-    The `held_out` rows only decide when to stop. The `excluded` inputs stay out of the layer.
+    It does not train on the `held_out` rows, of which the `validated` ones decide when to stop.
+    The `excluded` inputs stay out of the layer.
     """
-    fitted, validated = np.flatnonzero(~held_out), np.flatnonzero(held_out)[:_VALIDATION_ROWS]
+    fitted = np.flatnonzero(~held_out)
     # By hash, since training would magnify the rounding of another order of columns.
     by_hash = np.argsort(inputs.hashes)
     some = fitted[:: -(-len(fitted) // _STATISTICS_ROWS) or 1]
@@ -116,6 +118,9 @@ def _features(
     }
     continuous = sum(len(distinct) > 2 for distinct, _ in values.values())
     count = min(_PIECES, _MOST_PIECES // max(continuous, 1))
+    # An hour or a day of the month gets a piece for each step, where there is room.
+    steps = sum(len(d) if len(d) <= _FEW_VALUES else count for d, _ in values.values())
+    few = _FEW_VALUES if steps <= _MOST_PIECES else max(count + 1, 2)
     features = []
     for source, at in enumerate(own):
         if image[at]:
@@ -127,7 +132,7 @@ def _features(
                 features.append(
                     (source, scales.centre[at], 1 / scales.deviation[at], -_CLIP, _CLIP)
                 )
-            edges = _edges(*values[at], count)
+            edges = values[at][0] if len(values[at][0]) <= few else _edges(*values[at], count)
             features += [
                 (source, a, 1 / (b - a), 0.0, 1.0) for a, b in pairwise(edges) if b - a > 1e-150
             ]
@@ -137,8 +142,6 @@ def _features(
 
 def _edges(distinct: Array, counts: NDArray[np.intp], pieces: int) -> Array:
     """Quantiles in which no value counts for more than a piece, as the 0 of an income would."""
-    if len(distinct) <= max(pieces + 1, 2):
-        return distinct
     if pieces < 2:
         return distinct[:0]
     shares = np.cumsum(np.minimum(counts, counts.sum() / pieces))

@@ -21,7 +21,7 @@ from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows, RetainedRows
 from online_sqn.model.fitting import Fit
 from online_sqn.model.growth.schedule import FEWEST_TRAINING_ROWS, most_rows
-from online_sqn.model.held_out import is_held_out
+from online_sqn.model.held_out import HELD_OUT_SHARE, is_held_out
 from online_sqn.model.model import Model
 from online_sqn.model.sums import check_width
 from online_sqn.solvers.blas import Array
@@ -29,6 +29,7 @@ from online_sqn.solvers.blas import Array
 log = logging.getLogger(__name__)
 
 _JUDGED_ROWS = 4096
+_DRIFT_CORRELATION = 0.1
 
 
 def quietly(share: float) -> None:
@@ -36,12 +37,18 @@ def quietly(share: float) -> None:
 
 
 def revised_spec(
-    model: Model, rows: EncodedRows, *, defended: bool, on_progress: OnProgress = quietly
+    model: Model,
+    rows: EncodedRows,
+    *,
+    defended: bool,
+    in_order: bool = False,
+    on_progress: OnProgress = quietly,
 ) -> Spec:
     """The model's spec with the best layer for these rows, which are encoded as its own are.
 
     A trained layer has to beat a sampled one on rows that it has not seen, and also the model's
-    own learned layer if that is `defended`.
+    own learned layer if that is `defended`. Rows that are `in_order` may drift, and then the latest
+    are the test: a network can memorise a past that is no guide to the future.
     """
     spec, count = model.spec, len(rows)
     is_learned = isinstance(spec.layer, LearnedLayer)
@@ -50,13 +57,18 @@ def revised_spec(
     candidates.append(
         drawn_spec(model, rows.take(np.linspace(0, count - 1, min(count, WARM_UP_ROWS), dtype=int)))
     )
+    best = candidates[-1]
     if spec.settings.learns_layer and count >= FEWEST_TRAINING_ROWS:
+        held_out = judged = is_held_out(model.sums, rows)
+        if in_order and _drifts(rows.targets):
+            judged = np.arange(count) >= (1 - HELD_OUT_SHARE) * count
+        tested = np.flatnonzero(judged & (rows.weights > 0))[-_JUDGED_ROWS:]
         try:
-            candidates += _trained_specs(model, rows, on_progress)
+            candidates += _trained_specs(model, rows, held_out | judged, tested, on_progress)
         except DivergenceError as error:
             log.warning("%s The model goes on without that layer.", error)
             candidates = [spec] if is_learned else candidates
-    best = candidates[0] if len(candidates) == 1 else _best(model, candidates, rows)
+        best = _best(model, candidates, rows, tested)
     return replace(best, revised_at=count, provisional=count < most_rows(model))
 
 
@@ -68,20 +80,34 @@ def drawn_spec(model: Model, rows: EncodedRows) -> Spec:
     )
 
 
-def _trained_specs(model: Model, rows: EncodedRows, on_progress: OnProgress) -> list[Spec]:
+def _trained_specs(
+    model: Model,
+    rows: EncodedRows,
+    held_out: NDArray[np.bool_],
+    tested: NDArray[np.intp],
+    on_progress: OnProgress,
+) -> list[Spec]:
     sums = model.sums
     trained = train_layer(
         sums.inputs,
         rows.encoded,
         rows.targets,
         rows.weights,
-        held_out=is_held_out(sums, rows),
+        held_out=held_out,
+        validated=tested,
         excluded=_kept_out(model, rows),
         classes=sums.classes,
         settings=model.spec.settings,
         on_progress=on_progress,
     )
     return [] if trained is None else [_with_layer(model, *trained, len(rows))]
+
+
+def _drifts(targets: Array) -> bool:
+    """Whether neighbouring rows have more alike targets than chance allows."""
+    centred = targets - targets.mean(axis=0)
+    least = _DRIFT_CORRELATION + 3 / len(targets) ** 0.5
+    return bool((centred[1:] * centred[:-1]).sum() > least * np.square(centred).sum())
 
 
 def _kept_out(model: Model, rows: EncodedRows) -> NDArray[np.bool_]:
@@ -111,10 +137,11 @@ def _with_layer(model: Model, inputs: Inputs, layer: Layer, rows: int) -> Spec:
     return spec
 
 
-def _best(model: Model, candidates: list[Spec], rows: EncodedRows) -> Spec:
+def _best(
+    model: Model, candidates: list[Spec], rows: EncodedRows, held_out: NDArray[np.intp]
+) -> Spec:
     """By held-out loss. A sampled layer extrapolates better, so it wins where that is in doubt."""
-    held_out = np.flatnonzero(is_held_out(model.sums, rows) & (rows.weights > 0))[-_JUDGED_ROWS:]
-    if not held_out.size:
+    if len(candidates) == 1 or not held_out.size:
         return candidates[0]
     shares = rows.weights[held_out] / rows.weights[held_out].sum()
     losses = [_losses(model, spec, replace(rows, sparse=None), held_out) for spec in candidates]

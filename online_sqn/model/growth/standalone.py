@@ -43,5 +43,5 @@ def grow(model: Model, *, streaming: bool = False) -> bool:
     if count <= model.spec.revised_at and not is_full:
         return False
     rows = model.retained.whole().take(slice(count))
-    model.become(revised_spec(model, rows, defended=streaming))
+    model.become(revised_spec(model, rows, defended=streaming, in_order=streaming))
     return True

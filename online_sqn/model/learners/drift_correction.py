@@ -96,13 +96,14 @@ class Adapter:
             return None
         return Correction(indices, self.centre, self.gain, self.weights[choice].copy())
 
+    def relative(self, weight: float) -> float:
+        """Count a row's weight, and return it as a multiple of the usual one."""
+        total, squares = self.weight_sums[0] + weight, self.weight_sums[1] + weight**2
+        self.weight_sums = total, squares
+        return weight * total / squares if squares else 0.0
+
     def update(self, scores: Array, inputs: Array, targets: Array, weight: float) -> None:
         """Take in one row, with the scores that the exact model gave it before learning it."""
-        self.weight_sums = total, squares = (
-            self.weight_sums[0] + weight,
-            self.weight_sums[1] + weight**2,
-        )
-        weight *= total / squares if squares else 0
         values = np.concatenate([scores, inputs])
         self._judge(
             scores + _regressors(values, self.centre, self.gain) @ self.weights, targets, weight

@@ -20,6 +20,7 @@ from online_sqn.model.learners.adaptive import AdaptiveLearner
 from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictions
+from online_sqn.model.row_by_row.adapting import Adapting
 from online_sqn.model.row_by_row.rank_one_fit import Answer, RankOneFit
 from online_sqn.model.row_by_row.renewal import Evidence
 from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder, first_row, sparse_rows
@@ -51,7 +52,9 @@ class RowPath:
         self.classes: tuple[Any, ...] = sums.classes
         one_hot = np.eye(len(sums.classes)).tolist()
         self.targets: dict[Hashable, list[float]] = dict(zip(sums.classes, one_hot, strict=True))
-        self._adapting = learner.adapter_for(sums) if isinstance(learner, AdaptiveLearner) else None
+        self._adapting = (
+            Adapting(learner, model.spec, sums) if isinstance(learner, AdaptiveLearner) else None
+        )
         self._rows, self._state = sums.rows, State.SUMMING
         self._due = most_rows(model) if self._grows and model.retained is not None else math.inf
         """The row count at which the tuning, or the layer, must be renewed."""
@@ -102,17 +105,11 @@ class RowPath:
 
     def predict(self, row: Row) -> Answer:
         answer = self._predict_exactly(row)
-        if self._adapting is None:
-            return answer
-        adapter, indices = self._adapting
-        if (correction := adapter.correction(indices)) is None:
-            return answer
-        scores = answer[0] + correction.of(answer[0], np.array(row, np.float64))
-        return scores, adapter.calibration.logits(scores), adapter.noise
+        return answer if self._adapting is None else self._adapting.predict(row, answer)
 
     def learn(self, row: Row, targets: Row, weight: float) -> None:
         if self._adapting is not None and self._rows:
-            self._adapt(row, targets, weight)
+            self._adapting.learn(row, self._predict_exactly(row), targets, weight)
         if self._answer is not None:
             self._unasked = 0
             if self._state is State.SUMMING:
@@ -208,13 +205,3 @@ class RowPath:
             answer = self._fit.predict(row)
         self._answer = row, answer
         return answer
-
-    def _adapt(self, row: Row, targets: Row, weight: float) -> None:
-        learner = self._model.learner
-        assert self._adapting is not None
-        assert isinstance(learner, AdaptiveLearner)
-        learner.adapter, indices = self._adapting
-        scores = self._predict_exactly(row)[0]
-        learner.adapter.update(
-            scores, np.array(row, np.float64)[indices], np.array(targets), weight
-        )

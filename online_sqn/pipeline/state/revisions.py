@@ -86,7 +86,9 @@ def next_spec(owned: OwnedShards, count: int, on_progress: OnProgress) -> Spec |
     # A lone shard's first rows do not depend on where its batches were cut.
     reach = min(count, len(rows)) if len(shards) == 1 else len(rows)
     rows = rows.take(np.linspace(0, reach - 1, min(count, len(rows)), dtype=np.intp))
-    spec = revised_spec(model, rows, defended=True, on_progress=on_progress)
+    spec = revised_spec(
+        model, rows, defended=True, in_order=len(shards) == 1, on_progress=on_progress
+    )
     _announce(model, spec)
     return spec
 
