@@ -11,7 +11,21 @@ from threadpoolctl import threadpool_info
 from benchmarks.harness import ROOT
 from benchmarks.paper.page import machine, rewrite
 
-NAMES = ("solvers", "mnist", "rows", "files", "kafka", "serving", "scale", "accuracy")
+NAMES = (
+    "tables",
+    "moa",
+    "accuracy",
+    "mnist",
+    "rows",
+    "kafka",
+    "join",
+    "files",
+    "threads",
+    "serving",
+    "scale",
+    "solvers",
+    "limited_memory",
+)
 PAGE = ROOT / "docs" / "performance.md"
 BLAS_SETTINGS = (
     "ONLINE_SQN_BLAS_THREADS",

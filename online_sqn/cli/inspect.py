@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from online_sqn.cli.options import common
-from online_sqn.cli.process import printable
+from online_sqn.monitoring.control_codes import printable
 
 _MOST_LINES = 40
 

@@ -6,7 +6,6 @@ import gc
 import logging
 import math
 import os
-import re
 import signal
 import sys
 import threading
@@ -14,15 +13,11 @@ import warnings
 from contextlib import suppress
 from pathlib import Path
 
+from online_sqn.monitoring.control_codes import printable
+
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD of mallopt(3).
 _MALLOC_SETTINGS = {-1: 2**27, -2: 2**26, -3: 2**25}
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
-
-
-def printable(text: str) -> str:
-    """Users' text, unable to start a new line or to steer the terminal."""
-    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
 class _Handler(logging.Handler):
@@ -67,6 +62,11 @@ def cpu_limit(cgroup: Path = Path("/sys/fs/cgroup")) -> int | None:
             if quota > 0:
                 return max(math.floor(quota / period), 1)
     return None
+
+
+def set_up_imports() -> None:
+    """No command uses pandas, but pyarrow imports it if it can, and that is slow."""
+    sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
 
 
 def set_up_memory() -> None:

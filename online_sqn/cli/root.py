@@ -10,7 +10,7 @@ import click
 
 from online_sqn.cli import demo, inspect, learn, rows, serve, snapshots
 from online_sqn.cli.configuration import make_configurable
-from online_sqn.cli.process import set_up_logging, set_up_threads
+from online_sqn.cli.process import set_up_imports, set_up_logging, set_up_threads
 from online_sqn.errors import OnlineSQNError, OptionError
 
 log = logging.getLogger(__name__)
@@ -43,6 +43,7 @@ make_configurable(root)
 def main() -> None:
     set_up_logging()
     set_up_threads()
+    set_up_imports()
     try:
         root.main(prog_name="online-sqn")
     except OnlineSQNError as error:

@@ -31,7 +31,7 @@ _RETRIED = (429, 503)
 
 def run_app(url: str, token: str | None, stream: str, stop: Event) -> None:
     """Take the rows of a generator through the server's loop, until `stop` is set."""
-    server, source = _Server(url, token, stop), GeneratorSource(stream, batch_size=100)
+    server, source = _ServerClient(url, token, stop), GeneratorSource(stream, batch_size=100)
     # Past rows first, or every prediction would fail until the first labels had been learned.
     past: list[dict[str, Any]] = []
     while len(past) < WARM_UP_ROWS and not stop.is_set():
@@ -54,7 +54,7 @@ def _next_rows(source: GeneratorSource) -> list[dict[str, Any]]:
     return [{ID: uuid.uuid4().hex, **chunk.batch.row(at)} for at in range(len(chunk.batch))]
 
 
-class _Server:
+class _ServerClient:
     def __init__(self, url: str, token: str | None, stop: Event) -> None:
         if not url.startswith(("http://", "https://")):
             raise OptionError("--send-to takes a server's URL, such as http://localhost:8000.")

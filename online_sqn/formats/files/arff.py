@@ -38,7 +38,7 @@ _WEIGHT = re.compile(r",\s*+\{[^{}]*+\}$")
 _TOO_LONG = TOO_LONG.decode(errors="surrogateescape")
 
 
-class _Row(NamedTuple):
+class _ArffRow(NamedTuple):
     indices: list[int] | None
     """Of the attributes that a sparse row gives."""
     cells: list[str | None]
@@ -55,7 +55,7 @@ def read_arff(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
 
     attributes, table = read_attributes(header_lines()), None
     for lines in filter(None, chain([list(block)], blocks)):
-        table = table or _Table(attributes, options, [line for _, line in lines])
+        table = table or _ArffTable(attributes, options, [line for _, line in lines])
         for start in range(0, len(lines), table.step):
             yield table.read(lines[start : start + table.step])
 
@@ -69,7 +69,7 @@ def _numbered_lines(stream: Stream) -> Iterator[list[tuple[int, str]]]:
         first += block.count(b"\n")
 
 
-class _Table:
+class _ArffTable:
     def __init__(
         self, attributes: dict[str, AttributeType], options: ReadOptions, first_lines: list[str]
     ) -> None:
@@ -125,7 +125,7 @@ class _Table:
         positions = np.array([number for number, _ in lines], np.int64)
         return replace(batch, positions=positions, faults=faults, categorical=self._categorical)
 
-    def _laid_out(self, row: _Row) -> tuple[list[str | None], list[tuple[int, float]]]:
+    def _laid_out(self, row: _ArffRow) -> tuple[list[str | None], list[tuple[int, float]]]:
         """A cell for each dense column, and the index and the value of the others."""
         if row.indices is None and len(self._dense) == len(self._names):
             return row.cells, []
@@ -143,7 +143,7 @@ class _Table:
         return dense, sparse
 
 
-def _split(line: str, width: int) -> _Row:
+def _split(line: str, width: int) -> _ArffRow:
     if line == _TOO_LONG:
         raise DataError(TOO_LONG_FAULT.message)
     if line.endswith("}") and _WEIGHT.search(line):
@@ -161,5 +161,5 @@ def _split(line: str, width: int) -> _Row:
         if len(cells) != width or 1 < count < width:
             raise DataError(f"the row has {count:,} values, but there are {width:,} attributes.")
     if "?" in line or "'" in line or '"' in line:
-        return _Row(indices, [None if cell == "?" else unquote(cell) for cell in cells])
-    return _Row(indices, [*cells])
+        return _ArffRow(indices, [None if cell == "?" else unquote(cell) for cell in cells])
+    return _ArffRow(indices, [*cells])

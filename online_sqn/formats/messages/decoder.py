@@ -25,7 +25,7 @@ from online_sqn.formats.messages.envelopes import TOMBSTONE, check_operation, wi
 from online_sqn.formats.messages.registry.cache import SchemaCache
 from online_sqn.formats.messages.registry.client import DecoderUnavailableError
 from online_sqn.formats.messages.registry.framing import ID_HEADER, Headers, SchemaKey, unframe
-from online_sqn.formats.messages.registry.readers import Reader, read_without_registry
+from online_sqn.formats.messages.registry.readers import SchemaReader, read_without_registry
 from online_sqn.formats.messages.uniform_json import uniform_message, uniform_rows
 from online_sqn.formats.options import DEFAULTS, ReadOptions
 
@@ -89,14 +89,14 @@ class MessageDecoder:
                 rows.reject(at, fault_from(error, value))
         return interleave([*parts, rows.batch(), *self._arrow.decode(arrow)])
 
-    def _readers(self, prefixes: set[bytes], topic: str | None) -> dict[bytes, Reader]:
+    def _readers(self, prefixes: set[bytes], topic: str | None) -> dict[bytes, SchemaReader]:
         if self._schemas is None:
-            return dict.fromkeys(prefixes, Reader(read_without_registry))
+            return dict.fromkeys(prefixes, SchemaReader(read_without_registry))
         readers = self._schemas.readers([SchemaKey(prefix, topic) for prefix in sorted(prefixes)])
         return {key.prefix: reader for key, reader in readers.items()}
 
 
-def _read(reader: Reader, payload: bytes, operation: str | None) -> object:
+def _read(reader: SchemaReader, payload: bytes, operation: str | None) -> object:
     value = reader.read(payload)
     if operation:
         return with_operation(value, operation)

@@ -9,7 +9,7 @@ from online_sqn.model.row_by_row.row_encoder import Row
 from online_sqn.model.sums import Sums
 
 
-class Evidence:
+class Renewal:
     """A tuning lasts until some class has doubled, or a regression's squared error has."""
 
     def __init__(self, tuning: Tuning, sums: Sums) -> None:
@@ -24,7 +24,7 @@ class Evidence:
             squares = moments.spread.diagonal()[-1] + moments.weight * means[0] ** 2 * 1e-12
             self._room = [float(max(tuning.noise * moments.weight, 1e-12 * squares))]
 
-    def contradicts(self, targets: Row, weight: float, predicted: float | None) -> bool:
+    def is_due_after(self, targets: Row, weight: float, predicted: float | None) -> bool:
         """Count one more row. A regression's error counts only where it was predicted."""
         if self._classifies:
             at, used = targets.index(1.0), weight

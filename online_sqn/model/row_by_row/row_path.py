@@ -22,13 +22,13 @@ from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictions
 from online_sqn.model.row_by_row.adapting import Adapting
 from online_sqn.model.row_by_row.rank_one_fit import Answer, RankOneFit
-from online_sqn.model.row_by_row.renewal import Evidence
+from online_sqn.model.row_by_row.renewal import Renewal
 from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder, first_row, sparse_rows
 
 _MOST_PENDING = 256
 
 
-class State(Enum):
+class PathState(Enum):
     SUMMING = auto()
     """Rows are only summed, and a prediction is tuned to all of them. A row that is learned just
     after a prediction leads to TRACKING."""
@@ -55,13 +55,13 @@ class RowPath:
         self._adapting = (
             Adapting(learner, model.spec, sums) if isinstance(learner, AdaptiveLearner) else None
         )
-        self._rows, self._state = sums.rows, State.SUMMING
+        self._rows, self._state = sums.rows, PathState.SUMMING
         self._due = most_rows(model) if self._grows and model.retained is not None else math.inf
         """The row count at which the tuning, or the layer, must be renewed."""
         # Unasked for this many rows, a fit costs about as much to keep current as to make again.
         self._patience, self._unasked = max(len(sums.moments.origin) // 4, 8), 0
         self._fit: RankOneFit | None = None
-        self._evidence: Evidence | None = None
+        self._renewal: Renewal | None = None
         self._answer: tuple[Row, Answer] | None = None
         if not isinstance(learner, ExactLearner):
             self._due = 0
@@ -74,7 +74,7 @@ class RowPath:
     def current(self) -> Model:
         """The model as a prediction needs it: settled, and with any layer that is due."""
         model = self.settled()
-        if self._grows and self._state is State.SUMMING and grow(model):
+        if self._grows and self._state is PathState.SUMMING and grow(model):
             self._reset()
         return model
 
@@ -112,9 +112,9 @@ class RowPath:
             self._adapting.learn(row, self._predict_exactly(row), targets, weight)
         if self._answer is not None:
             self._unasked = 0
-            if self._state is State.SUMMING:
+            if self._state is PathState.SUMMING:
                 self._start_tracking()
-        elif self._state is State.TRACKING:
+        elif self._state is PathState.TRACKING:
             self._unasked += 1
         self._pending.append((row, targets, weight))
         self._rows += 1
@@ -123,7 +123,7 @@ class RowPath:
             if self._rows > 1 and self._answer and self._answer[0] == row
             else None
         )
-        is_stale = self._evidence and self._evidence.contradicts(targets, weight, predicted)
+        is_stale = self._renewal and self._renewal.is_due_after(targets, weight, predicted)
         self._answer = None
         if is_stale or self._rows >= self._due or self._unasked > self._patience:
             self._renew()
@@ -140,7 +140,7 @@ class RowPath:
             classes = len(self.classes)
             self.settled().make_room(example)
             self._reset()
-            if len(self.classes) > classes and self._state is State.TRACKING:
+            if len(self.classes) > classes and self._state is PathState.TRACKING:
                 self._due = 0
         rows = model.encode(example)
         self.learn(
@@ -174,14 +174,14 @@ class RowPath:
             self._track(learner.tuning)
 
     def _track(self, tuning: Tuning) -> None:
-        self._state, self._due = State.TRACKING, min(self._due, tuning.due)
-        self._evidence = Evidence(tuning, self._model.sums)
+        self._state, self._due = PathState.TRACKING, min(self._due, tuning.due)
+        self._renewal = Renewal(tuning, self._model.sums)
         if self._grows and self._model.retained is not None:
             self._due = min(self._due, next_stream_step(self._model, self._rows))
 
     def _renew(self) -> None:
         model = self.settled()
-        goes_on = self._state is State.TRACKING and self._unasked <= self._patience
+        goes_on = self._state is PathState.TRACKING and self._unasked <= self._patience
         model.learner.retune()
         if self._grows and goes_on:
             grow(model, streaming=True)

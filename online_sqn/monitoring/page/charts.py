@@ -16,7 +16,7 @@ class Tick(NamedTuple):
     label: str
 
 
-class Mark(NamedTuple):
+class ChartMark(NamedTuple):
     """Something that happened at one position across a chart."""
 
     at: float
@@ -60,7 +60,7 @@ class Chart:
     y: Axis
     series: dict[str, list[tuple[float, float]]]
     """Points by the name of their style, as percentages from the top left."""
-    marks: tuple[Mark, ...] = ()
+    marks: tuple[ChartMark, ...] = ()
 
     @classmethod
     def of(cls, x: Axis, y: Axis, **series: Iterable[tuple[float, float]]) -> Chart:

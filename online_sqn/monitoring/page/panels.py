@@ -14,7 +14,7 @@ import numpy as np
 from online_sqn.batch import Reason
 from online_sqn.features.columns.labels import label_text
 from online_sqn.model.predictor import Predictor
-from online_sqn.monitoring.page.charts import Axis, Chart, Mark
+from online_sqn.monitoring.page.charts import Axis, Chart, ChartMark
 from online_sqn.monitoring.page.effects import Effect, effects
 from online_sqn.monitoring.positive_class import positive_index
 from online_sqn.store.history import Point, Tally
@@ -120,17 +120,17 @@ class Panels:
         x = Axis.up_to(self._edges[-1])
         return replace(Chart.of(x, y, baseline=baseline, model=model), marks=self._marks(x))
 
-    def _marks(self, x: Axis) -> tuple[Mark, ...]:
+    def _marks(self, x: Axis) -> tuple[ChartMark, ...]:
         marks, generation = [], self._points[0].layer_generation
         for point, start in zip(self._points, self._edges, strict=False):
             # Learners take up a layer one after another, and only the first is a change.
             if point.layer_generation > generation:
                 generation = point.layer_generation
                 title = f"Layer {generation}, from {start:,} rows"
-                marks.append(Mark(x.place(start), "layer", title))
+                marks.append(ChartMark(x.place(start), "layer", title))
             if point.drift_alarms:
                 end = start + point.learned
-                marks.append(Mark(x.place(end), "drift", f"Drift alarm at {end:,} rows"))
+                marks.append(ChartMark(x.place(end), "drift", f"Drift alarm at {end:,} rows"))
         return tuple(marks)
 
     def throughput(self) -> Chart | None:

@@ -7,7 +7,7 @@ from itertools import islice
 
 from online_sqn.errors import OptionError, SourceError
 from online_sqn.features.columns.faults import clip
-from online_sqn.pipeline.join.shard.records import Records
+from online_sqn.pipeline.join.shard.records import JoinRecords
 from online_sqn.sources.base import Source
 
 _SAMPLED_IDS = 4_096
@@ -40,7 +40,7 @@ class PartitioningCheck:
         self._pairs = self._misplaced = 0
         self._example = ""
 
-    def watch(self, partition: str, records: Records) -> None:
+    def watch(self, partition: str, records: JoinRecords) -> None:
         if self._pairs >= _ENOUGH_PAIRS:
             return
         number, room = partition.rpartition("/")[2], _SAMPLED_IDS - self._sampled[partition]

@@ -19,7 +19,7 @@ from online_sqn.pipeline.join.plan import Plan
 from online_sqn.pipeline.join.served import ServedQuality
 from online_sqn.pipeline.join.shard.cursor import InputCursor
 from online_sqn.pipeline.join.shard.inputs import INPUT_SHIFT
-from online_sqn.pipeline.join.shard.output import Output
+from online_sqn.pipeline.join.shard.output import JoinOutput
 from online_sqn.pipeline.join.shard.partition import PartitionJoin
 from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.store.cursor import Cursor
@@ -150,7 +150,7 @@ class JoinedSource(Source):
         return JoinLedger(ledger, self._joins, self._start, self._plan.topics)
 
     def _start(self, saved: Sequence[InputCursor]) -> PartitionJoin:
-        output = Output(self._plan.reader, self._stats, self._quality)
+        output = JoinOutput(self._plan.reader, self._stats, self._quality)
         return PartitionJoin(saved, self._plan, output)
 
     def finished(self, ledger: Ledger) -> bool:

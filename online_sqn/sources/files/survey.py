@@ -25,7 +25,7 @@ def survey(batches: Iterator[Batch], rows: int) -> Batch | None:
 
 def survey_files(files: Sequence[tuple[int, Iterator[Batch]]], rows: int) -> Batch | None:
     """The same of several files, each given with its size."""
-    sample, total = _Sample(rows), sum(size for size, _ in files)
+    sample, total = _Reservoir(rows), sum(size for size, _ in files)
     # A fault in a file is for the real reading to report, after it has learned the rows before.
     with suppress(OnlineSQNError):
         for size, batches in files:
@@ -39,7 +39,7 @@ def survey_files(files: Sequence[tuple[int, Iterator[Batch]]], rows: int) -> Bat
     return sample.batch()
 
 
-class _Sample:
+class _Reservoir:
     def __init__(self, rows: int) -> None:
         self.seen = 0
         self._rows = rows

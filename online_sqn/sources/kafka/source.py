@@ -21,7 +21,7 @@ from online_sqn.sources.kafka.offsets.skips import already_read, parse_skips, sk
 from online_sqn.sources.kafka.options import KafkaOptions
 from online_sqn.sources.kafka.partition_buffer import PartitionBuffer
 from online_sqn.sources.kafka.samples import SPARE_ROWS, Backlog
-from online_sqn.sources.kafka.stream import Stream
+from online_sqn.sources.kafka.stream import FetchStream
 from online_sqn.sources.kafka.topic_metadata import View, Watch, look
 from online_sqn.store.cursor import Cursor
 
@@ -68,7 +68,7 @@ class KafkaSource(Source):
         self._starts = {p: starts[str(p)] for p in view.partitions if starts and str(p) in starts}
         self._ends = EndOffsets(view, self._starts) if until_end else None
         self._watch = Watch(self._client, address, view)
-        self._stream = Stream(self._client, group, self._watch, self._ends, on_gap)
+        self._stream = FetchStream(self._client, group, self._watch, self._ends, on_gap)
         self._membership: Membership | None = None
         self._share: frozenset[int] | None = None
         """Partition numbers, once the group has given them out."""

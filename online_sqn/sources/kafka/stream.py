@@ -32,7 +32,7 @@ _PAUSED_BYTES = 2**20
 _SILENT_SECONDS = 30.0
 
 
-class Stream:
+class FetchStream:
     def __init__(
         self,
         client: Client,

@@ -70,7 +70,7 @@ class Receipt(NamedTuple):
     """Those that the log has from this request, or from the one that it repeats."""
 
 
-class Block(NamedTuple):
+class LogBlock(NamedTuple):
     first: int
     """The offset of its first row."""
     time: float
@@ -136,9 +136,9 @@ class LocalLog:
             start, end = self._db.execute(query).fetchone()
         return range(end if start is None else start, end)
 
-    def read(self, offset: int, rows: int, size: int) -> list[Block]:
+    def read(self, offset: int, rows: int, size: int) -> list[LogBlock]:
         """Whole blocks, from the one that holds `offset`, up to that many rows or bytes."""
-        blocks: list[Block] = []
+        blocks: list[LogBlock] = []
         query = (
             "SELECT * FROM blocks WHERE first >= (SELECT max(first) FROM blocks WHERE first <= ?1)"
             " AND ?1 < (SELECT next_offset FROM log) ORDER BY first"
@@ -148,7 +148,7 @@ class LocalLog:
             for first, moment, end_bytes, checksum, data in cursor:
                 if crc32c(data) != checksum:
                     raise sqlite3.DatabaseError(f"the rows from {first} on fail their checksum")
-                blocks.append(Block(first, moment, end_bytes, data.split(b"\n")))
+                blocks.append(LogBlock(first, moment, end_bytes, data.split(b"\n")))
                 if (size := size - len(data)) <= 0 or blocks[-1].end >= offset + rows:
                     break
             cursor.close()

@@ -16,7 +16,7 @@ from online_sqn.formats.messages.registry.client import (
     SchemaNotFoundError,
 )
 from online_sqn.formats.messages.registry.framing import SchemaKey
-from online_sqn.formats.messages.registry.readers import Reader, reader_for, refusing
+from online_sqn.formats.messages.registry.readers import SchemaReader, reader_for, refusing
 
 NOT_FOUND_SECONDS = 30
 """How long a schema must stay unknown before its messages are rejected."""
@@ -25,7 +25,7 @@ _ANSWER_SECONDS = 0.5
 _FORGET_MISS_SECONDS = 600
 _MOST_READERS = 1_000
 
-_Answers: TypeAlias = dict[SchemaKey, Reader | SchemaNotFoundError]
+_Answers: TypeAlias = dict[SchemaKey, SchemaReader | SchemaNotFoundError]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class _Lookup:
             self.answers.set_exception(error)
 
 
-def _look_up(client: RegistryClient, key: SchemaKey) -> Reader | SchemaNotFoundError:
+def _look_up(client: RegistryClient, key: SchemaKey) -> SchemaReader | SchemaNotFoundError:
     try:
         return reader_for(client.fetch(key), str(key))
     except SchemaNotFoundError as error:
@@ -63,13 +63,13 @@ def _look_up(client: RegistryClient, key: SchemaKey) -> Reader | SchemaNotFoundE
 class SchemaCache:
     def __init__(self, url: str) -> None:
         self._client = RegistryClient(url)
-        self._readers: dict[SchemaKey, Reader] = {}
+        self._readers: dict[SchemaKey, SchemaReader] = {}
         self._misses: dict[SchemaKey, _Miss] = {}
         self._lookup: _Lookup | None = None
         self._outage: tuple[float, str] | None = None
         """When the last request failed and why, if it did."""
 
-    def readers(self, keys: Collection[SchemaKey]) -> dict[SchemaKey, Reader]:
+    def readers(self, keys: Collection[SchemaKey]) -> dict[SchemaKey, SchemaReader]:
         """A reader for every key, or `DecoderUnavailableError`. Unknown keys wait together."""
         if due := [key for key in keys if self._is_due(key)]:
             self._evict(keys)
@@ -81,7 +81,7 @@ class SchemaCache:
             return monotonic() - miss.last_heard >= _RETRY_SECONDS
         return key not in self._readers
 
-    def _reader(self, key: SchemaKey) -> Reader:
+    def _reader(self, key: SchemaKey) -> SchemaReader:
         if key in self._readers:
             return self._readers[key]
         # The answer that has just come can be to an earlier call's question.

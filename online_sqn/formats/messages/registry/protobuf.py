@@ -103,7 +103,7 @@ class ProtobufReader:
             raise DataError(f"Protobuf schema {self._name} has no message at index {list(path)}.")
         try:
             message = self._classes[path].FromString(payload[start:])
-            return _Row(self._fields).convert(message, 1)
+            return _ProtobufRow(self._fields).convert(message, 1)
         except DataError:
             raise
         except (DecodeError, ValueError, ArithmeticError):
@@ -120,7 +120,7 @@ def _reachable(roots: Iterable[Any]) -> list[Any]:
     return list(found.values())
 
 
-class _Row:
+class _ProtobufRow:
     """One conversion, which counts cells as it goes since default values take no bytes."""
 
     def __init__(self, fields: dict[str, list[_Field]]) -> None:

@@ -17,16 +17,16 @@ from online_sqn.formats.messages.registry.json_schema import json_reader
 log = logging.getLogger(__name__)
 
 
-class Reader(NamedTuple):
+class SchemaReader(NamedTuple):
     read: Callable[[bytes], Any]
     """Raises `DataError` for a payload that does not fit."""
     is_flattened: bool = False
     """Whether the schema is that of a Debezium row with no envelope."""
 
 
-def reader_for(schema: RegisteredSchema, name: str) -> Reader:
+def reader_for(schema: RegisteredSchema, name: str) -> SchemaReader:
     """Raises a `DataError` whose text follows the schema's name, if no payload can be read."""
-    return Reader(_decoding(schema, name), _is_flattened(schema))
+    return SchemaReader(_decoding(schema, name), _is_flattened(schema))
 
 
 def _decoding(schema: RegisteredSchema, name: str) -> Callable[[bytes], Any]:
@@ -48,11 +48,11 @@ def _is_flattened(schema: RegisteredSchema) -> bool:
     return isinstance(root, dict) and is_debezium_row(root.get("connect.name") or root.get("title"))
 
 
-def refusing(message: str, kind: type[DataError] = DataError) -> Reader:
+def refusing(message: str, kind: type[DataError] = DataError) -> SchemaReader:
     def read(payload: bytes) -> Any:
         raise kind(message)
 
-    return Reader(read)
+    return SchemaReader(read)
 
 
 def read_without_registry(payload: bytes) -> Any:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from online_sqn.pipeline.join.shard.columns import size_of
 from online_sqn.pipeline.join.shard.cursor import Boundary, Floor, Future, InputCursor
-from online_sqn.pipeline.join.shard.records import Records
+from online_sqn.pipeline.join.shard.records import JoinRecords
 from online_sqn.sources.base import Chunk
 from online_sqn.store.cursor import Cursor
 
@@ -42,7 +42,7 @@ def start_at(partition: str, cursor: Cursor | None) -> InputCursor:
 class Piece:
     """A chunk in an input's queue."""
 
-    records: Records
+    records: JoinRecords
     times: Integers
     ordinals: Integers
     end: Boundary
@@ -51,7 +51,7 @@ class Piece:
     taken: int = 0
 
 
-class Input:
+class JoinInput:
     """Record time never goes back: a record counts as no earlier than the one before it.
 
     Whatever the wall clock adds to that is kept in the cursor, so a replay sees the same times.
@@ -94,7 +94,7 @@ class Input:
         )
         return next((piece.end.time for piece in old), None)
 
-    def add(self, chunk: Chunk, records: Records) -> None:
+    def add(self, chunk: Chunk, records: JoinRecords) -> None:
         count, positions = len(chunk.batch), chunk.batch.positions
         if self._has_offsets:
             # Not a count of rows: after a gap or a --skip, a replay finds fewer or more of those.

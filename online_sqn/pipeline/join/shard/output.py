@@ -30,7 +30,7 @@ class UnmatchedLabel(Fault):
 
 
 @dataclass
-class Output:
+class JoinOutput:
     """Labelled rows, and then the records that are rejected."""
 
     reader: RecordReader

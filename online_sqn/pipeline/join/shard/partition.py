@@ -13,8 +13,8 @@ from online_sqn.batch import Batch, concatenate
 from online_sqn.pipeline.join.plan import FOR_EVER, Plan, quiet_seconds
 from online_sqn.pipeline.join.shard.columns import without_absent_columns
 from online_sqn.pipeline.join.shard.cursor import InputCursor, wrap
-from online_sqn.pipeline.join.shard.inputs import Input, Integers, Piece
-from online_sqn.pipeline.join.shard.output import Output
+from online_sqn.pipeline.join.shard.inputs import Integers, JoinInput, Piece
+from online_sqn.pipeline.join.shard.output import JoinOutput
 from online_sqn.pipeline.join.shard.records import LABEL, ROW
 from online_sqn.pipeline.join.shard.waiting import WaitingCells
 from online_sqn.pipeline.join.shard.window import Block, Window
@@ -30,9 +30,9 @@ class PartitionJoin:
     the window in silence, since whatever came of them is already in the shard.
     """
 
-    def __init__(self, saved: Sequence[InputCursor], plan: Plan, output: Output) -> None:
+    def __init__(self, saved: Sequence[InputCursor], plan: Plan, output: JoinOutput) -> None:
         self.name = saved[0].partition
-        self.inputs = [Input(each, plan.wait, has_offsets=bool(plan.topics)) for each in saved]
+        self.inputs = [JoinInput(each, plan.wait, has_offsets=bool(plan.topics)) for each in saved]
         self.window = Window(plan.wait)
         self.rows_waiting = 0
         self.busy = False
@@ -67,7 +67,7 @@ class PartitionJoin:
             return None
         return self._output.chunk(self.name, self.cursor)
 
-    def _is_silent(self, input: Input) -> bool:
+    def _is_silent(self, input: JoinInput) -> bool:
         silent = input.ended or input.quiet_seconds >= self._patience
         return silent and input.has_replayed
 

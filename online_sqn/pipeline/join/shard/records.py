@@ -39,7 +39,7 @@ _EXACT_FLOATS = 2**53
 
 
 @dataclass(frozen=True)
-class Records:
+class JoinRecords:
     """A chunk's rows as the join sees them."""
 
     roles: NDArray[np.int8]
@@ -60,7 +60,7 @@ class RecordReader:
     """The user's codes for a missing value."""
     features: tuple[str, ...]
 
-    def read(self, chunk: Chunk, *, only_labels: bool = False) -> Records:
+    def read(self, chunk: Chunk, *, only_labels: bool = False) -> JoinRecords:
         batch, faults = chunk.batch, dict(chunk.batch.faults)
         id_column, target, weight = (
             find_column(name, batch.columns) if name else None
@@ -84,7 +84,9 @@ class RecordReader:
         if faults:
             roles[list(faults)] = FAULTY
             ids = pc.if_else(pa.array(roles == FAULTY), None, ids)
-        return Records(roles, ids, replace(features, faults={}), replace(labels, faults={}), faults)
+        return JoinRecords(
+            roles, ids, replace(features, faults={}), replace(labels, faults={}), faults
+        )
 
     def features_in(self, batch: Batch) -> tuple[str, ...]:
         """A first guess, for the warm-up: the columns of the records that have no target."""
