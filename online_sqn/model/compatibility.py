@@ -59,7 +59,7 @@ def check_same_reading(
     both = ours, theirs
     overflows = any(i.is_sparse or any(item.role == "bucket" for item in i.items) for i in both)
     has_dates = any(
-        c.kind == "time" and c.style != "clock"
+        c.kind == "time" and c.style not in ("clock", "duration")
         for c in (*our_schema.columns.values(), *their_schema.columns.values())
     )
     if ours.has_sparse_block != theirs.has_sparse_block and overflows:

@@ -104,3 +104,14 @@ def test_three_decades_of_full_years_are_not_taken_for_year_first():
     texts = pa.array([f"03/01/{year}" for year in range(2001, 2031)])
     with pytest.raises(OptionError, match="--day-first or --month-first"):
         detect("at", texts, None)
+
+
+def test_hours_past_a_day_are_learned_as_a_duration(tmp_path):
+    from online_sqn import load
+    from tests.support.cli import learn
+
+    lines = [f"{hours}:30:00,{hours + 0.5}" for hours in range(100)]
+    (source := tmp_path / "jobs.csv").write_text("\n".join(["spent,y", *lines]))
+    learn(source, tmp_path / "store", "--target", "y", "--hidden", 0, "--l2", 0)
+    predicted = load(tmp_path / "store").predict_one({"spent": "-838:00:00"})
+    assert predicted == pytest.approx(-838)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from online_sqn.batch import Texts
@@ -60,6 +61,7 @@ _DATES = [
     )
 ]
 _CLOCKS = [re.compile(_CLOCK + _ZONE)]
+_DURATION = r"^(?P<sign>-?)(?P<hours>\d{1,6}):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?)$"
 
 _FIELDS = ("year", "month", "day", "hour", "minute", "second", "zone_hour", "zone_minute")
 _ORDERS = {
@@ -76,12 +78,18 @@ _ENOUGH = 0.9
 
 
 def detect(column: str, texts: Texts, day_first: bool | None) -> str | None:
-    """The style of a column of times: "ymd", "yymmdd", "dmy", "mdy" or "clock". Otherwise None."""
+    """The style of a column of times, if it is one.
+
+    That is "ymd", "yymmdd", "dmy", "mdy", "clock", or "duration" for hours that no clock shows.
+    """
     texts = texts.drop_null()
     # One bad cell is forgiven even in a small sample.
     enough = max(min(_ENOUGH * len(texts), len(texts) - 1), 0.6 * len(texts), 1)
     fixed, dmy, mdy = (_plausible(to_seconds(texts, style)) for style in ("ymd", "dmy", "mdy"))
     if (dmy | mdy).sum() < enough:
+        spans = _durations(texts)
+        if (~np.isnan(spans)).sum() >= enough and ((spans < 0) | (spans > 86400)).any():
+            return "duration"
         return "clock" if _count_clocks(texts) >= enough else None
     if not ((dmy | mdy) & ~fixed).any():
         return "ymd"
@@ -111,6 +119,8 @@ def to_seconds(texts: Texts, style: str) -> NDArray[np.float64]:
     >>> to_seconds(pa.array(["2 Jan 1970", "02/01/70 1:00 AM", "31/02/1970"]), "dmy").tolist()
     [86400.0, 90000.0, nan]
     """
+    if style == "duration":
+        return _durations(texts)
     seconds = np.full(len(texts), np.nan)
     if texts.null_count == len(texts):
         return seconds
@@ -138,6 +148,20 @@ def to_seconds(texts: Texts, style: str) -> NDArray[np.float64]:
     fields = (digits * (indices >= 0)) @ _POWERS
     seconds[rows] = _combine(fields.T, constants.T, style)
     return seconds
+
+
+def _durations(texts: Texts) -> NDArray[np.float64]:
+    """
+    >>> _durations(pa.array(["100:00:30", "-0:01:00.5", "1:99:00"])).tolist()
+    [360030.0, -60.5, nan]
+    """
+    sign, *parts = pc.extract_regex(texts.cast(pa.string()), _DURATION).flatten()
+    hours, minutes, seconds = (p.cast(pa.float64()).to_numpy(zero_copy_only=False) for p in parts)
+    is_negative = pc.equal(sign, "-").fill_null(False).to_numpy(zero_copy_only=False)
+    spans: NDArray[np.float64] = np.where(is_negative, -1, 1) * (
+        hours * 3600 + minutes * 60 + seconds
+    )
+    return spans
 
 
 @lru_cache(maxsize=4096)

@@ -91,7 +91,7 @@ class Schema(WithCaches):
         times = (
             name
             for name, (kind, style) in self.columns.items()
-            if kind == "time" and style != "clock"
+            if kind == "time" and style not in ("clock", "duration")
         )
         return tuple(times) if self.yearly else ()
 

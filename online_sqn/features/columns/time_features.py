@@ -23,13 +23,15 @@ def time_features(
     name: str, seconds: Array, style: str, *, yearly: bool
 ) -> tuple[dict[str, Array], dict[str, Texts]]:
     numbers, texts = {}, {}
-    waves = _DAILY | _YEARLY if yearly and style != "clock" else _DAILY
+    waves = _DAILY | _YEARLY if yearly and style not in ("clock", "duration") else _DAILY
     for prefix, (days, turns) in waves.items():
         angle: Array = 2 * np.pi * (seconds % (days * _DAY)) / (days * _DAY)
         # Rounded, since sin(π) is 1e-16 and standardising would make a feature of that.
         numbers[f"{name}.{prefix}_sin"] = np.sin(turns * angle).round(12)
         numbers[f"{name}.{prefix}_cos"] = np.cos(turns * angle).round(12)
-    if style != "clock":
+    if style == "duration":
+        numbers[f"{name}.hours"] = seconds / 3600
+    elif style != "clock":
         numbers[trend_of(name)] = seconds / _DAY
         weekday = (np.nan_to_num(seconds) // _DAY % 7).astype(np.intp)
         texts[f"{name}.weekday"] = pa.array(_WEEKDAYS).take(
