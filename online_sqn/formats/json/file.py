@@ -15,9 +15,10 @@ from online_sqn.errors import DataError, LimitError
 from online_sqn.formats.columns import fault_from, interleave, placed
 from online_sqn.formats.files.stream import Stream
 from online_sqn.formats.files.text import TOO_LONG, TOO_LONG_FAULT, line_blocks
-from online_sqn.formats.json.rows import RowCollector, numeric_rows
+from online_sqn.formats.json.rows import RowCollector
 from online_sqn.formats.json.tables import rows_inside
 from online_sqn.formats.json.values import parse_json
+from online_sqn.formats.messages.uniform_json import uniform_rows
 from online_sqn.formats.options import ReadOptions
 
 _ROWS = 8_192
@@ -72,7 +73,7 @@ def _batches(
 ) -> Iterator[Batch]:
     for start in range(0, len(texts), _ROWS):
         part = texts[start : start + _ROWS]
-        numeric, others = numeric_rows(part, options)
+        numeric, others = uniform_rows(part, options)
         rows = RowCollector(options)
         for at in others:
             if part[at] == TOO_LONG:

@@ -3,30 +3,18 @@
 from __future__ import annotations
 
 import json
-import math
-import struct
-from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
-import msgspec
 import numpy as np
-from msgspec.structs import astuple
 
-from online_sqn import limits
 from online_sqn.batch import Batch, Fault
 from online_sqn.errors import DataError
-from online_sqn.formats.columns import RAW_BYTES, check_rows, fault_from, placed
-from online_sqn.formats.flatten import column_names
+from online_sqn.formats.columns import RAW_BYTES, check_rows, fault_from
 from online_sqn.formats.json.values import parse_json
 from online_sqn.formats.messages.envelopes import TOMBSTONE, unwrap
 from online_sqn.formats.options import ReadOptions
 from online_sqn.formats.records import from_records
-
-_WIDEST_STRUCT = 2_048
-"""msgspec searches a struct's fields in turn, which is slow for many keys in another order."""
-_TRIES = 8
 
 
 class RowCollector:
@@ -115,49 +103,3 @@ def _json_lines(text: bytes) -> list[bytes]:
     lines = [line for line in text.splitlines() if line.strip()]
     whole = (line.startswith(b"{") and line.rstrip().endswith(b"}") for line in lines)
     return lines if len(lines) > 1 and lines[0].strip() != b"{" and any(whole) else []
-
-
-def numeric_rows(texts: Sequence[bytes | None], options: ReadOptions) -> tuple[Batch, list[int]]:
-    """Decode the texts that are flat objects of numbers with the same keys, building no dicts.
-
-    Returns their rows, with indices as positions, and the indices of the other texts.
-    """
-    shapes = filter(None, map(_shape, texts[:_TRIES]))
-    shape = None if options.keep_text else next(shapes, None)
-    if shape is None or max(map(len, filter(None, texts))) > limits.MESSAGE_BYTES:
-        return placed(Batch((), np.empty((0, 0))), []), list(range(len(texts)))
-    names, decode = shape
-    # Packed at once, each row's floats are freed for the next row to reuse.
-    pack, packed, others = struct.Struct(f"{len(names)}d").pack, bytearray(), []
-    for at, text in enumerate(texts):
-        try:
-            packed += pack(*(values := astuple(decode(text))))
-        except struct.error:  # A null.
-            packed += pack(*[math.nan if value is None else value for value in values])
-        except (ValueError, TypeError):
-            others.append(at)
-    numbers = np.frombuffer(packed).reshape(-1, len(names))
-    return placed(Batch(names, numbers), np.delete(np.arange(len(texts)), others)), others
-
-
-def _shape(text: bytes | None) -> tuple[tuple[str, ...], Callable[[Any], Any]] | None:
-    if not text or len(text) > limits.JSON_VALUES:
-        return None
-    try:
-        keys = tuple(_decode_numbers(text))
-        return _struct_decoder(keys) if 0 < len(keys) <= _WIDEST_STRUCT else None
-    except ValueError:
-        return None
-
-
-_decode_numbers = msgspec.json.Decoder(dict[str, float | None]).decode
-
-
-@lru_cache(maxsize=16)
-def _struct_decoder(keys: tuple[str, ...]) -> tuple[tuple[str, ...], Callable[[Any], Any]] | None:
-    if "payload" in keys or any(key.startswith("__") for key in keys):
-        return None  # it may be an envelope
-    fields = {f"f{at}": key for at, key in enumerate(keys)}
-    types: Any = [(field, float | None) for field in fields]
-    row = msgspec.defstruct("Row", types, rename=fields, forbid_unknown_fields=True, gc=False)
-    return column_names(keys, False), msgspec.json.Decoder(row).decode
