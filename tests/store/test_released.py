@@ -12,6 +12,8 @@ import pandas as pd
 import pytest
 
 from online_sqn import load
+from online_sqn.batch import Batch
+from online_sqn.features.columns.schema import Column, Schema
 from tests.support import tables
 from tests.support.cli import inspect, learn
 
@@ -43,3 +45,9 @@ def test_a_saved_estimator_predicts_as_it_did_and_goes_on():
     model.learn_many(X[150:], table.y[150:])
     expected = pd.read_csv(RELEASED / "expected.csv")["saved after"]
     np.testing.assert_allclose(model.predict_many(X), expected, rtol=1e-7)
+
+
+def test_a_column_that_was_learned_inside_mongodbs_wrapper_is_still_read():
+    schema = Schema({"qty.$numberLong": Column("number")})
+    features = schema.conform(Batch(("qty",), np.array([[3.0]])))
+    assert (features.row(0), features.faults) == ({"qty.$numberLong": 3.0}, {})

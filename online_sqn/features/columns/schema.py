@@ -31,6 +31,9 @@ from online_sqn.solvers.blas import Array
 Kind: TypeAlias = Literal["number", "category", "mixed", "text", "time", "ignored"]
 
 
+_WRAPPER = re.compile(r"\.\$(?:number(?:Int|Long|Double|Decimal)|oid)$")
+
+
 class Column(NamedTuple):
     kind: Kind
     """In a mixed column a number is a number, and a text is a category value."""
@@ -168,6 +171,8 @@ class Schema(WithCaches):
     def _line_up(self, batch: Batch, unread: tuple[str, ...]) -> Match:
         sources = {name: name for name in batch.dense_columns if self.open or name in self.columns}
         unmatched = {loosely(name): name for name in self.columns if name not in sources}
+        # Stores of format 1 know a MongoDB number by its wrapper, which decoders now take off.
+        unmatched |= {loosely(_WRAPPER.sub("", name)): name for name in unmatched.values()}
         unknown = []
         for name in batch.dense_columns:
             if name not in sources:

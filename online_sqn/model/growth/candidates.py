@@ -163,5 +163,6 @@ def _losses(model: Model, spec: Spec, rows: EncodedRows, judged: NDArray[np.intp
     own = rows.take(judged).mapped(*mappings)
     predictions = Fit.of(fitted.spec, fitted.sums).held_out(own)
     if settings.classifies:
-        return -np.log(np.einsum("ij,ij->i", predictions.probabilities, own.targets) + 1e-15)
+        given: Array = (predictions.probabilities * own.targets).sum(axis=1)
+        return -np.log(given + 1e-15)
     return np.square(predictions.scores - own.targets)[:, 0]
