@@ -11,6 +11,7 @@ import sys
 import threading
 import warnings
 from contextlib import suppress
+from importlib.abc import MetaPathFinder
 from pathlib import Path
 
 from online_sqn.monitoring.control_codes import printable
@@ -64,9 +65,16 @@ def cpu_limit(cgroup: Path = Path("/sys/fs/cgroup")) -> int | None:
     return None
 
 
+class _WithoutPandas(MetaPathFinder):
+    def find_spec(self, name: str, path: object, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("The online-sqn command does not load pandas.", name=name)
+
+
 def set_up_imports() -> None:
     """No command uses pandas, but pyarrow imports it if it can, and that is slow."""
-    sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
+    if "pandas" not in sys.modules:
+        sys.meta_path.insert(0, _WithoutPandas())
 
 
 def set_up_memory() -> None:

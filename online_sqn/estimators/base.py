@@ -34,7 +34,8 @@ from online_sqn.features.settings import WARM_UP_ROWS, Settings, Task
 from online_sqn.features.spec import Spec
 from online_sqn.model.closed_spec import ever_nonzero
 from online_sqn.model.growth import standalone
-from online_sqn.model.growth.warm_start import spec_from_sample
+from online_sqn.model.growth.schedule import MOST_TRAINING_ROWS
+from online_sqn.model.growth.warm_start import leading_rows, spec_from_sample
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictions
 from online_sqn.model.row_by_row.rank_one_fit import Answer
@@ -217,6 +218,8 @@ class Estimator(base.Estimator):
                 spec = replace(spec, settings=replace(spec.settings, layer="sampled"))
             if not spec.settings.learns_layer:
                 examples = examples.take(slice(WARM_UP_ROWS))
+            elif train and len(examples) < MOST_TRAINING_ROWS:
+                examples = leading_rows(examples)
             self._adopt(Model.empty(replace(spec_from_sample(spec, examples), provisional=False)))
 
     @abstractmethod

@@ -19,7 +19,7 @@ from online_sqn.model.learners.adaptive import AdaptiveLearner
 from online_sqn.model.learners.base import Learner
 from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.learners.recurrence import RecurrenceLearner
-from online_sqn.model.predictor import BLOCK_ROWS, Predictor
+from online_sqn.model.predictor import Predictor, block_rows
 from online_sqn.model.sums import Sums, check_classes
 
 
@@ -58,11 +58,16 @@ class Model:
             return
         self.make_room(examples)
         # A recurrence takes the whole batch as one W_k.
-        block = len(examples) if self.spec.settings.uses_recurrence else BLOCK_ROWS
+        block = len(examples) if self.spec.settings.uses_recurrence else self.block_rows
         for start in range(0, len(examples), block):
             rows = slice(start, start + block)
             self.add(self.encode(examples.take(rows)), None if units is None else units[rows])
         self.learner.retune()
+
+    @property
+    def block_rows(self) -> int:
+        # Summing a wide block is bound by BLAS, which wants many rows however wide they are.
+        return max(block_rows(self.spec.hidden + len(self.sums.inputs)), 2048)
 
     def make_room(self, examples: Examples) -> None:
         """Widen the model for these rows, or raise if they would take it past a limit."""
@@ -109,8 +114,8 @@ class Model:
         """Learn the rows that another model has retained, whatever its layer."""
         self.widen(self.sums.inputs.including(other.sums.inputs), other.sums.classes)
         rows = other.retained_as(self.sums)
-        for start in range(0, len(rows), BLOCK_ROWS):
-            self.add(rows.take(slice(start, start + BLOCK_ROWS)))
+        for start in range(0, len(rows), self.block_rows):
+            self.add(rows.take(slice(start, start + self.block_rows)))
 
     def become(self, spec: Spec) -> None:
         """Take on a spec with another layer, by summing the retained rows again."""

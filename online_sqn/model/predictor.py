@@ -22,9 +22,15 @@ from online_sqn.model.learners.drift_correction import Correction
 from online_sqn.model.sparse_block import SparseCoefficients
 from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
 
-# Rows at a time: enough for BLAS to run at full speed, few enough to stay near the cache.
-BLOCK_ROWS = 2048
+_NARROW_BLOCK_CELLS = 2**18
 _BLOCK_CELLS = 2**22
+
+
+def block_rows(width: int) -> int:
+    """Rows at a time: enough to run at full speed, and few enough to stay near the cache."""
+    return min(
+        max(_NARROW_BLOCK_CELLS // (width + 1), 2048), _BLOCK_CELLS // (width + 1) + 1, 2**14
+    )
 
 
 @dataclass(frozen=True)
@@ -91,7 +97,7 @@ class Predictor:
         `units` are the hidden layer's outputs for it, if the caller has them already.
         """
         # In blocks, since a short row can have thousands of inputs once it is encoded.
-        step, parts = min(BLOCK_ROWS, _BLOCK_CELLS // max(len(self.inputs), 1) + 1), []
+        step, parts = block_rows(self.spec.hidden + len(self.inputs)), []
         for start in range(0, max(len(features), 1), step):
             rows = slice(start, start + step)
             block, known = features.take(rows), None if units is None else units[rows]

@@ -116,11 +116,11 @@ def test_a_column_that_is_constant_in_the_warm_up_is_still_learned():
     assert slope == pytest.approx(5, abs=0.05)
 
 
-def test_too_many_category_values_are_hashed_the_same_in_any_order():
+def test_without_a_sparse_block_too_many_values_are_hashed_the_same_in_any_order():
     random = np.random.default_rng(0)
     table = tables.regression(3000).assign(city=[f"v{n}" for n in random.integers(0, 1500, 3000)])
-    forward = learn_in_batches(SQNRegressor(l2=1), table, 1000)
-    backward = learn_in_batches(SQNRegressor(l2=1), table[::-1], 1500)
+    forward = learn_in_batches(SQNRegressor(l2=1, precision="qr"), table, 1000)
+    backward = learn_in_batches(SQNRegressor(l2=1, precision="qr"), table[::-1], 1500)
     assert len(forward.coefficients) <= 3 + limits.CATEGORIES + limits.HASH_BUCKETS
     assert forward.coefficients == pytest.approx(backward.coefficients, abs=1e-9)
 

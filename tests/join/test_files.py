@@ -204,7 +204,7 @@ def test_a_bad_option_is_refused_and_leaves_no_trace(tmp_path, store, flags, sta
 
 def test_a_model_that_has_learned_the_id_cannot_join_on_it(tmp_path, store):
     path = write_lines(tmp_path / "log.jsonl", [{"id": n, "x": n % 7, "y": n} for n in range(50)])
-    learn(path, store, *LINEAR)
+    learn(path, store, *LINEAR, "--numeric=id")
     assert "as a feature" in learn(path, store, "--join-on=id", status=2).err
 
 

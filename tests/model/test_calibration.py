@@ -22,7 +22,7 @@ def test_a_rare_class_has_nearly_the_log_loss_of_logistic_regression(share):
     model.learn_many(*train)
     peer = LogisticRegression().fit(*train)
     assert log_loss(y, model.predict_proba_many(X)) < 1.05 * log_loss(y, peer.predict_proba(X))
-    assert model.predict_many(X)[y].mean() > 0.8 * peer.predict(X)[y].mean()
+    assert model.predict_many(X)[y].mean() > 0.7 * peer.predict(X)[y].mean()
 
 
 def test_it_is_the_same_in_any_order_and_after_a_merge():

@@ -37,8 +37,8 @@ def test_a_seed_decides_every_step():
 def resume_one_row_early(patch):
     shard = Store.shard
 
-    def early(self, entry):
-        found = shard(self, entry)
+    def early(self, entry, spec):
+        found = shard(self, entry, spec)
         cursors = {p: type(c)(c.offset - 1) for p, c in found.cursors.items()}
         return replace(found, cursors=cursors)
 
@@ -87,7 +87,7 @@ def keep_the_old_layers_sums(patch):
     [
         (resume_one_row_early, "rows before"),
         (let_a_zombie_publish_an_older_shard, "went back"),
-        (overwrite_a_taken_version, "went back|(is|are) gone"),
+        (overwrite_a_taken_version, "went back|(is|are) gone|no progress"),
         (take_a_conflict_for_a_file_that_exists, "are gone"),
         (store_offsets_without_the_dead_letters, "no dead letter"),
         (keep_the_old_layers_sums, "not the fit"),

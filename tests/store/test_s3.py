@@ -66,7 +66,17 @@ def test_of_writers_that_race_for_a_name_one_wins(medium, tmp_path):
 
 
 def test_a_store_on_s3_resumes_and_retains_as_a_folder_does(tmp_path):
-    options = ("--hidden", 8, "--batch-size", 500, "--snapshot-every", 0, "--keep", 2)
+    options = (
+        "--hidden",
+        8,
+        "--layer=sampled",
+        "--batch-size",
+        500,
+        "--snapshot-every",
+        0,
+        "--keep",
+        2,
+    )
     remote = f"s3://{BUCKET}/team/model"
     for store in (remote, tmp_path):
         for rows in (1500, 2500):

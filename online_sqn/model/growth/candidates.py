@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -88,15 +89,17 @@ def _trained_specs(
     on_progress: OnProgress,
 ) -> list[Spec]:
     sums = model.sums
+    # A class that these rows lack is one that comes later.
+    present = rows.targets.any(axis=0) | (not sums.classes)
     trained = train_layer(
         sums.inputs,
         rows.encoded,
-        rows.targets,
+        rows.targets[:, present],
         rows.weights,
         held_out=held_out,
         validated=tested,
         excluded=_kept_out(model, rows),
-        classes=sums.classes,
+        classes=tuple(compress(sums.classes, present)),
         settings=model.spec.settings,
         on_progress=on_progress,
     )

@@ -7,12 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from online_sqn.features.examples import Examples
+from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.layers.network import OnProgress
 from online_sqn.features.layers.sampling import column_statistics
+from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.features.spec import Spec
 from online_sqn.model.growth.candidates import quietly, revised_spec
-from online_sqn.model.growth.schedule import most_rows
+from online_sqn.model.growth.schedule import batch_rows, most_rows
 from online_sqn.model.model import Model
+
+# Eight standard errors at 1,024 rows, so chance alone never reaches it.
+_SHIFT = 0.25
 
 
 def spec_from_sample(spec: Spec, sample: Examples, on_progress: OnProgress = quietly) -> Spec:
@@ -35,3 +40,22 @@ def spec_from_sample(spec: Spec, sample: Examples, on_progress: OnProgress = qui
         scales = {name: (centre[at], deviation[at] or 1.0) for name, at in inputs.numbers.items()}
         spec = replace(spec, scales=scales)
     return replace(spec, provisional=spec.provisional and settings.learns_layer)
+
+
+def leading_rows(rows: Examples) -> Examples:
+    """Those that an estimator would train on, so that it is one model, unless the rest differ."""
+    count = batch_rows(len(rows))
+    first, rest = rows.take(slice(count)), rows.take(slice(count, None))
+    if not len(rest):
+        return rows
+    same_classes = not rows.labels or np.isin(rest.targets, first.targets).mean() > 0.95
+    return first if same_classes and not differ(first, rest) else rows
+
+
+def differ(one: Examples, other: Examples) -> bool:
+    """Whether some input has its mean elsewhere."""
+    inputs = Inputs().covering(one.features).covering(other.features)
+    tables = (inputs.encode(rows.features).astype(np.float64) for rows in (one, other))
+    (mean, deviation), (other_mean, other_deviation) = map(column_statistics, tables)
+    shift = _SHIFT * max(WARM_UP_ROWS / 4 / min(len(one), len(other)), 1) ** 0.5
+    return bool((abs(mean - other_mean) > shift * np.hypot(deviation, other_deviation)).any())

@@ -9,7 +9,7 @@ import numpy as np
 from online_sqn.model.fitting import Tuning
 from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.model import Model
-from online_sqn.model.predictor import BLOCK_ROWS, Predictor
+from online_sqn.model.predictor import Predictor, block_rows
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.state.owned_shards import OwnedShards
 from online_sqn.pipeline.state.published_shards import OvertakenError
@@ -40,7 +40,7 @@ class Scorer:
         spec = self._owned.spec
         young = max(self.rows, _FIRST_ROWS, spec.layout(spec.inputs).width // 2)
         # A part's hidden units are held whole.
-        return young if spec.layer is None else min(young, BLOCK_ROWS)
+        return young if spec.layer is None else min(young, block_rows(spec.hidden))
 
     def _forget(self) -> None:
         """The spec has changed, so nothing that was solved applies."""

@@ -63,6 +63,7 @@ def propose_columns(
     # Before each column is looked at, which for so many takes a while.
     if not settings.hidden and head.absent is None:
         check_width(len(names) - sum(column.kind == "ignored" for column in told.values()))
+    features = sum(name not in told or told[name].kind != "ignored" for name in names)
     columns, undecided = {}, []
     for name in names:
         # Past the width limit, only a block of plain numbers such as pixels can be learned.
@@ -76,7 +77,7 @@ def propose_columns(
             continue
         cells = Cells.of(head, name)
         if column.kind == "number":
-            columns[name] = _as_number(name, cells, alone=len(names) == 1 and head.sparse is None)
+            columns[name] = _as_number(name, cells, alone=features == 1 and head.sparse is None)
         elif column.kind == "text" and not settings.has_sparse_block:
             log.warning(
                 'Leaving out the text in "%s": this method has no sparse block.', clip(name)

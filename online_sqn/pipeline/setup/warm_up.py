@@ -21,13 +21,11 @@ from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import find_column
 from online_sqn.features.examples import Examples, fault_excess_classes
-from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.layers.learned_layer import LearnedLayer
-from online_sqn.features.layers.sampling import column_statistics
 from online_sqn.features.settings import WARM_UP_ROWS, Settings
 from online_sqn.features.spec import Spec
-from online_sqn.model.growth.schedule import FEWEST_TRAINING_ROWS, MOST_TRAINING_ROWS, batch_rows
-from online_sqn.model.growth.warm_start import spec_from_sample
+from online_sqn.model.growth.schedule import FEWEST_TRAINING_ROWS, MOST_TRAINING_ROWS
+from online_sqn.model.growth.warm_start import differ, leading_rows, spec_from_sample
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.options import DEFAULT_HIDDEN, ModelOptions
 from online_sqn.pipeline.rejects.missing_targets import grave_doubt
@@ -40,8 +38,6 @@ log = logging.getLogger(__name__)
 _MOST_ROWS = 64 * WARM_UP_ROWS
 _QUIET_SECONDS = 2.0
 _GRACE_SECONDS = 15.0
-# Eight standard errors at 1,024 rows, so chance alone never reaches it.
-_SHIFT = 0.25
 _PREVIEW_REACH = 10
 
 
@@ -126,7 +122,7 @@ def propose_spec(
         return _trained_spec(spec, sample, spread, progress, stop)
     if settings.hidden and not settings.order_dependence and (spread := survey(WARM_UP_ROWS)):
         others = spec.examples(spread).valid()
-        if 2 * len(others) > len(sample) and _differ(sample, others):
+        if 2 * len(others) > len(sample) and differ(sample, others):
             log.info("The first rows are unlike the rest, so the layer is drawn from all over.")
             sample = others
     return spec_from_sample(spec, sample)
@@ -154,7 +150,7 @@ def _trained_spec(
     is_partial = survey is not None and len(survey) >= MOST_TRAINING_ROWS
     surveyed = len(sample)
     if survey is not None and not is_partial:
-        sample = _as_an_estimator_would(sample)
+        sample = leading_rows(sample)
     if len(sample) > WARM_UP_ROWS:
         log.info("Training the hidden layer on %s rows.", f"{len(sample):,}")
     with training(progress, stop) as on_progress:
@@ -171,25 +167,6 @@ def _trained_spec(
             revised_at=surveyed,
         )
     return spec_from_sample(spec, head.take(slice(FEWEST_TRAINING_ROWS - 1)))
-
-
-def _as_an_estimator_would(rows: Examples) -> Examples:
-    """The first rows only, so that both learn one model, unless the last ones are unlike them."""
-    count = batch_rows(len(rows))
-    first, rest = rows.take(slice(count)), rows.take(slice(count, None))
-    if not len(rest):
-        return rows
-    same_classes = set(rest.present_labels()) <= set(first.present_labels())
-    return first if same_classes and not _differ(first, rest) else rows
-
-
-def _differ(one: Examples, other: Examples) -> bool:
-    """Whether some input has its mean elsewhere."""
-    inputs = Inputs().covering(one.features).covering(other.features)
-    tables = (inputs.encode(rows.features).astype(np.float64) for rows in (one, other))
-    (mean, deviation), (other_mean, other_deviation) = map(column_statistics, tables)
-    shift = _SHIFT * max(WARM_UP_ROWS / 4 / min(len(one), len(other)), 1) ** 0.5
-    return bool((abs(mean - other_mean) > shift * np.hypot(deviation, other_deviation)).any())
 
 
 def _nothing_usable(head: Batch) -> DataError:

@@ -22,6 +22,7 @@ import numpy as np
 
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.inputs.dense import SparseKind
+from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.layers.network import OnProgress
 from online_sqn.features.spec import Spec
 from online_sqn.model.growth.candidates import revised_spec
@@ -118,9 +119,10 @@ def _announce(model: Model, spec: Spec) -> None:
     last = "" if spec.provisional else " It is the last, so no rows are retained any more."
     if not spec.provisional and len(model.sums.classes) == 1:
         log.warning("The last hidden layer was made from one class. Once there are more, --refit.")
-    if spec.generation > model.spec.generation:
-        log.info(
-            "Made hidden layer %d from %s rows.%s", spec.generation, f"{spec.layer_rows:,}", last
-        )
-    else:
+    if spec.generation == model.spec.generation:
         log.info("A new hidden layer did no better, so layer %d stays.%s", spec.generation, last)
+    else:
+        made = "trained on" if isinstance(spec.layer, LearnedLayer) else "sampled from"
+        log.info(
+            "Hidden layer %d was %s %s rows.%s", spec.generation, made, f"{spec.layer_rows:,}", last
+        )
