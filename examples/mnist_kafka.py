@@ -86,6 +86,7 @@ def main():
         online_sqn(
             *("learn", topic, "--store", store, "--group", name, "--until-end"),
             *("--target", "label", "--task", "classification", "--hidden", 1000),
+            "--layer=sampled",
         )
         rows = json.loads(online_sqn("inspect", store, "--json"))["rows"]
         images = read_idx(folder / "t10k-images-idx3-ubyte.gz", 16).reshape(-1, 28 * 28)

@@ -34,7 +34,7 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
         if fact in (None, [], {}):
             continue
         if not isinstance(fact, dict):
-            yield f"{name:<16}{_shown(fact)}"
+            yield f"{name:<11} {_shown(fact)}"
             continue
         items = [(key, value) for key, value in fact.items() if value is not None]
         width = max(len(key) for key, _ in items[:_MOST_LINES])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import fields, is_dataclass
-from functools import cache
+from functools import cache, partial
 from types import UnionType
 from typing import Any, TypeAlias, get_args, get_origin, get_type_hints
 
@@ -22,48 +22,53 @@ _TYPES = {name: kind for kind, name in TYPE_NAMES.items()}
 
 
 def to_tree(value: Any, arrays: Arrays) -> Any:
-    def set_aside(value: object) -> object:
-        if isinstance(value, Information):
-            return {"precision": value.precision, "triangle": set_aside(value.packed())}
-        if isinstance(value, sparse.csr_array):
-            parts = value.data, value.indices, value.indptr
-            return {"csr": list(map(set_aside, parts)), "shape": list(map(int, value.shape))}
-        if isinstance(value, np.generic):
-            return value.item()
-        if not isinstance(value, np.ndarray):
-            raise StoreError(f"Cannot store {value!r}: labels must be bools, numbers or strings.")
-        arrays[name := str(len(arrays))] = np.ascontiguousarray(value)
-        return {"array": name}
-
     if type(value) is tuple and value and is_dataclass(value[0]):
         return [to_tree(part, arrays) for part in value]
     if not is_dataclass(kind := type(value)):
-        return msgspec.to_builtins(value, enc_hook=set_aside)
+        return msgspec.to_builtins(value, enc_hook=partial(_set_aside, arrays))
     tree = {key: to_tree(getattr(value, name), arrays) for name, key, _ in _fields(kind)}
     return tree | {"type": TYPE_NAMES[kind]} if kind in TYPE_NAMES else tree
 
 
 def from_tree(tree: Any, annotation: Any, arrays: Arrays) -> Any:
     """A field that the tree lacks takes its default."""
-
-    def fetch(wanted: Any, stored: Any) -> object:
-        if wanted is Information:
-            return FORMS[stored["precision"]].unpacked(arrays[stored["triangle"]["array"]])
-        if "csr" in stored:
-            parts: Any = tuple(fetch(np.ndarray, part) for part in stored["csr"])
-            return sparse.csr_array(parts, shape=tuple(stored["shape"]))
-        return np.require(arrays[stored["array"]], requirements=["A", "W"])
-
     kind: Any = get_args(annotation)[0] if isinstance(annotation, UnionType) else annotation
     if get_origin(kind) is tuple and is_dataclass(part_kind := get_args(kind)[0]):
         return tuple(from_tree(part, part_kind, arrays) for part in tree)
     if not is_dataclass(kind):
-        return msgspec.convert(tree, annotation, dec_hook=fetch)
+        return msgspec.convert(tree, annotation, dec_hook=partial(_fetch, arrays))
     if tree is None and type(None) in get_args(annotation):
         return None
     make: Any = _TYPES[tree["type"]] if "type" in tree else kind
     found = ((name, tree[key], hint) for name, key, hint in _fields(make) if key in tree)
     return make(**{name: from_tree(part, hint, arrays) for name, part, hint in found})
+
+
+# Not closures: a recursive one is a reference cycle, which would keep every array alive.
+def _set_aside(arrays: Arrays, value: object) -> object:
+    if isinstance(value, Information):
+        return {"precision": value.precision, "triangle": _set_aside(arrays, value.packed())}
+    if isinstance(value, sparse.csr_array):
+        parts = value.data, value.indices, value.indptr
+        return {
+            "csr": [_set_aside(arrays, part) for part in parts],
+            "shape": list(map(int, value.shape)),
+        }
+    if isinstance(value, np.generic):
+        return value.item()
+    if not isinstance(value, np.ndarray):
+        raise StoreError(f"Cannot store {value!r}: labels must be bools, numbers or strings.")
+    arrays[name := str(len(arrays))] = np.ascontiguousarray(value)
+    return {"array": name}
+
+
+def _fetch(arrays: Arrays, wanted: Any, stored: Any) -> object:
+    if wanted is Information:
+        return FORMS[stored["precision"]].unpacked(arrays[stored["triangle"]["array"]])
+    if "csr" in stored:
+        parts: Any = tuple(_fetch(arrays, np.ndarray, part) for part in stored["csr"])
+        return sparse.csr_array(parts, shape=tuple(stored["shape"]))
+    return np.require(arrays[stored["array"]], requirements=["A", "W"])
 
 
 @cache
