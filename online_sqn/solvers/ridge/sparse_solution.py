@@ -20,7 +20,8 @@ from online_sqn.solvers.ridge.solution import Ridge
 from online_sqn.solvers.ridge.sparse_moments import SparseMoments
 
 _TOLERANCE = 1e-11
-_ROUGH = 1e-4
+_ROUGH = 3e-3
+_LEFT_OUT_TOLERANCE = 1e-6
 _MOST_ITERATIONS = 5000
 _ROUNDS = 8
 _EXPONENTS = -4, 20
@@ -42,7 +43,8 @@ class SparseRidge:
         self._squares = upper.diagonal()[:, None]
         self._shift = (moments.origin - block.origin) + moments.offset
         self._means = block.totals / moments.weight
-        outputs = ridge.x.shape[1]
+        outputs = self._outputs = ridge.x.shape[1]
+        self._free = max(outputs - 1, 1)
         self._right = self._cross_times(np.vstack([-ridge.x, np.eye(outputs)]))
         self._residual_squares = ridge.mean_squared_error(ridge.x) * moments.weight
         self._signs = signs
@@ -55,8 +57,10 @@ class SparseRidge:
             dense = np.pad(self._dense_response(v), [(0, outputs), (0, 0)])
             return self._centred(v, self._penalty) - self._cross_times(dense)
 
-        self.weights = conjugate_gradients(
-            schur, self._right, self._squares + self._penalty, _TOLERANCE
+        self.weights = self._completed(
+            conjugate_gradients(
+                schur, self._right[:, : self._free], self._squares + self._penalty, _TOLERANCE
+            )
         )
         self.x = ridge.x - self._dense_response(self.weights)
         self.mean_output: Array = self._means @ self.weights
@@ -83,6 +87,7 @@ class SparseRidge:
 
     def left_out(self, rows: Any, residuals: Array, weights: Array, folds: NDArray[Any]) -> Array:
         """How these learned rows' outputs change when a fifth of them is taken out at a time."""
+        residuals = residuals[:, : self._free]
         outputs, transposed = residuals.shape[1], rows.T.tocsr()
         taken = np.repeat(
             (folds[:, None] % _FOLDS == np.arange(_FOLDS)) * weights[:, None], outputs, axis=1
@@ -93,11 +98,13 @@ class SparseRidge:
             return product
 
         right = -(transposed @ (taken * np.tile(residuals, _FOLDS)))
-        moves = rows @ conjugate_gradients(without, right, self._squares + self._penalty, 1e-8)
+        moves = rows @ conjugate_gradients(
+            without, right, self._squares + self._penalty, _LEFT_OUT_TOLERANCE
+        )
         own: Array = moves.reshape(len(folds), _FOLDS, outputs)[
             np.arange(len(folds)), folds % _FOLDS
         ]
-        return own
+        return self._completed(own)
 
     def _choose(self) -> float:
         """MacKay's fixed point for the evidence, on what the dense block leaves unexplained.
@@ -114,11 +121,14 @@ class SparseRidge:
         )
         unit, exponent = 2.0 ** np.round(np.log2(typical)), 2.0
         tried: set[float] = set()
-        right = np.hstack([self._right, self._signs()[:, None]])
+        right = np.hstack([self._right[:, : self._free], self._signs()[:, None]])
         while exponent not in tried and len(tried) < _ROUNDS:
             tried.add(exponent)
             solved = self._solve_alone(right, penalty := unit * 2**exponent)
-            weights, used = solved[:, :-1], self._degrees_of_freedom(solved[:, -1:], penalty)
+            weights, used = (
+                self._completed(solved[:, :-1]),
+                self._degrees_of_freedom(solved[:, -1:], penalty),
+            )
             squares = (
                 self._squares_left(weights, penalty)
                 + _PRIOR_NOISE * self._residual_squares / moments.count
@@ -133,6 +143,10 @@ class SparseRidge:
                 np.clip(np.round(2 * np.log2(max(wanted / unit, 1e-9))) / 2, *_EXPONENTS)
             )
         return float(unit * 2**exponent)
+
+    def _completed(self, free: Array) -> Array:
+        """Several outputs are classes, whose scores add up to 1. So the last needs no solving."""
+        return np.hstack([free, -free.sum(axis=1, keepdims=True)])[:, : self._outputs]
 
     def _solve_alone(self, right: Array, penalty: float) -> Array:
         return conjugate_gradients(
