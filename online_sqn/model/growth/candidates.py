@@ -90,7 +90,7 @@ def _trained_specs(
 ) -> list[Spec]:
     sums = model.sums
     # A class that these rows lack is one that comes later.
-    present = rows.targets.any(axis=0) | (not sums.classes)
+    present = (rows.targets.sum(axis=0) > 0) | (not sums.classes)
     trained = train_layer(
         sums.inputs,
         rows.encoded,

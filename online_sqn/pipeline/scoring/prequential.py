@@ -66,7 +66,7 @@ class Prequential:
         layer, predictor, units = model.spec.layer, self._scorer.predictor, None
         if layer is not None:
             units = layer.activate(model.sums.inputs.encode(part.features))
-        if predictor is None:
+        if predictor is None or predictor.spec.revision != model.spec.revision:
             return units
         scored, own = part, units
         if units is not None and self._scorer.rows < model.spec.previewed_rows:

@@ -8,7 +8,9 @@ def _from_format_1(tree: Any, kind: str) -> None:
     state: Any = {"shard": tree, "model": tree.get("model")}.get(kind)
     tuning = state and state.pop("tuning")
     for record in filter(None, (tuning, tree.get("predictor"))):
-        record["calibration"] = {"inverse_temperature": record.pop("sharpness")}
+        # An adaptive regression stored one too, which it never used.
+        sharpness, is_regression = record.pop("sharpness"), record.get("classes") == []
+        record["calibration"] = {"inverse_temperature": 1.0 if is_regression else sharpness}
     if state:
         iterate, adapter = state.pop("iterate"), state.pop("adapter")
         learner = iterate or {"tuning": tuning, "adapter": adapter}
