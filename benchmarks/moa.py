@@ -1,6 +1,8 @@
 """Test-then-train, row by row, beside MOA's two strongest ensembles. It needs Java."""
 
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,19 +21,31 @@ STREAMS = {
 TREES = 30
 
 
+def write_arff(path, X, y):
+    codes, classes = pd.factorize(y, sort=True)
+    header = [
+        "@relation stream",
+        *(f"@attribute x{at} numeric" for at in range(X.shape[1])),
+        f"@attribute class {{{','.join(map(str, range(len(classes))))}}}",
+        "@data",
+    ]
+    rows = X.astype(float).assign(label=codes).to_csv(header=False, index=False)
+    path.write_text("\n".join([*header, rows]))
+
+
 def by_moa(name, X, y):
-    """In MOA's own Java loop, on one thread."""
+    """On one thread. CapyMOA keeps the loop in Java only for a stream that MOA reads itself."""
     from capymoa import classifier
     from capymoa.evaluation import prequential_evaluation
-    from capymoa.stream import NumpyStream
+    from capymoa.stream import ARFFStream
 
-    stream = NumpyStream(
-        X.to_numpy(float), pd.factorize(y, sort=True)[0], target_type="categorical"
-    )
-    model = getattr(classifier, name)(schema=stream.get_schema(), ensemble_size=TREES)
-    start = time.perf_counter()
-    result = prequential_evaluation(stream, model, window_size=len(y))
-    return result["cumulative"].accuracy(), time.perf_counter() - start
+    with tempfile.TemporaryDirectory() as folder:
+        write_arff(path := Path(folder) / "stream.arff", X, y)
+        stream = ARFFStream(str(path))
+        model = getattr(classifier, name)(schema=stream.get_schema(), ensemble_size=TREES)
+        start = time.perf_counter()
+        result = prequential_evaluation(stream, model, window_size=len(y))
+        return result["cumulative"].accuracy(), time.perf_counter() - start
 
 
 def by_python(model, X, y):

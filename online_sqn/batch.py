@@ -80,6 +80,13 @@ class SparseColumns:
         parts = values[kept].astype(np.float64), indices, starts
         return cls(tuple(names[at] for at in used.tolist()), csr_array(parts, (length, len(used))))
 
+    def with_missing(self) -> set[str]:
+        """The columns that hold a NaN."""
+        if not np.isnan(self.matrix.data).any():
+            return set()
+        _, columns, values = self.cells()
+        return {self.names[at] for at in np.unique(columns[np.isnan(values)])}
+
     def cells(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.float64]]:
         """The row, the column and the value of each stored cell."""
         counts = np.diff(self.matrix.indptr)

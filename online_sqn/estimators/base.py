@@ -262,7 +262,9 @@ class Estimator(base.Estimator):
     def _with_numbers_read(self, schema: Schema, batch: Batch) -> Batch:
         """Conform the batch. In a column that has held only numbers, "10.5" is a number too."""
         inputs = self._path.encoder.inputs
-        if not (schema.open and (doubtful := batch.texts.keys() & inputs.numbers.keys())):
+        doubtful = batch.texts.keys() & inputs.numbers.keys()
+        # A model of format 1, which is never yearly, goes on reading such a text as a category.
+        if not (schema.open and schema.yearly and doubtful):
             return schema.conform(batch)
         model = self._path.settled()
         numeric = {

@@ -46,6 +46,8 @@ def closed_spec(spec: Spec, sums: Sums) -> Spec:
         }
         terms = sums.sparse.terms if sums.sparse else ()
         schema = replace(schema, open=False, spellings=_spellings([*inputs.items, *terms], columns))
+        keys = [term.column for term in terms if term.role == "number"]
+        schema = replace(schema, numbered=bool(keys) and all(key[:1] == "#" for key in keys))
         columns |= spec.schema.columns
     else:
         new = (name for name in names if name not in schema.columns)

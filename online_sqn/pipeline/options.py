@@ -32,6 +32,8 @@ class ModelOptions:
     refit: bool = False
     former_columns: Mapping[str, Column] = field(default_factory=dict)
     """In a refit, how the old model read each column."""
+    formerly_dropped: tuple[str, ...] = ()
+    """In a refit, the nested names that the old model left out."""
 
     @property
     def told_kinds(self) -> dict[str, tuple[Kind, tuple[str, ...]]]:

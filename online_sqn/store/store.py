@@ -6,6 +6,7 @@ shards/<name>.safetensors             nothing until a snapshot names it
 subtotals/<name>.safetensors          one worker's shards added up, to save the others reads
 rewinds/<version>-<source>            marks the versions between as undone
 dead-letters/<name>.jsonl             rejected rows
+starts/<topic>                        the offsets at which a topic's first run began
 id                                    tells this store from any other
 pin                                   the version to serve, if not the newest
 pin-backup                            that version's snapshot, in case retention races the pin

@@ -260,3 +260,12 @@ def test_batches_grow_only_where_nothing_depends_on_them(
     )
     (rows,) = asked
     assert rows > 16_000 if grows else rows == 2048
+
+
+def test_a_refit_relearns_what_the_topic_still_has_and_says_what_it_lacks(broker, learn, store):
+    topic, rows = broker.create(), points(600)
+    broker.send(topic, rows)
+    learn(topic)
+    broker.expire(topic, 0, 200)
+    assert "leaves out 200 rows" in learn(topic, "--refit").stderr
+    assert_fits(store, rows[200:])

@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.linear_model import Ridge
 
 from online_sqn import ELMClassifier, ELMRegressor, SQNClassifier, SQNRegressor, limits, load
+from tests.support import tables
 
 
 def shops(rows=4000, seed=0):
@@ -168,3 +169,50 @@ def test_past_its_budget_it_hashes_warns_and_still_adds_up(
     assert len(block.terms) <= block.buckets <= 1024
     assert "past its memory budget" in caplog.text
     np.testing.assert_allclose(merged.predict_many(X), whole.predict_many(X), atol=1e-7)
+
+
+def test_known_ids_after_a_pickle_are_kept_when_a_new_one_follows():
+    X, y = shops()
+    X = pd.concat([X, X[:500], X[:1].assign(user="new")], ignore_index=True)
+    y = np.concatenate([y, y[:500] + 3, [0]])
+    model = pickle.loads(pickle.dumps(fitted(SQNRegressor(l2=2.0), X[:4000], y[:4000])))
+    model.predict_many(X[:1])
+    for part in (slice(4000, 4500), slice(4500, None)):
+        model.learn_many(X[part], y[part])
+        model.predict_many(X[:1])
+    np.testing.assert_allclose(model.predict_many(X), direct(X, y, 2.0), atol=1e-6)
+
+
+def bags(rows=3000):
+    random = np.random.default_rng(0)
+    X = sparse.random_array((rows, 300), density=0.02, format="csr", rng=random).ceil()
+    return X, X @ random.normal(size=300) + 0.1 * random.normal(size=rows)
+
+
+@pytest.mark.parametrize(("size", "l2"), [(1e3, "auto"), (1.7e9, "auto"), (1.7e9, 0.1)])
+def test_one_large_number_does_not_shrink_the_words_beside_it(size, l2):
+    X, y = bags()
+    large = np.random.default_rng(1).uniform(0.5, 1.5, (len(y), 1)) * size
+    X = sparse.hstack([X, large], format="csr")
+    model = fitted(SQNRegressor(l2=l2), X, y)
+    assert np.std(model.predict_many(X) - y) < 0.15
+
+
+def test_a_model_of_a_sparse_matrix_reads_files_by_position(tmp_path):
+    X, y = bags()
+    model = fitted(SQNRegressor(), X, y)
+    model.save(saved := tmp_path / "model.safetensors")
+    pd.DataFrame(X[:20].toarray()).to_csv(tmp_path / "rows.csv", index=False, header=False)
+    lines = [" ".join(f"{at + 1}:1" for at in X[[row]].indices) for row in range(20)]
+    (tmp_path / "rows.svm").write_text("".join(f"0 {line}\n" for line in lines))
+    for name in ("rows.csv", "rows.svm"):
+        found = tables.predictions(saved, tmp_path / name).prediction
+        np.testing.assert_allclose(found, model.predict_many(X[:20]), atol=1e-6)
+
+
+def test_a_nan_in_a_sparse_matrix_is_missing_as_in_a_dense_one():
+    X = np.random.default_rng(0).normal(size=(400, 5)).round()
+    X[::7, 2] = np.nan
+    y = np.nan_to_num(X, nan=9).sum(axis=1)
+    dense, model = (fitted(SQNRegressor(l2=1.0), M, y, 50) for M in (X, sparse.csr_array(X)))
+    np.testing.assert_allclose(model.predict_many(sparse.csr_array(X)), dense.predict_many(X))

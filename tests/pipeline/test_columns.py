@@ -225,3 +225,13 @@ def test_a_model_knows_which_columns_every_row_had(store, tmp_path):
     learn(path, store, *AUTO)
     with serving(store) as client:
         assert client.post("/predict", json={"b": 1}).json()["missing_columns"] == ["a", "c"]
+
+
+@pytest.mark.parametrize("refit", [[], ["--refit"]])
+def test_a_late_column_under_a_dropped_name_stays_out(refit, store, csv):
+    first = tables.regression(200).assign(**{"meta.source": "web"})
+    later = tables.regression(200, seed=1)
+    learn(csv(first), store, *LINEAR, "--drop", "meta", "--new-columns", "add")
+    learn(csv(tables.regression(200, seed=2), "second"), store, *refit)
+    learn(csv(later.assign(**{"meta.leak": later.y}), "later"), store)
+    assert not [name for name in inspect(store)["coefficients"] if name.startswith("meta")]

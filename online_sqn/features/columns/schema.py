@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -30,6 +32,8 @@ from online_sqn.solvers.blas import Array
 
 Kind: TypeAlias = Literal["number", "category", "mixed", "text", "time", "ignored"]
 
+
+log = logging.getLogger(__name__)
 
 _WRAPPER = re.compile(r"\.\$(?:number(?:Int|Long|Double|Decimal)|oid)$")
 
@@ -83,6 +87,10 @@ class Schema(WithCaches):
     """Whether a closed schema also reads a column that it does not list, as a mixed one."""
     yearly: bool = False
     """Whether a date gives the time of year, and keeps its trend out of the layer."""
+    dropped: tuple[str, ...] = ()
+    """Nested names that are left out, with whatever comes to be under them."""
+    numbered: bool = False
+    """Whether unlisted columns were learned under integer keys, as a SciPy matrix's are."""
 
     @property
     def takes_any_column(self) -> bool:
@@ -151,19 +159,26 @@ class Schema(WithCaches):
 
     def _with_listed_dense(self, batch: Batch) -> Batch:
         """The rules for a column are written for dense ones."""
-        if (terms := batch.sparse) is None or self.columns.keys().isdisjoint(terms.names):
+        if (terms := batch.sparse) is None:
             return batch
-        is_listed = np.array([name in self.columns for name in terms.names])
+        if self.numbered:
+            terms = SparseColumns(tuple(map(self._as_unlisted, terms.names)), terms.matrix)
+            batch = replace(batch, sparse=terms)
+        # Only a dense column can have an indicator for its missing values.
+        gaps = terms.with_missing() if self.takes_any_column else set()
+        if not gaps and self.columns.keys().isdisjoint(terms.names):
+            return batch
+        is_listed = np.array([name in self.columns or name in gaps for name in terms.names])
         listed, others = (tuple(compress(terms.names, flags)) for flags in (is_listed, ~is_listed))
-        absent = (
-            batch.absent
-            if batch.absent is None
-            else np.pad(batch.absent, [(0, 0), (0, len(listed))])
-        )
+        moved, absent = terms.matrix[:, is_listed].toarray(), batch.absent
+        if gaps or absent is not None:
+            before = np.zeros(batch.numbers.shape, bool) if absent is None else absent
+            unlisted = np.array([name not in self.columns for name in listed])
+            absent = np.hstack([before, (moved == 0) & unlisted])
         return replace(
             batch,
             names=(*batch.names, *listed),
-            numbers=np.hstack([batch.numbers, terms.matrix[:, is_listed].toarray()]),
+            numbers=np.hstack([batch.numbers, moved]),
             absent=absent,
             sparse=SparseColumns(others, terms.matrix[:, ~is_listed]),
         )
@@ -173,14 +188,15 @@ class Schema(WithCaches):
         unmatched = {loosely(name): name for name in self.columns if name not in sources}
         # Stores of format 1 know a MongoDB number by its wrapper, which decoders now take off.
         unmatched |= {loosely(_WRAPPER.sub("", name)): name for name in unmatched.values()}
-        unknown = []
+        self._warn_of_shared_fields(batch)
+        unknown, under_dropped = [], tuple(f"{name}." for name in self.dropped)
         for name in batch.dense_columns:
             if name not in sources:
                 own = unmatched.pop(loosely(name), None) or unmatched.pop(_as_key(name), None)
                 if own is None and not self.reads_unlisted:
                     unknown.append(name)
-                else:
-                    sources[own or name] = name
+                elif own or not name.startswith(under_dropped):
+                    sources[own or self._as_unlisted(name)] = name
         index = {name: at for at, name in enumerate(batch.names)}
         unlisted = (name for name in sources if name not in self.columns)
         used = [*self.used, *unlisted]
@@ -205,6 +221,18 @@ class Schema(WithCaches):
             tuple(others),
             None if always else indices,
         )
+
+    def _warn_of_shared_fields(self, batch: Batch) -> None:
+        wrapped = Counter(_WRAPPER.sub("", name) for name in self.used if ".$" in name)
+        if shared := [name for name in batch.dense_columns if wrapped[name] > 1]:
+            log.warning(
+                "%s was learned as several MongoDB types, and is now read as one. Pass --refit.",
+                listing(shared),
+            )
+
+    def _as_unlisted(self, name: str) -> str:
+        is_number = self.numbered and name.removeprefix("column_").isdecimal()
+        return _as_key(name) if is_number and name not in self.columns else name
 
     def _column(self, name: str) -> Column:
         return self.columns.get(name) or Column("mixed", "" if self.open else "words")

@@ -15,6 +15,7 @@ from online_sqn import limits
 from online_sqn.features.columns.missing import numeric_codes
 from online_sqn.features.columns.schema import Schema
 from online_sqn.features.inputs.dense import Inputs
+from online_sqn.features.inputs.item import Input
 from online_sqn.features.inputs.sparse_rows import SparseRows
 from online_sqn.formats.cells import trim
 from online_sqn.formats.options import ReadOptions
@@ -141,15 +142,15 @@ class RowEncoder:
             if is_number and key in numbers and value not in self._codes:
                 row[numbers[key]] = value
             elif is_number and takes_numbers and type(key) in (str, int):
-                if not abs(value) <= limits.MAGNITUDE:
+                name = key if type(key) is str else f"#{key}"
+                if name in numbers or not abs(value) <= limits.MAGNITUDE:
                     return None
                 if value:
-                    terms.append(
-                        ((key if type(key) is str else f"#{key}", "number", ""), float(value))
-                    )
+                    terms.append(((name, "number", ""), float(value)))
             elif literal and kind is str and value and key in inputs.sparse_columns:
-                terms += [(term, 1.0) for term in inputs.terms(key, value)]
-                if (key, kind, value) in self._cells:
+                found = inputs.terms(key, value)
+                terms += [(term, 1.0) for term in found]
+                if not found and inputs.find(Input(key, "category", value)) is not None:
                     others.append((key, kind, value))
             elif kind not in _SCALARS:
                 return None

@@ -15,7 +15,7 @@ from online_sqn.errors import OptionError
 from online_sqn.features.columns import inference, keys
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import clip, listing
-from online_sqn.features.columns.schema import Column, Schema
+from online_sqn.features.columns.schema import Column, Schema, find_column
 from online_sqn.features.inputs.dense import SparseKind
 from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
@@ -93,13 +93,15 @@ def propose_columns(
     columns |= {
         name: column
         for name, column in told.items()
-        if name in head.columns and name not in reserved
+        if (name in head.columns or column == Column("ignored")) and name not in reserved
     }
+    nested = [name for name in options.drop if find_column(name, head.columns) is None]
     schema = Schema(
         columns,
         missing=options.na_values,
         not_missing=options.not_na,
         reads_unlisted=head.sparse is not None,
+        dropped=tuple(dict.fromkeys((*options.formerly_dropped, *nested))),
     )
     if not (schema.used or schema.reads_unlisted):
         raise OptionError(

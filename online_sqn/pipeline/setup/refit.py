@@ -66,8 +66,8 @@ def inherited_options(spec: Spec, given: ModelOptions) -> ModelOptions:
     """What the old model was told, unless it is told otherwise now. What it inferred goes."""
     settings = asdict(spec.settings)
     del settings["calibration"]
-    if settings["layer"] == "sampled":
-        del settings["layer"]  # It was the default, and the point of a refit is a better one.
+    if settings["layer"] == "sampled" and not spec.schema.yearly:
+        del settings["layer"]  # It was format 1's default, and a refit should bring a better one.
     if given.target and not find_column(given.target, [spec.target or ""]):
         del settings["task"]
     own = {spec.target, spec.weight, *given.categorical, *given.text, *given.numeric}
@@ -91,4 +91,5 @@ def inherited_options(spec: Spec, given: ModelOptions) -> ModelOptions:
         keep_case=given.keep_case or (spec.schema.yearly and not spec.inputs.folds_case),
         new_columns=given.new_columns or ("add" if spec.adds_columns else None),
         former_columns=spec.schema.columns,
+        formerly_dropped=spec.schema.dropped,
     )

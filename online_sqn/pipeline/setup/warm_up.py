@@ -81,7 +81,8 @@ def first_rows(source: Source, options: ModelOptions, patience: Patience, *, str
             **{"hidden": DEFAULT_HIDDEN, "task": "regression", **options.settings}
         ).learns_layer
         log.warning(
-            "Only %d rows have come, so they alone fix the %s. If later rows differ, pass --refit.",
+            "Only %d rows have come, so they alone fix the %s. If later rows differ, pass --refit "
+            "(with --task, to change that).",
             len(usable),
             "task and the columns" if grows else "columns and scales",
         )

@@ -79,6 +79,7 @@ class SparseMoments:
         if size > len(self._buffer):
             self._buffer = np.zeros((max(size, len(self) * 5 // 4), len(self.origin)))
             self._buffer[: len(self)] = self.cross
+            self.cross = self._buffer[: len(self)]
         if size > len(self):
             self.cross, self.totals = (
                 self._buffer[:size],

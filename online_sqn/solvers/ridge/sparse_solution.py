@@ -49,9 +49,7 @@ class SparseRidge:
         self._residual_squares = ridge.mean_squared_error(ridge.x) * moments.weight
         self._signs = signs
         self.strength = self._choose() if strength is None else strength
-        self._penalty = max(
-            self.strength, _LEAST_PENALTY * float(self._squares.max(initial=0)), 1e-300
-        )
+        self._penalty = np.maximum(max(self.strength, 1e-300), _LEAST_PENALTY * self._squares)
 
         def schur(v: Array) -> Array:
             dense = np.pad(self._dense_response(v), [(0, outputs), (0, 0)])
@@ -74,7 +72,7 @@ class SparseRidge:
     @property
     def variances(self) -> Array:
         """Of each weight, over the noise, if columns never shared a row."""
-        variances: Array = 1 / (self._squares[:, 0] + self._penalty)
+        variances: Array = 1 / (self._squares + self._penalty)[:, 0]
         return variances
 
     def noise(self) -> float:
@@ -111,14 +109,13 @@ class SparseRidge:
 
         It is rounded to a grid, so that sums which differ by rounding choose the very same.
         """
-        moments, totals = self._ridge.moments, np.abs(self._block.totals).sum()
-        if not (self._residual_squares > 0 and totals > 0):
+        moments, totals = self._ridge.moments, np.abs(self._block.totals)
+        met = (totals > 0) & (self._squares[:, 0] > 0)
+        if not (self._residual_squares > 0 and met.any()):
             return 1.0
-        typical = (
-            min(self._squares.sum() / totals, np.sqrt(self._squares.max())) ** 2
-            * moments.weight
-            / moments.count
-        )
+        # A median, so that one column of prices does not set the scale for all the words.
+        value = min(np.median(self._squares[met, 0] / totals[met]), np.sqrt(self._squares.max()))
+        typical = value**2 * moments.weight / moments.count
         unit, exponent = 2.0 ** np.round(np.log2(typical)), 2.0
         tried: set[float] = set()
         right = np.hstack([self._right[:, : self._free], self._signs()[:, None]])
@@ -148,20 +145,20 @@ class SparseRidge:
         """Several outputs are classes, whose scores add up to 1. So the last needs no solving."""
         return np.hstack([free, -free.sum(axis=1, keepdims=True)])[:, : self._outputs]
 
-    def _solve_alone(self, right: Array, penalty: float) -> Array:
+    def _solve_alone(self, right: Array, penalty: float | Array) -> Array:
         return conjugate_gradients(
             lambda v: self._centred(v, penalty), right, self._squares + penalty, _ROUGH
         )
 
-    def _degrees_of_freedom(self, solved_signs: Array, penalty: float) -> float:
+    def _degrees_of_freedom(self, solved_signs: Array, penalty: float | Array) -> float:
         """By Hutchinson's estimate of the trace, which is exact for columns that share no row."""
-        return max(len(self._block) - penalty * float(self._signs() @ solved_signs[:, 0]), 0.0)
+        return max(len(self._block) - float(self._signs() @ (penalty * solved_signs)[:, 0]), 0.0)
 
-    def _squares_left(self, weights: Array, penalty: float) -> float:
+    def _squares_left(self, weights: Array, penalty: float | Array) -> float:
         explained = float((weights * (self._right + penalty * weights)).sum())
         return max(self._residual_squares - explained, 0.0)
 
-    def _raw(self, v: Array, penalty: float) -> Array:
+    def _raw(self, v: Array, penalty: float | Array) -> Array:
         product: Array = self._upper @ v + self._lower @ v + (penalty - self._squares) * v
         return product
 
@@ -169,7 +166,7 @@ class SparseRidge:
     def _lower(self) -> Any:
         return self._upper.T
 
-    def _centred(self, v: Array, penalty: float) -> Array:
+    def _centred(self, v: Array, penalty: float | Array) -> Array:
         product: Array = self._raw(v, penalty) - self._block.totals[:, None] * (self._means @ v)
         return product
 
