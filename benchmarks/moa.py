@@ -43,15 +43,15 @@ def by_moa(name, X, y):
         write_arff(path := Path(folder) / "stream.arff", X, y)
         stream = ARFFStream(str(path))
         model = getattr(classifier, name)(schema=stream.get_schema(), ensemble_size=TREES)
-        start = time.perf_counter()
+        start = time.process_time()
         result = prequential_evaluation(stream, model, window_size=len(y))
-        return result["cumulative"].accuracy(), time.perf_counter() - start
+        return result["cumulative"].accuracy(), time.process_time() - start
 
 
 def by_python(model, X, y):
-    rows, start = list(zip(X.to_dict("records"), y.tolist(), strict=True)), time.perf_counter()
+    rows, start = list(zip(X.to_dict("records"), y.tolist(), strict=True)), time.process_time()
     with threadpool_limits(1):
-        return 100 * (1 - mean_error(model, rows, classifies=True)), time.perf_counter() - start
+        return 100 * (1 - mean_error(model, rows, classifies=True)), time.process_time() - start
 
 
 def column(path, target):
