@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.linear_model import Ridge
 
 from online_sqn import ELMClassifier, ELMRegressor, SQNClassifier, SQNRegressor, limits, load
+from online_sqn.solvers.ridge.sparse_solution import SparseRidge
 from tests.support import tables
 
 
@@ -216,3 +217,15 @@ def test_a_nan_in_a_sparse_matrix_is_missing_as_in_a_dense_one():
     y = np.nan_to_num(X, nan=9).sum(axis=1)
     dense, model = (fitted(SQNRegressor(l2=1.0), M, y, 50) for M in (X, sparse.csr_array(X)))
     np.testing.assert_allclose(model.predict_many(sparse.csr_array(X)), dense.predict_many(X))
+
+
+def test_new_words_do_not_bring_a_solve_for_every_few_rows(monkeypatch):
+    solves, solve = [], SparseRidge.__init__
+    monkeypatch.setattr(SparseRidge, "__init__", lambda *a: solves.append(1) or solve(*a))
+    random, model = np.random.default_rng(0), SQNRegressor()
+    slopes = random.normal(size=500)
+    for words in random.integers(500, size=(2000, 10)).tolist():
+        x = {f"word{at}": 1.0 for at in words}
+        model.predict_one(x)
+        model.learn_one(x, slopes[list(set(words))].sum())
+    assert 0 < len(solves) < 30

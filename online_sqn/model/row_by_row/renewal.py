@@ -22,7 +22,9 @@ class Renewal:
         else:
             # The floor keeps the rounding error of a perfect fit from counting.
             squares = moments.spread.diagonal()[-1] + moments.weight * means[0] ** 2 * 1e-12
-            self._room = [float(max(tuning.noise * moments.weight, 1e-12 * squares))]
+            # New terms err by far more than the noise, and a solve for each few would be waste.
+            floor = moments.spread.diagonal()[-1] / 4 if sums.inputs.is_sparse else 0
+            self._room = [float(max(tuning.noise * moments.weight, 1e-12 * squares, floor))]
 
     def is_due_after(self, targets: Row, weight: float, predicted: float | None) -> bool:
         """Count one more row. A regression's error counts only where it was predicted."""

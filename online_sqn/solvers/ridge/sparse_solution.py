@@ -47,7 +47,7 @@ class SparseRidge:
         self._free = max(outputs - 1, 1)
         self._right = self._cross_times(np.vstack([-ridge.x, np.eye(outputs)]))
         self._residual_squares = ridge.mean_squared_error(ridge.x) * moments.weight
-        self._signs = signs
+        self._make_signs = signs
         self.strength = self._choose() if strength is None else strength
         self._penalty = np.maximum(max(self.strength, 1e-300), _LEAST_PENALTY * self._squares)
 
@@ -79,7 +79,7 @@ class SparseRidge:
         moments = self._ridge.moments
         squares = self._squares_left(self.weights, self._penalty)
         used = self._degrees_of_freedom(
-            self._solve_alone(self._signs()[:, None], self._penalty), self._penalty
+            self._solve_alone(self._signs[:, None], self._penalty), self._penalty
         )
         return squares / moments.weight * moments.count / max(moments.count - 1 - used, 1)
 
@@ -118,7 +118,7 @@ class SparseRidge:
         typical = value**2 * moments.weight / moments.count
         unit, exponent = 2.0 ** np.round(np.log2(typical)), 2.0
         tried: set[float] = set()
-        right = np.hstack([self._right[:, : self._free], self._signs()[:, None]])
+        right = np.hstack([self._right[:, : self._free], self._signs[:, None]])
         while exponent not in tried and len(tried) < _ROUNDS:
             tried.add(exponent)
             solved = self._solve_alone(right, penalty := unit * 2**exponent)
@@ -152,7 +152,7 @@ class SparseRidge:
 
     def _degrees_of_freedom(self, solved_signs: Array, penalty: float | Array) -> float:
         """By Hutchinson's estimate of the trace, which is exact for columns that share no row."""
-        return max(len(self._block) - float(self._signs() @ (penalty * solved_signs)[:, 0]), 0.0)
+        return max(len(self._block) - float(self._signs @ (penalty * solved_signs)[:, 0]), 0.0)
 
     def _squares_left(self, weights: Array, penalty: float | Array) -> float:
         explained = float((weights * (self._right + penalty * weights)).sum())
@@ -161,6 +161,10 @@ class SparseRidge:
     def _raw(self, v: Array, penalty: float | Array) -> Array:
         product: Array = self._upper @ v + self._lower @ v + (penalty - self._squares) * v
         return product
+
+    @cached_property
+    def _signs(self) -> Array:
+        return self._make_signs()
 
     @cached_property
     def _lower(self) -> Any:
