@@ -122,18 +122,24 @@ def test_training_shows_progress_keeps_the_worker_alive_and_yields_to_a_signal(
     assert (inspect(store)["rows"], rmse(store, csv(1000, 1)) < 0.5) == (3000, True)
 
 
-def test_refit_gives_an_old_store_the_learned_layer_and_says_what_it_leaves_out(csv, store):
+def test_refit_can_change_the_kind_of_layer_and_says_what_it_leaves_out(csv, store):
     gone, kept, new = csv(200, 0), csv(2500, 1), csv(1000, 2)
     learn(gone, store, *SMALL, "--layer", "sampled", "--drop", "x5")
     learn(kept, store)
     old = inspect(store)["version"]
-    done = learn(kept, store, "--refit")
+    done = learn(kept, store, "--refit", "--layer", "auto")
     assert (done.json["rows"], done.json["left_out"]) == (2500, 200)
     assert "leaves out 200 rows" in done.err
     assert rmse(store, new) < 0.7 * rmse(store, new, "--version", old)
     facts = inspect(store)
     assert (facts["settings"]["hidden"], facts["columns"]["x5"]) == (32, "ignored")
     assert [learn(path, store).json["rows"] for path in (kept, gone)] == [0, 200]
+
+
+def test_a_refit_keeps_a_sampled_layer_that_was_asked_for(csv, store):
+    learn(path := csv(200, 0), store, *SMALL, "--layer", "sampled")
+    learn(path, store, "--refit")
+    assert inspect(store)["settings"]["layer"] == "sampled"
 
 
 def test_a_refit_that_fails_leaves_the_store_as_it_was(csv, store, tmp_path):
