@@ -120,7 +120,9 @@ class Schema(WithCaches):
         return replace(self, columns={**self.columns, **other.columns})
 
     def match(self, batch: Batch) -> Match:
-        batch = self._with_listed_dense(batch)
+        return self._cached_match(self._with_listed_dense(batch))
+
+    def _cached_match(self, batch: Batch) -> Match:
         unread = () if batch.sparse is None or self.takes_any_column else batch.sparse.names
         key = (batch.names, tuple(batch.texts), unread)
         if (match := self._matches.get(key)) is None:
@@ -135,7 +137,7 @@ class Schema(WithCaches):
         An absent number is 0, an absent category is none of them, and an absent time is missing.
         """
         batch = self._with_listed_dense(batch)
-        match, batch = self.match(batch), blank(batch, self.missing)
+        match, batch = self._cached_match(batch), blank(batch, self.missing)
         faults = dict(batch.faults)
         plain = batch.numbers[:, match.plain_indices]
         if batch.absent is not None:
