@@ -113,6 +113,22 @@ def test_a_worse_layer_is_not_kept(monkeypatch):
     assert not isinstance(spec_of(model).layer, LearnedLayer)
 
 
+@pytest.mark.parametrize("drifts", [False, True])
+def test_only_a_drifting_stream_cuts_short_a_network_that_trails(drifts, monkeypatch):
+    done, train = [], network.Network.train
+    monkeypatch.setattr(
+        network.Network, "train", lambda net, a, b, _, limit: train(net, a, b, done.append, limit)
+    )
+    random = np.random.default_rng(0)
+    X = random.normal(size=(257, 4))
+    y = X[:, 0] + np.linspace(0, 6, len(X))
+    model = ELMRegressor(32)
+    for at in range(len(X)) if drifts else random.permutation(len(X)):
+        model.predict_one(row := dict(enumerate(X[at].tolist())))
+        model.learn_one(row, float(y[at]))
+    assert (done[-1] < 1) == drifts
+
+
 def test_a_training_that_diverges_keeps_the_old_layer_and_says_so(monkeypatch, caplog):
     X, y = thresholds(1100)
     model = fitted(ELMRegressor(32), X[:700], y[:700])

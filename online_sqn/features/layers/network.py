@@ -29,6 +29,7 @@ _BETAS = 0.9, 0.99
 _FULL_RATE_FEATURES = 128
 """A first layer with more features learns more slowly, since each step adds up over them."""
 _VALIDATIONS = 12
+_PATIENCE = 2
 _MASK_OFFSETS = 1024
 
 
@@ -76,8 +77,17 @@ class Network:
         losses = (np.log(np.exp(t * outputs).sum(axis=1)) - t * true for t in (0.6, 0.8, 1.0))
         return min(float(np.mean(rows.weights * loss)) for loss in losses)
 
-    def train(self, rows: TrainingRows, validation: TrainingRows, on_progress: OnProgress) -> None:
-        """Ends with the parameters that did best on the validation rows."""
+    def train(
+        self,
+        rows: TrainingRows,
+        validation: TrainingRows,
+        on_progress: OnProgress,
+        to_beat: float = np.inf,
+    ) -> None:
+        """Ends with the parameters that did best on the validation rows.
+
+        It stops early if their loss is no longer falling, and has not come below `to_beat`.
+        """
         count = len(rows.features)
         steps = min(max(_EPOCHS * count // _BATCH_ROWS, _FEWEST_STEPS), MOST_STEPS)
         epochs = range(steps * _BATCH_ROWS // count + 1)
@@ -86,7 +96,7 @@ class Network:
         pools = [self._dropout_masks(layer.shape[1]) for layer in self.layers[:-1]]
         offsets = self._random.integers(_MASK_OFFSETS, size=(steps, len(pools))).tolist()
         gradient, mean, square = (np.zeros_like(self._parameters) for _ in range(3))
-        gradients, best, least = self._views(gradient), None, np.inf
+        gradients, best, least, setbacks = self._views(gradient), None, np.inf, 0
         first_rate = min(_FULL_RATE_FEATURES / (len(self.layers[0]) - 1), 1) ** 0.5
         with np.errstate(all="ignore"):
             for step in range(1, steps + 1):
@@ -102,10 +112,13 @@ class Network:
                 gradient *= rate * (1 - _BETAS[1] ** step) ** 0.5 / (1 - _BETAS[0] ** step)
                 self._parameters *= 1 - rate * _WEIGHT_DECAY
                 self._parameters -= gradient
-                is_checked = (steps - step) % max(steps // _VALIDATIONS, 1) == 0
-                if is_checked and (loss := self.loss(validation)) < least:
-                    best, least = self._parameters.copy(), loss
+                if (steps - step) % max(steps // _VALIDATIONS, 1) == 0:
+                    setbacks += 1
+                    if (loss := self.loss(validation)) < least:
+                        best, least, setbacks = self._parameters.copy(), loss, 0
                 on_progress(step / steps)
+                if setbacks >= _PATIENCE and least > to_beat:
+                    break
         if best is None or not np.isfinite(best).all():
             raise DivergenceError("Training the hidden layer diverged.")
         self._parameters[:] = best

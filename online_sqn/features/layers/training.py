@@ -41,11 +41,12 @@ def train_layer(
     classes: tuple[Any, ...],
     settings: Settings,
     on_progress: OnProgress,
+    to_beat: float = np.inf,
 ) -> tuple[Inputs, LearnedLayer] | None:
     """A layer, and the inputs with its own first. None if the rows have nothing to teach.
 
     It does not train on the `held_out` rows, of which the `validated` ones decide when to stop.
-    The `excluded` inputs stay out of the layer.
+    The `excluded` inputs stay out of the layer. `to_beat` is a log loss or a squared error.
     """
     fitted = np.flatnonzero(~held_out)
     # By hash, since training would magnify the rounding of another order of columns.
@@ -84,7 +85,7 @@ def train_layer(
 
     sizes = len(sources), 512 if image.any() else 128, settings.hidden, targets.shape[1]
     network = Network(sizes, settings.activation, stable_hash(settings.seed))
-    network.train(rows(fitted), rows(validated), on_progress)
+    network.train(rows(fitted), rows(validated), on_progress, to_beat / target_scale**2)
     optimism = 0.0 if classes else network.loss(rows(validated)) - network.loss(rows(some))
     first, second, head = _frozen(network, features[some], means, settings)
     layer = LearnedLayer(

@@ -19,9 +19,9 @@ from online_sqn.features.layers.sampling import column_statistics, draw_layer
 from online_sqn.features.layers.training import train_layer
 from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.features.spec import Spec
-from online_sqn.model.encoded_rows import EncodedRows, RetainedRows
-from online_sqn.model.fitting import Fit
+from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.growth.schedule import FEWEST_TRAINING_ROWS, most_rows
+from online_sqn.model.growth.trial import Trial
 from online_sqn.model.held_out import HELD_OUT_SHARE, is_held_out
 from online_sqn.model.model import Model
 from online_sqn.model.sums import check_width
@@ -61,15 +61,20 @@ def revised_spec(
     best = candidates[-1]
     if spec.settings.learns_layer and count >= FEWEST_TRAINING_ROWS:
         held_out = judged = is_held_out(model.sums, rows)
-        if in_order and _drifts(rows.targets):
+        if drifts := in_order and _drifts(rows.targets):
             judged = np.arange(count) >= (1 - HELD_OUT_SHARE) * count
         tested = np.flatnonzero(judged & (rows.weights > 0))[-_JUDGED_ROWS:]
+        trial = Trial(model, rows, tested)
+        # Under drift, more training mostly fits the past, so a network that trails is cut short.
+        to_beat = trial.mean_loss(best) if drifts else np.inf
         try:
-            candidates += _trained_specs(model, rows, held_out | judged, tested, on_progress)
+            candidates += _trained_specs(
+                model, rows, held_out | judged, tested, on_progress, to_beat
+            )
         except DivergenceError as error:
             log.warning("%s The model goes on without that layer.", error)
             candidates = [spec] if is_learned else candidates
-        best = _best(model, candidates, rows, tested)
+        best = trial.winner(candidates)
     return replace(best, revised_at=count, provisional=count < most_rows(model))
 
 
@@ -87,6 +92,7 @@ def _trained_specs(
     held_out: NDArray[np.bool_],
     tested: NDArray[np.intp],
     on_progress: OnProgress,
+    to_beat: float,
 ) -> list[Spec]:
     sums = model.sums
     # A class that these rows lack is one that comes later.
@@ -102,6 +108,7 @@ def _trained_specs(
         classes=tuple(compress(sums.classes, present)),
         settings=model.spec.settings,
         on_progress=on_progress,
+        to_beat=to_beat,
     )
     return [] if trained is None else [_with_layer(model, *trained, len(rows))]
 
@@ -138,34 +145,3 @@ def _with_layer(model: Model, inputs: Inputs, layer: Layer, rows: int) -> Spec:
     )
     check_width(spec.layout(inputs).width)
     return spec
-
-
-def _best(
-    model: Model, candidates: list[Spec], rows: EncodedRows, held_out: NDArray[np.intp]
-) -> Spec:
-    """By held-out loss. A sampled layer extrapolates better, so it wins where that is in doubt."""
-    if len(candidates) == 1 or not held_out.size:
-        return candidates[0]
-    shares = rows.weights[held_out] / rows.weights[held_out].sum()
-    losses = [_losses(model, spec, replace(rows, sparse=None), held_out) for spec in candidates]
-    winner = int(np.argmin([np.nan_to_num(shares @ each, nan=np.inf) for each in losses]))
-    for spec, each in zip(candidates, losses, strict=True):
-        gap = shares @ (gaps := each - losses[winner])
-        standard_error = np.sqrt(np.square(shares * (gaps - gap)).sum())
-        if not isinstance(spec.layer, LearnedLayer) and gap <= standard_error:
-            return spec
-    return candidates[winner]
-
-
-def _losses(model: Model, spec: Spec, rows: EncodedRows, judged: NDArray[np.intp]) -> Array:
-    """Log losses or squared errors. The layer is on trial, so the penalty is automatic."""
-    settings = replace(spec.settings, l2="auto", precision="gram", half_life=None, adapt=False)
-    fitted = Model.empty(replace(spec, settings=settings, provisional=False))
-    fitted.replay(Model(model.spec, model.sums, retained=RetainedRows((rows,))))
-    mappings = model.sums.mappings(spec, fitted.sums.inputs, fitted.sums.classes)
-    own = rows.take(judged).mapped(*mappings)
-    predictions = Fit.of(fitted.spec, fitted.sums).held_out(own)
-    if settings.classifies:
-        given: Array = (predictions.probabilities * own.targets).sum(axis=1)
-        return -np.log(given + 1e-15)
-    return np.square(predictions.scores - own.targets)[:, 0]
