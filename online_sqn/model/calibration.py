@@ -118,7 +118,7 @@ def _minimise(
         logits = (x[:terms] @ flat).reshape(targets.shape) + x[terms:]
         logits -= logits.max(axis=1, keepdims=True)
         totals = (powers := np.exp(logits)).sum(axis=1)
-        loss = weights @ np.log(totals) - np.vdot(weighted, logits)
+        loss = weights @ np.log(totals) - np.einsum("ik,ik->", weighted, logits)
         return float(loss + precision @ np.square(x - centre) / 2), powers / totals[:, None]
 
     x = np.maximum(centre, least)

@@ -24,7 +24,7 @@ if sys.argv[1] == "command":
     process.cpu_limit = lambda: None
     process.set_up_threads()
 import numpy as np
-from online_sqn import SQN, sketches, solve
+from online_sqn import SQN, SQNClassifier, sketches, solve
 from online_sqn.solvers.blas import matmul
 from online_sqn.solvers.moments import Moments
 from online_sqn.solvers.ridge.solution import Penalty, Ridge
@@ -43,6 +43,12 @@ def fit(precision):
     moments.add_rows(A[:500, :301].copy(), np.ones(500))
     Ridge(moments, Penalty(None, np.ones(300, bool))).noise()
 
+def adapt(columns):
+    model = SQNClassifier(adapt=True)
+    for at, row in enumerate(A[:530, :columns].tolist()):
+        model.predict_one(x := dict(enumerate(row)))
+        model.learn_one(x, at % 20)
+
 A = np.random.default_rng(0).standard_normal((1100, 1100))
 narrow, blocks = A[:, :300], sketches.OnePass(100)
 work = {
@@ -50,6 +56,7 @@ work = {
     "fit": lambda: fit("gram"),
     "SQN": lambda: solve(narrow, A[:, :8], sketch=blocks, history=True),
     "recurrence": lambda: solve(narrow, A[:, 0], sketch=blocks, step=0.9),
+    "adapting": lambda: (adapt(30), adapt(250)),
     "medium product": lambda: matmul(A, narrow),
     "large product": lambda: matmul(A, A),
     "small product again": lambda: matmul(narrow.T[:200], narrow),

@@ -8,7 +8,7 @@ with a short memory weighs them. The blend is used only while it has lately beat
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.inputs.item import Input
 from online_sqn.model.calibration import softmax
-from online_sqn.solvers.blas import Array
+from online_sqn.solvers.blas import Array, solve_positive
 
 _REMEMBERED_ROWS = 512
 _NEIGHBOURS = 5
@@ -38,7 +38,9 @@ class Blend:
     inputs: tuple[Input, ...]
     classes: tuple[Any, ...]
     rows: Array
-    """The latest rows' inputs, newest first. A missing number is 0 here, and has its indicator."""
+    """The latest rows' inputs, newest first. A missing number is 0 here, and has its indicator.
+
+    Column order makes the distances several times faster."""
     targets: Array
     """Their one-hot targets, times their weights."""
     gain: Array
@@ -65,7 +67,7 @@ class Blend:
             self,
             inputs=items,
             classes=classes,
-            rows=_by_name(self.rows, self.inputs, items),
+            rows=np.asfortranarray(_by_name(self.rows, self.inputs, items)),
             gain=_by_name(self.gain, self.inputs, items),
             targets=_by_name(self.targets, self.classes, classes),
             shares=_by_name(self.shares, self.classes, classes),
@@ -78,7 +80,9 @@ class Blend:
     def experts(self, logits: Array, corrected: Array, encoded: Array) -> Array:
         """Experts × classes, for one row."""
         exact = softmax(logits)
-        last = self.targets[0] / (self.targets[0].sum() or 1) if len(self.targets) else exact
+        last = (
+            self.targets[0] / (max(self.targets[0].tolist()) or 1) if len(self.targets) else exact
+        )
         return np.array([exact, corrected, self._vote(encoded, exact), last, self.shares])
 
     def logits(self, experts: Array) -> Array:
@@ -92,18 +96,16 @@ class Blend:
             _WEIGHTS_DECAY**weight,
             np.array([experts[0], self.weights @ experts]) - targets,
         )
-        self.errors = decay * self.errors + weight * np.einsum("ij,ij->i", gaps, gaps)
-        self.gram = decay * self.gram + weight * (experts @ experts.T)
-        self.cross = decay * self.cross + weight * (experts @ targets)
-        self.weights = np.linalg.solve(self.gram + _IDENTITY, self.cross + _IDENTITY[0]).astype(
-            float
-        )
+        weighted = weight * experts
+        self.errors = decay * self.errors + weight * np.vecdot(gaps, gaps)
+        self.gram = decay * self.gram + weighted.dot(experts.T)
+        self.cross = decay * self.cross + weighted.dot(targets)
+        self.weights = solve_positive(self.gram + _IDENTITY, self.cross + _IDENTITY[0])
         self.shares = targets + _SHARES_DECAY**weight * (self.shares - targets)
         if weight < 1e-3:
             return
-        kept = slice(_REMEMBERED_ROWS - 1)
-        self.rows = np.concatenate([self._own(encoded)[None], self.rows[kept]])
-        self.targets = np.concatenate([weight * targets[None], self.targets[kept]])
+        self.rows = _led_by(self._own(encoded), self.rows, "F")
+        self.targets = _led_by(weight * targets, self.targets, "C")
         self.count += 1
         if self.count % 32 == 0 or self.count < 32:
             variances = self.rows.var(axis=0)
@@ -116,14 +118,23 @@ class Blend:
             return otherwise
         gaps = self.rows - self._own(encoded)
         gaps *= gaps
-        distances = np.einsum("ij,j->i", gaps, self.gain) * _AGE_FACTORS[: len(gaps)]
-        nearest = np.argpartition(distances, _NEIGHBOURS)[:_NEIGHBOURS]
-        votes: Array = (1 / (distances[nearest] + 1e-9)) @ self.targets[nearest]
-        return votes / total if (total := votes.sum()) > 0 else otherwise
+        distances = gaps.dot(self.gain) * _AGE_FACTORS[: len(gaps)]
+        nearest = distances.argpartition(_NEIGHBOURS)[:_NEIGHBOURS]
+        votes: Array = (1 / (distances[nearest] + 1e-9)).dot(self.targets.take(nearest, axis=0))
+        return votes / total if (total := sum(votes.tolist())) > 0 else otherwise
 
     def _own(self, encoded: Array) -> Array:
-        own = encoded[: len(self.inputs)]
-        return np.where(own == own, own, 0)
+        own = encoded[: len(self.inputs)].copy()
+        own[np.isnan(own)] = 0
+        return own
+
+
+def _led_by(row: Array, rows: Array, order: Literal["C", "F"]) -> Array:
+    """A copy with one more row in front, and without any that is then too old."""
+    kept = rows[: _REMEMBERED_ROWS - 1]
+    joined = np.empty((len(kept) + 1, len(row)), order=order)
+    joined[0], joined[1:] = row, kept
+    return joined
 
 
 def _by_name(values: Array, old: tuple[Any, ...], new: tuple[Any, ...]) -> NDArray[Any]:

@@ -8,13 +8,15 @@ stream that does not drift that is none of them.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.model.calibration import Calibration
-from online_sqn.solvers.blas import Array
+from online_sqn.solvers.blas import Array, solve_positive
+from online_sqn.solvers.threads import threads_for
 
 MOST_INPUTS = 32
 """With more numeric inputs than this, corrections use the scores alone."""
@@ -102,45 +104,58 @@ class Adapter:
         self.weight_sums = total, squares
         return weight * total / squares if squares else 0.0
 
-    def update(self, scores: Array, inputs: Array, targets: Array, weight: float) -> None:
-        """Take in one row, with the scores that the exact model gave it before learning it."""
+    def candidates(self, scores: Array, inputs: Array) -> Array:
+        """Candidates × outputs, for one row to which the exact model gave these scores."""
         values = np.concatenate([scores, inputs])
-        self._judge(
-            scores + _regressors(values, self.centre, self.gain) @ self.weights, targets, weight
-        )
+        return scores + _regressors(values, self.centre, self.gain) @ self.weights
+
+    def update(self, candidates: Array, inputs: Array, targets: Array, weight: float) -> None:
+        """Take in one row, with the candidates as they were before it was learned."""
+        decay, gaps = _JUDGING_DECAY**weight, targets - candidates
+        self.judged = decay * self.judged + weight
+        self.errors = decay * self.errors + weight * np.vecdot(gaps, gaps)
+        values = np.concatenate([candidates[0], inputs])
         self._standardise_by(values, weight)
         row = _regressors(values, self.centre, self.gain)
         decays, weighted = _DECAYS**weight, weight * row[:, None]
         self.gram *= decays
         self.gram += weighted * row
         self.cross *= decays
-        self.cross += weighted * (targets - scores)
-        self.weights[1:] = np.linalg.solve(self.gram + _PENALTY * np.eye(len(row)), self.cross)
+        self.cross += weighted * gaps[0]
+        systems = self.gram + _penalty(len(row))
+        with threads_for(len(row) ** 2 * (len(row) + len(targets))):
+            for at, system in enumerate(systems):
+                self.weights[at + 1] = solve_positive(system, self.cross[at])
 
-    def _judge(self, candidates: Array, targets: Array, weight: float) -> None:
-        decay = _JUDGING_DECAY**weight
-        self.judged = decay * self.judged + weight
-        self.errors = decay * self.errors + weight * np.square(candidates - targets).sum(axis=1)
-        if len(targets) > 1:
-            margins = candidates - candidates[:, [targets.argmax()]]
-            losses = np.logaddexp.reduce(
-                margins[:, None, :] * _INVERSE_TEMPERATURES[:, None], axis=2
-            )
-            self.log_losses = decay * self.log_losses + weight * losses
+    def calibrate(self, candidates: Array, targets: Array, weight: float) -> None:
+        """Score each inverse temperature on one more row of a classifier."""
+        margins = candidates - candidates[:, [targets.argmax()]]
+        losses = np.logaddexp.reduce(margins[:, None, :] * _INVERSE_TEMPERATURES[:, None], axis=2)
+        self.log_losses = _JUDGING_DECAY**weight * self.log_losses + weight * losses
 
     def _standardise_by(self, values: Array, weight: float) -> None:
         if not weight:
             return
         self.count += weight
-        gap = np.where(np.isnan(values), 0, values - self.centre)
-        self.centre = self.centre + weight * gap / self.count
-        self.squares = self.squares + weight * gap * gap * (1 - weight / self.count)
-        varies = self.squares > 1e-24 * self.count * np.square(self.centre) + 1e-200
-        self.gain = np.sqrt(self.count / np.where(varies, self.squares, np.inf))
+        gap, share = values - self.centre, weight / self.count
+        gap[np.isnan(gap)] = 0
+        self.centre = self.centre + share * gap
+        self.squares = self.squares + weight * (1 - share) * gap * gap
+        variances = self.squares / self.count
+        variances[variances <= 1e-24 * self.centre * self.centre + 1e-200 / self.count] = np.inf
+        self.gain = variances**-0.5
+
+
+@cache
+def _penalty(size: int) -> Array:
+    return _PENALTY * np.eye(size)
 
 
 def _regressors(values: Array, centre: Array, gain: Array) -> Array:
-    regressors = np.ones((*values.shape[:-1], len(centre) + 1))
-    scaled = (values - centre) * gain
-    regressors[..., 1:] = np.where(np.isnan(scaled), 0, scaled.clip(-_CLIP, _CLIP))
+    """An intercept, and then the standardised values, clipped, with 0 for a missing one."""
+    regressors = np.empty((*values.shape[:-1], len(centre) + 1))
+    regressors[..., 0] = 1
+    scaled = np.multiply(values - centre, gain, regressors[..., 1:])
+    scaled[np.isnan(scaled)] = 0
+    np.minimum(np.maximum(scaled, -_CLIP), _CLIP, out=scaled)
     return regressors

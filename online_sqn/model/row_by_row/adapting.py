@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from online_sqn.features.spec import Spec
@@ -12,45 +14,50 @@ from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array
 
 
+class _Forecast(NamedTuple):
+    """What predicting a row works out, and learning it needs again."""
+
+    exact: Answer
+    encoded: Array
+    inputs: Array
+    """Those that the adapter reads."""
+    candidates: Array
+    experts: Array | None
+
+
 class Adapting:
     """The learner takes on this adapter and blend only with a row: predicting changes nothing."""
 
     def __init__(self, learner: AdaptiveLearner, spec: Spec, sums: Sums) -> None:
         self._learner, self._blend = learner, learner.blend_for(spec, sums)
         self._adapter, self._indices = learner.adapter_for(sums)
-        self._experts: tuple[Answer, Array] | None = None
+        self._last: _Forecast | None = None
 
     def predict(self, row: Row, exact: Answer) -> Answer:
         adapter, blend = self._adapter, self._blend
-        if blend is not None:
-            return (
-                (exact[0], blend.logits(self._experts_for(row, exact)), exact[2])
-                if blend.leads
-                else exact
-            )
-        if not adapter.choice:
+        if not (adapter.choice if blend is None else blend.leads):
             return exact
-        scores = self._corrected(np.array(row, np.float64), exact[0])
+        forecast = self._forecast(row, exact)
+        if blend is not None and forecast.experts is not None:
+            return exact[0], blend.logits(forecast.experts), exact[2]
+        scores = forecast.candidates[adapter.choice]
         return scores, adapter.calibration.logits(scores), adapter.noise
 
     def learn(self, row: Row, exact: Answer, targets: Row, weight: float) -> None:
-        encoded, wanted = np.array(row, np.float64), np.array(targets)
-        self._learner.adapter, self._learner.blend = self._adapter, self._blend
-        weight = self._adapter.relative(weight)
-        if self._blend is not None:
-            self._blend.update(self._experts_for(row, exact), encoded, wanted, weight)
-        self._adapter.update(exact[0], encoded[self._indices], wanted, weight)
+        adapter, blend = self._learner.adapter, self._learner.blend = self._adapter, self._blend
+        forecast, wanted = self._forecast(row, exact), np.array(targets)
+        weight, self._last = adapter.relative(weight), None
+        if blend is not None and forecast.experts is not None:
+            blend.update(forecast.experts, forecast.encoded, wanted, weight)
+        elif len(wanted) > 1:
+            adapter.calibrate(forecast.candidates, wanted, weight)
+        adapter.update(forecast.candidates, forecast.inputs, wanted, weight)
 
-    def _experts_for(self, row: Row, exact: Answer) -> Array:
-        assert self._blend is not None
-        if self._experts is None or self._experts[0] is not exact:
-            encoded = np.array(row, np.float64)
-            self._experts = (
-                exact,
-                self._blend.experts(exact[1], self._corrected(encoded, exact[0]), encoded),
-            )
-        return self._experts[1]
-
-    def _corrected(self, encoded: Array, scores: Array) -> Array:
-        correction = self._adapter.correction(self._indices)
-        return scores + correction.of(scores, encoded) if correction else scores
+    def _forecast(self, row: Row, exact: Answer) -> _Forecast:
+        if self._last is None or self._last.exact is not exact:
+            encoded, experts = np.array(row, np.float64), None
+            candidates = self._adapter.candidates(exact[0], inputs := encoded[self._indices])
+            if self._blend is not None:
+                experts = self._blend.experts(exact[1], candidates[self._adapter.choice], encoded)
+            self._last = _Forecast(exact, encoded, inputs, candidates, experts)
+        return self._last
