@@ -116,6 +116,18 @@ def test_a_row_that_is_unlike_its_neighbours_is_read_all_the_same(odd):
         assert rows_of(decode(lines[0], body, body)) == [expected[0], *expected, *expected]
 
 
+def test_gaps_and_odd_rows_keep_their_places_in_a_long_run_of_messages():
+    records = [{"x": number, "z": -number, "w": f"a{number % 7}"} for number in range(5000)]
+    for at in range(20, 5000, 97):
+        records[at] = [{"x": at, "w": "b"}, {"x": at, "z": None}, {"x": at, "new": 1}][at % 3]
+    lines = list(map(as_json, records))
+    assert uniform_rows(lines, DEFAULTS)[1] == [at for at, r in enumerate(records) if "new" in r]
+    assert rows_of(decode(*lines)) == rows_of(from_records(records))
+    alike = [record for record in records if "new" not in record]
+    body = b"\n".join(map(as_json, alike))
+    assert rows_of(uniform_message(body, DEFAULTS)) == rows_of(from_records(alike))
+
+
 @pytest.mark.parametrize("kinds", ["f8 f8 f8", "f4 f4 f4", "i8 f8 i8", "u1 u1 u1"])
 def test_large_arrow_messages_of_one_shape_keep_their_values(kinds):
     generator = np.random.default_rng(0)

@@ -31,6 +31,8 @@ _MOST_KEYS = 2_048
 """msgspec searches a struct's fields in turn, which is slow for many keys in another order."""
 _WORTHWHILE_BYTES = 4_096
 """A smaller message costs less as dicts, which are tabulated together with its neighbours'."""
+_BLOCK_CELLS = 4_096
+"""Python's floats for this many cells stay in the cache, which halves the time to decode them."""
 _FEW_WORDS = 100
 _SAMPLES = 8
 _SAMPLED_BYTES = 2**18
@@ -51,12 +53,20 @@ def uniform_rows(texts: Sequence[bytes | None], options: ReadOptions) -> tuple[B
         or max(map(len, filter(None, texts))) > limits.MESSAGE_BYTES
     ):
         return placed(Batch((), np.empty((0, 0))), []), list(range(len(texts)))
-    rows: list[Any] = []
     others: list[int] = []
-    decoded = map(layout.decode_one, texts)
-    while not _drain(decoded, rows, (ValueError, TypeError)):
-        others.append(len(rows) + len(others))
-    return placed(layout.batch(rows, options), np.delete(np.arange(len(texts)), others)), others
+
+    def blocks() -> Iterator[list[Any]]:
+        for start in range(0, len(texts), layout.block_rows):
+            rows: list[Any] = []
+            decoded = map(layout.decode_one, texts[start : start + layout.block_rows])
+            failed = 0
+            while not _drain(decoded, rows, (ValueError, TypeError)):
+                others.append(start + len(rows) + failed)
+                failed += 1
+            yield rows
+
+    batch = layout.batch(blocks(), options)
+    return placed(batch, np.delete(np.arange(len(texts)), others)), others
 
 
 def uniform_message(text: bytes, options: ReadOptions) -> Batch | None:
@@ -80,12 +90,11 @@ def uniform_message(text: bytes, options: ReadOptions) -> Batch | None:
         return None
     try:
         if is_array:
-            rows = layout.decode_array(text)
-        else:
-            rows = list(map(layout.decode_one, filter(None, text.splitlines())))
+            return layout.batch([layout.decode_array(text)], options)
+        rows = map(layout.decode_one, filter(None, text.splitlines()))
+        return layout.batch(iter(lambda: list(islice(rows, layout.block_rows)), []), options)
     except ValueError:
         return None
-    return layout.batch(rows, options)
 
 
 def _layout_of(samples: Iterable[bytes], options: ReadOptions) -> _Layout | None:
@@ -118,7 +127,7 @@ def _layout(keys: tuple[str, ...], worded: frozenset[str], rules: CellRules) -> 
 class _Layout:
     def __init__(self, keys: tuple[str, ...], worded: frozenset[str], rules: CellRules) -> None:
         self._names = column_names(keys, False)
-        self.width = len(keys)
+        self.width, self.block_rows = len(keys), _BLOCK_CELLS // len(keys)
         self._kept = rules.kept(self._names)
         self._worded = [at for at, key in enumerate(keys) if key in worded and at not in self._kept]
         kinds: dict[int, Any] = dict.fromkeys(self._worded, str | bool | None)
@@ -134,32 +143,40 @@ class _Layout:
         codes = ("?7x" if at in kinds else "d" for at in range(len(keys)))
         self._pack = struct.Struct("=" + "".join(codes)).pack
 
-    def batch(self, rows: list[Any], options: ReadOptions) -> Batch:
-        shape = len(rows), len(self._names)
-        absent = np.zeros(shape, bool)
+    def batch(self, blocks: Iterable[list[Any]], options: ReadOptions) -> Batch:
+        """From decoded rows, of which only one block is held at a time."""
+        cells, gaps = bytearray(), list[tuple[int, list[bool]]]()
+        columns: dict[int, list[Any]] = {at: [] for at in (*self._worded, *self._kept)}
+        for rows in blocks:
+            cells += self._packed(rows, len(cells) // (8 * self.width), gaps)
+            for at, column in columns.items():
+                column += map(attrgetter(f"f{at}"), rows)
+        numbers = np.frombuffer(cells).reshape(-1, self.width)
+        absent, texts = np.zeros(numbers.shape, bool), {}
+        for row, flags in gaps:
+            absent[row] = flags
+        for at, column in columns.items() if cells else ():
+            if at in self._kept:
+                numbers[:, at], absent[:, at] = math.nan, [cell is _ABSENT for cell in column]
+                words = text_array([None if c is None or c is _ABSENT else str(c) for c in column])
+            else:
+                numbers[:, at], words, absent[:, at] = _read_words(column, rules_for(options))
+            if words.null_count < len(words):
+                texts[self._names[at]] = words
+        return build(self._names, numbers, texts, absent)
+
+    def _packed(self, rows: list[Any], first: int, gaps: list[tuple[int, list[bool]]]) -> bytes:
+        """The rows as doubles. Those that lack a key are added to `gaps`, counted from `first`."""
         packed: list[bytes] = []
         packing = starmap(self._pack, map(astuple, rows))
         while not _drain(packing, packed, struct.error):
             cells = astuple(rows[len(packed)])
             if _ABSENT in cells:
-                absent[len(packed)] = [cell is _ABSENT for cell in cells]
+                gaps.append((first + len(packed), [cell is _ABSENT for cell in cells]))
             packed.append(
                 self._pack(*[math.nan if c is None or c is _ABSENT else c for c in cells])
             )
-        numbers = np.frombuffer(bytearray().join(packed)).reshape(shape)
-        texts = {}
-        for at in self._worded if rows else ():
-            column = list(map(attrgetter(f"f{at}"), rows))
-            numbers[:, at], words, absent[:, at] = _read_words(column, rules_for(options))
-            if words.null_count < len(words):
-                texts[self._names[at]] = words
-        for at in self._kept if rows else ():
-            column = list(map(attrgetter(f"f{at}"), rows))
-            numbers[:, at], absent[:, at] = math.nan, [cell is _ABSENT for cell in column]
-            words = text_array([None if c is None or c is _ABSENT else str(c) for c in column])
-            if words.null_count < len(words):
-                texts[self._names[at]] = words
-        return build(self._names, numbers, texts, absent)
+        return b"".join(packed)
 
 
 def _read_words(
