@@ -30,7 +30,7 @@ from online_sqn.store.cursor import Cursor
 
 log = logging.getLogger(__name__)
 
-_POLL_SECONDS = 0.3
+_POLL_SECONDS = 0.1
 _RECOMMIT_SECONDS = 3.0
 _CLOSE_SECONDS = 5.0
 

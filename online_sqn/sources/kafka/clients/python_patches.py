@@ -7,12 +7,15 @@ from __future__ import annotations
 
 import io
 import threading
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from pkgutil import resolve_name
 from typing import Any
 
+import numpy as np
 from kafka.consumer.fetcher import Fetcher
+from kafka.errors import KafkaProtocolError
 from kafka.record.default_records import DefaultRecord, DefaultRecordBatch
 
 from online_sqn import limits
@@ -20,6 +23,7 @@ from online_sqn.sources.kafka.clients.record_batches import decompress, parse_re
 from online_sqn.sources.kafka.records import OVERSIZED, Records
 
 _SIZE_BYTES = 4
+_PIECEWISE_BYTES = 2**16
 _HEADER_BYTES, _MAGIC_AT = 61, 16
 
 # Functions of kafka-python, each with the names that it must use for the patches to take hold.
@@ -56,14 +60,17 @@ def patch_network(network: Any) -> None:
         receive_rest = transport._sock_recv
 
         def receive() -> tuple[bytes, Exception | None]:
-            parser, last = transport._protocol.parser, b""
-            if not isinstance(parser.receive_bytes, _Frames):
-                parser.receive_bytes = _Frames(parser)
-            with suppress(OSError):  # A failure that lasts is for `receive_rest` to report.
-                while piece := transport._sock.recv(2**22):
-                    parser.receive_bytes.add(last)
-                    last = piece
-            return (last, None) if last else receive_rest()
+            parser, has_received = transport._protocol.parser, False
+            if not isinstance(frames := parser.receive_bytes, _Frames):
+                frames = parser.receive_bytes = _Frames(parser)
+            try:
+                with suppress(OSError):  # A failure that lasts is for `receive_rest` to report.
+                    while count := transport._sock.recv_into(frames.unfilled):
+                        frames.advance(count)
+                        has_received = True
+            except KafkaProtocolError as error:
+                return b"", error
+            return (b"", None) if has_received else receive_rest()
 
         transport._sock_recv = receive
         return transport
@@ -76,38 +83,42 @@ class _Frames:
 
     def __init__(self, parser: Any) -> None:
         self._parser = parser
-        self._pieces: list[bytes] = []
-        self._lacking = _SIZE_BYTES
+        self._size = self._filling = self.unfilled = memoryview(bytearray(_SIZE_BYTES))
+        """A response's size is received first, and then its body, straight into its place."""
+        self._complete: deque[memoryview] = deque()
 
-    def add(self, data: bytes) -> None:
-        self._pieces.append(data)
-        self._lacking -= len(data)
+    def advance(self, count: int) -> None:
+        """That many bytes have been written to `unfilled`."""
+        self.unfilled = self.unfilled[count:]
+        while not self.unfilled:
+            if self._filling is self._size:
+                self._parser._validate_frame_size(size := int.from_bytes(self._size, signed=True))
+                self._filling = np.empty(size, np.uint8).data
+            else:
+                self._complete.append(self._filling)
+                self._filling = self._size
+            self.unfilled = self._filling
 
     def __call__(self, data: bytes) -> list[Any]:
-        self.add(data)
+        rest = memoryview(data)
+        while count := min(len(rest), len(self.unfilled)):
+            self.unfilled[:count], rest = rest[:count], rest[count:]
+            self.advance(count)
         responses = []
-        while self._lacking <= 0:
-            size = int.from_bytes(
-                b"".join(p[:_SIZE_BYTES] for p in self._pieces)[:_SIZE_BYTES], signed=True
-            )
-            self._parser._validate_frame_size(size)
-            end = _SIZE_BYTES + size
-            if sum(map(len, self._pieces)) >= end:
-                pending = b"".join(self._pieces)
-                frame, self._pieces, end = _Frame(pending[:end]), [pending[end:]], _SIZE_BYTES
-                responses.append(self._parser._process_response(frame))
-            self._lacking = end - sum(map(len, self._pieces))
+        while self._complete:
+            responses.append(self._parser._process_response(_Frame(self._complete.popleft())))
         return responses
 
 
 class _Frame(io.BytesIO):
-    def __init__(self, data: bytes) -> None:
-        super().__init__(data)
+    """Headers and ApiVersions are read in pieces. Any other body is read whole, with no copy."""
+
+    def __init__(self, data: memoryview) -> None:
+        super().__init__(data[:_PIECEWISE_BYTES])
         self._data = data
-        self.seek(_SIZE_BYTES)
 
     def read(self, size: int | None = None) -> Any:
-        return memoryview(self._data)[self.tell() :] if size is None else super().read(size)
+        return self._data[self.tell() :] if size is None else super().read(size)
 
 
 def patch_consumer(consumer: Any) -> None:
