@@ -16,7 +16,7 @@ from online_sqn.estimators.base import Estimator, Row
 from online_sqn.estimators.frames import cells_of
 from online_sqn.features.columns.labels import as_read
 from online_sqn.features.examples import read_values
-from online_sqn.model.calibration import softmax
+from online_sqn.solvers.softmax import softmax
 
 if TYPE_CHECKING:
     from river import proba

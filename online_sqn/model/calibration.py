@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from online_sqn.features.layers.learned_layer import OUTPUT_GAIN
 from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.softmax import softmax
 
 # Never 0, so that the likeliest class is always the one with the highest score.
 _RANGE = (0.01, 1000.0)
@@ -169,12 +170,6 @@ def _smoothed(targets: Array, count: float) -> Array:
     doubt = 2 / (count + 2)
     smoothed: Array = targets * (1 - doubt) + doubt / targets.shape[1]
     return smoothed
-
-
-def softmax(logits: Array) -> Array:
-    powers = np.exp(logits - logits.max(axis=-1, keepdims=True))
-    shares: Array = powers / powers.sum(axis=-1, keepdims=True)
-    return shares
 
 
 def leave_one_out(scores: Array, targets: Array, leverage: Array) -> Array:

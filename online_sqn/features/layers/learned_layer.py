@@ -13,6 +13,7 @@ from scipy.linalg import blas
 
 from online_sqn.features.layers.base import Layer, activated
 from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.softmax import softmax
 
 OUTPUT_GAIN = 100.0
 """The network's own outputs are this much larger than its other units, and so are penalised
@@ -67,7 +68,8 @@ class LearnedLayer(Layer):
             hidden = matmul(activated(hidden, "relu", zeros1), w2)
             hidden += b2
             units[rows, : len(b2)] = hidden = activated(hidden, self.activation, zeros2)
-            units[rows, len(b2) :] = self._outputs(matmul(hidden, w3) + b3)
+            outputs = matmul(hidden, w3) + b3
+            units[rows, len(b2) :] = OUTPUT_GAIN * (softmax(outputs) if self.classes else outputs)
         return units
 
     def design_row(self, row: Sequence[float]) -> Array:
@@ -81,12 +83,6 @@ class LearnedLayer(Layer):
             outputs = np.exp(outputs - max(outputs.tolist()))
         outputs *= OUTPUT_GAIN / (sum(outputs.tolist()) if self.classes else 1)
         return np.concatenate([hidden, outputs, encoded[self.first_direct :]])
-
-    def _outputs(self, logits: Array) -> Array:
-        if self.classes:
-            logits = np.exp(logits - logits.max(axis=1, keepdims=True))
-            logits /= logits.sum(axis=1, keepdims=True)
-        return OUTPUT_GAIN * logits
 
     @cached_property
     def _pieces(self) -> tuple[Array, ...]:

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.inputs.item import Input
-from online_sqn.model.calibration import softmax
 from online_sqn.solvers.blas import Array, solve_positive
+from online_sqn.solvers.softmax import softmax
 
 _REMEMBERED_ROWS = 512
 _NEIGHBOURS = 5
