@@ -131,12 +131,16 @@ class CalibrationSample:
         ranks, first, same = np.unique(
             np.concatenate([self.ranks, other.ranks]), return_index=True, return_inverse=True
         )
-        rows = EncodedRows.stacked([self.rows, other.rows])
+        # The inputs can be thousands of pixels, so only those of the kept rows are copied.
+        rows = EncodedRows.stacked(
+            [replace(part, encoded=part.encoded[:, :0]) for part in (self.rows, other.rows)]
+        )
         strata, room = _strata(rows, stratified)
         kept = np.flatnonzero(occurrences(strata[first]) < room)
         weights = np.bincount(same, rows.weights)[kept].astype(np.float64)
         copies = np.bincount(same, np.concatenate([self.copies, other.copies]))[kept]
-        rows = replace(rows.take(first[kept]), weights=weights, times=None)
+        encoded = _gathered(self.rows.encoded, other.rows.encoded, first[kept])
+        rows = replace(rows.take(first[kept]), encoded=encoded, weights=weights, times=None)
         return CalibrationSample(rows, ranks[kept], copies.astype(np.float64))
 
     def decayed(self, factor: float) -> CalibrationSample:
@@ -151,6 +155,16 @@ def occurrences(keys: NDArray[Any]) -> NDArray[np.intp]:
     counts = np.empty(len(keys), np.intp)
     counts[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
     return counts
+
+
+def _gathered(top: NDArray[Any], bottom: NDArray[Any], rows: NDArray[np.intp]) -> NDArray[Any]:
+    """`np.concatenate([top, bottom])[rows]`."""
+    if not (len(top) and len(bottom)):
+        return (bottom if len(bottom) else top)[rows]
+    is_below = rows >= len(top)
+    gathered = top[np.where(is_below, 0, rows)].astype(np.result_type(top, bottom), copy=False)
+    gathered[is_below] = bottom[rows[is_below] - len(top)]
+    return gathered
 
 
 def _strata(rows: EncodedRows, stratified: bool) -> tuple[NDArray[np.intp], int]:

@@ -49,14 +49,18 @@ class Model:
             spec, sums, retained=RetainedRows((sums.sample.rows,)) if spec.provisional else None
         )
 
-    def learn(self, examples: Examples, units: NDArray[Any] | None = None) -> None:
-        """Learn rows that have no faults. An error leaves the model as it was.
+    def learn(self, examples: Examples) -> None:
+        """Learn rows that have no faults. An error leaves the model as it was."""
+        self.make_room(examples)
+        self.learn_known(examples)
+
+    def learn_known(self, examples: Examples, units: NDArray[Any] | None = None) -> None:
+        """`learn`, for rows that `make_room` has seen.
 
         `units` are the hidden layer's outputs for them, if the caller has them already.
         """
         if not len(examples):
             return
-        self.make_room(examples)
         # A recurrence takes the whole batch as one W_k.
         block = len(examples) if self.spec.settings.uses_recurrence else self.block_rows
         for start in range(0, len(examples), block):
@@ -67,7 +71,8 @@ class Model:
     @property
     def block_rows(self) -> int:
         # Summing a wide block is bound by BLAS, which wants many rows however wide they are.
-        return max(block_rows(self.spec.hidden + len(self.sums.inputs)), 2048)
+        width = self.spec.hidden + len(self.sums.inputs)
+        return max(block_rows(width), 4096 if width <= 2048 else 2048)
 
     def make_room(self, examples: Examples) -> None:
         """Widen the model for these rows, or raise if they would take it past a limit."""

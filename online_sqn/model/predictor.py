@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -16,20 +17,22 @@ from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.inputs.item import Input
 from online_sqn.features.inputs.sparse_rows import SparseRows
 from online_sqn.features.spec import Spec
-from online_sqn.model.calibration import Calibration, softmax
+from online_sqn.model.calibration import Calibration
 from online_sqn.model.learners.blend import Blend
 from online_sqn.model.learners.drift_correction import Correction
 from online_sqn.model.sparse_block import SparseCoefficients
 from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
+from online_sqn.solvers.softmax import softmax
 
-_NARROW_BLOCK_CELLS = 2**18
+_NARROW_BLOCK_CELLS = 2**19
 _BLOCK_CELLS = 2**22
+_MOST_CANCELLATION = 64
 
 
 def block_rows(width: int) -> int:
     """Rows at a time: enough to run at full speed, and few enough to stay near the cache."""
     return min(
-        max(_NARROW_BLOCK_CELLS // (width + 1), 2048), _BLOCK_CELLS // (width + 1) + 1, 2**14
+        max(_NARROW_BLOCK_CELLS // (width + 1), 2048), _BLOCK_CELLS // (width + 1) + 1, 2**15
     )
 
 
@@ -122,10 +125,7 @@ class Predictor:
         spec, hidden = self.spec, self.spec.hidden
         if spec.layer is not None and units is None:
             units = spec.layer.activate(encoded)
-        # Only the direct links can be far from 0, so only they are centred first.
-        direct = spec.direct_links(encoded, self.imputed)
-        subtract_from_rows(direct, self.origin[hidden:])
-        scores = matmul(direct, self.weights[hidden:]) + self.at_origin
+        scores = self._direct_scores(encoded)
         if units is not None:
             scores += matmul(units, self.weights[:hidden])
             scores -= self.origin[:hidden] @ self.weights[:hidden]
@@ -133,6 +133,7 @@ class Predictor:
         added, reach = self.sparse.of(terms) if self.sparse and terms else (0.0, 0.0)
         scores += added
         if deviations:
+            direct = self._centred_links(encoded)
             centred = direct if units is None else np.hstack([units - self.origin[:hidden], direct])
             variances *= 1 + reach + np.square(matmul(centred, self.error_root)).sum(axis=1)
         corrected = scores + self.correction.of(scores, encoded) if self.correction else scores
@@ -143,6 +144,31 @@ class Predictor:
         )
         logits = np.array([blend.logits(blend.experts(*row)) for row in rows]).reshape(scores.shape)
         return corrected, logits, variances
+
+    def _direct_scores(self, encoded: NDArray[Any]) -> Array:
+        """The intercept and the direct links' part. Centring takes a copy, and is seldom needed."""
+        weights, direct = self.weights[self.spec.hidden :], self.spec.layout(self.inputs).direct
+        if self._intercept is not None and encoded.dtype == np.float64:
+            scores = matmul(encoded[:, direct], weights)
+            scores += self._intercept
+            if not np.isnan(scores.max(initial=0)):
+                return scores
+        scores = matmul(self._centred_links(encoded), weights)
+        scores += self.at_origin
+        return scores
+
+    def _centred_links(self, encoded: NDArray[Any]) -> Array:
+        direct = self.spec.direct_links(encoded, self.imputed)
+        subtract_from_rows(direct, self.origin[self.spec.hidden :])
+        return direct
+
+    @cached_property
+    def _intercept(self) -> Array | None:
+        """None where it would cancel against terms far larger than the scores, as a timestamp's."""
+        terms = self.origin[self.spec.hidden :, None] * self.weights[self.spec.hidden :]
+        scale = np.maximum(np.abs(self.at_origin), np.sqrt(self.noise))
+        is_safe = (np.abs(terms).sum(axis=0) <= _MOST_CANCELLATION * scale).all()
+        return self.at_origin - terms.sum(axis=0) if is_safe else None
 
     def class_indices(self, labels: Iterable[Hashable]) -> NDArray[np.intp]:
         """Where each decoded label is among the classes, or -1."""

@@ -49,9 +49,9 @@ class Cells:
 
     def reading_numbers(self, flags: Mapping[str, float] = _WORDS) -> Cells:
         """These cells, with every text that means a number, or a missing one, turned into it."""
-        values, codes = self.distinct_texts()
-        if not values:
+        if self.texts.null_count == len(self.texts):
             return self
+        values, codes = self.distinct_texts()
         read = [read_number(value, flags) for value in values]
         is_number = np.array([*(number is not None for number in read), False])[codes]
         numbers = np.array([*read, None], dtype=np.float64)[codes]
@@ -59,6 +59,8 @@ class Cells:
         return Cells(np.where(is_number, numbers, self.numbers), texts, self.absent)
 
     def has_text(self) -> NDArray[np.bool_]:
+        if self.texts.null_count == len(self.texts):
+            return np.zeros(len(self.texts), bool)
         valid: NDArray[np.bool_] = self.texts.is_valid().to_numpy(zero_copy_only=False)
         return valid
 

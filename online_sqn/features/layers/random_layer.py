@@ -17,6 +17,7 @@ from online_sqn.solvers.blas import Array, matmul
 GRID_LIMIT = 511
 """The largest scaled input of a layer that works in whole numbers."""
 
+_STRIP_CELLS = 2**16
 _gemv: Any = blas.dgemv
 _idamax: Any = blas.idamax
 
@@ -57,12 +58,24 @@ class RandomLayer(Layer):
         own = encoded[:, : len(self.centre)]
         if own.dtype == np.uint8 and self._takes_bytes:
             return own.astype(np.float32)
-        scaled: Array = own - self.centre
+        if not self.is_exact:
+            return self._clipped(own)
+        # Strip by strip, the doubles between the two types stay in the cache.
+        whole, step = np.empty(own.shape, np.float32), _STRIP_CELLS // own.shape[1] + 1
+        for start in range(0, len(own), step):
+            scaled = self._clipped(own[start : start + step])
+            whole[start : start + step] = np.rint(scaled, out=scaled)
+        return whole
+
+    def _clipped(self, own: NDArray[Any]) -> Array:
+        scaled = own.astype(np.float64)
+        if self.centre.any():
+            scaled -= self.centre
         scaled *= self.gain
-        np.clip(scaled, -self.limit, self.limit, out=scaled)
-        if np.isnan(scaled.max(initial=0)):
+        if not (-self.limit <= scaled.min(initial=0) and scaled.max(initial=0) <= self.limit):
+            np.clip(scaled, -self.limit, self.limit, out=scaled)
             scaled[np.isnan(scaled)] = 0
-        return np.rint(scaled, out=scaled).astype(np.float32) if self.is_exact else scaled
+        return scaled
 
     def activate(self, encoded: NDArray[Any]) -> NDArray[Any]:
         units = matmul(self.scaled(encoded), self.weights)

@@ -18,15 +18,17 @@ def learn(model: Model, examples: Examples) -> None:
     model.make_room(examples)
     if model.retained is not None and model.spec.layer is None and len(examples):
         # Without any layer, each pixel of an image would be a column of the sums.
-        model.learn(first := examples.take(slice(WARM_UP_ROWS)))
+        model.learn_known(first := examples.take(slice(WARM_UP_ROWS)))
         examples = examples.take(slice(len(first), None))
-        model.become(drawn_spec(model, model.retained.whole().take(slice(WARM_UP_ROWS))))
+        finish_if_full(model)
+        if model.retained is not None:
+            model.become(drawn_spec(model, model.retained.whole().take(slice(WARM_UP_ROWS))))
     if model.retained is not None:
         room = max(most_rows(model) - len(model.retained), 0)
-        model.learn(examples.take(slice(room)))
+        model.learn_known(examples.take(slice(room)))
         examples = examples.take(slice(room, None))
         finish_if_full(model)
-    model.learn(examples)
+    model.learn_known(examples)
 
 
 def finish_if_full(model: Model) -> None:

@@ -53,7 +53,7 @@ class Prequential:
                 if settings.adapt:
                     self._adapt(shard, part)
                 else:
-                    model.learn(part, units)
+                    model.learn_known(part, units)
             start += len(part)
             progress.rows_learned += len(part)
             progress.rows_unsaved += len(part)
