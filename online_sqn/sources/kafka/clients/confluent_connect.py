@@ -30,6 +30,13 @@ _FINAL_CODES = {
     KafkaError.TOPIC_EXCEPTION,
 }
 
+CONSUMER = {
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "auto.offset.reset": "error",
+    "isolation.level": "read_committed",
+}
+
 
 class ConfluentConnector:
     def __init__(self, address: KafkaAddress, options: KafkaOptions) -> None:
