@@ -25,7 +25,8 @@ from online_sqn.model.row_by_row.rank_one_fit import Answer, RankOneFit
 from online_sqn.model.row_by_row.renewal import Renewal
 from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder, first_row, sparse_rows
 
-_MOST_PENDING = 256
+_PENDING_CELLS = 2**15
+_FEWEST_PENDING, _MOST_PENDING = 256, 2048
 
 
 class PathState(Enum):
@@ -60,6 +61,10 @@ class RowPath:
         """The row count at which the tuning, or the layer, must be renewed."""
         # Unasked for this many rows, a fit costs about as much to keep current as to make again.
         self._patience, self._unasked = max(len(sums.moments.origin) // 4, 8), 0
+        self._room = min(
+            max(_PENDING_CELLS // (len(sums.inputs) + 1), _FEWEST_PENDING), _MOST_PENDING
+        )
+        """The most rows that wait to be summed. Each block has a set cost."""
         self._fit: RankOneFit | None = None
         self._renewal: Renewal | None = None
         self._answer: tuple[Row, Answer] | None = None
@@ -129,7 +134,7 @@ class RowPath:
             self._renew()
         elif self._fit is not None and not self._fit.update(row, targets, weight):
             self._fit = None
-        if len(self._pending) >= _MOST_PENDING:
+        if len(self._pending) >= self._room:
             self.settled()
 
     def learn_example(self, example: Examples) -> None:
