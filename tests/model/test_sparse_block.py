@@ -229,3 +229,15 @@ def test_new_words_do_not_bring_a_solve_for_every_few_rows(monkeypatch):
         model.predict_one(x)
         model.learn_one(x, slopes[list(set(words))].sum())
     assert 0 < len(solves) < 30
+
+
+def test_a_dense_column_under_an_integer_key_is_read_beside_sparse_numbers():
+    random = np.random.default_rng(0)
+    picks, first = random.integers(1, 400, 600), random.normal(size=600)
+    rows = [{0: value, int(pick): 1.0} for value, pick in zip(first.tolist(), picks, strict=True)]
+    model = SQNRegressor(l2=1.0)
+    for row in rows:
+        model.learn_one(row, 3 * row[0])
+    # A copy has forgotten which keys stand for which columns.
+    restored = pickle.loads(pickle.dumps(model))
+    assert restored.predict_one({0: 2.0, 7: 1.0}) == pytest.approx(6, abs=0.1)
