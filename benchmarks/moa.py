@@ -2,15 +2,16 @@
 
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from benchmarks.accuracy import RepeatLast, mean_error
 from benchmarks.harness import DATA, Result, table
-from online_sqn import ELMClassifier
+from online_sqn import ELMClassifier, SQNClassifier
 
 STREAMS = {
     "letter": ("tables/letter.csv.gz", "class"),
@@ -18,7 +19,18 @@ STREAMS = {
     "elec": ("elec.csv", "class"),
     "outdoor": ("tables/outdoor.csv.gz", "target"),
 }
+OURS = {
+    "ELMClassifier()": ELMClassifier,
+    "ELMClassifier(adapt=True)": partial(ELMClassifier, adapt=True),
+    "SQNClassifier(adapt=True)": partial(SQNClassifier, adapt=True),
+}
+PEERS = "AdaptiveRandomForestClassifier", "StreamingRandomPatches"
 TREES = 30
+
+
+class Score(NamedTuple):
+    accuracy: float
+    seconds: float
 
 
 def write_arff(path, X, y):
@@ -34,7 +46,7 @@ def write_arff(path, X, y):
 
 
 def by_moa(name, X, y):
-    """On one thread. CapyMOA keeps the loop in Java only for a stream that MOA reads itself."""
+    """CapyMOA keeps the loop in Java only for a stream that MOA reads itself."""
     from capymoa import classifier
     from capymoa.evaluation import prequential_evaluation
     from capymoa.stream import ARFFStream
@@ -43,30 +55,31 @@ def by_moa(name, X, y):
         write_arff(path := Path(folder) / "stream.arff", X, y)
         stream = ARFFStream(str(path))
         model = getattr(classifier, name)(schema=stream.get_schema(), ensemble_size=TREES)
-        start = time.process_time()
+        start = time.perf_counter()
         result = prequential_evaluation(stream, model, window_size=len(y))
-        return result["cumulative"].accuracy(), time.process_time() - start
+        return Score(result["cumulative"].accuracy(), time.perf_counter() - start)
 
 
 def by_python(model, X, y):
-    rows, start = list(zip(X.to_dict("records"), y.tolist(), strict=True)), time.process_time()
+    rows, start = list(zip(X.to_dict("records"), y.tolist(), strict=True)), time.perf_counter()
     with threadpool_limits(1):
-        return 100 * (1 - mean_error(model, rows, classifies=True)), time.process_time() - start
+        error = mean_error(model, rows, classifies=True)
+    return Score(100 * (1 - error), time.perf_counter() - start)
 
 
 def column(path, target):
     rows = pd.read_csv(DATA / path)
     X, y = rows.drop(columns=target), rows[target]
-    found = {
-        "**`ELMClassifier()`**": by_python(ELMClassifier(), X, y),
-        "**`ELMClassifier(adapt=True)`**": by_python(ELMClassifier(adapt=True), X, y),
-    }
-    for name in ("AdaptiveRandomForestClassifier", "StreamingRandomPatches"):
-        found[f"`{name}`"] = by_moa(name, X, y)
+    ours = {f"**`{call}`**": by_python(make(), X, y) for call, make in OURS.items()}
+    theirs = {f"`{name}`": by_moa(name, X, y) for name in PEERS}
     cells = {
-        label: f"{accuracy:.1f} in {seconds:.1f} s" for label, (accuracy, seconds) in found.items()
+        label: f"{score.accuracy:.1f} in {score.seconds:.1f} s"
+        for label, score in (ours | theirs).items()
     }
-    return cells | {"The last label": f"{np.round(by_python(RepeatLast(), X, y)[0], 1)}"}
+    cells["The last label"] = f"{by_python(RepeatLast(), X, y).accuracy:.1f}"
+    adaptive = ours["**`ELMClassifier(adapt=True)`**"].seconds
+    speeds = (f"{score.seconds / adaptive:.1f}×" for score in theirs.values())
+    return cells | {"Speed of the adaptive ELM, against each of the two": " and ".join(speeds)}
 
 
 def run() -> Result:
