@@ -123,6 +123,12 @@ class Fit:
     def held_out(self, rows: EncodedRows) -> Predictions:
         """What the model would predict for each of these rows, had it not learned that row."""
         scores, units, _, _ = self.solved.left_out(rows)
+        if self.sums.classes:
+            # Leaving a row out lowers its own class's share, which alone ranks every row wrongly.
+            # So the shares stay those of all rows.
+            weights, total = rows.weights[:, None], self.sums.moments.weight
+            part = weights / np.maximum(total - weights, weights + 1e-300)
+            scores += part * (rows.targets - self.sums.target_means())
         return Predictions(self.tuning.calibration.logits(scores, units), self.sums.classes)
 
     @property

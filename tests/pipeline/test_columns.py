@@ -1,6 +1,7 @@
 """Ids, words, dates, letter case and late columns, from the command line."""
 
 import os
+from random import Random
 from threading import Thread
 
 import numpy as np
@@ -133,6 +134,15 @@ def test_next_years_seasons_are_predicted_and_learn_says_how_well(options, store
     assert next_year > 0.68
     assert printed["metrics_method"] == "held-out"
     assert printed["metrics"]["r2"] == pytest.approx(next_year, abs=0.07)
+
+
+def test_leaving_rows_out_does_not_rank_a_table_with_no_signal_backwards(store, csv):
+    random = Random(0)
+    rows = [(random.random(), random.choice(["yes", "no"])) for _ in range(1000)]
+    table = pd.DataFrame(rows, columns=["x", "y"])
+    printed = learn(csv(table), store, *AUTO).json
+    assert printed["metrics_rows"] == 1000
+    assert printed["metrics"]["roc_auc"] == pytest.approx(0.5, abs=0.15)
 
 
 @pytest.mark.parametrize("options", [(), LINEAR[2:]], ids=str)
