@@ -13,6 +13,7 @@ from typing import TypeAlias
 
 from online_sqn.errors import DataError, OnlineSQNError, SourceError
 from online_sqn.features.examples import Examples
+from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.features.spec import Spec
 from online_sqn.model.model import Model
 from online_sqn.monitoring.progress import Progress
@@ -80,11 +81,15 @@ class Worker:
         Returns the merged model, if the last checkpoint has solved one.
         """
         deadline = time.monotonic() + _OWED_SECONDS
+        # A short warm-up on a live source has already waited until a snapshot was due.
+        is_overdue = self._source.endless and 0 < owed < WARM_UP_ROWS
         try:
             while not self._source.finished(self):
                 settled = self._progress.rows_learned >= owed or time.monotonic() > deadline
                 if self._stop.is_set() and settled:
                     break
+                if is_overdue and self._progress.rows_learned >= owed:
+                    self._due, is_overdue = 0.0, False
                 self._step()
         except (DataError, SourceError):
             # These leave every shard whole, so the rows before the fault need not be lost.
