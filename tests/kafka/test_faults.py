@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import online_sqn as library
+from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.store.store import Store
 from tests.support.broker import CLIENTS, QUICK_EVICTION
 from tests.support.cluster_faults import LEADER_FAULTS, ClusterFleet, TransactionalFeeder
@@ -45,6 +46,8 @@ def table(rows, *, classes=False):
     random = np.random.default_rng(SEED)
     X = random.normal(size=(rows, len(NAMES)))
     y = 3 + X @ random.normal(size=len(NAMES)) + 3 * random.normal(size=rows)
+    if classes:
+        y += 8 * np.sign(X[:, 0] * X[:, 1])  # So that a trained layer wins.
     return dict(zip(NAMES, X.T, strict=True)) | {"y": np.digitize(y, [1, 5]) if classes else y}
 
 
@@ -115,6 +118,7 @@ def test_the_default_model_is_that_of_one_worker_through_faults(broker, client, 
     last = Store(store).current_spec()
     print(f"{last.generation} layers, the last from {last.layer_rows} rows")
     assert last.generation >= 2
+    assert isinstance(last.layer, LearnedLayer)
     Store(alone).establish(last)
     flags = [f"--group={topic}-alone", "--until-end", *kafka_flags(client)]
     online_sqn("learn", broker.url(topic), "--store", alone, *DEFAULT, *flags)
