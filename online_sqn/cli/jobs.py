@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 _METHODS = {
     "test-then-train": "Each row scored before it was learned, by the model at that time",
-    "held-out": "The final model on a sample of rows, each left out of the fit that scored it",
+    "held-out": "The final model on {metrics_rows:,} rows, each left out of the fit that scored it",
 }
 
 
@@ -39,14 +39,15 @@ def run_job(job: Job, stop: Event, metrics: tuple[str, int] | None = None) -> di
 
 
 def in_words(result: dict[str, Any], store: str) -> str:
+    from online_sqn.features.columns.faults import counted
     from online_sqn.monitoring.quality_text import about_the_positive_class, quality_in_words
 
     rejected = f", rejected {result['rejected']:,}" if result["rejected"] else ""
-    lines = [f"Learned {result['rows']:,} new rows{rejected}."]
+    lines = [f"Learned {counted(result['rows'], 'new row')}{rejected}."]
     if result["version"]:
         lines[0] += f" {store} is at version {result['version']}."
     if result["metrics"]:
-        method = _METHODS[result.get("metrics_method", "test-then-train")]
+        method = _METHODS[result.get("metrics_method", "test-then-train")].format_map(result)
         lines.append(f"{method}: {quality_in_words(result['metrics'])}.")
         lines += about_the_positive_class(result)
     return "\n".join(lines)

@@ -52,7 +52,9 @@ _OPTIONS_OF_LOG = {
     help="Server processes.",
 )
 @click.option("--token", help="Bearer token to require, except for health checks and metrics.")
-@click.option("--name", default="default", show_default=True, help="The model's name under /v2.")
+@click.option(
+    "--name", default="default", show_default=True, help="The model's name under /v1 and /v2."
+)
 @click.option("--learn", is_flag=True, help="Learn from the rows that /learn is sent.")
 @click.option("--log", metavar="kafka://…", help="Write those rows to this topic instead.")
 @common.count("--max-backlog", "MiB of rows that may wait for the learner.", default=256)

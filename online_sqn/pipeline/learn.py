@@ -211,4 +211,5 @@ def _summary(progress: Progress, rows: int) -> dict[str, Any]:
         "version": progress.version,
         "metrics": progress.overall.metrics(bool(progress.classifies)),
         "metrics_method": "test-then-train",
+        "metrics_rows": round(progress.overall.rows),
     }

@@ -99,10 +99,10 @@ def test_the_progress_line_shows_training_a_rare_class_and_waiting_rows():
 
 @pytest.mark.parametrize(
     ("method", "said"),
-    [("test-then-train", "scored before it was learned"), ("held-out", "left out of the fit")],
+    [("test-then-train", "scored before it was learned"), ("held-out", "on 4 rows, each left out")],
 )
 def test_learn_says_what_its_figure_measures(method, said):
-    result = {"rows": 5, "rejected": 0, "version": 1, "metrics": {"r2": 0.73}}
+    result = {"rows": 5, "rejected": 0, "version": 1, "metrics": {"r2": 0.73}, "metrics_rows": 4}
     line = in_words(result | {"metrics_method": method}, "store").splitlines()[1]
     assert said in line
     assert line.endswith(": R² 0.73.")

@@ -21,8 +21,12 @@ read_options = options(
     count("--skip-lines", "Lines above the table.", least=0),
     click.option("--sheet", metavar="NAME", help="A workbook's sheet, by name or number."),
     repeatable("--not-na", metavar="TEXT", help="A spelling such as NA or - that is a real value."),
-    click.option("--labels", metavar="FILE", help="The labels of an IDX or .npy file."),
-    click.option("--schema-registry", metavar="URL", help="For Avro and JSON Schema messages."),
+    click.option(
+        "--labels", metavar="FILE", help="The labels of an IDX or .npy file, or for --join-on."
+    ),
+    click.option(
+        "--schema-registry", metavar="URL", help="For Avro, Protobuf and JSON Schema messages."
+    ),
 )
 
 

@@ -84,7 +84,9 @@ _model_options = common.options(
     click.option("--lambda2", type=Number(min=0), metavar="X", help="SQN's λ₂.  [default: 0]"),
     click.option("--cap", type=_POSITIVE, metavar="X", help="SQN's eigenvalue cap."),
     click.option("--init", metavar="MODEL", help="Start a new store from this saved model."),
-    click.option("--refit", is_flag=True, help="Build a new schema and layer from the source."),
+    click.option(
+        "--refit", is_flag=True, help="Build a new schema and layer from the source. Not for serve."
+    ),
 )
 _join_options = common.options(
     click.option("--join-on", metavar="COLUMN", help="Join rows to late labels by this id."),

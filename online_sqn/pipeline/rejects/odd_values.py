@@ -72,13 +72,13 @@ class OddValues:
                 self._warn(
                     f'Column "{clip(name)}" holds {_spelled(wild[0])}, which is {wild[1]:,.3g} '
                     "standard deviations from its other values. One such value can ruin the fit. "
-                    f"Correct it, or pass --na-value {_spelled(wild[0])}, and use a new store."
+                    f"Correct it, or pass --na-value {_spelled(wild[0])}, and use --refit."
                 )
         for code, own in codes.items():
             self._warn(
                 f"{_spelled(code)} is far from all other values of {listing(own)}, and looks like "
                 "a code for a missing value, but it is taken as a number. If it is a code, pass "
-                f"--na-value {_spelled(code)} and use a new store."
+                f"--na-value {_spelled(code)} and --refit."
             )
 
     def _warn(self, message: str) -> None:

@@ -64,7 +64,7 @@ class FinalScore:
         truth = rows.targets.argmax(axis=1) if model.sums.classes else rows.targets[:, 0]
         with closing(Evaluation(model.sums.classes)) as evaluation:
             evaluation.add(fit.held_out(rows), truth)
-            return evaluation.report() | {"metrics_method": "held-out"}
+            return evaluation.report() | {"metrics_method": "held-out", "metrics_rows": len(rows)}
 
 
 def _spread(count: int, most: int) -> Any:

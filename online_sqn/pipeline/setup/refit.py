@@ -57,7 +57,7 @@ class Refit:
             published.version,
             f"{published.rows:,}",
             f"{left_out:,}",
-            ", which this source no longer has" if left_out else "",
+            ", which this source no longer has or which are now rejected" if left_out else "",
         )
         return left_out
 

@@ -17,7 +17,7 @@ from online_sqn.batch import Batch
 from online_sqn.errors import DataError, OptionError
 from online_sqn.features.columns import inference
 from online_sqn.features.columns.cells import Cells
-from online_sqn.features.columns.faults import clip, listing
+from online_sqn.features.columns.faults import clip, counted, listing
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import find_column
 from online_sqn.features.examples import Examples, fault_excess_classes
@@ -81,9 +81,9 @@ def first_rows(source: Source, options: ModelOptions, patience: Patience, *, str
             **{"hidden": DEFAULT_HIDDEN, "task": "regression", **options.settings}
         ).learns_layer
         log.warning(
-            "Only %d rows have come, so they alone fix the %s. If later rows differ, pass --refit "
-            "(with --task, to change that).",
-            len(usable),
+            "Only %s came in time to fix the %s. If later rows differ, run learn with --refit "
+            "(and --task, to change that).",
+            counted(len(usable)),
             "task and the columns" if grows else "columns and scales",
         )
     return head.take(usable[:WARM_UP_ROWS]) if len(usable) else head

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from online_sqn.errors import StoreError
+from online_sqn.features.columns.faults import counted
 from online_sqn.features.spec import Spec
 from online_sqn.model.closed_spec import served_predictor
 from online_sqn.model.model import Model, combined
@@ -104,7 +105,7 @@ class Checkpoints:
             published.adopt(snapshot)
             published.next_version = snapshot.version + 1
         if not isinstance(self._store.blobs, MemoryBlobs):
-            log.info("Snapshot %d holds %s rows.", snapshot.version, f"{snapshot.rows:,}")
+            log.info("Snapshot %d holds %s.", snapshot.version, counted(snapshot.rows))
         return model
 
     def _subtotals(self, entries: dict[str, ShardEntry]) -> dict[str, tuple[str, ...]]:
