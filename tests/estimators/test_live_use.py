@@ -96,6 +96,16 @@ def test_adapting_gives_a_row_of_tiny_weight_no_say(unit):
     assert error(1e-9) == pytest.approx(error(0), rel=0.1)
 
 
+def test_adapting_goes_on_after_one_very_heavy_row():
+    labels = (np.arange(2000) // 50 % 2).tolist()
+    model, hits = SQNClassifier(adapt=True, half_life=60), []
+    for at, (row, label) in enumerate(zip(ROWS, labels, strict=True)):
+        hits.append(model.predict_one(row) == label)
+        model.learn_one(row, label, w=1e5 if at == 420 else 1)
+    # Only the last label tells the class, and it is wrong once in 50 rows.
+    assert np.mean(hits[1400:]) > 0.95
+
+
 def test_a_number_sent_as_text_is_read_and_other_text_is_reported(caplog):
     model = learned(SQNRegressor(), 3 * X[:100, 0])
     assert model.predict_one(ROWS[0] | {"a": "10.5"}) == pytest.approx(31.5, abs=0.01)

@@ -23,6 +23,7 @@ MOST_INPUTS = 32
 
 _DECAYS = 0.5 ** (1 / np.array([6.0, 30.0, 300.0]))[:, None, None]
 _JUDGING_DECAY = 0.5 ** (1 / 300)
+_HEAVIEST = 10.0
 _PENALTY = 0.1
 _CLIP = 8.0
 _INVERSE_TEMPERATURES = np.geomspace(0.25, 64, 25)
@@ -58,7 +59,7 @@ class Adapter:
     """For each candidate, at each inverse temperature."""
     judged: float = 0.0
     weight_sums: tuple[float, float] = (0.0, 0.0)
-    """Σw and Σw² of its rows. A row counts by its weight over their ratio, so the unit is free."""
+    """Σw and Σw² of recent rows. A row counts by its weight over their ratio, in any unit."""
 
     @classmethod
     def fresh(cls, columns: tuple[str, ...], outputs: int) -> Adapter:
@@ -100,7 +101,10 @@ class Adapter:
 
     def relative(self, weight: float) -> float:
         """Count a row's weight, and return it as a multiple of the usual one."""
-        total, squares = self.weight_sums[0] + weight, self.weight_sums[1] + weight**2
+        total, squares = self.weight_sums
+        # Else one heavy row would become the usual one, and all later rows would have no say.
+        weight = min(weight, _HEAVIEST * squares / total) if squares else weight
+        total, squares = _JUDGING_DECAY * total + weight, _JUDGING_DECAY * squares + weight**2
         self.weight_sums = total, squares
         return weight * total / squares if squares else 0.0
 
