@@ -280,9 +280,11 @@ def test_records_are_unpacked_as_librdkafka_unpacks_them(broker, stamp, count, b
 
 @pytest.mark.parametrize("piece", [1, 3, 7, 1000])
 def test_responses_are_framed_wherever_the_socket_cuts_them(piece):
-    bodies = [b"first", b"", b"x" * 300, b"last"]
+    bodies = [b"first", b"", b"x" * 70_000, b"last"]
     wire = b"".join(len(body).to_bytes(4) + body for body in bodies)
-    parser = SimpleNamespace(_validate_frame_size=int, _process_response=lambda f: bytes(f.read()))
+    parser = SimpleNamespace(_validate_frame_size=int, _process_response=lambda f: f.read())
     frames = _Frames(parser)
     cuts = range(0, len(wire), piece)
-    assert [body for at in cuts for body in frames(wire[at : at + piece])] == bodies
+    found = [body for at in cuts for body in frames(wire[at : at + piece])]
+    assert found == bodies
+    assert type(found[0]) is bytes, "a SASL exchange calls the methods of bytes on it"

@@ -111,14 +111,16 @@ class _Frames:
 
 
 class _Frame(io.BytesIO):
-    """Headers and ApiVersions are read in pieces. Any other body is read whole, with no copy."""
+    """A large body is read whole, with no copy. Its header is read in pieces."""
 
     def __init__(self, data: memoryview) -> None:
         super().__init__(data[:_PIECEWISE_BYTES])
         self._data = data
 
     def read(self, size: int | None = None) -> Any:
-        return self._data[self.tell() :] if size is None else super().read(size)
+        if size is None and len(self._data) > _PIECEWISE_BYTES:
+            return self._data[self.tell() :]
+        return super().read(size)
 
 
 def patch_consumer(consumer: Any) -> None:
