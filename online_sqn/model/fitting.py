@@ -128,7 +128,8 @@ class Fit:
             # So the shares stay those of all rows.
             weights, total = rows.weights[:, None], self.sums.moments.weight
             part = weights / np.maximum(total - weights, weights + 1e-300)
-            scores += part * (rows.targets - self.sums.target_means())
+            # Scores that are equal but for rounding must tie.
+            scores = np.round(scores + part * (rows.targets - self.sums.target_means()), 12)
         return Predictions(self.tuning.calibration.logits(scores, units), self.sums.classes)
 
     @property
