@@ -20,6 +20,7 @@ from online_sqn.sources.kafka.clients import choose_client
 from online_sqn.sources.kafka.clients.base import FETCH_BYTES
 from online_sqn.sources.kafka.clients.python_patches import _Frames
 from online_sqn.sources.kafka.records import Records
+from online_sqn.sources.kafka.topic_metadata import Watch
 from online_sqn.store.cursor import Cursor
 from tests.support.broker import CLIENTS, eventually
 from tests.support.ledger import ids, rows
@@ -288,3 +289,16 @@ def test_responses_are_framed_wherever_the_socket_cuts_them(piece):
     found = [body for at in cuts for body in frames(wire[at : at + piece])]
     assert found == bodies
     assert type(found[0]) is bytes, "a SASL exchange calls the methods of bytes on it"
+
+
+def test_a_backlog_does_not_wait_for_the_next_look_at_its_topic(broker, reading, monkeypatch):
+    broker.send(topic := broker.create(), rows(0, 1))
+    reader = reading(topic)
+    reader.until(reader.ids)
+    monkeypatch.setattr(Watch, "_period", 3600)
+    # Long enough for the watch to have begun a pause of the new length.
+    reader.source._watch.hurry(measure=False)
+    time.sleep(0.5)
+    broker.send(topic, [row | {"padding": "x" * 2**19} for row in rows(1, 41)])
+    reader.until(lambda: len(reader.ids()) > 16)
+    assert reader.ids()[:17] == list(range(17))

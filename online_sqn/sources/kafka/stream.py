@@ -28,6 +28,8 @@ from online_sqn.sources.kafka.topic_metadata import View, Watch
 log = logging.getLogger(__name__)
 
 _BUFFERED_BYTES = 64 * 2**20
+_UNCONFIRMED_BYTES = _BUFFERED_BYTES // 8
+"""Messages wait for their topic's id to be confirmed. So many must not wait for the next look."""
 _PAUSED_BYTES = 2**20
 _SILENT_SECONDS = 30.0
 
@@ -52,6 +54,8 @@ class FetchStream:
         self._silences: dict[Partition, float] = {}
         """For each partition being fetched, the seconds waited in vain since it last moved."""
         self._stale: list[Partition] = []
+        self._unconfirmed_bytes = _UNCONFIRMED_BYTES
+        """It begins full, so that the first messages do not wait either."""
 
     @property
     def is_healthy(self) -> bool:
@@ -120,8 +124,9 @@ class FetchStream:
         arrived = reader.fetch(seconds)
         for fetched in arrived:
             partition, buffer = fetched.partition, self.buffers[fetched.partition]
-            before = buffer.position
+            before, size = buffer.position, buffer.size
             buffer.add(fetched, self._ends.stop(partition) if self._ends else None)
+            self._unconfirmed_bytes += max(buffer.size - size, 0)
             self.stalls.moved(partition, buffer.position)
             if partition in self._silences and not self._needs_fetching(buffer):
                 del self._silences[partition]
@@ -129,7 +134,7 @@ class FetchStream:
             elif buffer.position > before:
                 self._silences[partition] = 0.0
         if arrived:
-            self._watch.hurry(measure=False)
+            self._ask_for_confirmation()
             moved = {fetched.partition for fetched in arrived} & view.extents.keys()
             if sum(self.buffers[p].jump_skip(self._end(p, view)) for p in moved):
                 self.close()
@@ -138,6 +143,13 @@ class FetchStream:
                 self._silences[partition] += seconds
                 if self._silences[partition] > _SILENT_SECONDS:
                     raise UnavailableError("no messages are coming")
+
+    def _ask_for_confirmation(self) -> None:
+        if self._unconfirmed_bytes < _UNCONFIRMED_BYTES:
+            self._watch.hurry(measure=False)
+        else:
+            self._unconfirmed_bytes = 0
+            self._watch.confirm_now()
 
     def _end(self, partition: Partition, view: View) -> int:
         return self._ends.stop(partition) if self._ends else view.extents[partition].stop

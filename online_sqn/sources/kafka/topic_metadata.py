@@ -143,7 +143,7 @@ class Watch:
         self._reconnect_at = 0.0
         self._leaderless: list[Partition] = []
         self._report_leaders()
-        self._wake = threading.Event()
+        self._wake, self._urgent = threading.Event(), threading.Event()
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, name="kafka-watch", daemon=True)
         self._thread.start()
@@ -163,13 +163,18 @@ class Watch:
         self._measure |= measure
         self._wake.set()
 
+    def confirm_now(self) -> None:
+        """Do without the pause that keeps a trickle of messages from costing a request each."""
+        self._urgent.set()
+        self._wake.set()
+
     def reconnect(self) -> None:
         """Ask again, perhaps of another broker."""
         self._reconnect_at = min(self._reconnect_at, time.monotonic() + 0.5)
 
     def close(self) -> None:
         self._closed.set()
-        self._wake.set()
+        self.confirm_now()
         self._thread.join(1)
 
     def _run(self) -> None:
@@ -181,7 +186,7 @@ class Watch:
                     while not self._closed.is_set() and time.monotonic() < self._reconnect_at:
                         self._refresh(admin)
                         backoff = 0.0
-                        self._closed.wait(self._period / 10)
+                        self._urgent.wait(self._period / 10)
                         self._wake.wait(self._period)
             except Exception as error:
                 self._fail(error)
@@ -189,6 +194,7 @@ class Watch:
 
     def _refresh(self, admin: Admin) -> None:
         self._wake.clear()
+        self._urgent.clear()
         measure, self._measure = self._measure, False
         measure |= time.monotonic() - self.view.measured_at > self._period
         self.view = (not measure and _confirm(admin, self.view)) or look(admin, self._address)
