@@ -10,6 +10,10 @@ from scipy import sparse
 from sklearn.linear_model import Ridge
 
 from online_sqn import ELMClassifier, ELMRegressor, SQNClassifier, SQNRegressor, limits, load
+from online_sqn.features.columns.schema import Schema
+from online_sqn.features.inputs.dense import Inputs
+from online_sqn.features.inputs.item import Input
+from online_sqn.model.row_by_row.row_encoder import RowEncoder
 from online_sqn.solvers.ridge.sparse_solution import SparseRidge
 from tests.support import tables
 
@@ -241,3 +245,12 @@ def test_a_dense_column_under_an_integer_key_is_read_beside_sparse_numbers():
     # A copy has forgotten which keys stand for which columns.
     restored = pickle.loads(pickle.dumps(model))
     assert restored.predict_one({0: 2.0, 7: 1.0}) == pytest.approx(6, abs=0.1)
+
+
+def test_the_row_encoder_does_not_lose_a_dense_value_in_another_case():
+    main = Input("shop", "category", "Main")
+    inputs = Inputs((main,), 1, sparse_columns={"shop": "values"}, complete=(), folds_case=True)
+    encoder = RowEncoder(Schema(open=True), inputs)
+    assert encoder.encode({"shop": "Main"}) == [1.0]
+    # None leaves the row to the batch path.
+    assert encoder.encode({"shop": "MAIN"}) in (None, [1.0])

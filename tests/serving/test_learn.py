@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 
 from online_sqn.errors import OptionError, SourceError
+from online_sqn.pipeline.setup.warm_up import Patience
 from online_sqn.serving.feedback import learner
 from online_sqn.serving.processes.server import serve
 from online_sqn.sources.local_log.log import LocalLog
@@ -75,6 +76,14 @@ def test_an_empty_store_learns_rows_in_every_format_and_comes_to_serve_them(tmp_
         found = samples(client)
     assert (found["rows_logged_total", "learn"], found["embedded_learner_up",]) == (1130, 1)
     assert_fits_exactly(tmp_path, FIRST + more)
+
+
+def test_the_first_model_after_a_short_warm_up_does_not_wait_another_period(tmp_path, monkeypatch):
+    monkeypatch.setattr(Patience, "give_up", lambda _, rows: rows > 0)
+    with learning(tmp_path, "--learn", *EXACT, "--snapshot-every", 3600) as client:
+        post(client, points(5))
+        eventually(lambda: has_a_model(client))
+        assert rows_in(tmp_path) == 5
 
 
 def test_a_retry_counts_once_across_a_restart_and_after_its_rows_are_trimmed(store):
