@@ -1,6 +1,7 @@
 """Run benchmarks, each in a process of its own, and write their sections of the docs."""
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
@@ -55,6 +56,8 @@ def main() -> None:
             subprocess.run(command, env=environment, check=True)
         return
     (name,) = options.names
+    # As pip does, and did for the peers. Else each timed process may compile our source anew.
+    compileall.compile_dir(ROOT / "online_sqn", quiet=1)
     result = import_module(f"benchmarks.{name}").run()
     if options.print:
         print(result.markdown(), conditions(), sep="\n\n")
