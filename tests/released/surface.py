@@ -13,7 +13,13 @@ from tests.serving import running
 from tests.support import tables
 from tests.support.cli import learn, run
 
-MODULES = ("online_sqn", "online_sqn.sketches", "online_sqn.errors", "online_sqn.spark")
+MODULES = (
+    "online_sqn",
+    "online_sqn.sketches",
+    "online_sqn.errors",
+    "online_sqn.sklearn",
+    "online_sqn.spark",
+)
 # Their keys are the user's own names.
 OPEN_MAPPINGS = {"columns", "offsets", "coefficients", "rejected", "probabilities"}
 

@@ -2,10 +2,12 @@
 
 Each store in format-1/ learned the first 150 rows of rows.csv. expected.csv has its predictions
 as that release gave them, then and after all the rows. The stores in format-1-wide/ and format-2/
-learned 800 of 900 rows. None of these files may be made again.
+learned 800 of 900 rows, and those in format-2-stateful/ 300 of 400. None of these files may be
+made again.
 """
 
 import shutil
+import time
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +15,14 @@ import pandas as pd
 import pytest
 
 from online_sqn import load
-from online_sqn.batch import Batch
-from online_sqn.features.columns.schema import Column, Schema
+from tests.serving import running
 from tests.support import tables
-from tests.support.cli import inspect, learn
+from tests.support.cli import inspect, learn, run
 
 RELEASED = Path(__file__).with_name("format-1")
 ROWS = RELEASED / "rows.csv"
+STATEFUL = RELEASED.with_name("format-2-stateful")
+MONGODB = RELEASED.with_name("format-1-mongodb")
 
 
 def assert_predicts_as_released(location, column, folder=RELEASED, *options, rtol=1e-7):
@@ -81,7 +84,107 @@ def test_a_saved_estimator_of_format_1_still_takes_a_quoted_number_for_a_categor
     assert model.predict_one(quoted) == model.predict_one(other)
 
 
-def test_a_column_that_was_learned_inside_mongodbs_wrapper_is_still_read():
-    schema = Schema({"qty.$numberLong": Column("number")})
-    features = schema.conform(Batch(("qty",), np.array([[3.0]])))
-    assert (features.row(0), features.faults) == ({"qty.$numberLong": 3.0}, {})
+def test_a_column_that_was_learned_inside_mongodbs_wrapper_is_still_read(tmp_path):
+    store = shutil.copytree(MONGODB / "one-wrapper", tmp_path / "store")
+    expected = pd.read_json(MONGODB / "rows.jsonl", lines=True).y
+    np.testing.assert_allclose(
+        tables.predictions(store, MONGODB / "rows.jsonl").prediction, expected
+    )
+    # The version that this release writes reads it too.
+    more = tmp_path / "more.jsonl"
+    more.write_text('{"_id": 1, "qty": {"$numberLong": "10"}, "y": 21.5}\n')
+    assert learn(more, store).json["rows"] == 1
+    np.testing.assert_allclose(
+        tables.predictions(store, MONGODB / "rows.jsonl").prediction, expected
+    )
+
+
+def test_a_field_that_was_learned_under_two_wrappers_asks_for_a_refit():
+    done = run("predict", MONGODB / "two-wrappers", MONGODB / "mixed.jsonl")
+    assert '"price" was learned as several' in done.err
+    assert "--refit" in done.err
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("adaptive-classifier", ["--probabilities"]),
+        ("newton", ["--probabilities"]),
+        ("half-life", ["--interval", 0.9]),
+    ],
+)
+def test_a_store_that_depends_on_order_goes_on_as_that_release_would(name, options, tmp_path):
+    store = shutil.copytree(STATEFUL / name, tmp_path / name)
+    assert_predicts_as_released(store, name, STATEFUL, *options, rtol=1e-6)
+    assert learn(STATEFUL / "rows.csv", store).json["rows"] == 100
+    assert_predicts_as_released(store, f"{name} after", STATEFUL, *options, rtol=1e-6)
+
+
+def test_a_store_goes_on_adding_new_columns(tmp_path):
+    store = shutil.copytree(STATEFUL / "half-life", tmp_path / "store")
+    wider = pd.read_csv(STATEFUL / "rows.csv").assign(extra=np.arange(400) % 5)
+    learn(tables.saved(wider, tmp_path / "wider.csv"), store)
+    assert "extra" in inspect(store)["columns"]
+
+
+def test_a_saved_adaptive_classifier_goes_on_as_that_release_would():
+    saved = STATEFUL / "adaptive.safetensors"
+    assert_predicts_as_released(saved, "saved", STATEFUL, "--probabilities", rtol=1e-6)
+    model = load(saved)
+    table = pd.read_csv(STATEFUL / "rows.csv")
+    X = table[["a", "b", "city"]]
+    for x, y in zip(X[300:].to_dict("records"), table.kind[300:], strict=True):
+        model.predict_one(x)
+        model.learn_one(x, y)
+    expected = pd.read_csv(STATEFUL / "expected.csv")["saved after"]
+    np.testing.assert_allclose(model.predict_proba_many(X).iloc[:, -1], expected, atol=1e-6)
+
+
+def assert_is_the_fit_of_all_joined_rows(store):
+    table = pd.read_csv(STATEFUL / "rows.csv")[["a", "b", "city", "y"]]
+    assert inspect(store)["rows"] == len(table)
+    found = tables.predictions(store, STATEFUL / "rows.csv").prediction
+    np.testing.assert_allclose(found, tables.lstsq_predictions(table), atol=1e-8)
+
+
+def test_a_join_of_two_files_resumes(tmp_path):
+    store = shutil.copytree(STATEFUL / "joined-files", tmp_path / "store")
+    table = pd.read_csv(STATEFUL / "rows.csv")
+    features = tables.saved(table[["id", "a", "b", "city"]], tmp_path / "features.csv")
+    labels = tables.saved(table[["id", "y"]], tmp_path / "labels.csv")
+    assert learn(features, store, "--labels", labels).json["rows"] == 100
+    assert_is_the_fit_of_all_joined_rows(store)
+
+
+def test_rows_that_waited_in_a_servers_join_still_get_their_labels(tmp_path, monkeypatch):
+    """The log has 300 rows, and the labels of the first 200."""
+    store = shutil.copytree(STATEFUL / "joined-log", tmp_path / "store")
+    table = pd.read_csv(STATEFUL / "rows.csv")
+    a_day_after_the_log = 1_750_000_000 + 86_400
+    started = time.monotonic()
+    monkeypatch.setattr(time, "time", lambda: a_day_after_the_log + time.monotonic() - started)
+    with running.learning(store, "--learn") as client:
+        rows = table[["id", "a", "b", "city"]][300:].to_dict("records")
+        client.post("/predict", json=rows).raise_for_status()
+        labels = table[["id", "y"]][200:].to_dict("records")
+        client.post("/learn", json=labels).raise_for_status()
+    assert_is_the_fit_of_all_joined_rows(store)
+
+
+def test_an_id_that_has_not_repeated_yet_still_has_no_effect(tmp_path):
+    """The store has learned 1,100 rows from a pipe, each with its own user."""
+    store = shutil.copytree(STATEFUL / "undecided", tmp_path / "store")
+    new = pd.DataFrame({"a": [0.5], "b": [0.5], "user": ["new"], "y": [9.0]})
+    assert learn(tables.saved(new, tmp_path / "new.csv"), store).json["rows"] == 1
+    assert inspect(store)["columns"]["user"] == "category"
+    assert sorted(inspect(store)["coefficients"]) == ["a", "b"]
+
+
+def test_a_store_of_format_1_that_format_2_has_written_to_keeps_its_rules(tmp_path):
+    """format-1/elm, after that release had learned 20 more rows."""
+    store = shutil.copytree(STATEFUL / "upgraded", tmp_path / "store")
+    assert learn(ROWS, store).json["rows"] == 30
+    assert_predicts_as_released(store, "elm after")
+    assert inspect(store)["settings"]["layer"] == "sampled"
+    learn(ROWS, store, "--refit")
+    assert inspect(store)["settings"]["layer"] == "auto"
