@@ -263,8 +263,7 @@ class Estimator(base.Estimator):
         """Conform the batch. In a column that has held only numbers, "10.5" is a number too."""
         inputs = self._path.encoder.inputs
         doubtful = batch.texts.keys() & inputs.numbers.keys()
-        # A model of format 1, which is never yearly, goes on reading such a text as a category.
-        if not (schema.open and schema.yearly and doubtful):
+        if not (schema.open and schema.reads_quoted_numbers and doubtful):
             return schema.conform(batch)
         model = self._path.settled()
         numeric = {

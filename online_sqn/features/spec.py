@@ -53,18 +53,19 @@ class Spec(WithCaches):
     """Whether learning takes in a column that the schema lacks."""
     undecided: tuple[str, ...] = ()
     """Columns whose values have not repeated so far. They count only once they do."""
+    old_defaults: tuple[str, ...] = ()
+    """Options that hold an earlier release's default. A refit gives them today's."""
 
     @classmethod
     def new(cls, settings: Settings, schema: Schema, *, folds_case: bool = False) -> Spec:
-        """A spec with today's rules. The fields' own defaults are those of format 1."""
+        """The spec of a model that has seen no rows."""
         texts = (name for name, column in schema.columns.items() if column.kind == "text")
         inputs = Inputs(
             has_sparse_block=settings.has_sparse_block,
             folds_case=folds_case,
             sparse_columns=dict.fromkeys(texts, "words"),
-            complete=None,
         )
-        return cls(settings, replace(schema, yearly=True), inputs=inputs)
+        return cls(settings, schema, inputs=inputs)
 
     @cached_property
     def learning_schema(self) -> Schema:

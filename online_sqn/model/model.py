@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,8 @@ from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.spec import Spec
 from online_sqn.model.compatibility import check_mergeable, check_same_reading
 from online_sqn.model.encoded_rows import EncodedRows, RetainedRows
-from online_sqn.model.learners.adaptive import AdaptiveLearner
 from online_sqn.model.learners.base import Learner
-from online_sqn.model.learners.exact import ExactLearner
-from online_sqn.model.learners.recurrence import RecurrenceLearner
+from online_sqn.model.learners.choice import new_learner
 from online_sqn.model.predictor import Predictor, block_rows
 from online_sqn.model.sums import Sums, check_classes
 
@@ -27,27 +25,17 @@ from online_sqn.model.sums import Sums, check_classes
 class Model:
     spec: Spec
     sums: Sums
-    learner: Learner = field(default_factory=ExactLearner)
+    learner: Learner
     retained: RetainedRows | None = None
     """Every row so far, while the spec is provisional."""
-
-    def __post_init__(self) -> None:
-        settings = self.spec.settings
-        exact = AdaptiveLearner if settings.adapt else ExactLearner
-        # The settings decide. Format 1 did not say which learner a model of a row or none had.
-        if type(self.learner) is not (
-            kind := RecurrenceLearner if settings.uses_recurrence else exact
-        ):
-            self.learner = kind()
 
     @classmethod
     def empty(cls, spec: Spec) -> Model:
         if spec.settings.hidden and spec.layer is None:
             spec = replace(spec, provisional=True)
         sums = Sums.empty(spec)
-        return cls(
-            spec, sums, retained=RetainedRows((sums.sample.rows,)) if spec.provisional else None
-        )
+        retained = RetainedRows((sums.sample.rows,)) if spec.provisional else None
+        return cls(spec, sums, new_learner(spec.settings), retained)
 
     def learn(self, examples: Examples) -> None:
         """Learn rows that have no faults. An error leaves the model as it was."""
@@ -180,4 +168,4 @@ def combined(spec: Spec, models: Iterable[Model], start: Sums | None = None) -> 
         total = total.merged(spec, model.sums)
         retaining += [model] if start is None and model.retained is not None else []
     parts = tuple(model.retained_as(total) for model in retaining)
-    return Model(spec, total, retained=RetainedRows(parts) if parts else None)
+    return Model(spec, total, new_learner(spec.settings), RetainedRows(parts) if parts else None)

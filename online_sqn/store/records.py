@@ -16,6 +16,7 @@ from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import RetainedRows
 from online_sqn.model.learners.base import Learner
+from online_sqn.model.learners.choice import new_learner
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.sums import Sums
@@ -38,11 +39,12 @@ class Shard:
     sums: Sums
     rejected: dict[str, int]
     """Rows of that prefix that were not learned, by reason."""
-    learner: Learner
+    learner: Learner | None
+    """None stands for a new one."""
     retained: RetainedRows | None = None
 
     def model(self, spec: Spec) -> Model:
-        return Model(spec, self.sums, self.learner, self.retained)
+        return Model(spec, self.sums, self.learner or new_learner(spec.settings), self.retained)
 
 
 class ShardName(NamedTuple):

@@ -35,8 +35,6 @@ Kind: TypeAlias = Literal["number", "category", "mixed", "text", "time", "ignore
 
 log = logging.getLogger(__name__)
 
-_WRAPPER = re.compile(r"\.\$(?:number(?:Int|Long|Double|Decimal)|oid)$")
-
 
 class Column(NamedTuple):
     kind: Kind
@@ -85,12 +83,16 @@ class Schema(WithCaches):
     """Spellings such as "NA" that decoders must take as real values."""
     reads_unlisted: bool = False
     """Whether a closed schema also reads a column that it does not list, as a mixed one."""
-    yearly: bool = False
+    yearly: bool = True
     """Whether a date gives the time of year, and keeps its trend out of the layer."""
     dropped: tuple[str, ...] = ()
     """Nested names that are left out, with whatever comes to be under them."""
     numbered: bool = False
     """Whether unlisted columns were learned under integer keys, as a SciPy matrix's are."""
+    reads_quoted_numbers: bool = True
+    """Whether an open schema reads "10.5" as a number, in a column that has held only numbers."""
+    aliases: dict[str, str] = field(default_factory=dict)
+    """By column: the name that decoders now give it, if it was learned under another."""
 
     @property
     def takes_any_column(self) -> bool:
@@ -188,8 +190,7 @@ class Schema(WithCaches):
     def _line_up(self, batch: Batch, unread: tuple[str, ...]) -> Match:
         sources = {name: name for name in batch.dense_columns if self.open or name in self.columns}
         unmatched = {loosely(name): name for name in self.columns if name not in sources}
-        # Stores of format 1 know a MongoDB number by its wrapper, which decoders now take off.
-        unmatched |= {loosely(_WRAPPER.sub("", name)): name for name in unmatched.values()}
+        unmatched |= {loosely(self.aliases.get(name, name)): name for name in unmatched.values()}
         self._warn_of_shared_fields(batch)
         unknown, under_dropped = [], tuple(f"{name}." for name in self.dropped)
         for name in batch.dense_columns:
@@ -225,10 +226,12 @@ class Schema(WithCaches):
         )
 
     def _warn_of_shared_fields(self, batch: Batch) -> None:
-        wrapped = Counter(_WRAPPER.sub("", name) for name in self.used if ".$" in name)
-        if shared := [name for name in batch.dense_columns if wrapped[name] > 1]:
+        """Warn where several of the model's columns now arrive as one."""
+        claims = Counter(self.aliases[name] for name in self.used if name in self.aliases)
+        shared = [name for name in batch.dense_columns if claims[name] > 1]
+        if shared:
             log.warning(
-                "%s was learned as several MongoDB types, and is now read as one. Pass --refit.",
+                "%s was learned as several columns, and is now read as one. Pass --refit.",
                 listing(shared),
             )
 

@@ -37,20 +37,18 @@ class Inputs(WithCaches):
     few. Without a sparse block, a column keeps the fixed values and those with the smallest hashes,
     and folds the rest into buckets. Neither choice depends on the order of the rows, so shards
     that choose apart still add up to the same model.
-
-    The defaults are those of format 1.
     """
 
     items: tuple[Input, ...] = ()
     fixed: int = 0
     """How many leading inputs never move, since a layer may read them."""
-    has_sparse_block: bool = False
+    has_sparse_block: bool = True
     folds_case: bool = False
     """Whether values, and classes, that differ only in letter case are one."""
     sparse_columns: dict[str, SparseKind] = field(default_factory=dict)
     sparse_numbers: bool = False
     """Whether the numbers that some rows lack are in the sparse block."""
-    complete: tuple[str, ...] | None = ()
+    complete: tuple[str, ...] | None = None
     """The columns that every row has had. None before the first row."""
     widest_row: int = 0
     """The most numbers that a row with a new column has had."""

@@ -51,7 +51,7 @@ class Trial:
         model = self._model
         settings = replace(spec.settings, l2="auto", precision="gram", half_life=None, adapt=False)
         fitted = Model.empty(replace(spec, settings=settings, provisional=False))
-        fitted.replay(Model(model.spec, model.sums, retained=RetainedRows((self._rows,))))
+        fitted.replay(replace(model, retained=RetainedRows((self._rows,))))
         mappings = model.sums.mappings(spec, fitted.sums.inputs, fitted.sums.classes)
         own = self._rows.take(self._judged).mapped(*mappings)
         predictions = Fit.of(fitted.spec, fitted.sums).held_out(own)

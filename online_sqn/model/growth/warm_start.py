@@ -54,7 +54,8 @@ def leading_rows(rows: Examples) -> Examples:
 
 def differ(one: Examples, other: Examples) -> bool:
     """Whether some input has its mean elsewhere."""
-    inputs = Inputs().covering(one.features).covering(other.features)
+    # With no sparse block, a column of many values is compared too, by its hash buckets.
+    inputs = Inputs(has_sparse_block=False).covering(one.features).covering(other.features)
     tables = (inputs.encode(rows.features).astype(np.float64) for rows in (one, other))
     (mean, deviation), (other_mean, other_deviation) = map(column_statistics, tables)
     shift = _SHIFT * max(WARM_UP_ROWS / 4 / min(len(one), len(other)), 1) ** 0.5

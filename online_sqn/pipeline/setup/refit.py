@@ -66,8 +66,9 @@ def inherited_options(spec: Spec, given: ModelOptions) -> ModelOptions:
     """What the old model was told, unless it is told otherwise now. What it inferred goes."""
     settings = asdict(spec.settings)
     del settings["calibration"]
-    if settings["layer"] == "sampled" and not spec.schema.yearly:
-        del settings["layer"]  # It was format 1's default, and a refit should bring a better one.
+    for name in spec.old_defaults:
+        settings.pop(name, None)
+    kept_case = not spec.inputs.folds_case and "keep_case" not in spec.old_defaults
     if given.target and not find_column(given.target, [spec.target or ""]):
         del settings["task"]
     own = {spec.target, spec.weight, *given.categorical, *given.text, *given.numeric}
@@ -88,7 +89,7 @@ def inherited_options(spec: Spec, given: ModelOptions) -> ModelOptions:
         day_first=day_first if given.day_first is None else given.day_first,
         settings=settings | dict(given.settings),
         not_na=tuple(dict.fromkeys((*spec.schema.not_missing, *given.not_na))),
-        keep_case=given.keep_case or (spec.schema.yearly and not spec.inputs.folds_case),
+        keep_case=given.keep_case or kept_case,
         new_columns=given.new_columns or ("add" if spec.adds_columns else None),
         former_columns=spec.schema.columns,
         formerly_dropped=spec.schema.dropped,

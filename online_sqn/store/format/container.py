@@ -17,7 +17,7 @@ from online_sqn.errors import CorruptError, StoreError
 from online_sqn.store.format.migrations import migrated
 from online_sqn.store.format.trees import from_tree, to_tree
 
-FORMAT = 2
+FORMAT = 3
 
 _Record = TypeVar("_Record")
 _CHECKSUM_KEY = b'"crc32c":"'
