@@ -37,8 +37,7 @@ from online_sqn.model.growth import standalone
 from online_sqn.model.growth.schedule import MOST_TRAINING_ROWS
 from online_sqn.model.growth.warm_start import leading_rows, spec_from_sample
 from online_sqn.model.model import Model
-from online_sqn.model.predictor import Predictions
-from online_sqn.model.row_by_row.rank_one_fit import Answer
+from online_sqn.model.predictions import Answer, Predictions
 from online_sqn.model.row_by_row.row_path import RowPath
 from online_sqn.store.saved import save_model
 
@@ -80,6 +79,7 @@ class Estimator(base.Estimator):
 
     def _adopt(self, model: Model) -> None:
         self._path = RowPath(model)
+        self._loss = model.spec.loss
         self._schema, self._adapts = model.spec.schema, model.spec.settings.adapt
 
     @property

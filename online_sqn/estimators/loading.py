@@ -44,10 +44,10 @@ def load(path: str | os.PathLike[str], version: int | None = None) -> AnyEstimat
 def estimator_of(model: Model) -> AnyEstimator:
     settings = model.spec.settings
     kind: type[AnyEstimator]
-    if settings.hidden:
-        kind = ELMClassifier if settings.classifies else ELMRegressor
+    if settings.task == "classification":
+        kind = ELMClassifier if settings.hidden else SQNClassifier
     else:
-        kind = SQNClassifier if settings.classifies else SQNRegressor
+        kind = ELMRegressor if settings.hidden else SQNRegressor
     arguments = {name: getattr(settings, name) for name in inspect.signature(kind).parameters}
     if settings.half_life_unit != "rows":
         arguments["half_life"] = None

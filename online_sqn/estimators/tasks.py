@@ -15,8 +15,7 @@ from online_sqn.errors import DataError
 from online_sqn.estimators.base import Estimator, Row
 from online_sqn.estimators.frames import cells_of
 from online_sqn.features.columns.labels import as_read
-from online_sqn.features.examples import read_values
-from online_sqn.solvers.softmax import softmax
+from online_sqn.features.losses.regression import RegressionLoss
 
 if TYPE_CHECKING:
     from river import proba
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
 
 class Regressor(Estimator, base.MiniBatchRegressor):
     _task = "regression"
+    _loss: RegressionLoss
 
     def predict_one(self, x: Row) -> float:
         """The predicted target of one row.
@@ -34,7 +34,7 @@ class Regressor(Estimator, base.MiniBatchRegressor):
             The features, by name.
         """
         with self._lock:
-            return float(self._predict_row(x)[0][0])
+            return self._loss.value_of_one(self._predict_row(x)[0])
 
     def predict_dist_one(self, x: Row) -> proba.Gaussian:
         """The distribution of the target: the noise, plus the model's own uncertainty at `x`.
@@ -48,9 +48,9 @@ class Regressor(Estimator, base.MiniBatchRegressor):
 
         with self._lock:
             scores, _, variance = self._predict_row(x)
-        gaussian: proba.Gaussian = proba.Gaussian._from_state(
-            n=1, m=float(scores[0]), var=float(variance), ddof=0
-        )
+        mean = self._loss.value_of_one(scores)
+        variance = self._loss.variance_of_one(scores, variance)
+        gaussian: proba.Gaussian = proba.Gaussian._from_state(n=1, m=mean, var=variance, ddof=0)
         return gaussian
 
     def predict_many(self, X: Any) -> Any:
@@ -62,15 +62,17 @@ class Regressor(Estimator, base.MiniBatchRegressor):
             A frame, an array or a sparse matrix, as for `learn_many`.
         """
         table, predictions = self._predict_table(X)
-        return table.series(predictions.scores[:, 0])
+        return table.series(predictions.numbers)
 
     def _plain_targets(self, y: Any) -> list[float] | None:
-        return [float(y)] if isinstance(y, float | int) and abs(y) <= limits.MAGNITUDE else None
+        if isinstance(y, (float, int)) and abs(y) <= limits.MAGNITUDE:
+            return self._loss.encode_one(y)
+        return None
 
     def _read_targets(
         self, y: NDArray[Any], faults: dict[int, Fault]
     ) -> tuple[NDArray[Any], tuple[Hashable, ...]]:
-        return read_values("y", cells_of(y), faults), ()
+        return self._loss.read("y", cells_of(y), faults)
 
 
 class Classifier(Estimator, base.MiniBatchClassifier):
@@ -111,7 +113,9 @@ class Classifier(Estimator, base.MiniBatchClassifier):
         """
         with self._lock:
             logits, classes = self._predict_row(x)[1], self._path.classes
-        return dict(zip(classes, softmax(logits).tolist() if classes else [], strict=True))
+        return dict(
+            zip(classes, self._loss.inverse_link(logits).tolist() if classes else [], strict=True)
+        )
 
     def predict_many(self, X: Any) -> Any:
         """A series of the frame's own library, or an array for an array.

@@ -10,6 +10,7 @@ from typing import Literal, TypeAlias, get_args
 from online_sqn import limits
 from online_sqn.errors import OptionError
 from online_sqn.features.layers.base import Activation
+from online_sqn.features.losses.table import REGRESSION_LOSSES
 from online_sqn.solvers.information import Precision
 
 Task: TypeAlias = Literal["regression", "classification"]
@@ -21,6 +22,8 @@ WARM_UP_ROWS = 1024
 
 @dataclass(frozen=True)
 class Settings:
+    """A model's options. They are checked here, so that each way in refuses the same ones."""
+
     task: Task
     hidden: int = 0
     activation: Activation = "relu"
@@ -37,11 +40,20 @@ class Settings:
     cap: float | None = None
     calibration: Literal["logistic", "temperature"] = "logistic"
     """Models from format 1 keep their single temperature."""
+    loss: str = "auto"
+    """For a regression, one of `REGRESSION_LOSSES`."""
 
     def __post_init__(self) -> None:
         choices = {"activation": Activation, "layer": LayerKind, "precision": Precision}
         for name, allowed in choices.items():
             self._require(name, getattr(self, name) in get_args(allowed), _either(allowed))
+        losses = ("auto", *REGRESSION_LOSSES)
+        self._require("loss", self.loss in losses, " or ".join(f'"{name}"' for name in losses))
+        if self.loss != "auto" and self.task != "regression":
+            raise OptionError(
+                f'The loss "{self.loss}" is for a regression, and the task is a {self.task}. '
+                "Leave the loss out, or pass --task regression."
+            )
         wide = f"a whole number from 0 to {limits.WIDTH:,}"
         self._require("hidden", _is_whole(self.hidden) and 0 <= self.hidden <= limits.WIDTH, wide)
         self._require("seed", _is_whole(self.seed), "a whole number")
@@ -67,10 +79,6 @@ class Settings:
         for field in fields(self):
             if hasattr(value := getattr(self, field.name), "item"):
                 object.__setattr__(self, field.name, value.item())
-
-    @property
-    def classifies(self) -> bool:
-        return self.task == "classification"
 
     @property
     def learns_layer(self) -> bool:

@@ -16,9 +16,11 @@ from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import Column, Schema
 from online_sqn.features.design import DesignLayout
-from online_sqn.features.examples import Examples, read_classes, read_values, read_weights
+from online_sqn.features.examples import Examples, read_weights
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.layers.base import Layer
+from online_sqn.features.losses.base import Loss
+from online_sqn.features.losses.choice import loss_for
 from online_sqn.features.settings import Settings
 from online_sqn.solvers.blas import NARROW, Array
 
@@ -68,6 +70,10 @@ class Spec(WithCaches):
         return cls(settings, schema, inputs=inputs)
 
     @cached_property
+    def loss(self) -> Loss:
+        return loss_for(self.settings)
+
+    @cached_property
     def learning_schema(self) -> Schema:
         return replace(self.schema, reads_unlisted=True) if self.adds_columns else self.schema
 
@@ -115,10 +121,7 @@ class Spec(WithCaches):
         sources, batch = self.schema.match(batch).sources, blank(batch, self.schema.missing)
         faults: dict[int, Fault] = {}
         cells = Cells.of(batch, sources.get(self.target))
-        if self.settings.classifies:
-            targets, labels = read_classes(self.target, cells, faults)
-        else:
-            targets, labels = read_values(self.target, cells, faults), ()
+        targets, labels = self.loss.read(self.target, cells, faults)
         if self.weight is None:
             weights = np.ones(len(batch))
         else:

@@ -33,6 +33,9 @@ def check_same_features(ours: Spec, theirs: Spec, both_warmed_up: bool) -> None:
         own, other = getattr(ours.settings, name), getattr(theirs.settings, name)
         if own != other and (ours.settings.hidden or name != "seed"):
             raise MergeError(f"Cannot merge models whose {name} differs: {own!r} and {other!r}.")
+    if ours.loss != theirs.loss:
+        names = ours.loss.name, theirs.loss.name
+        raise MergeError("Cannot merge models whose loss differs: {!r} and {!r}.".format(*names))
     kinds = ours.settings.layer, theirs.settings.layer
     if kinds[0] != kinds[1] and "paper" in kinds:
         raise MergeError("Cannot merge models whose layer differs: {!r} and {!r}.".format(*kinds))

@@ -11,7 +11,8 @@ from online_sqn.features.spec import Spec
 from online_sqn.model.calibration import Calibration
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.held_out import HELD_OUT_SHARE, calibrate
-from online_sqn.model.predictor import Predictions, Predictor
+from online_sqn.model.predictions import Predictions
+from online_sqn.model.predictor import Predictor
 from online_sqn.model.solution import Solved
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array
@@ -71,7 +72,7 @@ class Fit:
         solved = Solved(spec, sums, penalty, sparse_l2, damped=False)
         ridge, sparse_l2 = solved.ridge, solved.joint.strength if solved.joint else None
         calibration, noise = Calibration(), 1.0
-        if spec.settings.classifies:
+        if spec.loss.calibrates:
             calibration = calibrate(spec, sums, solved)
         elif sums.moments.count > 1.5:
             noise = solved.noise() + _optimism(spec, sums)
@@ -102,7 +103,7 @@ class Fit:
         n, moments = self.ridge.width, self.sums.moments
         # The mean's own error, noise/count, is the same at every row and goes in with the noise.
         inflation = 1 + 1 / max(moments.count, 1)
-        if spec.settings.classifies:
+        if spec.loss.calibrates:
             error_root = np.empty((n, 0))
         else:
             error_root = self.ridge.root * np.sqrt(self.row_weight / inflation)
@@ -120,7 +121,7 @@ class Fit:
             sparse=self.solved.sparse,
         )
 
-    def held_out(self, rows: EncodedRows) -> Predictions:
+    def held_out(self, spec: Spec, rows: EncodedRows) -> Predictions:
         """What the model would predict for each of these rows, had it not learned that row."""
         scores, units, _, _ = self.solved.left_out(rows)
         if self.sums.classes:
@@ -130,7 +131,9 @@ class Fit:
             part = weights / np.maximum(total - weights, weights + 1e-300)
             # Scores that are equal but for rounding must tie.
             scores = np.round(scores + part * (rows.targets - self.sums.target_means()), 12)
-        return Predictions(self.tuning.calibration.logits(scores, units), self.sums.classes)
+        return Predictions(
+            spec.loss, self.tuning.calibration.logits(scores, units), self.sums.classes
+        )
 
     @property
     def row_weight(self) -> float:

@@ -6,7 +6,6 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.errors import MergeError
@@ -84,14 +83,7 @@ class Model:
         )
 
     def encode(self, examples: Examples) -> EncodedRows:
-        if self.spec.settings.classifies:
-            folded = self.sums.inputs.folded
-            index = {folded(label): at for at, label in enumerate(self.sums.classes)}
-            indices = np.array([index.get(folded(label), -1) for label in examples.labels])
-            targets = np.zeros((len(examples), len(index)))
-            targets[np.arange(len(examples)), indices[examples.targets]] = 1
-        else:
-            targets = examples.targets[:, None]
+        targets = self.spec.loss.encode(examples, self.sums.classes, self.sums.inputs.folded)
         inputs, features = self.sums.inputs, examples.features
         encoded, terms = inputs.encode(features), inputs.encode_sparse(features)
         return EncodedRows(encoded, targets, examples.weights, examples.times, terms)

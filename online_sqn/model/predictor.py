@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -20,9 +19,9 @@ from online_sqn.features.spec import Spec
 from online_sqn.model.calibration import Calibration
 from online_sqn.model.learners.blend import Blend
 from online_sqn.model.learners.drift_correction import Correction
+from online_sqn.model.predictions import Predictions
 from online_sqn.model.sparse_block import SparseCoefficients
 from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
-from online_sqn.solvers.softmax import softmax
 
 _NARROW_BLOCK_CELLS = 2**19
 _BLOCK_CELLS = 2**22
@@ -34,37 +33,6 @@ def block_rows(width: int) -> int:
     return min(
         max(_NARROW_BLOCK_CELLS // (width + 1), 2048), _BLOCK_CELLS // (width + 1) + 1, 2**15
     )
-
-
-@dataclass(frozen=True)
-class Predictions:
-    scores: Array
-    """Rows × 1 for a regression, and rows × classes of logits for a classifier."""
-    classes: tuple[Any, ...]
-    deviations: Array | None = None
-    """The standard deviation of each row's target about its prediction, if that was asked for."""
-
-    @property
-    def choices(self) -> NDArray[np.intp]:
-        """A classifier's predictions, as indices into `classes`."""
-        choices: NDArray[np.intp] = self.scores.argmax(axis=1)
-        return choices
-
-    @property
-    def probabilities(self) -> Array:
-        return softmax(self.scores)
-
-    def values(self) -> list[Any]:
-        """The predicted numbers or labels, as Python's own types."""
-        if self.classes:
-            return [self.classes[at] for at in self.choices.tolist()]
-        return list(self.scores[:, 0].tolist())
-
-    def interval(self, level: float) -> tuple[Array, Array]:
-        """Bounds that hold a regression's target with probability `level`."""
-        assert self.deviations is not None
-        reach = NormalDist().inv_cdf((1 + level) / 2) * self.deviations
-        return self.scores[:, 0] - reach, self.scores[:, 0] + reach
 
 
 @dataclass(frozen=True)
@@ -109,10 +77,12 @@ class Predictor:
         scores, variances = (
             parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         )
-        return Predictions(scores, self.classes, np.sqrt(variances) if deviations else None)
+        return Predictions(
+            self.spec.loss, scores, self.classes, np.sqrt(variances) if deviations else None
+        )
 
     def predict_encoded(self, encoded: NDArray[Any]) -> Predictions:
-        return Predictions(self.evaluate(encoded)[1], self.classes)
+        return Predictions(self.spec.loss, self.evaluate(encoded)[1], self.classes)
 
     def evaluate(
         self,

@@ -16,7 +16,6 @@ from online_sqn.features.columns.labels import in_order, label_text
 from online_sqn.features.hashing import hash_rows, mix, stable_hash
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.inputs.recoding import Recoding
-from online_sqn.features.inputs.sparse_rows import selection
 from online_sqn.features.layers.random_layer import RandomLayer
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows
@@ -50,7 +49,7 @@ class Sums:
 
     @classmethod
     def empty(cls, spec: Spec, classes: tuple[Any, ...] = ()) -> Sums:
-        inputs, outputs = len(spec.inputs), len(classes) if spec.settings.classifies else 1
+        inputs, outputs = len(spec.inputs), spec.loss.outputs(classes)
         imputed = np.full(inputs, np.nan)
         for name, (centre, _) in spec.scales.items():
             imputed[spec.inputs.numbers[name]] = centre
@@ -75,11 +74,7 @@ class Sums:
         self, spec: Spec, inputs: Inputs, classes: tuple[Any, ...]
     ) -> tuple[Recoding, Any]:
         """What takes this encoding's inputs, and its targets, to another."""
-        index = {inputs.folded(label): at for at, label in enumerate(classes)}
-        outputs = [index[inputs.folded(label)] for label in self.classes]
-        to_outputs = (
-            selection(outputs, len(classes)) if spec.settings.classifies else selection([0], 1)
-        )
+        to_outputs = spec.loss.recoding(self.classes, classes, inputs.folded)
         return Recoding(self.inputs, inputs), to_outputs
 
     def add(self, spec: Spec, rows: EncodedRows, units: NDArray[Any] | None = None) -> None:
@@ -90,7 +85,7 @@ class Sums:
         outputs = rows.targets.shape[1]
         design = spec.design(rows.encoded, self.imputed, outputs, units)
         design[:, design.shape[1] - outputs :] = rows.targets
-        if spec.settings.classifies:
+        if spec.loss.calibrates:
             ranks = np.log(mix(self._sample_keys(spec, rows, design)))
             self.sample = self.sample.offered(
                 rows,

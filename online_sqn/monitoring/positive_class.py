@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.features.columns.labels import as_read
-from online_sqn.model.predictor import Predictions
+from online_sqn.model.predictions import Predictions
 
 _NEGATION = re.compile(r"(no|non|not|never)\b")
 _NEGATING_PREFIXES = ("no", "non", "not", "un")

@@ -140,7 +140,7 @@ def _learn(
         if reason := spec.settings.order_dependence:
             stack.enter_context(sole_worker(store, reason))
 
-        progress.classifies = spec.settings.classifies
+        progress.classifies = spec.settings.task == "classification"
         owned, checkpoints = _open_shards(job, state, spec, initial, letters)
         final = FinalScore(source, spec.settings)
         observers = [final.observe, refit.observe] if refit else [final.observe]

@@ -14,7 +14,7 @@ from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.errors import DataError, LimitError
 from online_sqn.features.columns.labels import label_text
 from online_sqn.formats.options import ReadOptions
-from online_sqn.model.predictor import Predictions
+from online_sqn.model.predictions import Predictions
 from online_sqn.model.row_by_row.row_encoder import RowEncoder
 from online_sqn.monitoring.positive_class import choices_at, positive_index
 from online_sqn.store.records import Snapshot

@@ -5,7 +5,8 @@ from scipy.special import expit
 
 from online_sqn.batch import Batch
 from online_sqn.features.examples import Examples
-from online_sqn.model.predictor import Predictions
+from online_sqn.features.losses.log_loss import LogLoss
+from online_sqn.model.predictions import Predictions
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.scoreboard import Scoreboard
 
@@ -33,6 +34,6 @@ def feed(progress, scoreboard, log_odds, truth, classes=(0, 1), batch=1000):
         logits[:, positive] = log_odds[rows]
         targets = np.where(truth[rows], positive, 1 - positive)
         examples = Examples(Batch((), np.empty((count, 0)), {}), targets, classes, np.ones(count))
-        scoreboard.score(Predictions(logits, classes), examples, means)
+        scoreboard.score(Predictions(LogLoss("log"), logits, classes), examples, means)
         progress.rows_learned += count
         scoreboard.learned(count)

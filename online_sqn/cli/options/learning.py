@@ -9,6 +9,7 @@ import click
 
 from online_sqn.cli.options import common
 from online_sqn.cli.options.common import Number, choice, count
+from online_sqn.features.losses.table import REGRESSION_LOSSES
 
 if TYPE_CHECKING:
     from online_sqn.pipeline.learn import Job
@@ -60,6 +61,7 @@ _data_options = common.options(
 )
 _model_options = common.options(
     choice("--task", "regression", "classification", help="Inferred if left out."),
+    choice("--loss", "auto", *REGRESSION_LOSSES, help="For a regression.  [default: auto]"),
     count("--hidden", "Hidden units; 0 is linear.  [default: 256]", least=0),
     click.option(
         "--l2", metavar="NUMBER|auto", callback=_penalty, help="Ridge penalty.  [default: auto]"

@@ -54,8 +54,5 @@ class Trial:
         fitted.replay(replace(model, retained=RetainedRows((self._rows,))))
         mappings = model.sums.mappings(spec, fitted.sums.inputs, fitted.sums.classes)
         own = self._rows.take(self._judged).mapped(*mappings)
-        predictions = Fit.of(fitted.spec, fitted.sums).held_out(own)
-        if settings.classifies:
-            given: Array = (predictions.probabilities * own.targets).sum(axis=1)
-            return -np.log(given + 1e-15)
-        return np.square(predictions.scores - own.targets)[:, 0]
+        predictions = Fit.of(fitted.spec, fitted.sums).held_out(fitted.spec, own)
+        return spec.loss.row_losses(predictions.scores, own.targets)

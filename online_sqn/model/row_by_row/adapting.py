@@ -8,7 +8,7 @@ import numpy as np
 
 from online_sqn.features.spec import Spec
 from online_sqn.model.learners.adaptive import AdaptiveLearner
-from online_sqn.model.row_by_row.rank_one_fit import Answer
+from online_sqn.model.predictions import Answer
 from online_sqn.model.row_by_row.row_encoder import Row
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +11,11 @@ from online_sqn.features.spec import Spec
 from online_sqn.model.fitting import Fit
 from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.model import Model
+from online_sqn.model.predictions import Answer
 from online_sqn.model.row_by_row.row_encoder import Row, SparseRow
 from online_sqn.model.row_by_row.sparse_updates import SparseUpdates
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.ridge.rank_one import RankOneUpdates
-
-Answer: TypeAlias = tuple[Array, Array, float]
-"""A row's scores before and after calibration, and the variance of its target."""
 
 _WORST_CONDITION = 1e12
 
@@ -37,7 +35,7 @@ class RankOneFit:
         )
         self._spec, self._inputs, self._imputed = spec, fit.sums.inputs, fit.sums.imputed
         self._calibration, self._noise = fit.tuning.calibration, fit.tuning.noise
-        self._row_weight, self._classifies = fit.row_weight, spec.settings.classifies
+        self._row_weight, self._calibrates = fit.row_weight, spec.loss.calibrates
         self._unseen = [at for at in fit.sums.imputed_inputs(spec) if math.isnan(self._imputed[at])]
         self._last: Row | None = None
         self._scores = fit.solved.at_origin
@@ -59,7 +57,7 @@ class RankOneFit:
             added, reach = self._sparse.predict(row.terms)
             scores, leverage = scores + added, leverage + reach
         self._scores = scores
-        logits = self._calibration.logits(scores, design) if self._classifies else scores
+        logits = self._calibration.logits(scores, design) if self._calibrates else scores
         return scores, logits, self._noise * (1 + self._row_weight * leverage)
 
     def update(self, row: Row, targets: Row, weight: float) -> bool:

@@ -19,11 +19,11 @@ from online_sqn.model.growth.standalone import finish_if_full, grow
 from online_sqn.model.learners.adaptive import AdaptiveLearner
 from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.model import Model
-from online_sqn.model.predictor import Predictions
+from online_sqn.model.predictions import Answer, Predictions
 from online_sqn.model.row_by_row.adapting import Adapting
-from online_sqn.model.row_by_row.rank_one_fit import Answer, RankOneFit
-from online_sqn.model.row_by_row.renewal import Renewal
+from online_sqn.model.row_by_row.rank_one_fit import RankOneFit
 from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder, first_row, sparse_rows
+from online_sqn.model.row_by_row.tuning_watch import TuningWatch, watch_for
 
 _PENDING_CELLS = 2**15
 _FEWEST_PENDING, _MOST_PENDING = 256, 2048
@@ -66,7 +66,7 @@ class RowPath:
         )
         """The most rows that wait to be summed. Each block has a set cost."""
         self._fit: RankOneFit | None = None
-        self._renewal: Renewal | None = None
+        self._renewal: TuningWatch | None = None
         self._answer: tuple[Row, Answer] | None = None
         if not isinstance(learner, ExactLearner):
             self._due = 0
@@ -128,7 +128,7 @@ class RowPath:
             if self._rows > 1 and self._answer and self._answer[0] == row
             else None
         )
-        is_stale = self._renewal and self._renewal.is_due_after(targets, weight, predicted)
+        is_stale = self._renewal and self._renewal.is_stale_after(targets, weight, predicted)
         self._answer = None
         if is_stale or self._rows >= self._due or self._unasked > self._patience:
             self._renew()
@@ -160,11 +160,15 @@ class RowPath:
             if inputs is not self._model.sums.inputs:
                 # The rows are conformed already, so no schema applies.
                 encoder = RowEncoder(Schema(open=True), inputs := self._model.sums.inputs)
-            targets = self.targets.get(labels[target]) if labels else [target]
+            targets = (
+                self.targets.get(labels[target])
+                if labels
+                else self._model.encode(examples.take(slice(at, at + 1))).targets[0].tolist()
+            )
             plain = encoder.encode(examples.features.row(at))
             row = plain or self.encode(examples.features.take(slice(at, at + 1)))
             logits = self.predict(row)[1]
-            answers.append(Predictions(logits[None], self.classes))
+            answers.append(Predictions(self._model.spec.loss, logits[None], self.classes))
             if plain is None or targets is None:
                 self.learn_example(examples.take(slice(at, at + 1)))
             else:
@@ -180,7 +184,7 @@ class RowPath:
 
     def _track(self, tuning: Tuning) -> None:
         self._state, self._due = PathState.TRACKING, min(self._due, tuning.due)
-        self._renewal = Renewal(tuning, self._model.sums)
+        self._renewal = watch_for(tuning, self._model.sums)
         if self._grows and self._model.retained is not None:
             self._due = min(self._due, next_stream_step(self._model, self._rows))
 

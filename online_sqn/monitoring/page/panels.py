@@ -53,7 +53,7 @@ class Panels:
         assert snapshot.predictor is not None
         self.served, self.snapshot = served, snapshot
         self.predictor = served.predictor
-        self.classifies = served.predictor.spec.settings.classifies
+        self.classifies = served.predictor.spec.settings.task == "classification"
         self.effects = _towards_the_positive_class(served.predictor)
         self.recent, self.total = snapshot.history.recent, snapshot.history.total
         self.measure = "mae"

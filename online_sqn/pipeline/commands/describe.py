@@ -29,7 +29,7 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
         "rows": snapshot.rows,
         "rejected": snapshot.rejected,
         "classes": list(predictor.classes),
-        **quality_of(snapshot.history.total, settings.classifies, positive),
+        **quality_of(snapshot.history.total, bool(predictor.classes), positive),
         "settings": {name: value for name, value in asdict(settings).items() if name != "task"},
         "columns": {
             name: column.kind
@@ -44,7 +44,7 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
             "generation": spec.generation,
             "rows": spec.layer_rows or None,
         }
-    if not (settings.classifies or settings.hidden):
+    if not (predictor.classes or settings.hidden):
         facts["coefficients"], facts["intercept"] = predictor.coefficients()
     return facts
 

@@ -97,7 +97,7 @@ class Join:
                 f'--join-on: the model has learned "{clip(settings.id_column)}" as a feature, '
                 "which an id cannot be. Join on another column, or use a new store."
             )
-        if isinstance(settings.default_label, str) and not spec.settings.classifies:
+        if isinstance(settings.default_label, str) and spec.settings.task == "regression":
             raise OptionError(
                 f'--default-label "{clip(settings.default_label)}" is not a number, and the task '
                 "is a regression. Give a number, or pass --task classification."
@@ -112,7 +112,10 @@ class Join:
             spec.schema.missing,
             self._settings.features or (),
         )
-        self._classifies, self.stats.label_wait = spec.settings.classifies, self._settings.wait
+        self._classifies, self.stats.label_wait = (
+            spec.settings.task == "classification",
+            self._settings.wait,
+        )
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints of the join. It is also logged."""

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from online_sqn.model.predictor import Predictions
+from online_sqn.model.predictions import Predictions
 from online_sqn.monitoring.positive_class import choices_at, positive_index
 from online_sqn.pipeline.scoring.row_errors import Errors, class_errors, regression_errors
 from online_sqn.pipeline.scoring.sorted_scores import SortedScores

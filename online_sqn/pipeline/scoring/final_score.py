@@ -61,9 +61,9 @@ class FinalScore:
             rows = rows.take(np.flatnonzero(is_held_out(model.sums, rows)))
         if len(rows) < _FEWEST_ROWS or not model.sums.moments.weight:
             return {}
-        truth = rows.targets.argmax(axis=1) if model.sums.classes else rows.targets[:, 0]
+        truth = model.spec.loss.decode(rows.targets)
         with closing(Evaluation(model.sums.classes)) as evaluation:
-            evaluation.add(fit.held_out(rows), truth)
+            evaluation.add(fit.held_out(model.spec, rows), truth)
             return evaluation.report() | {"metrics_method": "held-out", "metrics_rows": len(rows)}
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from online_sqn.features.examples import Examples, fault_excess_classes
 from online_sqn.model.held_out import is_held_out
 from online_sqn.model.model import Model
-from online_sqn.model.predictor import Predictions
+from online_sqn.model.predictions import Predictions
 from online_sqn.model.row_by_row.row_path import RowPath
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.scoreboard import Scoreboard
@@ -88,4 +88,6 @@ class Prequential:
             part, start = examples.take(slice(start, start + len(run))), start + len(run)
             if classes == before and len(means) == (len(classes) or 1):
                 scores = np.concatenate([answer.scores for answer in run])
-                self._scoreboard.score(Predictions(scores, classes), part, means)
+                self._scoreboard.score(
+                    Predictions(shard.model.spec.loss, scores, classes), part, means
+                )

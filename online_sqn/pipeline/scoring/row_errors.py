@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from online_sqn.features.columns.labels import as_read
 from online_sqn.features.examples import Examples
-from online_sqn.model.predictor import Predictions
+from online_sqn.model.predictions import Predictions
 from online_sqn.solvers.blas import Array
 
 # What a class that the model has not met is taken to have had, so that log loss stays finite.

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from online_sqn.features.columns.labels import label_text
 from online_sqn.features.examples import Examples
 from online_sqn.features.settings import WARM_UP_ROWS
-from online_sqn.model.predictor import Predictions
+from online_sqn.model.predictions import Predictions
 from online_sqn.monitoring.positive_class import positive_index
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.drift import DriftDetector

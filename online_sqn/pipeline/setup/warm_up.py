@@ -110,7 +110,7 @@ def propose_spec(
             given["task"] = inference.infer_task(blank(spread, options.na_values), target)
         log.info('The target "%s" makes this a %s; --task overrides.', clip(target), given["task"])
     settings = Settings(**given)
-    if settings.classifies:
+    if settings.task == "classification":
         inference.refuse_identifier_target(valid, target)
     wider = partial(_wider_sample, source, head, survey)
     spec = propose_columns(valid, wider, options, settings, {target, weight or target})

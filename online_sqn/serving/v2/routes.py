@@ -19,7 +19,7 @@ from online_sqn.errors import DataError, LimitError
 from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.schema import Schema
 from online_sqn.formats.json.values import parse_json
-from online_sqn.model.predictor import Predictions
+from online_sqn.model.predictions import Predictions
 from online_sqn.serving.context import Context
 from online_sqn.serving.gateway import json_reply
 from online_sqn.serving.routes.predict import read_level
@@ -196,7 +196,7 @@ def _output(name: str, served: Served, predictions: Predictions, level: float | 
         case "interval":
             assert level is not None
             return np.column_stack(predictions.interval(level))
-    return _classes(served)[predictions.choices] if served.class_names else predictions.scores[:, 0]
+    return _classes(served)[predictions.choices] if served.class_names else predictions.numbers
 
 
 def _classes(served: Served) -> Tensor:
