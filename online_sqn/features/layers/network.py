@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 
 from online_sqn.errors import DivergenceError
 from online_sqn.features.layers.base import Activation
+from online_sqn.features.layers.forward import dense_layers, forward
+from online_sqn.features.losses.base import Loss
 from online_sqn.solvers.blas import matmul
 
 Floats: TypeAlias = NDArray[np.float32]
 OnProgress: TypeAlias = Callable[[float], None]
-"""Hears the share of the work that is done. It may raise, to interrupt."""
+"""Called with the share of the work that is done. It may raise, to interrupt."""
 
 MOST_STEPS = 1500
 _FEWEST_STEPS = 100
@@ -40,42 +42,37 @@ class TrainingRows(NamedTuple):
     weights: Floats
     """With a mean of 1."""
 
+    def take(self, rows: NDArray[np.intp]) -> TrainingRows:
+        return TrainingRows(self.features[rows], self.targets[rows], self.weights[rows])
+
 
 class Network:
-    """Each layer's weights and bias are views of one vector, so a step takes few NumPy calls."""
+    """A network while it is trained.
 
-    def __init__(self, sizes: tuple[int, ...], activation: Activation, seed: int) -> None:
-        self._random, self._activations = np.random.default_rng(seed), ("relu", activation)
+    All its weights are views of one vector, so that a step of AdamW takes few NumPy calls.
+    """
+
+    def __init__(
+        self, sizes: tuple[int, ...], activation: Activation, loss: Loss, seed: int
+    ) -> None:
+        self._loss = loss
+        self._random = np.random.default_rng(seed)
         self._shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(sizes)]
         self._parameters = np.zeros(sum(rows * columns for rows, columns in self._shapes), "f4")
         self.layers = self._views(self._parameters)
-        """With the bias as the last row."""
-        for layer in self.layers:
-            layer[:-1] = self._random.uniform(-1, 1, layer[:-1].shape) / np.sqrt(len(layer) - 1)
+        """Each layer's weights, with its bias as the last row."""
+        self._dense = dense_layers(self.layers, activation)
+        for layer in self._dense:
+            drawn = self._random.uniform(-1, 1, layer.weights.shape)
+            layer.weights[:] = drawn / np.sqrt(len(layer.weights))
 
-    def forward(self, features: Floats, masks: list[Floats] | None = None) -> list[Floats]:
-        """The features, each hidden layer's units, and the outputs."""
-        values = [features]
-        for at, layer in enumerate(self.layers):
-            units = matmul(values[-1], layer[:-1])
-            units += layer[-1]
-            if at < len(self._activations):
-                units = _activate(units, self._activations[at])
-                if masks:
-                    units *= masks[at]
-            values.append(units)
-        return values
+    def hidden_units(self, features: Floats) -> Floats:
+        """Those of the second layer."""
+        return forward(self._dense, features, _activate)[-2]
 
-    def loss(self, rows: TrainingRows) -> float:
-        """The squared error, or the log loss at the best of a few temperatures."""
-        outputs = self.forward(rows.features)[-1].astype(np.float64)
-        if outputs.shape[1] == 1:
-            return float(np.mean(rows.weights * np.square(outputs - rows.targets)[:, 0]))
-        # Calibration will undo overconfidence, so that is no reason to stop early.
-        outputs -= outputs.max(axis=1, keepdims=True)
-        true = (outputs * rows.targets).sum(axis=1)
-        losses = (np.log(np.exp(t * outputs).sum(axis=1)) - t * true for t in (0.6, 0.8, 1.0))
-        return min(float(np.mean(rows.weights * loss)) for loss in losses)
+    def mean_loss(self, rows: TrainingRows) -> float:
+        outputs = forward(self._dense, rows.features, _activate)[-1]
+        return self._loss.network_loss(outputs.astype(np.float64), rows.targets, rows.weights)
 
     def train(
         self,
@@ -84,61 +81,74 @@ class Network:
         on_progress: OnProgress,
         to_beat: float = np.inf,
     ) -> None:
-        """Ends with the parameters that did best on the validation rows.
+        """Train, and keep the parameters that did best on the validation rows.
 
         It stops early if their loss is no longer falling, and has not come below `to_beat`.
         """
-        count = len(rows.features)
-        steps = min(max(_EPOCHS * count // _BATCH_ROWS, _FEWEST_STEPS), MOST_STEPS)
-        epochs = range(steps * _BATCH_ROWS // count + 1)
-        order = np.concatenate([self._random.permutation(count) for _ in epochs])
-        # Drawing a mask costs as much as a step, so each step takes a window of these.
-        pools = [self._dropout_masks(layer.shape[1]) for layer in self.layers[:-1]]
-        offsets = self._random.integers(_MASK_OFFSETS, size=(steps, len(pools))).tolist()
-        gradient, mean, square = (np.zeros_like(self._parameters) for _ in range(3))
-        gradients, best, least, setbacks = self._views(gradient), None, np.inf, 0
-        first_rate = min(_FULL_RATE_FEATURES / (len(self.layers[0]) - 1), 1) ** 0.5
+        steps = _EPOCHS * len(rows.features) // _BATCH_ROWS
+        steps = min(max(steps, _FEWEST_STEPS), MOST_STEPS)
+        validate_every = max(steps // _VALIDATIONS, 1)
+        best = None
+        least_loss = np.inf
+        setbacks = 0
         with np.errstate(all="ignore"):
-            for step in range(1, steps + 1):
-                batch = order[(step - 1) * _BATCH_ROWS : step * _BATCH_ROWS]
-                masks = [
-                    p[at : at + _BATCH_ROWS] for p, at in zip(pools, offsets[step - 1], strict=True)
-                ]
-                self._backward(TrainingRows(*(part[batch] for part in rows)), masks, gradients)
-                _adam_direction(gradient, mean, square, step)
-                if first_rate < 1:
-                    gradients[0] *= first_rate
-                rate = _LEARNING_RATE * min(step / (_WARM_UP_SHARE * steps), 1 - (step - 1) / steps)
-                gradient *= rate * (1 - _BETAS[1] ** step) ** 0.5 / (1 - _BETAS[0] ** step)
-                self._parameters *= 1 - rate * _WEIGHT_DECAY
-                self._parameters -= gradient
-                if (steps - step) % max(steps // _VALIDATIONS, 1) == 0:
-                    setbacks += 1
-                    if (loss := self.loss(validation)) < least:
-                        best, least, setbacks = self._parameters.copy(), loss, 0
+            for step in self._steps(rows, steps):
+                if (steps - step) % validate_every == 0:
+                    loss = self.mean_loss(validation)
+                    if loss < least_loss:
+                        best = self._parameters.copy()
+                        least_loss = loss
+                        setbacks = 0
+                    else:
+                        setbacks += 1
                 on_progress(step / steps)
-                if setbacks >= _PATIENCE and least > to_beat:
+                if setbacks >= _PATIENCE and least_loss > to_beat:
                     break
         if best is None or not np.isfinite(best).all():
             raise DivergenceError("Training the hidden layer diverged.")
         self._parameters[:] = best
 
+    def _steps(self, rows: TrainingRows, steps: int) -> Iterator[int]:
+        """Take steps of AdamW, and yield the number of each once it is taken."""
+        gradient = np.zeros_like(self._parameters)
+        mean = np.zeros_like(gradient)
+        square = np.zeros_like(gradient)
+        by_layer = self._views(gradient)
+        first_layer_rate = min(_FULL_RATE_FEATURES / len(self._dense[0].weights), 1) ** 0.5
+        for step, (batch, masks) in enumerate(self._batches(len(rows.features), steps), 1):
+            self._backward(rows.take(batch), masks, by_layer)
+            _adam_direction(gradient, mean, square, step)
+            if first_layer_rate < 1:
+                by_layer[0] *= first_layer_rate
+            rate = _learning_rate(step, steps)
+            gradient *= rate * (1 - _BETAS[1] ** step) ** 0.5 / (1 - _BETAS[0] ** step)
+            self._parameters *= 1 - rate * _WEIGHT_DECAY
+            self._parameters -= gradient
+            yield step
+
+    def _batches(self, count: int, steps: int) -> Iterator[tuple[NDArray[np.intp], list[Floats]]]:
+        """For each step, its rows and the dropout mask of each hidden layer."""
+        epochs = steps * _BATCH_ROWS // count + 1
+        order = np.concatenate([self._random.permutation(count) for _ in range(epochs)])
+        # Drawing a mask costs as much as a step, so each step takes a window of these.
+        pools = [self._dropout_masks(len(layer.bias)) for layer in self._dense[:-1]]
+        offsets = self._random.integers(_MASK_OFFSETS, size=(steps, len(pools))).tolist()
+        for step, starts in enumerate(offsets):
+            masks = [pool[at : at + _BATCH_ROWS] for pool, at in zip(pools, starts, strict=True)]
+            yield order[step * _BATCH_ROWS : (step + 1) * _BATCH_ROWS], masks
+
     def _backward(self, rows: TrainingRows, masks: list[Floats], gradients: list[Floats]) -> None:
-        *values, errors = self.forward(rows.features, masks)
-        if errors.shape[1] > 1:
-            # The floor keeps out subnormal numbers, on which processors are very slow.
-            errors -= errors.max(axis=1, keepdims=True)
-            np.exp(np.maximum(errors, -30), out=errors)
-            np.divide(errors, errors.sum(axis=1, keepdims=True), out=errors)
-        errors -= rows.targets
+        """Write the gradient of the rows' mean loss into `gradients`, one for each layer."""
+        *values, outputs = forward(self._dense, rows.features, _activate, masks)
+        errors = self._loss.network_gradient(outputs, rows.targets)
         errors *= rows.weights[:, None] / np.float32(len(errors))
         ones = np.ones((1, len(errors)), np.float32)
-        for at in reversed(range(len(self.layers))):
+        for at in reversed(range(len(self._dense))):
             gradients[at][:-1] = matmul(values[at].T, errors)
             gradients[at][-1:] = matmul(ones, errors)
             if at:
-                errors = matmul(errors, self.layers[at][:-1].T)
-                errors *= _slope(values[at], self._activations[at - 1])
+                errors = matmul(errors, self._dense[at].weights.T)
+                errors *= _slope(values[at], self._dense[at - 1].activation)
                 errors *= masks[at - 1]
 
     def _dropout_masks(self, units: int) -> Floats:
@@ -147,9 +157,17 @@ class Network:
         return np.where(kept, 1 / (1 - dropout), 0).astype(np.float32)
 
     def _views(self, vector: Floats) -> list[Floats]:
+        """The vector as one matrix for each layer."""
         ends = np.cumsum([rows * columns for rows, columns in self._shapes])
         parts = np.split(vector, ends[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
+
+def _learning_rate(step: int, steps: int) -> float:
+    """It rises quickly, and then falls in a line to 0."""
+    rising = step / (_WARM_UP_SHARE * steps)
+    falling = 1 - (step - 1) / steps
+    return _LEARNING_RATE * min(rising, falling)
 
 
 def _adam_direction(gradient: Floats, mean: Floats, square: Floats, step: int) -> None:
@@ -170,17 +188,21 @@ def _adam_direction(gradient: Floats, mean: Floats, square: Floats, step: int) -
 
 
 def _dropout(units: int) -> float:
-    """Less for a narrow layer, which has no units to spare."""
+    """The share of units to drop. It is less for a narrow layer, which has none to spare."""
     return _DROPOUT * min(units / 128, 1)
 
 
-def _activate(units: Floats, activation: str) -> Floats:
+def _activate(units: Floats, activation: Activation, zeros: Floats) -> Floats:
+    """Like `activated`, but it stays in float32, which is faster and enough for training."""
     if activation == "relu":
-        return np.maximum(units, np.zeros(units.shape[1], np.float32), out=units)
-    return np.tanh(units) if activation == "tanh" else 0.5 + 0.5 * np.tanh(0.5 * units)
+        return np.maximum(units, zeros, out=units)
+    if activation == "tanh":
+        return np.tanh(units)
+    sigmoid: Floats = 0.5 + 0.5 * np.tanh(0.5 * units)
+    return sigmoid
 
 
-def _slope(masked: Floats, activation: str) -> NDArray[Any]:
+def _slope(masked: Floats, activation: Activation | None) -> NDArray[Any]:
     """The activation's derivative at the units that dropout kept, from their scaled values."""
     if activation == "relu":
         return masked > 0
