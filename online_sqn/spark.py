@@ -14,7 +14,8 @@ from online_sqn.errors import DataError, MergeError, MissingExtraError, OnlineSQ
 from online_sqn.estimators.base import Estimator
 from online_sqn.features.columns.inference import require_column
 from online_sqn.features.settings import WARM_UP_ROWS
-from online_sqn.model.growth.schedule import MOST_RETAINED_CELLS, MOST_TRAINING_ROWS
+from online_sqn.model.growth.budget import MOST_RETAINED_CELLS, MOST_TRAINING_ROWS
+from online_sqn.model.learners.choice import order_dependence
 from online_sqn.model.model import Model
 
 try:
@@ -62,10 +63,11 @@ def fit(
     weight = weight and require_column("weight", weight, frame.columns)
     result = copy.deepcopy(estimator)
     model = result._path.current()
-    if reason := model.spec.settings.order_dependence:
+    reason = order_dependence(model.spec.settings)
+    if reason:
         raise MergeError(f"Cannot fit on Spark with {reason}, which depends on the rows' order.")
     blank = result.clone()
-    if model.retained is None:
+    if model.spec.layer_state.is_final:
         blank._adopt(Model.empty(model.spec))
     else:
         sample = _sample(frame, model.spec.settings.learns_layer)

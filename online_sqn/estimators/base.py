@@ -34,11 +34,12 @@ from online_sqn.features.settings import WARM_UP_ROWS, Settings, Task
 from online_sqn.features.spec import Spec
 from online_sqn.model.closed_spec import ever_nonzero
 from online_sqn.model.growth import standalone
-from online_sqn.model.growth.schedule import MOST_TRAINING_ROWS
+from online_sqn.model.growth.budget import MOST_TRAINING_ROWS
+from online_sqn.model.growth.situation import Occasion
 from online_sqn.model.growth.warm_start import leading_rows, spec_from_sample
 from online_sqn.model.model import Model
 from online_sqn.model.predictions import Answer, Predictions
-from online_sqn.model.row_by_row.row_path import RowPath
+from online_sqn.model.row_by_row.adaptive_path import path_for
 from online_sqn.store.saved import save_model
 
 log = logging.getLogger(__name__)
@@ -78,9 +79,9 @@ class Estimator(base.Estimator):
                 self._adopt(model)
 
     def _adopt(self, model: Model) -> None:
-        self._path = RowPath(model)
+        self._path = path_for(model)
         self._loss = model.spec.loss
-        self._schema, self._adapts = model.spec.schema, model.spec.settings.adapt
+        self._schema = model.spec.schema
 
     @property
     def n_rows(self) -> int:
@@ -101,11 +102,9 @@ class Estimator(base.Estimator):
             The row's weight.
         """
         with self._lock:
-            if self._adapts:
-                self._path.prepare()
-            row = self._path.encoder.encode(x)
+            row = self._path.encode_to_learn(x)
             targets = self._plain_targets(y)
-            plain_weight = isinstance(w, int | float) and 0 < w <= limits.MAGNITUDE
+            plain_weight = isinstance(w, (int, float)) and 0 < w <= limits.MAGNITUDE
             if row is not None and targets is not None and plain_weight:
                 self._path.learn(row, targets, float(w))
                 return
@@ -132,14 +131,7 @@ class Estimator(base.Estimator):
             table = read_table(X, literal=self._schema.open)
             examples = self._examples(table, y, w, numbered=True)
             self._meet(table.times)
-            model = self._path.settled()
-            if model.spec.settings.adapt:
-                # Tried first, so that passing a limit leaves the model as it was.
-                replace(model).make_room(examples)
-                self._path.learn_each(examples)
-            else:
-                standalone.learn(model, examples)
-                self._adopt(model)
+            self._path.learn_many(examples)
 
     def merge(self, other: Estimator) -> None:
         """Add the rows that another estimator has learned.
@@ -156,7 +148,7 @@ class Estimator(base.Estimator):
         with first, second:
             model = self._path.settled()
             model.merge(other._path.settled())
-            standalone.finish_if_full(model)
+            standalone.grow(model, Occasion.LEARNING)
             self._adopt(model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -220,7 +212,7 @@ class Estimator(base.Estimator):
                 examples = examples.take(slice(WARM_UP_ROWS))
             elif train and len(examples) < MOST_TRAINING_ROWS:
                 examples = leading_rows(examples)
-            self._adopt(Model.empty(replace(spec_from_sample(spec, examples), provisional=False)))
+            self._adopt(Model.empty(spec_from_sample(spec, examples).with_final_layer()))
 
     @abstractmethod
     def _plain_targets(self, y: Any) -> list[float] | None:

@@ -44,18 +44,50 @@ class Settings:
     """For a regression, one of `REGRESSION_LOSSES`."""
 
     def __post_init__(self) -> None:
-        choices = {"activation": Activation, "layer": LayerKind, "precision": Precision}
+        self._check_each()
+        self._check_together()
+        # NumPy's scalars, as from a parameter grid, could not be stored.
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if hasattr(value, "item"):
+                object.__setattr__(self, field.name, value.item())
+
+    @property
+    def recurrence(self) -> str | None:
+        """In words, the paper's recurrence that these settings run. None for the ridge solution."""
+        if self.method != "sqn":
+            return f"the {self.method} method"
+        if (self.step, self.lambda2, self.cap) != (1, 0, None):
+            return "SQN with another step size, λ₂ or a cap"
+        return None
+
+    @property
+    def learns_layer(self) -> bool:
+        """Whether the hidden layer is trained, and not only drawn."""
+        return self.hidden > 0 and self.layer in ("auto", "learned") and not self.recurrence
+
+    @property
+    def has_sparse_block(self) -> bool:
+        """False for the QR form and the recurrences, which lack the Gram matrix that it needs."""
+        return self.precision == "gram" and not self.recurrence
+
+    @property
+    def calibrates_logistically(self) -> bool:
+        """Otherwise a classifier has a single temperature."""
+        return self.calibration == "logistic" and not self.recurrence
+
+    def _check_each(self) -> None:
+        choices = {
+            "activation": get_args(Activation),
+            "layer": get_args(LayerKind),
+            "precision": get_args(Precision),
+            "loss": ("auto", *REGRESSION_LOSSES),
+        }
         for name, allowed in choices.items():
-            self._require(name, getattr(self, name) in get_args(allowed), _either(allowed))
-        losses = ("auto", *REGRESSION_LOSSES)
-        self._require("loss", self.loss in losses, " or ".join(f'"{name}"' for name in losses))
-        if self.loss != "auto" and self.task != "regression":
-            raise OptionError(
-                f'The loss "{self.loss}" is for a regression, and the task is a {self.task}. '
-                "Leave the loss out, or pass --task regression."
-            )
-        wide = f"a whole number from 0 to {limits.WIDTH:,}"
-        self._require("hidden", _is_whole(self.hidden) and 0 <= self.hidden <= limits.WIDTH, wide)
+            listed = " or ".join(f'"{choice}"' for choice in allowed)
+            self._require(name, getattr(self, name) in allowed, listed)
+        is_width = _is_whole(self.hidden) and 0 <= self.hidden <= limits.WIDTH
+        self._require("hidden", is_width, f"a whole number from 0 to {limits.WIDTH:,}")
         self._require("seed", _is_whole(self.seed), "a whole number")
         self._require("l2", self.l2 in ("auto", 0) or _is_positive(self.l2), '"auto", 0 or more')
         self._require("lambda2", self.lambda2 == 0 or _is_positive(self.lambda2), "0 or more")
@@ -63,59 +95,29 @@ class Settings:
         for name in ("half_life", "cap"):
             value = getattr(self, name)
             self._require(name, value is None or _is_positive(value), "a number above 0")
-        if self.uses_recurrence and (self.half_life or self.adapt or self.precision != "gram"):
+
+    def _check_together(self) -> None:
+        if self.loss != "auto" and self.task != "regression":
             raise OptionError(
-                f"{self.order_dependence} runs the paper's recurrence, which has no half-life, "
+                f'The loss "{self.loss}" is for a regression, and the task is a {self.task}. '
+                "Leave the loss out, or pass --task regression."
+            )
+        if self.recurrence and (self.half_life or self.adapt or self.precision != "gram"):
+            raise OptionError(
+                f"{self.recurrence} runs the paper's recurrence, which has no half-life, "
                 "adaptation or QR form. Leave out one or the other."
             )
-        if self.uses_recurrence and self.layer == "learned":
+        if self.recurrence and self.layer == "learned":
             raise OptionError(
-                f"{self.order_dependence} cannot follow a hidden layer that changes. "
+                f"{self.recurrence} cannot follow a hidden layer that changes. "
                 'Leave out the layer, or use "sampled" or "paper".'
             )
         if self.adapt and self.half_life_unit == "seconds":
             raise OptionError("adapt goes row by row, so give its half-life in rows, not in time.")
-        # NumPy's scalars, as from a parameter grid, could not be stored.
-        for field in fields(self):
-            if hasattr(value := getattr(self, field.name), "item"):
-                object.__setattr__(self, field.name, value.item())
-
-    @property
-    def learns_layer(self) -> bool:
-        return self.hidden > 0 and self.layer in ("auto", "learned") and not self.uses_recurrence
-
-    @property
-    def has_sparse_block(self) -> bool:
-        """It is solved from a Gram matrix, which neither the QR form nor a recurrence keeps."""
-        return self.precision == "gram" and not self.uses_recurrence
-
-    @property
-    def calibrates_logistically(self) -> bool:
-        return self.calibration == "logistic" and not self.uses_recurrence
-
-    @property
-    def uses_recurrence(self) -> bool:
-        """Whether the iterate is something other than the ridge solution."""
-        return (self.method, self.step, self.lambda2, self.cap) != ("sqn", 1, 0, None)
-
-    @property
-    def order_dependence(self) -> str | None:
-        """The setting, if any, that makes the model depend on the order of the rows."""
-        if self.method != "sqn":
-            return f"the {self.method} method"
-        if self.uses_recurrence:
-            return "SQN with another step size, λ₂ or a cap"
-        if self.adapt:
-            return "adapt"
-        return "a half-life in rows" if self.half_life and self.half_life_unit == "rows" else None
 
     def _require(self, name: str, holds: bool, expected: str) -> None:
         if not holds:
             raise OptionError(f"{name} must be {expected}, not {getattr(self, name)!r}.")
-
-
-def _either(choices: object) -> str:
-    return " or ".join(f'"{choice}"' for choice in get_args(choices))
 
 
 def _is_whole(value: object) -> bool:

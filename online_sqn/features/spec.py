@@ -1,7 +1,8 @@
-"""All that is fixed while rows are summed. States of one spec add up."""
+"""The spec: how a model turns a batch into rows of its least-squares problem."""
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,8 +18,9 @@ from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import Column, Schema
 from online_sqn.features.design import DesignLayout
 from online_sqn.features.examples import Examples, read_weights
-from online_sqn.features.inputs.dense import Inputs
+from online_sqn.features.inputs.dense import Inputs, SparseKind
 from online_sqn.features.layers.base import Layer
+from online_sqn.features.layers.state import LayerState
 from online_sqn.features.losses.base import Loss
 from online_sqn.features.losses.choice import loss_for
 from online_sqn.features.settings import Settings
@@ -26,7 +28,26 @@ from online_sqn.solvers.blas import NARROW, Array
 
 
 @dataclass(frozen=True)
+class Revision:
+    """Tells the specs of one store apart. A shard is summed again when this changes."""
+
+    number: int = 0
+    """Grows with each spec. Shards' file names have it, so that retention can order them."""
+    id: str = ""
+    """Random, since two workers can propose the same number."""
+
+    def next(self) -> Revision:
+        return Revision(self.number + 1, uuid.uuid4().hex)
+
+
+@dataclass(frozen=True)
 class Spec(WithCaches):
+    """All that rows must share for their sums to add up.
+
+    A spec never changes. When the layer or the columns do, the model takes on another spec, and a
+    store publishes that as its next revision.
+    """
+
     settings: Settings
     schema: Schema = field(default_factory=lambda: Schema(open=True))
     target: str | None = None
@@ -35,39 +56,27 @@ class Spec(WithCaches):
     inputs: Inputs = field(default_factory=Inputs)
     """The inputs of the warm-up. A model's own begin with these."""
     layer: Layer | None = None
+    layer_state: LayerState = field(default_factory=LayerState)
     scales: dict[str, tuple[float, float]] = field(default_factory=dict)
     """Each number's mean and deviation in the warm-up, for the paper's recurrences."""
     column_order: tuple[str, ...] = ()
-    """As the data had them, before drawing a layer moved the inputs about."""
-    generation: int = 0
-    """How many layers the model has had, this one included."""
-    layer_rows: int = 0
-    """The rows that this layer was made from. Format 1 did not record them."""
-    provisional: bool = False
-    """Whether the layer may yet be replaced, so that the model retains its rows."""
-    revised_at: int = 0
-    """The rows that there were when a new layer was last tried, whether or not it was kept."""
-    revision: str = ""
-    """Tells a store's specs apart. A shard is summed again when this changes."""
-    previewed_rows: int = 0
-    """The layer was trained on a sample of about this many rows before they were learned."""
-    adds_columns: bool = False
-    """Whether learning takes in a column that the schema lacks."""
-    undecided: tuple[str, ...] = ()
-    """Columns whose values have not repeated so far. They count only once they do."""
+    """The columns as the data had them, before making a layer reordered the inputs."""
     old_defaults: tuple[str, ...] = ()
     """Options that hold an earlier release's default. A refit gives them today's."""
+    revision: Revision = field(default_factory=Revision)
 
     @classmethod
     def new(cls, settings: Settings, schema: Schema, *, folds_case: bool = False) -> Spec:
         """The spec of a model that has seen no rows."""
-        texts = (name for name, column in schema.columns.items() if column.kind == "text")
+        texts = [name for name, column in schema.columns.items() if column.kind == "text"]
+        words: dict[str, SparseKind] = dict.fromkeys(texts, "words")
         inputs = Inputs(
-            has_sparse_block=settings.has_sparse_block,
-            folds_case=folds_case,
-            sparse_columns=dict.fromkeys(texts, "words"),
+            has_sparse_block=settings.has_sparse_block, folds_case=folds_case, sparse_columns=words
         )
-        return cls(settings, schema, inputs=inputs)
+        needs_layer = settings.hidden > 0
+        return cls(
+            settings, schema, inputs=inputs, layer_state=LayerState(is_final=not needs_layer)
+        )
 
     @cached_property
     def loss(self) -> Loss:
@@ -75,11 +84,40 @@ class Spec(WithCaches):
 
     @cached_property
     def learning_schema(self) -> Schema:
-        return replace(self.schema, reads_unlisted=True) if self.adds_columns else self.schema
+        """The schema for rows that are learned, which may bring new columns."""
+        if self.schema.adds_columns:
+            return replace(self.schema, reads_unlisted=True)
+        return self.schema
 
     @property
     def hidden(self) -> int:
+        """How many hidden units the design has."""
         return 0 if self.layer is None else self.layer.units
+
+    def with_final_layer(self) -> Spec:
+        """This spec, for a model that keeps its layer and so retains no rows."""
+        return replace(self, layer_state=replace(self.layer_state, is_final=True))
+
+    def aimed_at(self, target: str, weight: str | None = None) -> Spec:
+        """This spec, for batches that have their target and weights in these columns."""
+        extra = {name: Column("ignored") for name in (target, weight) if name is not None}
+        schema = replace(self.schema, columns={**self.schema.columns, **extra})
+        return replace(self, schema=schema, target=target, weight=weight)
+
+    def examples(self, batch: Batch, times: Array | None = None) -> Examples:
+        """Split a decoded batch that holds the target. Rows that cannot be learned get faults."""
+        assert self.target is not None
+        sources = self.schema.match(batch).sources
+        batch = blank(batch, self.schema.missing)
+        faults: dict[int, Fault] = {}
+        target_cells = Cells.of(batch, sources.get(self.target))
+        targets, labels = self.loss.read(self.target, target_cells, faults)
+        if self.weight is None:
+            weights = np.ones(len(batch))
+        else:
+            weights = read_weights(self.weight, Cells.of(batch, sources.get(self.weight)), faults)
+        examples = Examples(self.learning_schema.conform(batch), targets, labels, weights, times)
+        return examples.with_faults(faults) if faults else examples
 
     def layout(self, inputs: Sized) -> DesignLayout:
         first_direct = 0 if self.layer is None else self.layer.first_direct
@@ -96,11 +134,11 @@ class Spec(WithCaches):
 
         `units` are the layer's outputs for these rows, if the caller has them already.
         """
-        hidden, width = self.hidden, self.layout(imputed).width
+        width = self.layout(imputed).width
         design = _empty(len(encoded), width + spare)
         if self.layer is not None:
-            design[:, :hidden] = self.layer.activate(encoded) if units is None else units
-        self.direct_links(encoded, imputed, design[:, hidden:width])
+            design[:, : self.hidden] = self.layer.activate(encoded) if units is None else units
+        self.direct_links(encoded, imputed, design[:, self.hidden : width])
         return design
 
     def direct_links(
@@ -109,31 +147,12 @@ class Spec(WithCaches):
         """A copy of the inputs that bypass the layer, with missing ones imputed."""
         indices = self.layout(imputed).direct
         direct = encoded[:, indices]
-        out = _empty(*direct.shape) if out is None else out
+        if out is None:
+            out = _empty(*direct.shape)
         out[:] = direct
         if direct.dtype.kind == "f" and np.isnan(direct.max(initial=0)):
             np.copyto(out, np.nan_to_num(imputed[indices]), where=np.isnan(direct))
         return out
-
-    def examples(self, batch: Batch, times: Array | None = None) -> Examples:
-        """Split a decoded batch that holds the target. Rows that cannot be learned get faults."""
-        assert self.target is not None
-        sources, batch = self.schema.match(batch).sources, blank(batch, self.schema.missing)
-        faults: dict[int, Fault] = {}
-        cells = Cells.of(batch, sources.get(self.target))
-        targets, labels = self.loss.read(self.target, cells, faults)
-        if self.weight is None:
-            weights = np.ones(len(batch))
-        else:
-            weights = read_weights(self.weight, Cells.of(batch, sources.get(self.weight)), faults)
-        examples = Examples(self.learning_schema.conform(batch), targets, labels, weights, times)
-        return examples.with_faults(faults) if faults else examples
-
-    def aimed_at(self, target: str, weight: str | None = None) -> Spec:
-        """This spec, for batches that have their target and weights in these columns."""
-        extra = {name: Column("ignored") for name in (target, weight) if name is not None}
-        schema = replace(self.schema, columns={**self.schema.columns, **extra})
-        return replace(self, schema=schema, target=target, weight=weight)
 
 
 def _empty(rows: int, columns: int) -> Array:

@@ -27,7 +27,7 @@ def served_predictor(model: Model) -> Predictor:
 def closed_spec(spec: Spec, sums: Sums) -> Spec:
     """The spec with the columns that the sums have met."""
     schema, inputs = spec.schema, sums.inputs
-    if not (schema.open or spec.adds_columns):
+    if not (schema.open or spec.schema.adds_columns):
         return spec
     from_times = tuple(
         f"{name}." for name, column in schema.columns.items() if column.kind == "time"

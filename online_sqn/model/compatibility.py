@@ -5,6 +5,7 @@ from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.schema import Schema
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.spec import Spec
+from online_sqn.model.learners.choice import learner_for
 
 # The penalty is not here: it is applied after the fact.
 _MUST_MATCH = (
@@ -19,53 +20,35 @@ _MUST_MATCH = (
 
 
 def check_mergeable(ours: Spec, theirs: Spec, both_warmed_up: bool) -> None:
+    """Raise unless models of these specs can merge."""
     for spec in (ours, theirs):
-        if spec.settings.uses_recurrence or spec.settings.adapt:
+        learner = learner_for(spec.settings)
+        if not learner.merges:
             raise MergeError(
-                f"Cannot merge a model that uses {spec.settings.order_dependence}: "
+                f"Cannot merge a model that uses {learner.order_dependence(spec.settings)}: "
                 "its state depends on the order of the rows."
             )
     check_same_features(ours, theirs, both_warmed_up)
 
 
 def check_same_features(ours: Spec, theirs: Spec, both_warmed_up: bool) -> None:
-    for name in _MUST_MATCH:
-        own, other = getattr(ours.settings, name), getattr(theirs.settings, name)
-        if own != other and (ours.settings.hidden or name != "seed"):
-            raise MergeError(f"Cannot merge models whose {name} differs: {own!r} and {other!r}.")
-    if ours.loss != theirs.loss:
-        names = ours.loss.name, theirs.loss.name
-        raise MergeError("Cannot merge models whose loss differs: {!r} and {!r}.".format(*names))
-    kinds = ours.settings.layer, theirs.settings.layer
-    if kinds[0] != kinds[1] and "paper" in kinds:
-        raise MergeError("Cannot merge models whose layer differs: {!r} and {!r}.".format(*kinds))
-    for name, column in ours.schema.columns.items():
-        if column != (other := theirs.schema.columns.get(name, column)):
-            raise MergeError(
-                f'Cannot merge: column "{clip(name)}" is read as {" ".join(column).strip()} in '
-                f"one model and as {' '.join(other).strip()} in the other."
-            )
-    if both_warmed_up and ours.layer is not None and theirs.layer is not None:
-        shared = len(ours.layer.centre)
-        same_inputs = ours.inputs.items[:shared] == theirs.inputs.items[:shared]
-        if not (same_inputs and ours.layer.same_as(theirs.layer)):
-            raise MergeError(
-                "Cannot merge: the models made different hidden layers from their own rows. "
-                "Call warm_up on each with the same sample before either learns."
-            )
+    """Raise unless the sums of these specs mean the same. Only final layers have to agree."""
+    _check_same_settings(ours, theirs)
+    _check_same_columns(ours.schema, theirs.schema)
+    if both_warmed_up and not _have_same_layer(ours, theirs):
+        raise MergeError(
+            "Cannot merge: the models made different hidden layers from their own rows. "
+            "Call warm_up on each with the same sample before either learns."
+        )
 
 
 def check_same_reading(
     ours: Inputs, theirs: Inputs, our_schema: Schema, their_schema: Schema
 ) -> None:
-    """A model from format 1 merges with a new one unless their rules differ for its columns."""
-    both = ours, theirs
-    overflows = any(i.is_sparse or any(item.role == "bucket" for item in i.items) for i in both)
-    has_dates = any(
-        c.kind == "time" and c.style not in ("clock", "duration")
-        for c in (*our_schema.columns.values(), *their_schema.columns.values())
-    )
-    if ours.has_sparse_block != theirs.has_sparse_block and overflows:
+    """Raise if one model has format 1's rules, and those read its columns in another way."""
+    has_crowded_column = _has_crowded_column(ours) or _has_crowded_column(theirs)
+    has_dates = _has_dates(our_schema) or _has_dates(their_schema)
+    if ours.has_sparse_block != theirs.has_sparse_block and has_crowded_column:
         what = "a column with very many values"
     elif our_schema.yearly != their_schema.yearly and has_dates:
         what = "dates"
@@ -75,3 +58,44 @@ def check_same_reading(
         f"Cannot merge: one model is from format 1, and reads {what} in another way. "
         "Have it learn the other's rows, or learn all of them in a new model."
     )
+
+
+def _check_same_settings(ours: Spec, theirs: Spec) -> None:
+    for name in _MUST_MATCH:
+        if name != "seed" or ours.settings.hidden:
+            _require_same(name, getattr(ours.settings, name), getattr(theirs.settings, name))
+    _require_same("loss", ours.loss.name, theirs.loss.name)
+    if "paper" in (ours.settings.layer, theirs.settings.layer):
+        _require_same("layer", ours.settings.layer, theirs.settings.layer)
+
+
+def _require_same(name: str, own: object, other: object) -> None:
+    if own != other:
+        raise MergeError(f"Cannot merge models whose {name} differs: {own!r} and {other!r}.")
+
+
+def _check_same_columns(ours: Schema, theirs: Schema) -> None:
+    for name, column in ours.columns.items():
+        other = theirs.columns.get(name, column)
+        if column != other:
+            raise MergeError(
+                f'Cannot merge: column "{clip(name)}" is read as {" ".join(column).strip()} in '
+                f"one model and as {' '.join(other).strip()} in the other."
+            )
+
+
+def _have_same_layer(ours: Spec, theirs: Spec) -> bool:
+    if ours.layer is None or theirs.layer is None:
+        return True
+    read = len(ours.layer.centre)
+    has_same_inputs = ours.inputs.items[:read] == theirs.inputs.items[:read]
+    return has_same_inputs and ours.layer.same_as(theirs.layer)
+
+
+def _has_crowded_column(inputs: Inputs) -> bool:
+    return inputs.is_sparse or any(item.role == "bucket" for item in inputs.items)
+
+
+def _has_dates(schema: Schema) -> bool:
+    styles = {column.style for column in schema.columns.values() if column.kind == "time"}
+    return bool(styles - {"clock", "duration"})

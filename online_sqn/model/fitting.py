@@ -25,7 +25,7 @@ _SETTLED_ROWS = 2048
 
 @dataclass(frozen=True)
 class Tuning:
-    """What takes O(n³) to choose. Row-by-row learning keeps it for a stretch of rows."""
+    """The choices that take O(n³) to make. Row-by-row learning keeps them for a stretch of rows."""
 
     l2: float
     calibration: Calibration
@@ -33,13 +33,37 @@ class Tuning:
     due: int
     """The row count at which to choose again."""
     variances: dict[str, float]
-    """Of the columns that the penalty standardised."""
+    """Those of the columns that the penalty standardised, by name."""
     class_weights: tuple[float, ...] = ()
     """The weight that each class had. A rare one can double long before the rows do."""
     sparse_l2: float | None = None
 
+    @classmethod
+    def of(cls, spec: Spec, sums: Sums, solved: Solved) -> Tuning:
+        """The tuning of a solution that has chosen its own penalties."""
+        calibration = Calibration()
+        noise = 1.0
+        if spec.loss.calibrates:
+            calibration = calibrate(spec, sums, solved)
+        elif sums.moments.count > 1.5:
+            noise = solved.noise() + _optimism(spec, sums)
+        class_weights = sums.moments.weight * sums.target_means()[: len(sums.classes)]
+        return cls(
+            l2=solved.ridge.strength,
+            calibration=calibration,
+            noise=noise,
+            due=sums.rows + _stretch(sums, solved.ridge.width),
+            variances=_settled_variances(spec, sums, solved.ridge),
+            class_weights=tuple(class_weights.tolist()),
+            sparse_l2=solved.joint.strength if solved.joint else None,
+        )
+
+    def suits(self, sums: Sums) -> bool:
+        """False once a new class has come, which the calibration lacks."""
+        return len(self.class_weights) in (0, len(sums.classes))
+
     def frozen_variances(self, spec: Spec, sums: Sums) -> Array:
-        """Those variances for each column of the design, and NaN for the other columns."""
+        """`variances` for each column of the design, and NaN for the other columns."""
         by_input = np.full(len(sums.inputs), np.nan)
         for name, at in sums.inputs.numbers.items():
             by_input[at] = self.variances.get(name, np.nan)
@@ -48,6 +72,8 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Fit:
+    """Sums with their solution."""
+
     sums: Sums
     solved: Solved
     tuning: Tuning
@@ -55,64 +81,37 @@ class Fit:
     @classmethod
     def of(cls, spec: Spec, sums: Sums, tuning: Tuning | None = None) -> Fit:
         """Solve the sums. Without a tuning to keep, the result is a function of them alone."""
-        l2, layout = spec.settings.l2, spec.layout(sums.inputs)
-        if tuning is not None and len(tuning.class_weights) not in (0, len(sums.classes)):
-            tuning = None
-        standardised = layout.by_column(sums.inputs.is_number)
-        if l2 != "auto":
-            penalty = Penalty(l2, np.zeros_like(standardised))
-        elif tuning is None:
-            penalty = Penalty(None, standardised)
-        else:
-            penalty = Penalty(tuning.l2, standardised, tuning.frozen_variances(spec, sums))
-        sparse_l2 = l2 if l2 != "auto" else tuning.sparse_l2 if tuning else None
-        if tuning is not None:
-            return cls(sums, Solved(spec, sums, penalty, sparse_l2, damped=l2 == "auto"), tuning)
+        if tuning is not None and tuning.suits(sums):
+            return cls(sums, _solve(spec, sums, tuning), tuning)
         sums = sums.recentred(spec)
-        solved = Solved(spec, sums, penalty, sparse_l2, damped=False)
-        ridge, sparse_l2 = solved.ridge, solved.joint.strength if solved.joint else None
-        calibration, noise = Calibration(), 1.0
-        if spec.loss.calibrates:
-            calibration = calibrate(spec, sums, solved)
-        elif sums.moments.count > 1.5:
-            noise = solved.noise() + _optimism(spec, sums)
-        shares = sums.moments.weight * sums.target_means()[: len(sums.classes)]
-        due = sums.rows + _stretch(sums, ridge.width)
-        found = layout.by_input(ridge.variances, np.nan).tolist()
-        settled = sums.inputs.numbers.items() if sums.rows >= _SETTLED_ROWS else ()
-        variances = {name: found[at] for name, at in settled if not np.isnan(found[at])}
-        return cls(
-            sums,
-            solved,
-            Tuning(
-                ridge.strength,
-                calibration,
-                noise,
-                due,
-                variances,
-                tuple(shares.tolist()),
-                sparse_l2,
-            ),
-        )
+        solved = _solve(spec, sums, None)
+        return cls(sums, solved, Tuning.of(spec, sums, solved))
 
     @property
     def ridge(self) -> Ridge:
         return self.solved.ridge
 
+    @property
+    def row_weight(self) -> float:
+        """The weight of a typical row."""
+        moments = self.ridge.moments
+        return moments.weight / moments.count if moments.weight else 1.0
+
     def predictor(self, spec: Spec) -> Predictor:
-        n, moments = self.ridge.width, self.sums.moments
+        sums = self.sums
+        width = self.ridge.width
         # The mean's own error, noise/count, is the same at every row and goes in with the noise.
-        inflation = 1 + 1 / max(moments.count, 1)
+        inflation = 1 + 1 / max(sums.moments.count, 1)
         if spec.loss.calibrates:
-            error_root = np.empty((n, 0))
+            error_root = np.empty((width, 0))
         else:
             error_root = self.ridge.root * np.sqrt(self.row_weight / inflation)
         return Predictor(
             spec=spec,
-            inputs=self.sums.inputs,
-            classes=self.sums.classes,
-            imputed=self.sums.inputs.imputed_values(self.sums.imputed, self.sums.input_means(spec)),
-            origin=moments.origin[:n],
+            inputs=sums.inputs,
+            classes=sums.classes,
+            imputed=sums.inputs.imputed_values(sums.imputed, sums.input_means(spec)),
+            origin=sums.moments.origin[:width],
             weights=self.solved.x,
             at_origin=self.solved.at_origin,
             calibration=self.tuning.calibration,
@@ -125,30 +124,51 @@ class Fit:
         """What the model would predict for each of these rows, had it not learned that row."""
         scores, units, _, _ = self.solved.left_out(rows)
         if self.sums.classes:
-            # Leaving a row out lowers its own class's share, which alone ranks every row wrongly.
-            # So the shares stay those of all rows.
-            weights, total = rows.weights[:, None], self.sums.moments.weight
-            part = weights / np.maximum(total - weights, weights + 1e-300)
-            # Scores that are equal but for rounding must tie.
-            scores = np.round(scores + part * (rows.targets - self.sums.target_means()), 12)
+            scores = self._with_all_rows_shares(scores, rows)
         return Predictions(
             spec.loss, self.tuning.calibration.logits(scores, units), self.sums.classes
         )
 
-    @property
-    def row_weight(self) -> float:
-        moments = self.ridge.moments
-        return moments.weight / moments.count if moments.weight else 1.0
+    def _with_all_rows_shares(self, scores: Array, rows: EncodedRows) -> Array:
+        """Put each row back into the classes' shares.
+
+        Leaving a row out lowers its own class's share, which alone would rank every row wrongly.
+        """
+        weights = rows.weights[:, None]
+        part = weights / np.maximum(self.sums.moments.weight - weights, weights + 1e-300)
+        # Scores that are equal but for rounding must tie.
+        return np.round(scores + part * (rows.targets - self.sums.target_means()), 12)
+
+
+def _solve(spec: Spec, sums: Sums, tuning: Tuning | None) -> Solved:
+    """Solve with the penalty that the user gave, or the tuning's, or else the best."""
+    l2 = spec.settings.l2
+    is_number = spec.layout(sums.inputs).by_column(sums.inputs.is_number)
+    if l2 != "auto":
+        return Solved(spec, sums, Penalty(l2, np.zeros_like(is_number)), l2, damped=False)
+    if tuning is None:
+        return Solved(spec, sums, Penalty(None, is_number), None, damped=False)
+    penalty = Penalty(tuning.l2, is_number, tuning.frozen_variances(spec, sums))
+    return Solved(spec, sums, penalty, tuning.sparse_l2, damped=True)
+
+
+def _settled_variances(spec: Spec, sums: Sums, ridge: Ridge) -> dict[str, float]:
+    if sums.rows < _SETTLED_ROWS:
+        return {}
+    found = spec.layout(sums.inputs).by_input(ridge.variances, np.nan).tolist()
+    return {name: found[at] for name, at in sums.inputs.numbers.items() if not np.isnan(found[at])}
 
 
 def _stretch(sums: Sums, width: int) -> int:
     """How many rows a tuning lasts. A quarter of the width spreads its O(n³) to O(n²) a row."""
     remembered = min(sums.rows, sums.moments.count)
-    return int(max(_TUNE_AT_GROWTH * remembered, min(max(width / 4, 8), sums.rows / 2), 1))
+    affordable = min(max(width / 4, 8), sums.rows / 2)
+    return int(max(_TUNE_AT_GROWTH * remembered, affordable, 1))
 
 
 def _optimism(spec: Spec, sums: Sums) -> float:
-    """What the residuals lack because a learned layer has fitted some of the rows."""
+    """How much too small the residual variance is, since a learned layer has fitted some rows."""
     if not isinstance(spec.layer, LearnedLayer):
         return 0.0
-    return spec.layer.optimism * (1 - HELD_OUT_SHARE) * min(spec.layer_rows / sums.rows, 1)
+    trained_share = min(spec.layer_state.rows / sums.rows, 1)
+    return spec.layer.optimism * (1 - HELD_OUT_SHARE) * trained_share

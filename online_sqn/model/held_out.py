@@ -31,60 +31,69 @@ _MOST_DISCRIMINATED = 64
 
 
 def is_held_out(sums: Sums, rows: EncodedRows) -> NDArray[np.bool_]:
-    """Each copy of a row is drawn apart, or a table of few distinct rows would lose some whole."""
+    """Which rows a learned layer does not train on.
+
+    Each copy of a row is drawn apart. Otherwise a table of few distinct rows would lose some whole.
+    """
     keys = sums.row_keys(rows)
     return mix(keys + occurrences(keys).astype(np.uint64)) < HELD_OUT_SHARE
 
 
 def calibrate(spec: Spec, sums: Sums, solved: Solved) -> Calibration:
-    sample, moments = sums.sample, sums.moments
-    if not (moments.weight and len(sample.rows)):
+    """Fit a classifier's calibration to its sample, with each row scored by a fit without it."""
+    sample = sums.sample
+    if not (sums.moments.weight and len(sample.rows)):
         return Calibration()
-    columns, shares = _network_columns(spec, sums), np.ones(len(sample.rows))
-    if columns is not None:
-        shares = _unseen_shares(sums, columns)
+    columns = _network_columns(spec, sums)
+    shares = np.ones(len(sample.rows)) if columns is None else _unseen_shares(sums, columns)
     used = np.flatnonzero(shares * sample.rows.weights)
-    rows, copies = sample.rows.take(used), sample.copies[used]
-    one_copy = solved.left_out(replace(rows, weights=rows.weights / copies))
+    rows = sample.rows.take(used)
+    copies = sample.copies[used]
+    # A row's other copies stay in the fit, as they would for a new row.
+    scored = solved.left_out(replace(rows, weights=rows.weights / copies))
     if not spec.settings.calibrates_logistically:
-        count = min(float(copies.sum()), moments.count)
-        return Calibration(
-            best_inverse_temperature(one_copy.scores, rows.targets, rows.weights, count)
-        )
+        count = min(float(copies.sum()), sums.moments.count)
+        sharpness = best_inverse_temperature(scored.scores, rows.targets, rows.weights, count)
+        return Calibration(sharpness)
     weights = _as_in_the_stream(sums, rows, rows.weights * shares[used], copies)
-    discriminant = (
-        None if columns is not None or solved.joint else _discriminant(sums, solved.ridge)
-    )
-    return fit_logistic(one_copy._replace(weights=weights), moments.count, discriminant, columns)
+    discriminant = None
+    if columns is None and solved.joint is None:
+        discriminant = _discriminant(sums, solved.ridge)
+    return fit_logistic(scored._replace(weights=weights), sums.moments.count, discriminant, columns)
 
 
 def _network_columns(spec: Spec, sums: Sums) -> NDArray[np.int64] | None:
-    if not isinstance(layer := spec.layer, LearnedLayer):
+    """The hidden unit that has each class's probability, or -1. None without a network."""
+    layer = spec.layer
+    if not isinstance(layer, LearnedLayer):
         return None
-    index = {
-        sums.inputs.folded(label): layer.first_output + at for at, label in enumerate(layer.classes)
-    }
-    return np.array([index.get(sums.inputs.folded(label), -1) for label in sums.classes], np.int64)
+    folded = sums.inputs.folded
+    index = {folded(label): at for at, label in enumerate(layer.classes, layer.first_output)}
+    return np.array([index.get(folded(label), -1) for label in sums.classes], np.int64)
 
 
 def _unseen_shares(sums: Sums, network_columns: NDArray[np.int64]) -> Array:
     """For each row of the sample, how much it counts, given that the layer may have fitted it."""
     sample = sums.sample
-    draws, classes = mix(sums.row_keys(sample.rows)), sample.rows.targets.argmax(axis=1)
+    draws = mix(sums.row_keys(sample.rows))
+    classes = sample.rows.targets.argmax(axis=1)
     # A row that comes very often is no different for having been trained on. Such rows are
     # sampled up to their class's largest draw, and the others only up to the held-out share.
     largest = np.full(len(sums.classes), HELD_OUT_SHARE)
     np.maximum.at(largest, classes, draws)
     is_frequent = sample.copies * HELD_OUT_SHARE >= 1
     shares = np.where(is_frequent, HELD_OUT_SHARE / largest[classes], draws < HELD_OUT_SHARE)
+    # A class that the network has not seen, or that would have no row left, uses all of its rows.
     takes_all = (network_columns < 0) | (np.bincount(classes, shares, len(largest)) == 0)
     return np.where(takes_all[classes], 1.0, shares)
 
 
 def _as_in_the_stream(sums: Sums, rows: EncodedRows, weights: Array, copies: Array) -> Array:
     """Weights that give each class its true share, on a scale at which every row counts fully."""
-    classes, shares = rows.targets.argmax(axis=1), sums.target_means().clip(1e-300)
-    totals, counts = (np.bincount(classes, part, len(shares)) for part in (weights, copies))
+    classes = rows.targets.argmax(axis=1)
+    shares = sums.target_means().clip(1e-300)
+    totals = np.bincount(classes, weights, len(shares))
+    counts = np.bincount(classes, copies, len(shares))
     evidence = min(float((counts / shares).max()), sums.moments.count)
     scaled: Array = weights / totals[classes] * shares[classes] * evidence
     return scaled
@@ -95,10 +104,13 @@ def _discriminant(sums: Sums, ridge: Ridge) -> tuple[Array, Array] | None:
 
     See Hastie, Tibshirani and Buja, "Flexible Discriminant Analysis by Optimal Scoring", 1994.
     """
-    moments, n, classes = sums.moments, ridge.width, len(sums.classes)
+    moments = sums.moments
+    n = ridge.width
+    classes = len(sums.classes)
     if not (2 < classes <= _MOST_DISCRIMINATED and n):
         return None
-    gram, shares = moments.spread.gram() / moments.weight, sums.target_means().clip(1e-12)
+    gram = moments.spread.gram() / moments.weight
+    shares = sums.target_means().clip(1e-12)
     covariance = matmul(ridge.x.T, gram[:n, n:])
     means = covariance / shares
     within = matmul(ridge.x.T, matmul(gram[:n, :n], ridge.x)) - matmul(means, covariance.T)
@@ -107,4 +119,5 @@ def _discriminant(sums: Sums, ridge: Ridge) -> tuple[Array, Array] | None:
     if not floor > 1e-12:
         return None
     matrix = np.linalg.solve(within + floor * np.eye(classes), means).astype(np.float64)
-    return matrix, np.log(shares) - (matrix * (means / 2 + shares[:, None])).sum(axis=0)
+    bias = np.log(shares) - (matrix * (means / 2 + shares[:, None])).sum(axis=0)
+    return matrix, bias

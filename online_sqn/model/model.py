@@ -15,25 +15,25 @@ from online_sqn.features.spec import Spec
 from online_sqn.model.compatibility import check_mergeable, check_same_reading
 from online_sqn.model.encoded_rows import EncodedRows, RetainedRows
 from online_sqn.model.learners.base import Learner
-from online_sqn.model.learners.choice import new_learner
+from online_sqn.model.learners.choice import new_learner, order_dependence
 from online_sqn.model.predictor import Predictor, block_rows
 from online_sqn.model.sums import Sums, check_classes
 
 
 @dataclass
 class Model:
+    """The sums of some rows under one spec, and the learner that turns them into coefficients."""
+
     spec: Spec
     sums: Sums
     learner: Learner
     retained: RetainedRows | None = None
-    """Every row so far, while the spec is provisional."""
+    """Every row so far, until the layer is final. A new layer needs them summed again."""
 
     @classmethod
     def empty(cls, spec: Spec) -> Model:
-        if spec.settings.hidden and spec.layer is None:
-            spec = replace(spec, provisional=True)
         sums = Sums.empty(spec)
-        retained = RetainedRows((sums.sample.rows,)) if spec.provisional else None
+        retained = None if spec.layer_state.is_final else RetainedRows((sums.sample.rows,))
         return cls(spec, sums, new_learner(spec.settings), retained)
 
     def learn(self, examples: Examples) -> None:
@@ -48,65 +48,61 @@ class Model:
         """
         if not len(examples):
             return
-        # A recurrence takes the whole batch as one W_k.
-        block = len(examples) if self.spec.settings.uses_recurrence else self.block_rows
+        block = len(examples) if self.learner.needs_whole_batches else self._block_rows
         for start in range(0, len(examples), block):
             rows = slice(start, start + block)
             self.add(self.encode(examples.take(rows)), None if units is None else units[rows])
         self.learner.retune()
 
-    @property
-    def block_rows(self) -> int:
-        # Summing a wide block is bound by BLAS, which wants many rows however wide they are.
-        width = self.spec.hidden + len(self.sums.inputs)
-        return max(block_rows(width), 4096 if width <= 2048 else 2048)
-
     def make_room(self, examples: Examples) -> None:
         """Widen the model for these rows, or raise if they would take it past a limit."""
         labels = examples.present_labels()
-        if (classes := len({*self.sums.classes, *labels})) > len(self.sums.classes):
+        classes = len({*self.sums.classes, *labels})
+        if classes > len(self.sums.classes):
             check_classes(classes)
-        self.widen(self.sums.inputs.covering(examples.features), labels)
+        self._widen(self.sums.inputs.covering(examples.features), labels)
 
-    def widen(self, inputs: Inputs, labels: Iterable[Hashable]) -> None:
-        """Make room for new inputs and classes."""
-        wider = self.sums.widened(self.spec, inputs, labels)
-        if wider is not self.sums and self.retained is not None:
-            self.retained = RetainedRows((self.retained_as(wider),))
-        self.sums = wider
-
-    def retained_as(self, sums: Sums) -> EncodedRows:
-        """The retained rows, encoded for other sums that have all of their inputs and classes."""
-        assert self.retained is not None
-        return self.retained.whole().mapped(
-            *self.sums.mappings(self.spec, sums.inputs, sums.classes)
-        )
+    def check_room(self, examples: Examples) -> None:
+        """Raise as `make_room` would, and change nothing."""
+        replace(self).make_room(examples)
 
     def encode(self, examples: Examples) -> EncodedRows:
-        targets = self.spec.loss.encode(examples, self.sums.classes, self.sums.inputs.folded)
-        inputs, features = self.sums.inputs, examples.features
-        encoded, terms = inputs.encode(features), inputs.encode_sparse(features)
-        return EncodedRows(encoded, targets, examples.weights, examples.times, terms)
+        """Rows that `make_room` has seen, as numbers."""
+        inputs = self.sums.inputs
+        return EncodedRows(
+            encoded=inputs.encode(examples.features),
+            targets=self.spec.loss.encode(examples, self.sums.classes, inputs.folded),
+            weights=examples.weights,
+            times=examples.times,
+            sparse=inputs.encode_sparse(examples.features),
+        )
 
     def add(self, rows: EncodedRows, units: NDArray[Any] | None = None) -> None:
         """Add rows that are encoded for the inputs and classes as they now are."""
-        self.learner.learn(self.spec, self.sums, rows)
+        self.learner.add(self.spec, self.sums, rows)
         self.sums.add(self.spec, rows, units)
         if self.retained is not None:
             self.retained = self.retained.plus(rows)
 
-    def replay(self, other: Model) -> None:
-        """Learn the rows that another model has retained, whatever its layer."""
-        self.widen(self.sums.inputs.including(other.sums.inputs), other.sums.classes)
-        rows = other.retained_as(self.sums)
-        for start in range(0, len(rows), self.block_rows):
-            self.add(rows.take(slice(start, start + self.block_rows)))
+    def add_from(self, encoding: Sums, rows: EncodedRows) -> None:
+        """Add rows that are encoded for the inputs and classes of other sums."""
+        self._widen(self.sums.inputs.including(encoding.inputs), encoding.classes)
+        rows = encoding.recoded(self.spec, rows, self.sums)
+        for start in range(0, len(rows), self._block_rows):
+            self.add(rows.take(slice(start, start + self._block_rows)))
+
+    def retained_rows(self) -> EncodedRows:
+        """All the rows of a model whose layer is not final."""
+        assert self.retained is not None
+        return self.retained.whole()
 
     def become(self, spec: Spec) -> None:
         """Take on a spec with another layer, by summing the retained rows again."""
         model = Model.empty(spec)
-        model.replay(self)
-        self.spec, self.sums, self.retained = model.spec, model.sums, model.retained
+        model.add_from(self.sums, self.retained_rows())
+        self.spec = spec
+        self.sums = model.sums
+        self.retained = model.retained
         self.learner.retune()
 
     def follow(self, spec: Spec) -> None:
@@ -115,49 +111,77 @@ class Model:
             self.become(spec)
         else:
             self.spec = spec
-            self.widen(self.sums.inputs.including(spec.inputs), ())
+            self._widen(self.sums.inputs.including(spec.inputs), ())
 
     def merge(self, other: Model) -> None:
         """Add another model's rows, as if they had come after these."""
         if other is self:
             raise MergeError("A model cannot merge with itself: every row would count twice.")
-        check_mergeable(self.spec, other.spec, self.retained is None and other.retained is None)
+        both_are_final = self.retained is None and other.retained is None
+        check_mergeable(self.spec, other.spec, both_are_final)
         check_same_reading(self.sums.inputs, other.sums.inputs, self.spec.schema, other.spec.schema)
         check_classes(len({*self.sums.classes, *other.sums.classes}))
         if other.retained is not None:
-            self.replay(other)
+            self.add_from(other.sums, other.retained_rows())
         elif self.retained is not None:
-            settings = replace(self.spec.settings, layer=other.spec.settings.layer)
-            spec = replace(
-                other.spec,
-                settings=settings,
-                schema=self.spec.schema,
-                target=self.spec.target,
-                weight=self.spec.weight,
-            )
-            own = Model.empty(spec)
-            own.replay(self)
-            self.spec, self.sums, self.retained = spec, own.sums.merged(spec, other.sums), None
+            self._merge_under_layer_of(other)
         else:
             self.sums = self.sums.merged(self.spec, other.sums)
         self.spec = replace(self.spec, schema=self.spec.schema.including(other.spec.schema))
         self.learner.retune()
 
-    def exact_predictor(self) -> Predictor:
-        return self.learner.exact_predictor(self.spec, self.sums)
-
     def predictor(self) -> Predictor:
         return self.learner.predictor(self.spec, self.sums)
 
+    def exact_predictor(self) -> Predictor:
+        """The predictor without any adaptation to drift."""
+        return self.learner.exact_predictor(self.spec, self.sums)
+
+    @property
+    def _block_rows(self) -> int:
+        # Summing a wide block is bound by BLAS, which wants many rows however wide they are.
+        width = self.spec.hidden + len(self.sums.inputs)
+        return max(block_rows(width), 4096 if width <= 2048 else 2048)
+
+    def _widen(self, inputs: Inputs, labels: Iterable[Hashable]) -> None:
+        """Make room for new inputs and classes."""
+        wider = self.sums.widened(self.spec, inputs, labels)
+        if wider is not self.sums and self.retained is not None:
+            rows = self.sums.recoded(self.spec, self.retained_rows(), wider)
+            self.retained = RetainedRows((rows,))
+        self.sums = wider
+
+    def _merge_under_layer_of(self, other: Model) -> None:
+        """Sum the retained rows under the other's final layer, and add the other's sums."""
+        spec = replace(
+            other.spec,
+            settings=replace(self.spec.settings, layer=other.spec.settings.layer),
+            schema=self.spec.schema,
+            target=self.spec.target,
+            weight=self.spec.weight,
+        )
+        own = Model.empty(spec)
+        own.add_from(self.sums, self.retained_rows())
+        self.sums = own.sums.merged(spec, other.sums)
+        self.spec = spec
+        self.retained = None
+
 
 def combined(spec: Spec, models: Iterable[Model], start: Sums | None = None) -> Model:
-    """One model of the rows of a store's shards, and of `start`. It shares no sums with them."""
-    if spec.settings.order_dependence:
+    """One model of the rows of a store's shards. It shares no sums with them.
+
+    `start` holds the sums of further rows. The result then retains none, since it lacks those.
+    """
+    if order_dependence(spec.settings):
+        # Such a store has one shard, whose learner has state of its own.
         for only in models:
-            return Model(spec, only.sums.copy(), replace(only.learner), only.retained)
-    total, retaining = Sums.empty(spec) if start is None else start.copy(), []
+            return Model(spec, only.sums.copy(), only.learner.copy(), only.retained)
+    total = Sums.empty(spec) if start is None else start.copy()
+    retaining = []
     for model in models:
         total = total.merged(spec, model.sums)
-        retaining += [model] if start is None and model.retained is not None else []
-    parts = tuple(model.retained_as(total) for model in retaining)
-    return Model(spec, total, new_learner(spec.settings), RetainedRows(parts) if parts else None)
+        if start is None and model.retained is not None:
+            retaining.append(model)
+    parts = tuple(model.sums.recoded(spec, model.retained_rows(), total) for model in retaining)
+    retained = RetainedRows(parts) if parts else None
+    return Model(spec, total, new_learner(spec.settings), retained)

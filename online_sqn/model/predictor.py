@@ -17,8 +17,7 @@ from online_sqn.features.inputs.item import Input
 from online_sqn.features.inputs.sparse_rows import SparseRows
 from online_sqn.features.spec import Spec
 from online_sqn.model.calibration import Calibration
-from online_sqn.model.learners.blend import Blend
-from online_sqn.model.learners.drift_correction import Correction
+from online_sqn.model.learners.adjustment import Adjustment
 from online_sqn.model.predictions import Predictions
 from online_sqn.model.sparse_block import SparseCoefficients
 from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
@@ -30,33 +29,35 @@ _MOST_CANCELLATION = 64
 
 def block_rows(width: int) -> int:
     """Rows at a time: enough to run at full speed, and few enough to stay near the cache."""
-    return min(
-        max(_NARROW_BLOCK_CELLS // (width + 1), 2048), _BLOCK_CELLS // (width + 1) + 1, 2**15
-    )
+    fast = max(_NARROW_BLOCK_CELLS // (width + 1), 2048)
+    affordable = _BLOCK_CELLS // (width + 1) + 1
+    return min(fast, affordable, 2**15)
 
 
 @dataclass(frozen=True)
 class Predictor:
+    """Coefficients, and the rules that take a row to them. A snapshot holds one."""
+
     spec: Spec
     inputs: Inputs
     classes: tuple[Any, ...]
     imputed: Array
     origin: Array
+    """A typical design row. The weights apply to a row's difference from it."""
     weights: Array
     at_origin: Array
     """The scores of a design row that equals `origin`."""
     calibration: Calibration
     noise: float
-    """The variance of a target about the true function."""
+    """The variance of an encoded target about the true function."""
     error_root: Array
     """F such that ‖(z - origin)F‖² × noise is the variance of the fit at z."""
-    correction: Correction | None = None
     sparse: SparseCoefficients | None = None
-    blend: Blend | None = None
+    adjustment: Adjustment | None = None
 
     @property
     def required_columns(self) -> tuple[str, ...]:
-        """Those that every learned row had, so that a row without one is suspect."""
+        """The columns that every learned row had, so that a row without one is suspect."""
         complete = set(self.inputs.complete or ())
         return tuple(name for name in self.spec.schema.used if name in complete)
 
@@ -68,21 +69,24 @@ class Predictor:
         `units` are the hidden layer's outputs for it, if the caller has them already.
         """
         # In blocks, since a short row can have thousands of inputs once it is encoded.
-        step, parts = block_rows(self.spec.hidden + len(self.inputs)), []
+        step = block_rows(self.spec.hidden + len(self.inputs))
+        score_blocks = []
+        variance_blocks = []
         for start in range(0, max(len(features), 1), step):
             rows = slice(start, start + step)
-            block, known = features.take(rows), None if units is None else units[rows]
+            block = features.take(rows)
             terms = self.inputs.encode_sparse(block) if self.sparse else None
-            parts.append(self.evaluate(self.inputs.encode(block), terms, deviations, known)[1:])
-        scores, variances = (
-            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        )
-        return Predictions(
-            self.spec.loss, scores, self.classes, np.sqrt(variances) if deviations else None
-        )
+            own_units = None if units is None else units[rows]
+            encoded = self.inputs.encode(block)
+            _, scores, variances = self.evaluate(encoded, terms, deviations, own_units)
+            score_blocks.append(scores)
+            variance_blocks.append(variances)
+        spread = np.sqrt(_stacked(variance_blocks)) if deviations else None
+        return Predictions(self.spec.loss, _stacked(score_blocks), self.classes, spread)
 
     def predict_encoded(self, encoded: NDArray[Any]) -> Predictions:
-        return Predictions(self.spec.loss, self.evaluate(encoded)[1], self.classes)
+        _, scores, _ = self.evaluate(encoded)
+        return Predictions(self.spec.loss, scores, self.classes)
 
     def evaluate(
         self,
@@ -91,35 +95,47 @@ class Predictor:
         deviations: bool = False,
         units: NDArray[Any] | None = None,
     ) -> tuple[Array, Array, Array]:
-        """The rows' scores before and after calibration, and the variances of their targets."""
-        spec, hidden = self.spec, self.spec.hidden
-        if spec.layer is not None and units is None:
-            units = spec.layer.activate(encoded)
+        """The rows' scores before and after calibration, and the variances of their targets.
+
+        Only with `deviations` do the variances include the fit's own uncertainty.
+        """
+        if self.spec.layer is not None and units is None:
+            units = self.spec.layer.activate(encoded)
+        scores = self._dense_scores(encoded, units)
+        sparse_leverage: Array | float = 0.0
+        if self.sparse is not None and terms is not None:
+            added, sparse_leverage = self.sparse.of(terms)
+            scores += added
+        variances = np.full(len(encoded), self.noise)
+        if deviations:
+            variances *= 1 + sparse_leverage + self._dense_leverage(encoded, units)
+        if self.adjustment is None:
+            return scores, self.calibration.logits(scores, units), variances
+        scores, calibrated = self.adjustment.applied(scores, encoded, units, self.calibration)
+        return scores, calibrated, variances
+
+    def _dense_scores(self, encoded: NDArray[Any], units: NDArray[Any] | None) -> Array:
         scores = self._direct_scores(encoded)
         if units is not None:
+            hidden = self.spec.hidden
             scores += matmul(units, self.weights[:hidden])
             scores -= self.origin[:hidden] @ self.weights[:hidden]
-        variances = np.full(len(encoded), self.noise)
-        added, reach = self.sparse.of(terms) if self.sparse and terms else (0.0, 0.0)
-        scores += added
-        if deviations:
-            direct = self._centred_links(encoded)
-            centred = direct if units is None else np.hstack([units - self.origin[:hidden], direct])
-            variances *= 1 + reach + np.square(matmul(centred, self.error_root)).sum(axis=1)
-        corrected = scores + self.correction.of(scores, encoded) if self.correction else scores
-        if (blend := self.blend) is None:
-            return corrected, self.calibration.logits(corrected, units), variances
-        rows = zip(
-            self.calibration.logits(scores, units), corrected, encoded.astype(float), strict=True
-        )
-        logits = np.array([blend.logits(blend.experts(*row)) for row in rows]).reshape(scores.shape)
-        return corrected, logits, variances
+        return scores
+
+    def _dense_leverage(self, encoded: NDArray[Any], units: NDArray[Any] | None) -> Array:
+        """The variance of the dense block's fit at each row, over the noise."""
+        centred = self._centred_links(encoded)
+        if units is not None:
+            centred = np.hstack([units - self.origin[: self.spec.hidden], centred])
+        leverage: Array = np.square(matmul(centred, self.error_root)).sum(axis=1)
+        return leverage
 
     def _direct_scores(self, encoded: NDArray[Any]) -> Array:
-        """The intercept and the direct links' part. Centring takes a copy, and is seldom needed."""
-        weights, direct = self.weights[self.spec.hidden :], self.spec.layout(self.inputs).direct
+        """The intercept and the direct links' part of the scores."""
+        weights = self.weights[self.spec.hidden :]
+        # Centring takes a copy, and is needed only for a gap or a large intercept.
         if self._intercept is not None and encoded.dtype == np.float64:
-            scores = matmul(encoded[:, direct], weights)
+            scores = matmul(encoded[:, self.spec.layout(self.inputs).direct], weights)
             scores += self._intercept
             if not np.isnan(scores.max(initial=0)):
                 return scores
@@ -134,7 +150,10 @@ class Predictor:
 
     @cached_property
     def _intercept(self) -> Array | None:
-        """None where it would cancel against terms far larger than the scores, as a timestamp's."""
+        """The scores where all direct links are 0.
+
+        None if that would cancel against terms far larger than the scores, such as a timestamp's.
+        """
         terms = self.origin[self.spec.hidden :, None] * self.weights[self.spec.hidden :]
         scale = np.maximum(np.abs(self.at_origin), np.sqrt(self.noise))
         is_safe = (np.abs(terms).sum(axis=0) <= _MOST_CANCELLATION * scale).all()
@@ -151,16 +170,15 @@ class Predictor:
 
         Sparse columns are left out, since new ids and words are what they are for.
         """
-        unseen = {
-            column: [
-                value
-                for value in texts.unique().drop_null().to_pylist()
-                if value and self.inputs.find(Input(column, "category", value)) is None
-            ]
-            for column, texts in features.texts.items()
-            if column in self.spec.schema.columns and column not in self.inputs.sparse_columns
-        }
-        return {column: values for column, values in unseen.items() if values}
+        unseen = {}
+        for column, texts in features.texts.items():
+            if column not in self.spec.schema.columns or column in self.inputs.sparse_columns:
+                continue
+            present = filter(None, texts.unique().to_pylist())
+            new = [v for v in present if self.inputs.find(Input(column, "category", v)) is None]
+            if new:
+                unseen[column] = new
+        return unseen
 
     def known_values(self, column: str) -> list[str]:
         items = self.inputs.items
@@ -177,7 +195,10 @@ class Predictor:
         intercept = float(self.at_origin[0] - self.origin @ self.weights[:, 0])
         named = dict(zip(map(str, self.inputs.items), weights.tolist(), strict=True))
         if self.sparse is not None:
-            named |= zip(
-                map(str, self.sparse.terms), self.sparse.weights[:, 0].tolist(), strict=True
-            )
+            names = map(str, self.sparse.terms)
+            named |= zip(names, self.sparse.weights[:, 0].tolist(), strict=True)
         return named, intercept
+
+
+def _stacked(blocks: list[Array]) -> Array:
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)

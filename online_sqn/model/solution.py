@@ -71,10 +71,12 @@ class Solved:
 
 def identifiers(spec: Spec, sums: Sums) -> set[str]:
     """The undecided columns whose values still do not repeat."""
-    if not spec.undecided or sums.sparse is None:
+    if not spec.schema.undecided or sums.sparse is None:
         return set()
     distinct = Counter(term.column for term in sums.sparse.terms if term.role == "category")
-    return {name for name in spec.undecided if distinct[name] >= (1 - FEWEST_REPEATS) * sums.rows}
+    return {
+        name for name in spec.schema.undecided if distinct[name] >= (1 - FEWEST_REPEATS) * sums.rows
+    }
 
 
 def _sparse_block(spec: Spec, sums: Sums) -> SparseSums | None:

@@ -14,6 +14,7 @@ from online_sqn.errors import OptionError
 from online_sqn.features.columns.inference import require_column
 from online_sqn.features.settings import WARM_UP_ROWS, Settings
 from online_sqn.features.spec import Spec
+from online_sqn.model.learners.choice import order_dependence
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.join.opening import Join
 from online_sqn.pipeline.join.settings import settings_for
@@ -137,7 +138,7 @@ def _learn(
         if agreed != reading:
             opened.close()
             source = opened.enter_context(_open(job, agreed, join, refit))
-        if reason := spec.settings.order_dependence:
+        if reason := order_dependence(spec.settings):
             stack.enter_context(sole_worker(store, reason))
 
         progress.classifies = spec.settings.task == "classification"
@@ -167,8 +168,10 @@ def _open_shards(
             del owned.shards[key]
     # The one option that a store lets change. Its other workers follow.
     adds_columns = job.model.new_columns == "add"
-    while job.model.new_columns and owned.rows and owned.spec.adds_columns != adds_columns:
-        checkpoints.propose(replace(owned.spec, adds_columns=adds_columns))
+    while job.model.new_columns and owned.rows and owned.spec.schema.adds_columns != adds_columns:
+        checkpoints.propose(
+            replace(owned.spec, schema=replace(owned.spec.schema, adds_columns=adds_columns))
+        )
         checkpoints.write(History(), letters.save)
     return owned, checkpoints
 

@@ -15,6 +15,7 @@ from online_sqn.errors import DataError, OnlineSQNError, SourceError
 from online_sqn.features.examples import Examples
 from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.features.spec import Spec
+from online_sqn.model.growth.situation import Occasion
 from online_sqn.model.model import Model
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.join.shard.output import UnmatchedLabel
@@ -27,8 +28,9 @@ from online_sqn.pipeline.scoring.prequential import Prequential
 from online_sqn.pipeline.scoring.scoreboard import Scoreboard
 from online_sqn.pipeline.scoring.scorer import Scorer
 from online_sqn.pipeline.state.checkpoint import Checkpoints
+from online_sqn.pipeline.state.identifiers import without_identifiers
 from online_sqn.pipeline.state.owned_shards import OwnedShards
-from online_sqn.pipeline.state.revisions import next_spec, rows_due, training, without_identifiers
+from online_sqn.pipeline.state.revisions import next_spec, rows_due, training
 from online_sqn.sources.base import Chunk, Source
 from online_sqn.store.cursor import Cursor
 from online_sqn.store.media.base import MediumError
@@ -97,7 +99,7 @@ class Worker:
                 self._checkpoint()
             raise
         self._rejects.judge_at_the_end()
-        self._revise(caught_up=True)
+        self._revise(Occasion.CAUGHT_UP)
         return self._checkpoint()
 
     def _step(self) -> None:
@@ -108,24 +110,24 @@ class Worker:
             self._take(chunk)
             if self._letters.is_full:
                 self._insist(self._letters.save)
-            self._revise(caught_up=False)
+            self._revise(Occasion.BUSY)
         progress.connected, progress.last_poll = source.connected, time.time()
         progress.lag, progress.rebalances = source.lag(), source.rebalances
         others_wait = source.drained() and not source.finished(self) and self._owned.ahead()
         if time.monotonic() >= self._due or others_wait:
             is_idle = not chunks or (bool(progress.lag) and not any(progress.lag.values()))
-            self._revise(caught_up=is_idle and not others_wait)
+            self._revise(Occasion.CAUGHT_UP if is_idle and not others_wait else Occasion.BUSY)
             self._try_checkpoint()
 
-    def _revise(self, *, caught_up: bool) -> None:
+    def _revise(self, occasion: Occasion) -> None:
         """Train and publish the next hidden layer, if one is due."""
         owned, checkpoints = self._owned, self._checkpoints
-        if owned.spec.undecided:
+        if owned.spec.schema.undecided:
             self._insist(self._settle_identifiers)
-        if self._stop.is_set() or not rows_due(owned, caught_up=caught_up):
+        if self._stop.is_set() or not rows_due(owned, occasion):
             return
         self._insist(checkpoints.catch_up)
-        self._insist(lambda: self._train(rows_due(owned, caught_up=caught_up)))
+        self._insist(lambda: self._train(rows_due(owned, occasion)))
         self._insist(self._checkpoint)
 
     def _settle_identifiers(self) -> None:
@@ -216,8 +218,11 @@ class Worker:
             progress.version, progress.snapshot_time = snapshot.version, snapshot.created
             progress.model_rows = snapshot.rows
         spec, progress = self._spec, self._progress
-        progress.layer_generation, progress.layer_rows = spec.generation, spec.layer_rows
-        progress.rows_retained = self._owned.rows if spec.provisional else 0
+        progress.layer_generation, progress.layer_rows = (
+            spec.layer_state.generation,
+            spec.layer_state.rows,
+        )
+        progress.rows_retained = 0 if spec.layer_state.is_final else self._owned.rows
 
     def published(self) -> Mapping[str, Cursor]:
         self._insist(self._checkpoints.catch_up)

@@ -6,7 +6,7 @@ import re
 import uuid
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -16,7 +16,7 @@ from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import RetainedRows
 from online_sqn.model.learners.base import Learner
-from online_sqn.model.learners.choice import new_learner
+from online_sqn.model.learners.choice import new_learner, order_dependence
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.sums import Sums
@@ -28,7 +28,7 @@ ALL_PARTITIONS = "*"
 
 def shard_key(settings: Settings, partition: str) -> str:
     """A partition has a shard to itself, unless the model depends on the order of all rows."""
-    return ALL_PARTITIONS if settings.order_dependence else partition
+    return ALL_PARTITIONS if order_dependence(settings) else partition
 
 
 @dataclass
@@ -43,8 +43,18 @@ class Shard:
     """None stands for a new one."""
     retained: RetainedRows | None = None
 
+    @classmethod
+    def of(cls, model: Model, cursors: dict[str, Cursor], rejected: dict[str, int]) -> Shard:
+        return cls(cursors, model.sums, rejected, model.learner, model.retained)
+
     def model(self, spec: Spec) -> Model:
         return Model(spec, self.sums, self.learner or new_learner(spec.settings), self.retained)
+
+    def following(self, spec: Spec) -> Shard:
+        """This shard as it is under a later spec of its store. See `Model.follow`."""
+        model = self.model(spec)
+        model.follow(spec)
+        return replace(self, sums=model.sums, retained=model.retained)
 
 
 class ShardName(NamedTuple):
@@ -53,11 +63,11 @@ class ShardName(NamedTuple):
     key_hash: str
     epoch: int
     rank: tuple[int, int, int]
-    """The spec's `revised_at`, and then the reach. Of two shards, the higher replaces the lower."""
+    """The revision's number, and then the reach. Of two shards, the higher replaces the lower."""
 
     @classmethod
-    def of(cls, key: str, epoch: int, cursors: Mapping[str, Cursor], revised_at: int) -> ShardName:
-        return cls(f"{stable_hash(key):016x}", epoch, (revised_at, *reach(cursors)))
+    def of(cls, key: str, epoch: int, cursors: Mapping[str, Cursor], revision: int) -> ShardName:
+        return cls(f"{stable_hash(key):016x}", epoch, (revision, *reach(cursors)))
 
     @classmethod
     def parse(cls, file: str) -> ShardName | None:
@@ -79,7 +89,7 @@ class ShardEntry(Struct, frozen=True):
     rows: int
     rejected: dict[str, int]
     revision: str = ""
-    """Of the spec that its sums were made under."""
+    """The id of the revision that its sums were made under."""
 
 
 @dataclass(frozen=True)

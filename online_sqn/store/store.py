@@ -146,11 +146,11 @@ class Store:
             self.blobs.create(name, backup)
 
     def write_shard(self, key: str, epoch: int, shard: Shard, spec: Spec) -> ShardEntry:
-        file = ShardName.of(key, epoch, shard.cursors, spec.revised_at).new_file()
+        file = ShardName.of(key, epoch, shard.cursors, spec.revision.number).new_file()
         if not self.blobs.create(name := f"shards/{file}", pack("shard", shard)):
             raise MediumError(f"Cannot write {self._path(name)}: the name is taken.")
         return ShardEntry(
-            file, dict(shard.cursors), shard.sums.rows, dict(shard.rejected), spec.revision
+            file, dict(shard.cursors), shard.sums.rows, dict(shard.rejected), spec.revision.id
         )
 
     def write_subtotal(self, version: int, sums: Sums) -> str:
@@ -175,11 +175,10 @@ class Store:
         if (data := self.blobs.read(name)) is None:
             raise GoneError(f"{self._path(name)} is missing.")
         shard = unpack(data, self._path(name), "shard", Shard)
-        if entry.revision == spec.revision:
+        if entry.revision == spec.revision.id:
             return shard
         # It stands in for a damaged one. If the layer has changed since, it has retained its rows.
-        (model := shard.model(spec)).follow(spec)
-        return replace(shard, sums=model.sums, retained=model.retained)
+        return shard.following(spec)
 
     def pinned(self) -> int | None:
         if (data := self.blobs.read(_PIN)) is None:

@@ -11,7 +11,7 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from online_sqn.cli.root import root
-from online_sqn.model.growth.schedule import most_rows
+from online_sqn.model.growth.budget import most_rows
 from online_sqn.pipeline.rejects import dead_letters
 from online_sqn.serving.processes.worker import GRACE_SECONDS
 from online_sqn.store.reading import load_model

@@ -113,11 +113,11 @@ def test_the_default_model_is_that_of_one_worker_through_faults(broker, client, 
     """It starts from 300 rows, so its hidden layer is replaced while the faults go on."""
     columns, alone = table(ROWS, classes=True), tmp_path / "alone"
     arguments, faults = [f"--store={store}", *DEFAULT], None if FULL else ["freeze", "kill"]
-    pace = {"first": 300 / ROWS, "until": lambda: not Store(store).current_spec().provisional}
+    pace = {"first": 300 / ROWS, "until": lambda: Store(store).current_spec().layer_state.is_final}
     topic = weather(broker, client, columns, arguments, tmp_path, faults, **pace)
     last = Store(store).current_spec()
-    print(f"{last.generation} layers, the last from {last.layer_rows} rows")
-    assert last.generation >= 2
+    print(f"{last.layer_state.generation} layers, the last from {last.layer_state.rows} rows")
+    assert last.layer_state.generation >= 2
     assert isinstance(last.layer, LearnedLayer)
     Store(alone).establish(last)
     flags = [f"--group={topic}-alone", "--until-end", *kafka_flags(client)]

@@ -7,7 +7,7 @@ import pytest
 from online_sqn import ELMClassifier, ELMRegressor, load
 from online_sqn.features.layers import network
 from online_sqn.features.layers.learned_layer import LearnedLayer
-from online_sqn.model.growth import schedule
+from online_sqn.model.growth import budget
 from tests.support import tables
 
 
@@ -40,7 +40,7 @@ def learned():
 
 @pytest.fixture
 def small_cap(monkeypatch):
-    monkeypatch.setattr(schedule, "MOST_TRAINING_ROWS", 1024)
+    monkeypatch.setattr(budget, "MOST_TRAINING_ROWS", 1024)
 
 
 def test_it_beats_a_sampled_layer_on_new_rows(learned):
@@ -83,7 +83,8 @@ def test_the_output_layer_is_the_ridge_fit_of_every_row_past_the_cap_too(small_c
     X, y = thresholds(3000)
     model = fitted(ELMRegressor(32, l2=3.0), X, y, size=700)
     spec = spec_of(model)
-    assert (type(spec.layer), spec.layer_rows, spec.provisional) == (LearnedLayer, 1024, False)
+    state = spec.layer_state
+    assert (type(spec.layer), state.rows, state.is_final) == (LearnedLayer, 1024, True)
     assert model._path.current().retained is None
     order = [int(item.column[1:]) for item in spec.inputs.items]
     A = np.hstack([spec.layer.activate(X[:, order]), X])

@@ -10,7 +10,7 @@ import pytest
 
 from online_sqn import load
 from online_sqn.features.inputs.words import words_of
-from online_sqn.pipeline.state import revisions
+from online_sqn.pipeline.state import identifiers
 from tests.serving.running import serving
 from tests.support import tables
 from tests.support.cli import inspect, learn, run
@@ -49,7 +49,7 @@ def test_a_key_that_repeats_over_a_file_is_a_category_and_an_identifier_is_not(s
 
 
 def test_a_stream_decides_that_once_it_has_the_rows(store, csv, monkeypatch):
-    monkeypatch.setattr(revisions, "MOST_TRAINING_ROWS", 4000)
+    monkeypatch.setattr(identifiers, "MOST_TRAINING_ROWS", 4000)
     done = piped(panel(6), store, *AUTO)
     assert 'Leaving out column "uuid"' in done.err
     facts = inspect(store)

@@ -9,7 +9,7 @@ import pytest
 
 from online_sqn import load
 from online_sqn.features.layers import network
-from online_sqn.model.growth import schedule
+from online_sqn.model.growth import budget
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline import learn as pipeline
 from online_sqn.pipeline.options import ModelOptions
@@ -68,7 +68,7 @@ def test_three_rows_and_then_many_do_as_well_as_all_at_once(csv, tmp_path):
 
 
 def test_every_shard_follows_the_layer_and_the_last_layer_drops_the_rows(csv, store, monkeypatch):
-    monkeypatch.setattr(schedule, "MOST_TRAINING_ROWS", 1024)
+    monkeypatch.setattr(budget, "MOST_TRAINING_ROWS", 1024)
     paths = [csv(100, 0), csv(400, 1), csv(2500, 2)]
     learn(paths[0], store, *SMALL, "--l2", 1)
     learn(paths[1], store)
@@ -76,7 +76,7 @@ def test_every_shard_follows_the_layer_and_the_last_layer_drops_the_rows(csv, st
     assert_is_the_fit_of(store, *paths[:2])
     learn(paths[2], store, "--batch-size", 300)
     assert_is_the_fit_of(store, *paths)
-    assert (retained(store), Store(store).current_spec().provisional) == (0, False)
+    assert (retained(store), Store(store).current_spec().layer_state.is_final) == (0, True)
 
     run("snapshots", "rewind", store, middle)
     assert retained(store) == 500

@@ -1,7 +1,6 @@
 """What must hold of the store after every write and at the end, judged from the log alone."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 
@@ -86,7 +85,7 @@ def assert_sums(spec, shard, rows):
     columns = np.column_stack([spec.design(encoded, shard.sums.imputed), rows[:, 2]])
     assert shard.sums.rows == len(rows), "a shard holds other rows than the log"
     assert np.allclose(shard.sums.moments.mean, columns.mean(axis=0), atol=1e-4), "layers are mixed"
-    if spec.provisional:
+    if not spec.layer_state.is_final:
         assert np.array_equal(shard.retained.whole().targets[:, 0], rows[:, 2]), "rows are dropped"
 
 
@@ -98,7 +97,7 @@ def assert_fits(predictor, rows):
         expected = design @ np.linalg.lstsq(design, rows[:, 2])[0]
     else:
         # One pass over the rows, with no shards, store or change of layer.
-        model = Model.empty(replace(spec, provisional=False))
+        model = Model.empty(spec.with_final_layer())
         model.learn(examples)
         expected = model.predictor().predict(examples.features).values()
     found = predictor.predict(examples.features).values()

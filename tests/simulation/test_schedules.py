@@ -104,7 +104,7 @@ def test_a_last_layer_published_under_a_freed_number_is_not_followed(tmp_path, m
     publish = Store.publish
 
     def sleep_through_anothers_run(self, snapshot):
-        if not snapshot.predictor.spec.provisional:
+        if snapshot.predictor.spec.layer_state.is_final:
             monkeypatch.setattr(Store, "publish", publish)
             learn("generator:linear?rows=64&seed=2", tmp_path, *options)
             assert snapshot.version < min(self.versions())

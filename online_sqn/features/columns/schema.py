@@ -91,6 +91,10 @@ class Schema(WithCaches):
     """Whether unlisted columns were learned under integer keys, as a SciPy matrix's are."""
     reads_quoted_numbers: bool = True
     """Whether an open schema reads "10.5" as a number, in a column that has held only numbers."""
+    adds_columns: bool = False
+    """Whether learning takes in a column that is not listed."""
+    undecided: tuple[str, ...] = ()
+    """Columns whose values have not repeated so far. They count only once they do."""
     aliases: dict[str, str] = field(default_factory=dict)
     """By column: the name that decoders now give it, if it was learned under another."""
 

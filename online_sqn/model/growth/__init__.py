@@ -1,1 +1,4 @@
-"""Making the hidden layer, and making it again as the rows grow."""
+"""The hidden layer's life: when a new one is due, and how it is made.
+
+`policy` says when, for estimators and stores alike. `candidates` makes and chooses the layer.
+"""

@@ -20,7 +20,7 @@ from online_sqn.features.layers.training import train_layer
 from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows
-from online_sqn.model.growth.schedule import FEWEST_TRAINING_ROWS, most_rows
+from online_sqn.model.growth.budget import FEWEST_TRAINING_ROWS, most_rows
 from online_sqn.model.growth.trial import Trial
 from online_sqn.model.held_out import HELD_OUT_SHARE, is_held_out
 from online_sqn.model.model import Model
@@ -37,7 +37,7 @@ def quietly(share: float) -> None:
     """An `OnProgress` that does nothing."""
 
 
-def revised_spec(
+def spec_with_best_layer(
     model: Model,
     rows: EncodedRows,
     *,
@@ -51,97 +51,113 @@ def revised_spec(
     own learned layer if that is `defended`. Rows that are `in_order` may drift, and then the latest
     are the test: a network can memorise a past that is no guide to the future.
     """
-    spec, count = model.spec, len(rows)
-    is_learned = isinstance(spec.layer, LearnedLayer)
-    candidates = [spec] if defended and is_learned else []
+    count = len(rows)
     # Evenly spaced, so that in a long run of sorted rows the scales are not those of its start.
-    candidates.append(
-        drawn_spec(model, rows.take(np.linspace(0, count - 1, min(count, WARM_UP_ROWS), dtype=int)))
-    )
-    best = candidates[-1]
-    if spec.settings.learns_layer and count >= FEWEST_TRAINING_ROWS:
-        held_out = judged = is_held_out(model.sums, rows)
-        if drifts := in_order and _drifts(rows.targets):
-            judged = np.arange(count) >= (1 - HELD_OUT_SHARE) * count
-        tested = np.flatnonzero(judged & (rows.weights > 0))[-_JUDGED_ROWS:]
-        trial = Trial(model, rows, tested)
-        # Under drift, more training mostly fits the past, so a network that trails is cut short.
-        to_beat = trial.mean_loss(best) if drifts else np.inf
-        try:
-            candidates += _trained_specs(
-                model, rows, held_out | judged, tested, on_progress, to_beat
-            )
-        except DivergenceError as error:
-            log.warning("%s The model goes on without that layer.", error)
-            candidates = [spec] if is_learned else candidates
-        best = trial.winner(candidates)
-    return replace(best, revised_at=count, provisional=count < most_rows(model))
+    spaced = np.linspace(0, count - 1, min(count, WARM_UP_ROWS), dtype=int)
+    best = sampled_spec(model, rows.take(spaced))
+    if model.spec.settings.learns_layer and count >= FEWEST_TRAINING_ROWS:
+        best = _train_and_compare(model, rows, best, defended, in_order, on_progress)
+    state = replace(best.layer_state.tried_at(count), is_final=count >= most_rows(model))
+    return replace(best, layer_state=state)
 
 
-def drawn_spec(model: Model, rows: EncodedRows) -> Spec:
-    spec, inputs = model.spec, model.sums.inputs
+def sampled_spec(model: Model, rows: EncodedRows) -> Spec:
+    """The model's spec with a layer that is sampled from these rows, with no training."""
     excluded = _kept_out(model, rows)
-    return _with_layer(
-        model, *draw_layer(inputs, rows.encoded, rows.targets, excluded, spec.settings), len(rows)
-    )
+    settings = model.spec.settings
+    inputs, layer = draw_layer(model.sums.inputs, rows.encoded, rows.targets, excluded, settings)
+    return _with_layer(model, inputs, layer, len(rows))
 
 
-def _trained_specs(
+def _train_and_compare(
+    model: Model,
+    rows: EncodedRows,
+    sampled: Spec,
+    defended: bool,
+    in_order: bool,
+    on_progress: OnProgress,
+) -> Spec:
+    held_out = is_held_out(model.sums, rows)
+    drifts = in_order and _drifts(rows.targets)
+    is_latest = np.arange(len(rows)) >= (1 - HELD_OUT_SHARE) * len(rows)
+    is_judged = is_latest if drifts else held_out
+    judged = np.flatnonzero(is_judged & (rows.weights > 0))[-_JUDGED_ROWS:]
+    trial = Trial(model, rows, judged)
+    # Under drift, more training mostly fits the past, so a network that trails is cut short.
+    to_beat = trial.mean_loss(sampled) if drifts else np.inf
+
+    has_learned_layer = isinstance(model.spec.layer, LearnedLayer)
+    try:
+        trained = _trained_spec(model, rows, held_out | is_judged, judged, on_progress, to_beat)
+    except DivergenceError as error:
+        log.warning("%s The model goes on without that layer.", error)
+        return model.spec if has_learned_layer else sampled
+    defender = model.spec if defended and has_learned_layer else None
+    return trial.winner([spec for spec in (defender, sampled, trained) if spec is not None])
+
+
+def _trained_spec(
     model: Model,
     rows: EncodedRows,
     held_out: NDArray[np.bool_],
-    tested: NDArray[np.intp],
+    judged: NDArray[np.intp],
     on_progress: OnProgress,
     to_beat: float,
-) -> list[Spec]:
+) -> Spec | None:
     sums = model.sums
-    # A class that these rows lack is one that comes later.
-    present = (rows.targets.sum(axis=0) > 0) | (not sums.classes)
+    # A class that these rows lack is one that comes later. A regression's one output always counts.
+    is_present = (rows.targets.sum(axis=0) > 0) | (not sums.classes)
     trained = train_layer(
         sums.inputs,
         rows.encoded,
-        rows.targets[:, present],
+        rows.targets[:, is_present],
         rows.weights,
         held_out=held_out,
-        validated=tested,
+        validated=judged,
         excluded=_kept_out(model, rows),
-        classes=tuple(compress(sums.classes, present)),
+        classes=tuple(compress(sums.classes, is_present)),
         settings=model.spec.settings,
         on_progress=on_progress,
         to_beat=to_beat,
     )
-    return [] if trained is None else [_with_layer(model, *trained, len(rows))]
+    if trained is None:
+        return None
+    inputs, layer = trained
+    return _with_layer(model, inputs, layer, len(rows))
 
 
 def _drifts(targets: Array) -> bool:
-    """Whether neighbouring rows have more alike targets than chance allows."""
+    """Whether the targets are more autocorrelated than chance allows."""
     centred = targets - targets.mean(axis=0)
     least = _DRIFT_CORRELATION + 3 / len(targets) ** 0.5
     return bool((centred[1:] * centred[:-1]).sum() > least * np.square(centred).sum())
 
 
 def _kept_out(model: Model, rows: EncodedRows) -> NDArray[np.bool_]:
-    """Inputs that are due to turn sparse, and those of a date that a layer cannot extrapolate."""
-    inputs, dates = model.sums.inputs, model.spec.schema.dates
+    """The inputs that a layer must not read.
+
+    Those are about to move to the sparse block, or are parts of a date that it cannot extrapolate.
+    """
+    inputs = model.sums.inputs
+    dates = model.spec.schema.dates
     trends = [name for name in map(trend_of, dates) if name in inputs.numbers]
-    spreads = column_statistics(
-        rows.encoded[:, [inputs.numbers[name] for name in trends]].astype(float)
-    )[1]
-    names = {*trends, *uncovered_waves(dates, dict(zip(trends, spreads, strict=True)))}
-    return np.array(
-        [item.column in names or inputs.belongs_in_sparse(item) for item in inputs.items], bool
-    )
+    trend_values = rows.encoded[:, [inputs.numbers[name] for name in trends]]
+    _, spreads = column_statistics(trend_values.astype(float))
+    waves = uncovered_waves(dates, dict(zip(trends, spreads, strict=True)))
+    names = {*trends, *waves}
+    kept_out = [item.column in names or inputs.belongs_in_sparse(item) for item in inputs.items]
+    return np.array(kept_out, bool)
 
 
 def _with_layer(model: Model, inputs: Inputs, layer: Layer, rows: int) -> Spec:
-    spec, columns = model.spec, (item.column for item in model.sums.inputs.items)
+    old = model.spec
+    columns = (item.column for item in model.sums.inputs.items)
     spec = replace(
-        spec,
+        old,
         inputs=inputs,
         layer=layer,
-        column_order=tuple(dict.fromkeys((*spec.column_order, *columns))),
-        generation=spec.generation + 1,
-        layer_rows=rows,
+        layer_state=old.layer_state.next_generation(rows),
+        column_order=tuple(dict.fromkeys((*old.column_order, *columns))),
     )
     check_width(spec.layout(inputs).width)
     return spec

@@ -1,1 +1,1 @@
-"""How rows become coefficients: exactly, exactly with a drift correction, or by a recurrence."""
+"""How rows become coefficients: exactly, exactly with adaptation to drift, or by a recurrence."""

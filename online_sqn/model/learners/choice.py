@@ -7,9 +7,18 @@ from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.learners.recurrence import RecurrenceLearner
 
 
-def new_learner(settings: Settings) -> Learner:
-    if settings.uses_recurrence:
-        return RecurrenceLearner()
+def learner_for(settings: Settings) -> type[Learner]:
+    if settings.recurrence:
+        return RecurrenceLearner
     if settings.adapt:
-        return AdaptiveLearner()
-    return ExactLearner()
+        return AdaptiveLearner
+    return ExactLearner
+
+
+def new_learner(settings: Settings) -> Learner:
+    return learner_for(settings)()
+
+
+def order_dependence(settings: Settings) -> str | None:
+    """Why such a model needs all its rows in one order, and so one shard. None if it does not."""
+    return learner_for(settings).order_dependence(settings)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.fitting import Fit, Tuning
@@ -14,10 +15,12 @@ from online_sqn.model.sums import Sums
 
 @dataclass
 class ExactLearner(Learner):
-    """Adding a batch to the sums is the paper's update. x_k is worked out when it is asked for."""
+    """Solves the sums for x_k on demand. Adding a batch to them is the paper's update."""
 
     tuning: Tuning | None = None
     """Set only by row-by-row learning. Otherwise the fit follows from the sums alone."""
+
+    merges = True
 
     def __post_init__(self) -> None:
         self._solved: tuple[Sums, Fit] | None = None
@@ -25,25 +28,35 @@ class ExactLearner(Learner):
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_solved": None}
 
-    def learn(self, spec: Spec, sums: Sums, rows: EncodedRows) -> None:
+    @classmethod
+    def order_dependence(cls, settings: Settings) -> str | None:
+        if settings.half_life and settings.half_life_unit == "rows":
+            return "a half-life in rows"
+        return None
+
+    @property
+    def exact(self) -> ExactLearner:
+        return self
+
+    def add(self, spec: Spec, sums: Sums, rows: EncodedRows) -> None:
         self._solved = None
 
     def fit(self, spec: Spec, sums: Sums) -> Fit:
+        """The solution of the sums, which is kept until they change."""
         if self._solved is None or self._solved[0] is not sums:
-            self._solved = sums, Fit.of(spec, sums, self.tuning)
+            self._solved = (sums, Fit.of(spec, sums, self.tuning))
         return self._solved[1]
 
-    def keep_tuning(self, spec: Spec, sums: Sums) -> Sums:
-        """Keep the present tuning while more rows come in. Returns the sums to go on with."""
+    def keep_tuning(self, spec: Spec, sums: Sums) -> Fit:
+        """Keep the present tuning while more rows come in. They must go into the fit's sums."""
         fit = self.fit(spec, sums)
-        self.tuning, self._solved = fit.tuning, (fit.sums, fit)
-        return fit.sums
+        self.tuning = fit.tuning
+        self._solved = (fit.sums, fit)
+        return fit
 
     def retune(self) -> None:
-        self.tuning = self._solved = None
-
-    def exact_predictor(self, spec: Spec, sums: Sums) -> Predictor:
-        return self.fit(spec, sums).predictor(spec)
+        self.tuning = None
+        self._solved = None
 
     def predictor(self, spec: Spec, sums: Sums) -> Predictor:
-        return self.exact_predictor(spec, sums)
+        return self.fit(spec, sums).predictor(spec)

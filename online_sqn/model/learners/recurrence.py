@@ -24,9 +24,10 @@ _PAPER_LAMBDA1 = 1e-5
 
 @dataclass
 class RecurrenceLearner(Learner):
-    """x_k for the rows [1, hidden units, direct links], standardised as in the warm-up.
+    """Keeps x_k for the rows [1, hidden units, direct links], standardised as in the warm-up.
 
-    A recurrence can only append columns, so this keeps its own order of inputs and classes.
+    Each batch is one W_k. A recurrence can only append columns, so this keeps its own order of
+    inputs and classes.
     """
 
     inputs: tuple[Input, ...] = ()
@@ -35,24 +36,26 @@ class RecurrenceLearner(Learner):
     curvature: float = 0.0
     """The largest eigenvalue of the first batch's AᵀA per row: the gradient's unit of step."""
 
-    def learn(self, spec: Spec, sums: Sums, rows: EncodedRows) -> None:
-        layout = spec.layout(sums.inputs)
-        inputs = tuple(dict.fromkeys([*self.inputs, *sums.inputs.items[layout.direct]]))
-        classes = tuple(dict.fromkeys([*self.classes, *sums.classes]))
-        recurrence = self._recurrence(spec.settings)
-        recurrence.grow(1 + layout.hidden + len(inputs), len(classes) or 1)
-        self.inputs, self.classes, self.arrays = inputs, classes, recurrence.to_arrays()
+    merges = False
+    needs_whole_batches = True
 
+    @classmethod
+    def order_dependence(cls, settings: Settings) -> str | None:
+        return settings.recurrence
+
+    def add(self, spec: Spec, sums: Sums, rows: EncodedRows) -> None:
+        recurrence = self._widened(spec, sums)
         centre, scale = _standardisation(spec, sums)
         columns, outputs = self._indices(spec, sums)
         a_k = np.zeros((len(rows), len(recurrence.x)))
-        b_k = np.zeros((len(rows), recurrence.x.shape[1]))
         a_k[:, 0] = 1
         a_k[:, columns] = (spec.design(rows.encoded, _imputed(spec, sums)) - centre) / scale
+        b_k = np.zeros((len(rows), recurrence.x.shape[1]))
         b_k[:, outputs] = rows.targets
         root = np.sqrt(rows.weights)[:, None]
         if spec.settings.method == "gradient":
-            self.curvature = self.curvature or float(np.linalg.norm(a_k * root, 2) ** 2 / len(rows))
+            if not self.curvature:
+                self.curvature = float(np.linalg.norm(a_k * root, 2) ** 2 / len(rows))
             root = root / np.sqrt(len(rows) * (self.curvature or 1))
         recurrence.update(a_k * root, b_k * root)
         self.arrays = recurrence.to_arrays()
@@ -60,13 +63,13 @@ class RecurrenceLearner(Learner):
     def predictor(self, spec: Spec, sums: Sums) -> Predictor:
         centre, scale = _standardisation(spec, sums)
         columns, outputs = self._indices(spec, sums)
-        x, imputed = self.arrays["x"][:, outputs], _imputed(spec, sums)
-        weights, at_origin = x[columns] / scale[:, None], x[0]
-        moments, sample = sums.moments, sums.sample.rows
+        imputed = _imputed(spec, sums)
+        x = self.arrays["x"][:, outputs]
+        weights = x[columns] / scale[:, None]
+        at_origin = x[0]
+        sample = sums.sample.rows
         scores = matmul(spec.design(sample.encoded, imputed) - centre, weights) + at_origin
-        residual = np.vstack([weights, -np.eye(len(at_origin))])
-        bias = (moments.mean - np.pad(centre, (0, len(at_origin)))) @ residual + at_origin
-        scatter = (residual * matmul(moments.spread.gram(), residual)).sum()
+        sharpness = best_inverse_temperature(scores, sample.targets, sample.weights, len(sample))
         return Predictor(
             spec=spec,
             inputs=sums.inputs,
@@ -75,14 +78,24 @@ class RecurrenceLearner(Learner):
             origin=centre,
             weights=weights,
             at_origin=at_origin,
-            calibration=Calibration(
-                best_inverse_temperature(scores, sample.targets, sample.weights, len(sample))
-            ),
-            noise=float(max(scatter, 0) / (moments.weight or 1) + bias @ bias),
+            calibration=Calibration(sharpness),
+            noise=_mean_squared_error(sums, centre, weights, at_origin),
             error_root=np.empty((len(centre), 0)),
         )
 
-    def _recurrence(self, settings: Settings) -> Recurrence:
+    def _widened(self, spec: Spec, sums: Sums) -> Recurrence:
+        """The recurrence, with a column for each new input and class."""
+        layout = spec.layout(sums.inputs)
+        inputs = tuple(dict.fromkeys([*self.inputs, *sums.inputs.items[layout.direct]]))
+        classes = tuple(dict.fromkeys([*self.classes, *sums.classes]))
+        recurrence = self._restored(spec.settings)
+        recurrence.grow(1 + layout.hidden + len(inputs), len(classes) or 1)
+        self.inputs = inputs
+        self.classes = classes
+        self.arrays = recurrence.to_arrays()
+        return recurrence
+
+    def _restored(self, settings: Settings) -> Recurrence:
         recurrence = make_recurrence(
             settings.method,
             len(self.arrays.get("x", ())),
@@ -104,15 +117,26 @@ class RecurrenceLearner(Learner):
         return [*range(1, 1 + layout.hidden), *direct], outputs
 
 
+def _mean_squared_error(sums: Sums, centre: Array, weights: Array, at_origin: Array) -> float:
+    """That of these coefficients over all the rows, from their moments."""
+    moments = sums.moments
+    to_residual = np.vstack([weights, -np.eye(len(at_origin))])
+    bias = (moments.mean - np.pad(centre, (0, len(at_origin)))) @ to_residual + at_origin
+    scatter = (to_residual * matmul(moments.spread.gram(), to_residual)).sum()
+    return float(max(scatter, 0) / (moments.weight or 1) + bias @ bias)
+
+
 def _imputed(spec: Spec, sums: Sums) -> Array:
     return np.array([_scale_of(spec, item)[0] for item in sums.inputs.items])
 
 
 def _standardisation(spec: Spec, sums: Sums) -> tuple[Array, Array]:
-    centre, scale = np.array([_scale_of(spec, item) for item in sums.inputs.items]).reshape(-1, 2).T
+    """The centre and the scale of each column of the design."""
+    scales = np.array([_scale_of(spec, item) for item in sums.inputs.items]).reshape(-1, 2)
     layout = spec.layout(sums.inputs)
-    return layout.by_column(centre), layout.by_column(scale, 1)
+    return layout.by_column(scales[:, 0]), layout.by_column(scales[:, 1], 1)
 
 
 def _scale_of(spec: Spec, item: Input) -> tuple[float, float]:
-    return spec.scales.get(item.column, (0.0, 1.0)) if item.role == "number" else (0.0, 1.0)
+    unscaled = (0.0, 1.0)
+    return spec.scales.get(item.column, unscaled) if item.role == "number" else unscaled

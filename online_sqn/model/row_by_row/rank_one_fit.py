@@ -9,7 +9,6 @@ import numpy as np
 
 from online_sqn.features.spec import Spec
 from online_sqn.model.fitting import Fit
-from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.model import Model
 from online_sqn.model.predictions import Answer
 from online_sqn.model.row_by_row.row_encoder import Row, SparseRow
@@ -21,67 +20,81 @@ _WORST_CONDITION = 1e12
 
 
 class RankOneFit:
+    """Keeps a solution current by rank-1 updates, at O(n²) a row. It leaves the sums alone."""
+
     def __init__(self, spec: Spec, fit: Fit) -> None:
-        half_life = spec.settings.half_life if spec.settings.half_life_unit == "rows" else None
-        follows = np.isnan(fit.tuning.frozen_variances(spec, fit.sums)) & ~np.isnan(
-            fit.ridge.variances
-        )
-        self._tracker = RankOneUpdates(
-            fit.ridge,
-            fit.solved.x,
-            fit.solved.at_origin,
-            0.5 ** (1 / half_life) if half_life else 1.0,
-            follows,
-        )
-        self._spec, self._inputs, self._imputed = spec, fit.sums.inputs, fit.sums.imputed
-        self._calibration, self._noise = fit.tuning.calibration, fit.tuning.noise
-        self._row_weight, self._calibrates = fit.row_weight, spec.loss.calibrates
-        self._unseen = [at for at in fit.sums.imputed_inputs(spec) if math.isnan(self._imputed[at])]
-        self._last: Row | None = None
-        self._scores = fit.solved.at_origin
-        self._sparse = SparseUpdates(fit.solved.sparse, len(self._scores))
+        self._spec = spec
+        self._inputs = fit.sums.inputs
+        self._imputed = fit.sums.imputed
+        self._calibration = fit.tuning.calibration if spec.loss.calibrates else None
+        self._noise = fit.tuning.noise
+        self._row_weight = fit.row_weight
+        # The penalty follows the variance of a standardised column, unless the tuning froze that.
+        is_frozen = ~np.isnan(fit.tuning.frozen_variances(spec, fit.sums))
+        follows = ~is_frozen & ~np.isnan(fit.ridge.variances)
+        solved = fit.solved
+        self._dense = RankOneUpdates(fit.ridge, solved.x, solved.at_origin, _decay(spec), follows)
+        self._sparse = SparseUpdates(solved.sparse, len(solved.at_origin))
+        imputed_inputs = fit.sums.imputed_inputs(spec)
+        self._never_present = [at for at in imputed_inputs if math.isnan(self._imputed[at])]
+        self._last_row: Row | None = None
+        self._last_scores = solved.at_origin
 
     @classmethod
     def of(cls, model: Model) -> RankOneFit | None:
-        """None where rank-1 updates of an inverse would not give the model's own answers."""
-        learner, solvable = model.learner, model.spec.settings.precision == "gram"
-        if not (isinstance(learner, ExactLearner) and solvable and model.sums.moments.weight):
+        """The model's fit, or None where updates of an inverse would not give its own answers."""
+        exact = model.learner.exact
+        if (
+            exact is None
+            or model.spec.settings.precision != "gram"
+            or not model.sums.moments.weight
+        ):
             return None
-        fit = learner.fit(model.spec, model.sums)
+        fit = exact.fit(model.spec, model.sums)
         return cls(model.spec, fit) if fit.ridge.condition < _WORST_CONDITION else None
 
     def predict(self, row: Row) -> Answer:
         design = self._design(row)
-        scores, leverage = self._tracker.predict(design)
+        scores, leverage = self._dense.predict(design)
         if type(row) is SparseRow:
             added, reach = self._sparse.predict(row.terms)
-            scores, leverage = scores + added, leverage + reach
-        self._scores = scores
-        logits = self._calibration.logits(scores, design) if self._calibrates else scores
+            scores = scores + added
+            leverage += reach
+        self._last_row = row
+        self._last_scores = scores
+        logits = scores if self._calibration is None else self._calibration.logits(scores, design)
         return scores, logits, self._noise * (1 + self._row_weight * leverage)
 
     def update(self, row: Row, targets: Row, weight: float) -> bool:
-        """False means that this fit is spent."""
+        """Take in a row. False means that this fit can go no further, and must be made again."""
         # The first value of a column that has only been missing moves its imputed value.
-        if self._unseen and any(not math.isnan(row[at]) for at in self._unseen):
+        if self._never_present and any(not math.isnan(row[at]) for at in self._never_present):
             return False
-        if row != self._last:
+        if row != self._last_row:
             self.predict(row)
-        self._last = None
+        self._last_row = None
         if type(row) is SparseRow:
             # The dense block then fits what the sparse one leaves.
             wanted = np.array(targets)
-            targets = (
-                wanted - self._sparse.update(row.terms, wanted - self._scores, weight)
-            ).tolist()
-        return self._tracker.update(targets, weight)
+            added = self._sparse.update(row.terms, wanted - self._last_scores, weight)
+            targets = (wanted - added).tolist()
+        return self._dense.update(targets, weight)
 
     def _design(self, row: Row) -> Any:
-        spec, self._last = self._spec, row
-        if math.isnan(math.hypot(*row)):
+        spec = self._spec
+        has_gaps = math.isnan(math.hypot(*row))
+        if has_gaps:
             return spec.design(np.array([row], float), self._imputed_values())[0]
         return row if spec.layer is None else spec.layer.design_row(row)
 
     def _imputed_values(self) -> Array:
-        means = self._spec.layout(self._inputs).by_input(self._tracker.mean)
+        means = self._spec.layout(self._inputs).by_input(self._dense.mean)
         return self._inputs.imputed_values(self._imputed, means)
+
+
+def _decay(spec: Spec) -> float:
+    """The factor by which each new row scales the weight of those before it."""
+    settings = spec.settings
+    if settings.half_life and settings.half_life_unit == "rows":
+        return float(0.5 ** (1 / settings.half_life))
+    return 1.0

@@ -4,102 +4,110 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
-from enum import Enum, auto
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from online_sqn.batch import Batch
-from online_sqn.features.columns.schema import Schema
 from online_sqn.features.examples import Examples
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.fitting import Tuning
-from online_sqn.model.growth.schedule import most_rows, next_stream_step
-from online_sqn.model.growth.standalone import finish_if_full, grow
-from online_sqn.model.learners.adaptive import AdaptiveLearner
-from online_sqn.model.learners.exact import ExactLearner
+from online_sqn.model.growth import policy, standalone
+from online_sqn.model.growth.situation import Occasion
 from online_sqn.model.model import Model
-from online_sqn.model.predictions import Answer, Predictions
-from online_sqn.model.row_by_row.adapting import Adapting
+from online_sqn.model.predictions import Answer
 from online_sqn.model.row_by_row.rank_one_fit import RankOneFit
 from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder, first_row, sparse_rows
 from online_sqn.model.row_by_row.tuning_watch import TuningWatch, watch_for
 
 _PENDING_CELLS = 2**15
-_FEWEST_PENDING, _MOST_PENDING = 256, 2048
+_FEWEST_PENDING = 256
+_MOST_PENDING = 2048
 
 
-class PathState(Enum):
-    SUMMING = auto()
-    """Rows are only summed, and a prediction is tuned to all of them. A row that is learned just
-    after a prediction leads to TRACKING."""
-    TRACKING = auto()
-    """The tuning is kept, and each row updates the fit. This ends when the tuning is due for
-    renewal, or when predictions stop."""
+@dataclass(slots=True)
+class _Tracking:
+    """The state of a path whose predictions and rows alternate."""
+
+    watch: TuningWatch
+    patience: int
+    """Unasked for this many rows, a fit costs about as much to keep current as to make again."""
+    unasked: int = 0
+    """How many rows have been learned since the last that was predicted."""
 
 
 class RowPath:
-    """Caches over a model. Rows reach its sums in blocks, and a rank-1 fit predicts meanwhile."""
+    """Caches over a model. Rows reach its sums in blocks, and a rank-1 fit predicts meanwhile.
+
+    A path is in one of two states:
+
+    - Summing. Rows are only summed, and a prediction is tuned to all of them. A row that is learned
+      just after a prediction starts tracking.
+    - Tracking. The tuning is kept, and each row updates the fit. This ends when the tuning is
+      stale, or when predictions stop.
+    """
 
     def __init__(self, model: Model, grows: bool = True) -> None:
         """Unless the model `grows` by itself, its layer is left to the caller."""
-        self._model, self._grows = model, grows
+        self._model = model
+        self._grows = grows
         self._pending: list[tuple[Row, Row, float]] = []
+        """The inputs, targets and weight of each row that has yet to reach the sums."""
         self._reset()
 
     def _reset(self) -> None:
-        model, learner, sums = self._model, self._model.learner, self._model.sums
+        """Make every cache anew from the model, which must be settled."""
+        model = self._model
+        sums = model.sums
         self.encoder = RowEncoder(model.spec.schema, sums.inputs)
         self.classes: tuple[Any, ...] = sums.classes
         one_hot = np.eye(len(sums.classes)).tolist()
         self.targets: dict[Hashable, list[float]] = dict(zip(sums.classes, one_hot, strict=True))
-        self._adapting = (
-            Adapting(learner, model.spec, sums) if isinstance(learner, AdaptiveLearner) else None
-        )
-        self._rows, self._state = sums.rows, PathState.SUMMING
-        self._due = most_rows(model) if self._grows and model.retained is not None else math.inf
+        """Each class's encoded target."""
+        self._rows = sums.rows
+        # Summing a block has a set cost, so narrow rows wait in larger ones.
+        fitting = _PENDING_CELLS // (len(sums.inputs) + 1)
+        self._most_pending = min(max(fitting, _FEWEST_PENDING), _MOST_PENDING)
+        self._due = self._next_layer(Occasion.LEARNING)
         """The row count at which the tuning, or the layer, must be renewed."""
-        # Unasked for this many rows, a fit costs about as much to keep current as to make again.
-        self._patience, self._unasked = max(len(sums.moments.origin) // 4, 8), 0
-        self._room = min(
-            max(_PENDING_CELLS // (len(sums.inputs) + 1), _FEWEST_PENDING), _MOST_PENDING
-        )
-        """The most rows that wait to be summed. Each block has a set cost."""
         self._fit: RankOneFit | None = None
-        self._renewal: TuningWatch | None = None
-        self._answer: tuple[Row, Answer] | None = None
-        if not isinstance(learner, ExactLearner):
+        self._asked: tuple[Row, Answer] | None = None
+        """The last prediction, unless a row has been learned since."""
+        self._tracking: _Tracking | None = None
+        exact = model.learner.exact
+        if exact is None:
+            # There is no fit to update, so each row goes to the learner at once.
             self._due = 0
-        elif learner.tuning is not None:
-            self._track(learner.tuning)
+        elif exact.tuning is not None:
+            self._track(exact.tuning)
 
     def __reduce__(self) -> tuple[type[RowPath], tuple[Model, bool]]:
-        return RowPath, (self.current(), self._grows)
-
-    def current(self) -> Model:
-        """The model as a prediction needs it: settled, and with any layer that is due."""
-        model = self.settled()
-        if self._grows and self._state is PathState.SUMMING and grow(model):
-            self._reset()
-        return model
+        return type(self), (self.current(), self._grows)
 
     def settled(self) -> Model:
         """The model with every row in its sums. Whoever changes it needs a new `RowPath`."""
         if self._pending:
-            encoded, targets, weights = (
-                np.array(part, np.float64) for part in zip(*self._pending, strict=True)
-            )
-            terms = (
-                sparse_rows([row for row, _, _ in self._pending])
-                if self._model.sums.inputs.is_sparse
-                else None
+            rows, targets, weights = zip(*self._pending, strict=True)
+            block = EncodedRows(
+                encoded=np.array(rows, np.float64),
+                targets=np.array(targets, np.float64),
+                weights=np.array(weights, np.float64),
+                sparse=sparse_rows(rows) if self._model.sums.inputs.is_sparse else None,
             )
             self._pending.clear()
-            self._model.add(EncodedRows(encoded, targets, weights, None, terms))
+            self._model.add(block)
         return self._model
 
+    def current(self) -> Model:
+        """The model as a prediction needs it: settled, and with any layer that is due."""
+        model = self.settled()
+        if self._tracking is None and self._grow(Occasion.ASKED):
+            self._reset()
+        return model
+
     def prepare(self) -> None:
-        """Call before encoding a row to predict, since a new layer moves the inputs about."""
+        """Call before encoding a row to predict, since a new layer reorders the inputs."""
         if self._fit is None:
             self.current()
 
@@ -108,109 +116,107 @@ class RowPath:
         inputs = self._model.sums.inputs
         return first_row(inputs.encode(features), inputs.encode_sparse(features))
 
+    def encode_to_learn(self, cells: Any) -> Row | None:
+        """A dict's inputs, or None if it has to go through `learn_example`."""
+        return self.encoder.encode(cells)
+
     def predict(self, row: Row) -> Answer:
-        answer = self._predict_exactly(row)
-        return answer if self._adapting is None else self._adapting.predict(row, answer)
+        if self._asked is not None and self._asked[0] == row:
+            return self._asked[1]
+        if self._fit is None:
+            self._fit = RankOneFit.of(self.settled())
+        answer = self._solve_for(row) if self._fit is None else self._fit.predict(row)
+        self._asked = (row, answer)
+        return answer
 
     def learn(self, row: Row, targets: Row, weight: float) -> None:
-        if self._adapting is not None and self._rows:
-            self._adapting.learn(row, self._predict_exactly(row), targets, weight)
-        if self._answer is not None:
-            self._unasked = 0
-            if self._state is PathState.SUMMING:
-                self._start_tracking()
-        elif self._state is PathState.TRACKING:
-            self._unasked += 1
+        """Learn one row that is encoded for the inputs and classes as they now are."""
+        if self._asked is not None and self._tracking is None:
+            self._start_tracking()
         self._pending.append((row, targets, weight))
         self._rows += 1
-        predicted = (
-            float(self._answer[1][0][0])
-            if self._rows > 1 and self._answer and self._answer[0] == row
-            else None
-        )
-        is_stale = self._renewal and self._renewal.is_stale_after(targets, weight, predicted)
-        self._answer = None
-        if is_stale or self._rows >= self._due or self._unasked > self._patience:
+        is_stale = self._tracking is not None and self._is_stale_after(row, targets, weight)
+        self._asked = None
+        if is_stale or self._rows >= self._due:
             self._renew()
         elif self._fit is not None and not self._fit.update(row, targets, weight):
             self._fit = None
-        if len(self._pending) >= self._room:
+        if len(self._pending) >= self._most_pending:
             self.settled()
 
     def learn_example(self, example: Examples) -> None:
         """Learn one row that may bring new inputs or a new class."""
-        model, labels = self._model, example.present_labels()
-        inputs = model.sums.inputs.covering(example.features)
-        if inputs is not model.sums.inputs or any(y not in self.targets for y in labels):
-            classes = len(self.classes)
+        model = self._model
+        has_new_input = model.sums.inputs.covering(example.features) is not model.sums.inputs
+        has_new_label = any(label not in self.targets for label in example.present_labels())
+        if has_new_input or has_new_label:
+            classes_before = len(self.classes)
             self.settled().make_room(example)
             self._reset()
-            if len(self.classes) > classes and self._state is PathState.TRACKING:
+            if len(self.classes) > classes_before and self._tracking is not None:
+                # The kept calibration lacks the new class.
                 self._due = 0
         rows = model.encode(example)
-        self.learn(
-            first_row(rows.encoded, rows.sparse), rows.targets[0].tolist(), float(rows.weights[0])
-        )
+        row = first_row(rows.encoded, rows.sparse)
+        self.learn(row, rows.targets[0].tolist(), float(rows.weights[0]))
 
-    def learn_each(self, examples: Examples) -> list[Predictions]:
-        """Predict and then learn each row in turn."""
-        answers, labels, inputs = [], examples.labels, None
-        for at, (target, weight) in enumerate(zip(examples.targets, examples.weights, strict=True)):
-            self.prepare()
-            if inputs is not self._model.sums.inputs:
-                # The rows are conformed already, so no schema applies.
-                encoder = RowEncoder(Schema(open=True), inputs := self._model.sums.inputs)
-            targets = (
-                self.targets.get(labels[target])
-                if labels
-                else self._model.encode(examples.take(slice(at, at + 1))).targets[0].tolist()
-            )
-            plain = encoder.encode(examples.features.row(at))
-            row = plain or self.encode(examples.features.take(slice(at, at + 1)))
-            logits = self.predict(row)[1]
-            answers.append(Predictions(self._model.spec.loss, logits[None], self.classes))
-            if plain is None or targets is None:
-                self.learn_example(examples.take(slice(at, at + 1)))
-            else:
-                self.learn(row, targets, float(weight))
-        return answers
+    def learn_many(self, examples: Examples) -> None:
+        """Learn rows that have no faults. An error leaves the model as it was."""
+        standalone.learn(self.settled(), examples)
+        self._reset()
+
+    def _is_stale_after(self, row: Row, targets: Row, weight: float) -> bool:
+        """Count a row. Returns whether the tuning is stale, or predictions have stopped."""
+        tracking = self._tracking
+        assert tracking is not None
+        score = None
+        if self._asked is None:
+            tracking.unasked += 1
+        else:
+            tracking.unasked = 0
+            asked, (scores, _, _) = self._asked
+            if asked == row:
+                score = scores.item(0)
+        is_stale = tracking.watch.is_stale_after(targets, weight, score)
+        return is_stale or tracking.unasked > tracking.patience
 
     def _start_tracking(self) -> None:
-        model, learner = self._model, self._model.learner
-        if self._rows and isinstance(learner, ExactLearner):
-            model.sums = learner.keep_tuning(model.spec, model.sums)
-            assert learner.tuning is not None
-            self._track(learner.tuning)
+        model = self._model
+        exact = model.learner.exact
+        if self._rows and exact is not None:
+            fit = exact.keep_tuning(model.spec, model.sums)
+            model.sums = fit.sums
+            self._track(fit.tuning)
 
     def _track(self, tuning: Tuning) -> None:
-        self._state, self._due = PathState.TRACKING, min(self._due, tuning.due)
-        self._renewal = watch_for(tuning, self._model.sums)
-        if self._grows and self._model.retained is not None:
-            self._due = min(self._due, next_stream_step(self._model, self._rows))
+        sums = self._model.sums
+        patience = max(len(sums.moments.origin) // 4, 8)
+        self._tracking = _Tracking(watch_for(tuning, sums), patience)
+        self._due = min(self._due, tuning.due, self._next_layer(Occasion.ALTERNATING))
 
     def _renew(self) -> None:
+        """Drop the tuning, and make any layer that is due."""
         model = self.settled()
-        goes_on = self._state is PathState.TRACKING and self._unasked <= self._patience
+        tracking = self._tracking
+        still_alternates = tracking is not None and tracking.unasked <= tracking.patience
         model.learner.retune()
-        if self._grows and goes_on:
-            grow(model, streaming=True)
-        elif self._grows:
-            finish_if_full(model)
+        self._grow(Occasion.ALTERNATING if still_alternates else Occasion.LEARNING)
         self._reset()
-        # Left to the next prediction, this would make a layer at each renewal.
-        if goes_on and model.retained is not None:
+        # Otherwise the next prediction would count as a rare one, and make a layer of its own.
+        if still_alternates and not model.spec.layer_state.is_final:
             self._start_tracking()
 
-    def _predict_exactly(self, row: Row) -> Answer:
-        if self._answer is not None and self._answer[0] == row:
-            return self._answer[1]
-        self._fit = self._fit or RankOneFit.of(self.settled())
-        if self._fit is None:
-            found = self._model.exact_predictor().evaluate(
-                np.array([row], np.float64), sparse_rows([row]), True
-            )
-            answer = found[0][0], found[1][0], float(found[2][0])
-        else:
-            answer = self._fit.predict(row)
-        self._answer = row, answer
-        return answer
+    def _grow(self, occasion: Occasion) -> bool:
+        return self._grows and standalone.grow(self._model, occasion)
+
+    def _next_layer(self, occasion: Occasion) -> float:
+        """The row count at which the next layer is due."""
+        turn = policy.next_turn(self._model, occasion, self._rows) if self._grows else None
+        return math.inf if turn is None else turn
+
+    def _solve_for(self, row: Row) -> Answer:
+        """Predict by the whole solution, where no rank-1 fit can stand in for it."""
+        encoded = np.array([row], np.float64)
+        predictor = self._model.exact_predictor()
+        scores, logits, variances = predictor.evaluate(encoded, sparse_rows([row]), True)
+        return scores[0], logits[0], float(variances[0])

@@ -41,8 +41,8 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
     if spec.hidden:
         facts["hidden_layer"] = {
             "units": spec.hidden,
-            "generation": spec.generation,
-            "rows": spec.layer_rows or None,
+            "generation": spec.layer_state.generation,
+            "rows": spec.layer_state.rows or None,
         }
     if not (predictor.classes or settings.hidden):
         facts["coefficients"], facts["intercept"] = predictor.coefficients()

@@ -11,13 +11,14 @@ from contextlib import closing
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from online_sqn.features.examples import Examples
 from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.settings import Settings
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.held_out import is_held_out
-from online_sqn.model.learners.exact import ExactLearner
+from online_sqn.model.learners.choice import order_dependence
 from online_sqn.model.model import Model
 from online_sqn.pipeline.scoring.evaluation import Evaluation
 from online_sqn.sources.base import Chunk, Source
@@ -30,42 +31,59 @@ _PART_ROWS = 2048
 
 
 class FinalScore:
+    """Keeps a bounded sample from all over the source while it is learned."""
+
     def __init__(self, source: Source, settings: Settings) -> None:
         # Where the model forgets or adapts, how it did along the way is what matters.
-        self._applies = not (source.endless or settings.order_dependence or settings.half_life)
+        self._applies = not (source.endless or order_dependence(settings) or settings.half_life)
         self._parts: list[Examples] = []
-        self._chunks, self._stride, self._rows = 0, 1, 0
+        self._rows = 0
+        self._chunks = 0
+        self._stride = 1
 
     def observe(self, chunk: Chunk, learned: Examples) -> None:
         """Keep every so many chunks, and half as many whenever those are too many."""
         if not (self._applies and len(learned)):
             return
         if self._chunks % self._stride == 0:
-            self._parts.append(learned.take(_spread(len(learned), _PART_ROWS)))
-            self._rows += len(self._parts[-1])
+            part = learned.take(_evenly_spaced(len(learned), _PART_ROWS))
+            self._parts.append(part)
+            self._rows += len(part)
             most = min(_MOST_ROWS, _MOST_CELLS // max(len(learned.features.names), 1))
             if self._rows > most and len(self._parts) > 1:
-                self._parts, self._stride = self._parts[::2], 2 * self._stride
+                self._parts = self._parts[::2]
                 self._rows = sum(map(len, self._parts))
+                self._stride *= 2
         self._chunks += 1
 
     def report(self, final_model: Callable[[], Model]) -> dict[str, Any]:
         """The keys that `--json` prints about quality. Empty if too few rows can be left out."""
-        if not (self._parts and isinstance((model := final_model()).learner, ExactLearner)):
+        if not self._parts:
             return {}
-        fit = model.learner.fit(model.spec, model.sums)
-        share = min(_MOST_PRODUCTS / (fit.ridge.width + 1) ** 2 / self._rows, 1)
-        parts = (part.take(_spread(len(part), int(share * len(part)) + 1)) for part in self._parts)
-        rows = EncodedRows.stacked([model.encode(part) for part in parts])
-        if isinstance(model.spec.layer, LearnedLayer):
-            rows = rows.take(np.flatnonzero(is_held_out(model.sums, rows)))
-        if len(rows) < _FEWEST_ROWS or not model.sums.moments.weight:
+        model = final_model()
+        exact = model.learner.exact
+        if exact is None or not model.sums.moments.weight:
             return {}
-        truth = model.spec.loss.decode(rows.targets)
+        fit = exact.fit(model.spec, model.sums)
+        rows = self._sample(model, fit.ridge.width)
+        if len(rows) < _FEWEST_ROWS:
+            return {}
         with closing(Evaluation(model.sums.classes)) as evaluation:
-            evaluation.add(fit.held_out(model.spec, rows), truth)
+            evaluation.add(fit.held_out(model.spec, rows), model.spec.loss.decode(rows.targets))
             return evaluation.report() | {"metrics_method": "held-out", "metrics_rows": len(rows)}
 
+    def _sample(self, model: Model, width: int) -> EncodedRows:
+        """As many of the kept rows as are quick to leave out, and that no layer has trained on."""
+        share = min(_MOST_PRODUCTS / (width + 1) ** 2 / self._rows, 1)
+        encoded = []
+        for part in self._parts:
+            some = _evenly_spaced(len(part), int(share * len(part)) + 1)
+            encoded.append(model.encode(part.take(some)))
+        rows = EncodedRows.stacked(encoded)
+        if isinstance(model.spec.layer, LearnedLayer):
+            return rows.take(np.flatnonzero(is_held_out(model.sums, rows)))
+        return rows
 
-def _spread(count: int, most: int) -> Any:
+
+def _evenly_spaced(count: int, most: int) -> NDArray[np.intp]:
     return np.linspace(0, count - 1, min(count, most), dtype=np.intp)

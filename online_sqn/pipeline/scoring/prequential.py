@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
 from itertools import groupby
 from typing import Any
 
@@ -13,7 +13,7 @@ from online_sqn.features.examples import Examples, fault_excess_classes
 from online_sqn.model.held_out import is_held_out
 from online_sqn.model.model import Model
 from online_sqn.model.predictions import Predictions
-from online_sqn.model.row_by_row.row_path import RowPath
+from online_sqn.model.row_by_row.adaptive_path import AdaptivePath
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.scoreboard import Scoreboard
 from online_sqn.pipeline.scoring.scorer import Scorer
@@ -21,73 +21,96 @@ from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
 
 
 class Prequential:
+    """Learns rows into a shard, and puts on the scoreboard how they were predicted beforehand."""
+
     def __init__(
         self, owned: OwnedShards, scorer: Scorer, scoreboard: Scoreboard, progress: Progress
     ) -> None:
-        self._owned, self._scorer = owned, scorer
-        self._scoreboard, self._progress = scoreboard, progress
+        self._owned = owned
+        self._scorer = scorer
+        self._scoreboard = scoreboard
+        self._progress = progress
 
     def with_known_classes(self, shard: OwnedShard, examples: Examples) -> Examples:
         """Classes spelled as the model has them, and a fault for any that is past the limit."""
         merged = self._scorer.predictor.classes if self._scorer.predictor else ()
         known = (*shard.model.sums.classes, *merged)
-        return fault_excess_classes(
-            examples.spelled_as(known, self._owned.spec.inputs.folded), set(known)
-        )
+        examples = examples.spelled_as(known, self._owned.spec.inputs.folded)
+        return fault_excess_classes(examples, set(known))
 
     def score_and_learn(self, shard: OwnedShard, examples: Examples) -> None:
+        """If the rows would pass a limit, none is learned, so that the cursor still matches."""
         if not len(examples):
             return
-        progress, settings, model = self._progress, self._owned.spec.settings, shard.settled()
-        # Passing a limit must come before any row is summed, or the cursor would not match.
-        (replace(model) if settings.adapt else model).make_room(examples)
+        if shard.model.learner.needs_single_rows:
+            self._row_by_row(shard, examples)
+        else:
+            self._in_blocks(shard.model, examples)
+        self._progress.batches += 1
+
+    def _in_blocks(self, model: Model, examples: Examples) -> None:
+        model.make_room(examples)
+        for part in self._parts(examples, is_whole=model.learner.needs_whole_batches):
+            with self._progress.timing("score"):
+                units = self._score(model, part)
+            with self._progress.timing("learn"):
+                model.learn_known(part, units)
+
+    def _row_by_row(self, shard: OwnedShard, examples: Examples) -> None:
+        shard.settled().check_room(examples)
+        for part in self._parts(examples, is_whole=False):
+            with self._progress.timing("learn"):
+                self._score_and_learn_each(shard, part)
+
+    def _parts(self, examples: Examples, *, is_whole: bool) -> Iterator[Examples]:
+        """The rows in parts, with the scorer fresh for each. A part is counted once it is done."""
         start = 0
         while start < len(examples):
-            with progress.timing("score"):
+            with self._progress.timing("score"):
                 self._scorer.freshen()
-                # To a recurrence the batch is W_k, so it must stay whole.
-                size = len(examples) if settings.uses_recurrence else self._scorer.stride()
-                part = examples.take(slice(start, start + size))
-                units = None if settings.adapt else self._score(model, part)
-            with progress.timing("learn"):
-                if settings.adapt:
-                    self._adapt(shard, part)
-                else:
-                    model.learn_known(part, units)
+            size = len(examples) if is_whole else self._scorer.stride()
+            part = examples.take(slice(start, start + size))
+            yield part
             start += len(part)
-            progress.rows_learned += len(part)
-            progress.rows_unsaved += len(part)
+            self._progress.rows_learned += len(part)
+            self._progress.rows_unsaved += len(part)
             self._scorer.outdate(len(part))
             self._scoreboard.learned(len(part))
-        progress.batches += 1
 
     def _score(self, model: Model, part: Examples) -> NDArray[Any] | None:
-        """Returns the hidden units, which learning needs too."""
-        layer, predictor, units = model.spec.layer, self._scorer.predictor, None
-        if layer is not None:
-            units = layer.activate(model.sums.inputs.encode(part.features))
-        if predictor is None or predictor.spec.revision != model.spec.revision:
+        """Score rows by the merged model. Returns their hidden units, which learning needs too."""
+        spec = model.spec
+        units = None
+        if spec.layer is not None:
+            units = spec.layer.activate(model.sums.inputs.encode(part.features))
+        predictor = self._scorer.predictor
+        if predictor is None or predictor.spec.revision != spec.revision:
             return units
-        scored, own = part, units
-        if units is not None and self._scorer.rows < model.spec.previewed_rows:
+        scored = part
+        scored_units = units
+        if units is not None and self._scorer.rows < spec.layer_state.previewed_rows:
             # The layer was trained on the others before they came, which would flatter it.
             unseen = np.flatnonzero(is_held_out(model.sums, model.encode(part)))
-            scored, own = part.take(unseen), units[unseen]
+            scored = part.take(unseen)
+            scored_units = units[unseen]
         if len(scored):
-            predictions = predictor.predict(scored.features, units=own)
+            predictions = predictor.predict(scored.features, units=scored_units)
             self._scoreboard.score(predictions, scored, self._scorer.means)
         return units
 
-    def _adapt(self, shard: OwnedShard, examples: Examples) -> None:
+    def _score_and_learn_each(self, shard: OwnedShard, examples: Examples) -> None:
         """Each row is scored by the model as the row before left it."""
-        before, means = shard.settled().sums.classes, self._scorer.means
-        shard.path = shard.path or RowPath(shard.model, grows=False)
-        answers, start = shard.path.learn_each(examples), 0
+        classes_before = shard.settled().sums.classes
+        means = self._scorer.means
+        if shard.path is None:
+            shard.path = AdaptivePath(shard.model, grows=False)
+        answers = shard.path.predict_and_learn(examples)
+        start = 0
         for classes, group in groupby(answers, lambda answer: answer.classes):
-            run = list(group)
-            part, start = examples.take(slice(start, start + len(run))), start + len(run)
-            if classes == before and len(means) == (len(classes) or 1):
-                scores = np.concatenate([answer.scores for answer in run])
-                self._scoreboard.score(
-                    Predictions(shard.model.spec.loss, scores, classes), part, means
-                )
+            scores = np.concatenate([answer.scores for answer in group])
+            part = examples.take(slice(start, start + len(scores)))
+            start += len(scores)
+            # The baseline knows only the classes from before these rows.
+            if classes == classes_before and len(means) == (len(classes) or 1):
+                predictions = Predictions(shard.model.spec.loss, scores, classes)
+                self._scoreboard.score(predictions, part, means)

@@ -7,12 +7,10 @@ import time
 import numpy as np
 
 from online_sqn.model.fitting import Tuning
-from online_sqn.model.learners.exact import ExactLearner
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor, block_rows
 from online_sqn.monitoring.progress import Progress
-from online_sqn.pipeline.state.owned_shards import OwnedShards
-from online_sqn.pipeline.state.published_shards import OvertakenError
+from online_sqn.pipeline.state.owned_shards import OwnedShards, until_not_overtaken
 from online_sqn.solvers.blas import Array
 from online_sqn.store.media.base import MediumError
 
@@ -21,15 +19,23 @@ _FIRST_ROWS = 32
 
 
 class Scorer:
+    """Holds a recent solution of all workers' rows, by which new rows are scored."""
+
     def __init__(self, owned: OwnedShards, progress: Progress) -> None:
-        self._owned, self._progress = owned, progress
+        self._owned = owned
+        self._progress = progress
         self.predictor: Predictor | None = None
         self.means: Array = np.empty(0)
-        """Of the targets, for the baseline."""
+        """The mean encoded targets, which are the baseline's prediction."""
+        self._revision = owned.spec.revision
         self._tuning: Tuning | None = None
-        self._tuned_rows = self._solved_rows = self._unsolved_rows = 0
-        self._stale, self._revision = True, owned.spec.revision
-        self._solved_at = self._cost = 0.0
+        """It serves again until the rows have doubled, since choosing one costs most of a solve."""
+        self._tuned_rows = 0
+        self._solved_rows = 0
+        self._unsolved_rows = 0
+        self._is_stale = True
+        self._solved_at = 0.0
+        self._solve_seconds = 0.0
 
     @property
     def rows(self) -> int:
@@ -42,62 +48,78 @@ class Scorer:
         # A part's hidden units are held whole.
         return young if spec.layer is None else min(young, block_rows(spec.hidden))
 
-    def _forget(self) -> None:
-        """The spec has changed, so nothing that was solved applies."""
-        self.predictor = self._tuning = None
-        self._tuned_rows, self._cost, self._stale = 0, 0.0, True
-
     def outdate(self, rows: int = 0) -> None:
+        """Hear that the model has changed, by that many rows of this worker's."""
         self._unsolved_rows += rows
-        self._stale = True
+        self._is_stale = True
 
     def freshen(self) -> None:
         """Solve if the rows have doubled, or if that takes a small share of the time."""
         if self._revision != self._owned.spec.revision:
             self._forget()
         start = time.perf_counter()
-        affordable = self._cost <= _TIME_SHARE * (start - self._solved_at)
-        if not (self._stale and (affordable or self._unsolved_rows >= self._solved_rows)):
+        is_affordable = self._solve_seconds <= _TIME_SHARE * (start - self._solved_at)
+        has_doubled = self._unsolved_rows >= self._solved_rows
+        if not (self._is_stale and (is_affordable or has_doubled)):
             return
-        model = None
-        while model is None:
-            try:
-                model = self._owned.merged()
-            except OvertakenError:
-                continue
-            except MediumError:
-                # Other workers' shards are out of reach, so the last solution goes on scoring.
-                self._stale, self._solved_rows = False, self._solved_rows + self._unsolved_rows
-                self._solved_at, self._unsolved_rows = time.perf_counter(), 0
-                self._cost = self._solved_at - start
-                return
-        if self._revision != model.spec.revision:
-            self._forget()
-        if isinstance(model.learner, ExactLearner) and model.sums.rows < 2 * self._tuned_rows:
-            model.learner.tuning = model.learner.tuning or self._tuning
-        self.adopt(model)
-        self._cost = self._solved_at - start
+        try:
+            model = until_not_overtaken(self._owned.merged)
+        except MediumError:
+            # Other workers' shards are out of reach, so the last solution goes on scoring.
+            self._mark_solved(self.rows)
+        else:
+            self._lend_tuning(model)
+            self.adopt(model)
+        self._solve_seconds = self._solved_at - start
 
     def adopt(self, model: Model) -> None:
+        """Score by this merged model from now on."""
         self._revision = model.spec.revision
-        self._solved_rows, self._unsolved_rows, self._stale = model.sums.rows, 0, False
         if model.sums.rows:
             predictor = model.exact_predictor()
             self._measure_step(predictor)
-            self.predictor, self.means = predictor, model.sums.target_means()
-            if isinstance(learner := model.learner, ExactLearner):
-                fit = learner.fit(model.spec, model.sums)
-                self._progress.condition = fit.ridge.condition
-                if learner.tuning is None:
-                    self._tuning, self._tuned_rows = fit.tuning, model.sums.rows
+            self.predictor = predictor
+            self.means = model.sums.target_means()
+            self._note_fit(model)
+        self._mark_solved(model.sums.rows)
+
+    def _mark_solved(self, rows: int) -> None:
+        self._solved_rows = rows
+        self._unsolved_rows = 0
+        self._is_stale = False
         self._solved_at = time.perf_counter()
 
+    def _forget(self) -> None:
+        """The spec has changed, so nothing that was solved applies."""
+        self.predictor = None
+        self._tuning = None
+        self._tuned_rows = 0
+        self._solve_seconds = 0.0
+        self._is_stale = True
+
+    def _lend_tuning(self, model: Model) -> None:
+        if self._revision != model.spec.revision:
+            self._forget()
+        exact = model.learner.exact
+        if exact is not None and exact.tuning is None and model.sums.rows < 2 * self._tuned_rows:
+            exact.tuning = self._tuning
+
+    def _note_fit(self, model: Model) -> None:
+        exact = model.learner.exact
+        if exact is None:
+            return
+        fit = exact.fit(model.spec, model.sums)
+        self._progress.condition = fit.ridge.condition
+        if exact.tuning is None:
+            self._tuning = fit.tuning
+            self._tuned_rows = model.sums.rows
+
     def _measure_step(self, new: Predictor) -> None:
+        """Report how far the coefficients have moved, if they still mean the same."""
         old = self.predictor
-        if old is not None and (old.spec.revision, old.inputs, old.classes) == (
-            new.spec.revision,
-            new.inputs,
-            new.classes,
-        ):
-            step, size = np.square(new.weights - old.weights).sum(), np.square(new.weights).sum()
+        if old is None or old.spec.revision != new.spec.revision:
+            return
+        if old.inputs == new.inputs and old.classes == new.classes:
+            step = np.square(new.weights - old.weights).sum()
+            size = np.square(new.weights).sum()
             self._progress.step_norm = float(np.sqrt(step / size)) if size else 0.0

@@ -19,7 +19,7 @@ from online_sqn.features.columns.schema import Column, Schema, find_column
 from online_sqn.features.inputs.dense import SparseKind
 from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
-from online_sqn.model.growth.schedule import MOST_TRAINING_ROWS
+from online_sqn.model.growth.budget import MOST_TRAINING_ROWS
 from online_sqn.model.solution import FEWEST_REPEATS
 from online_sqn.model.sums import check_width
 from online_sqn.pipeline.options import ModelOptions
@@ -121,9 +121,8 @@ def propose_columns(
         undecided if len(head) >= _FEWEST_TO_JUDGE else (), "values"
     )
     inputs = replace(spec.inputs, sparse_columns=spec.inputs.sparse_columns | sparse)
-    return replace(
-        spec, inputs=inputs, undecided=tuple(undecided), adds_columns=options.new_columns == "add"
-    )
+    schema = replace(schema, undecided=tuple(undecided), adds_columns=options.new_columns == "add")
+    return replace(spec, schema=schema, inputs=inputs)
 
 
 def _told(head: Batch, options: ModelOptions, settings: Settings) -> dict[str, Column]:

@@ -10,7 +10,7 @@ from online_sqn.features.columns.labels import as_read
 from online_sqn.features.columns.schema import find_column
 from online_sqn.features.hashing import stable_hash
 from online_sqn.features.layers.learned_layer import LearnedLayer
-from online_sqn.features.spec import Spec
+from online_sqn.features.spec import Revision, Spec
 from online_sqn.model.closed_spec import closed_spec
 from online_sqn.model.compatibility import check_same_features
 from online_sqn.model.model import Model
@@ -28,6 +28,8 @@ _PARTITION = "init"
 
 @dataclass(frozen=True)
 class Initial:
+    """A saved model, made ready to be the first shard of a store."""
+
     location: str
     model: Model
 
@@ -46,11 +48,7 @@ class Initial:
             raise OptionError(f'{location} has classes such as 1 and "1", which read alike here.')
         sums = replace(model.sums, classes=classes).in_class_order(spec)
         model.learner.retune()
-        # Its rows are not retained, so its layer is final.
-        spec = replace(spec, provisional=False, revision="", previewed_rows=0)
-        if isinstance(layer := spec.layer, LearnedLayer):
-            spec = replace(spec, layer=replace(layer, classes=tuple(map(as_read, layer.classes))))
-        return cls(location, Model(spec, sums, model.learner))
+        return cls(location, Model(_for_a_new_store(spec), sums, model.learner))
 
     def plant(self, owned: OwnedShards, store: Store) -> str | None:
         """Hold the model as a shard, unless the store has it. Returns the shard's key."""
@@ -74,7 +72,17 @@ class Initial:
         return key
 
 
+def _for_a_new_store(spec: Spec) -> Spec:
+    layer = spec.layer
+    if isinstance(layer, LearnedLayer):
+        layer = replace(layer, classes=tuple(map(as_read, layer.classes)))
+    # The model's rows are not retained, so its layer is final. It has seen none of the new source.
+    state = replace(spec.layer_state, is_final=True, previewed_rows=0)
+    return replace(spec, layer=layer, layer_state=state, revision=Revision())
+
+
 def _aimed(spec: Spec, options: ModelOptions) -> Spec:
+    """An estimator's spec, with the target column that the options name."""
     if options.target is None:
         raise OptionError("--target is needed: a saved estimator does not know its column.")
     if find_column(options.target, spec.schema.used):

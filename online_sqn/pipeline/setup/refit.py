@@ -90,7 +90,7 @@ def inherited_options(spec: Spec, given: ModelOptions) -> ModelOptions:
         settings=settings | dict(given.settings),
         not_na=tuple(dict.fromkeys((*spec.schema.not_missing, *given.not_na))),
         keep_case=given.keep_case or kept_case,
-        new_columns=given.new_columns or ("add" if spec.adds_columns else None),
+        new_columns=given.new_columns or ("add" if spec.schema.adds_columns else None),
         former_columns=spec.schema.columns,
         formerly_dropped=spec.schema.dropped,
     )

@@ -6,6 +6,7 @@ from functools import cache, partial
 from online_sqn import limits
 from online_sqn.errors import OptionError
 from online_sqn.features.settings import Settings
+from online_sqn.model.learners.choice import order_dependence
 from online_sqn.sources.opening import SourceOptions, is_topic
 from online_sqn.store.cursor import Cursor
 from online_sqn.store.format.container import pack, unpack
@@ -27,16 +28,16 @@ def source_for(
 ) -> SourceOptions:
     """Workers of one store share a group and a start. A model for one worker needs no group."""
     if is_topic(source.address):
-        group = None if settings.order_dependence else source.group or f"online-sqn-{identity}"
+        group = None if order_dependence(settings) else source.group or f"online-sqn-{identity}"
         source = replace(source, group=group, starts=_agreed_starts(store, source))
-    if source.batch_size_given or settings.order_dependence or settings.hidden:
+    if source.batch_size_given or order_dependence(settings) or settings.hidden:
         return source
     return replace(source, larger_batch=cache(partial(_rows_for_the_work, store)))
 
 
 def _rows_for_the_work(store: Store) -> int:
     """Each batch has a set cost, which for a narrow linear model is more than its rows cost."""
-    if (spec := store.spec()) is None or spec.settings.hidden or spec.settings.order_dependence:
+    if (spec := store.spec()) is None or spec.settings.hidden or order_dependence(spec.settings):
         return 0
     # A column that is not numeric can become hundreds.
     kinds = [spec.schema.columns[name].kind for name in spec.schema.used]

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cache, partial
 from threading import Event
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from online_sqn import limits
 from online_sqn.batch import Batch
@@ -21,11 +21,11 @@ from online_sqn.features.columns.faults import clip, counted, listing
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import find_column
 from online_sqn.features.examples import Examples, fault_excess_classes
-from online_sqn.features.layers.learned_layer import LearnedLayer
-from online_sqn.features.settings import WARM_UP_ROWS, Settings
+from online_sqn.features.settings import WARM_UP_ROWS, Settings, Task
 from online_sqn.features.spec import Spec
-from online_sqn.model.growth.schedule import FEWEST_TRAINING_ROWS, MOST_TRAINING_ROWS
-from online_sqn.model.growth.warm_start import differ, leading_rows, spec_from_sample
+from online_sqn.model.growth.budget import FEWEST_TRAINING_ROWS, MOST_TRAINING_ROWS
+from online_sqn.model.growth.warm_start import differ, leading_rows, previewed, spec_from_sample
+from online_sqn.model.learners.choice import order_dependence
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.options import DEFAULT_HIDDEN, ModelOptions
 from online_sqn.pipeline.rejects.missing_targets import grave_doubt
@@ -35,56 +35,62 @@ from online_sqn.sources.base import Source
 
 log = logging.getLogger(__name__)
 
+_Surveyor: TypeAlias = Callable[[int], Batch | None]
+"""A cached `Source.survey`."""
+
 _MOST_ROWS = 64 * WARM_UP_ROWS
 _QUIET_SECONDS = 2.0
 _GRACE_SECONDS = 15.0
-_PREVIEW_REACH = 10
 
 
 class Patience:
     """Waits for a full warm-up until a snapshot is due, and a little longer while rows come."""
 
     def __init__(self, source: Source, seconds: float, progress: Progress, stop: Event) -> None:
-        self._source, self._seconds, self._progress, self._stop = source, seconds, progress, stop
+        self._source = source
+        self._seconds = seconds
+        self._progress = progress
+        self._stop = stop
         self._rows = 0
-        self._first = self._latest = 0.0
+        self._first_row_at = 0.0
+        self._latest_row_at = 0.0
         self.ran_out = False
 
     def give_up(self, rows: int) -> bool:
+        """Whether to stop waiting, now that this many rows have come."""
         now = time.monotonic()
-        self._progress.connected, self._progress.last_poll = self._source.connected, time.time()
+        self._progress.connected = self._source.connected
+        self._progress.last_poll = time.time()
         if rows > self._rows:
-            self._first, self._latest, self._rows = self._first or now, now, rows
-        overdue = now - self._first - self._seconds
-        quiet = now - self._latest > _QUIET_SECONDS
-        self.ran_out = bool(rows) and overdue > (0 if quiet else _GRACE_SECONDS)
+            self._rows = rows
+            self._first_row_at = self._first_row_at or now
+            self._latest_row_at = now
+        overdue = now - self._first_row_at - self._seconds
+        is_quiet = now - self._latest_row_at > _QUIET_SECONDS
+        self.ran_out = rows > 0 and overdue > (0 if is_quiet else _GRACE_SECONDS)
         return self.ran_out or self._stop.is_set()
 
 
 def first_rows(source: Source, options: ModelOptions, patience: Patience, *, strict: bool) -> Batch:
-    """The warm-up rows. Where few have a target, more are read, and if `strict` it is asked why."""
-    rows = WARM_UP_ROWS
+    """The warm-up rows. If few have a target, more are read, and if `strict` that may raise."""
+    wanted = WARM_UP_ROWS
     while True:
-        head = blank(source.head(rows, patience.give_up), options.na_values)
-        usable = head.valid_rows()
-        if target := find_column(options.target or "", head.columns):
-            cells = Cells.of(head, target)
-            usable = usable[(cells.has_text() | ~np.isnan(cells.numbers))[usable]]
-        too_many = rows >= _MOST_ROWS or 4 * rows * len(head.names) > limits.CELLS
-        if len(usable) >= WARM_UP_ROWS / 2 or len(head) < rows or too_many or patience.ran_out:
+        head = blank(source.head(wanted, patience.give_up), options.na_values)
+        usable = _rows_with_a_target(head, options.target)
+        is_enough = len(usable) >= WARM_UP_ROWS / 2
+        can_read_more = wanted < _MOST_ROWS and 4 * wanted * len(head.names) <= limits.CELLS
+        if is_enough or len(head) < wanted or not can_read_more or patience.ran_out:
             break
-        rows *= 4
-    if strict and (doubt := grave_doubt(head, usable)):
+        wanted *= 4
+    doubt = grave_doubt(head, usable) if strict else None
+    if doubt:
         raise DataError(f"{doubt} To go on regardless, pass --max-rejected 1.")
     if patience.ran_out:
-        grows = Settings(
-            **{"hidden": DEFAULT_HIDDEN, "task": "regression", **options.settings}
-        ).learns_layer
         log.warning(
             "Only %s came in time to fix the %s. If later rows differ, run learn with --refit "
             "(and --task, to change that).",
             counted(len(usable)),
-            "task and the columns" if grows else "columns and scales",
+            "task and the columns" if _learns_layer(options) else "columns and scales",
         )
     return head.take(usable[:WARM_UP_ROWS]) if len(usable) else head
 
@@ -92,81 +98,119 @@ def first_rows(source: Source, options: ModelOptions, patience: Patience, *, str
 def propose_spec(
     head: Batch, options: ModelOptions, source: Source, progress: Progress, stop: Event
 ) -> Spec:
-    if not len(valid := head.take(head.valid_rows())):
+    """A new store's spec: its task, its columns and its first layer."""
+    valid = head.take(head.valid_rows())
+    if not len(valid):
         raise _nothing_usable(head)
-    if options.target is None:
-        raise OptionError(f"--target is needed: one of {listing(valid.columns)}.")
-    target = inference.require_column("--target", options.target, valid.columns)
-    weight = options.weight and inference.require_column("--weight", options.weight, valid.columns)
-    if weight == target:
-        raise OptionError("--weight and --target name the same column.")
-    given = {"hidden": DEFAULT_HIDDEN, **options.settings}
+    target, weight = _named_columns(valid, options)
     survey = cache(source.survey)
-    if "task" not in given:
-        given["task"] = inference.infer_task(valid, target)
-        # A file that is sorted by a continuous target can begin with only a few values.
-        doubtful = given["task"] == "classification" and target not in valid.texts
-        if doubtful and (spread := survey(_survey_rows(given))) and target not in spread.texts:
-            given["task"] = inference.infer_task(blank(spread, options.na_values), target)
-        log.info('The target "%s" makes this a %s; --task overrides.', clip(target), given["task"])
-    settings = Settings(**given)
-    if settings.task == "classification":
-        inference.refuse_identifier_target(valid, target)
+    settings = _settings(valid, target, options, survey)
     wider = partial(_wider_sample, source, head, survey)
     spec = propose_columns(valid, wider, options, settings, {target, weight or target})
     spec = spec.aimed_at(target, weight)
     examples = spec.examples(valid)
-    if not len(sample := examples.valid()):
+    sample = examples.valid()
+    if not len(sample):
         raise _nothing_usable(examples.features)
+    # A model that follows the order of its rows must not see later ones in advance.
+    may_look_ahead = not order_dependence(settings)
     if settings.learns_layer:
-        spread = None if settings.order_dependence else survey(MOST_TRAINING_ROWS)
-        return _trained_spec(spec, sample, spread, progress, stop)
-    if settings.hidden and not settings.order_dependence and (spread := survey(WARM_UP_ROWS)):
-        others = spec.examples(spread).valid()
-        if 2 * len(others) > len(sample) and differ(sample, others):
-            log.info("The first rows are unlike the rest, so the layer is drawn from all over.")
-            sample = others
+        surveyed = survey(MOST_TRAINING_ROWS) if may_look_ahead else None
+        return _trained_spec(spec, sample, surveyed, progress, stop)
+    if settings.hidden and may_look_ahead:
+        sample = _typical_rows(spec, sample, survey(WARM_UP_ROWS))
     return spec_from_sample(spec, sample)
 
 
-def _wider_sample(source: Source, head: Batch, survey: Callable[[int], Batch | None]) -> Survey:
+def _rows_with_a_target(head: Batch, target: str | None) -> NDArray[np.intp]:
+    valid = head.valid_rows()
+    column = find_column(target or "", head.columns)
+    if not column:
+        return valid
+    cells = Cells.of(head, column)
+    has_value = cells.has_text() | ~np.isnan(cells.numbers)
+    rows: NDArray[np.intp] = valid[has_value[valid]]
+    return rows
+
+
+def _learns_layer(options: ModelOptions) -> bool:
+    """It does not depend on the task, which may not be known yet."""
+    given = {"hidden": DEFAULT_HIDDEN, "task": "regression", **options.settings}
+    return Settings(**given).learns_layer
+
+
+def _named_columns(rows: Batch, options: ModelOptions) -> tuple[str, str | None]:
+    """The columns of the target and of the weights, spelled as the data spell them."""
+    if options.target is None:
+        raise OptionError(f"--target is needed: one of {listing(rows.columns)}.")
+    target = inference.require_column("--target", options.target, rows.columns)
+    if not options.weight:
+        return target, None
+    weight = inference.require_column("--weight", options.weight, rows.columns)
+    if weight == target:
+        raise OptionError("--weight and --target name the same column.")
+    return target, weight
+
+
+def _settings(rows: Batch, target: str, options: ModelOptions, survey: _Surveyor) -> Settings:
+    given = {"hidden": DEFAULT_HIDDEN, **options.settings}
+    if "task" not in given:
+        given["task"] = _inferred_task(rows, target, options, survey)
+        log.info('The target "%s" makes this a %s; --task overrides.', clip(target), given["task"])
+    settings = Settings(**given)
+    if settings.task == "classification":
+        inference.refuse_identifier_target(rows, target)
+    return settings
+
+
+def _inferred_task(rows: Batch, target: str, options: ModelOptions, survey: _Surveyor) -> Task:
+    task = inference.infer_task(rows, target)
+    if task == "regression" or target in rows.texts:
+        return task
+    # A file that is sorted by a continuous target can begin with only a few values. The size is
+    # the one that the layer will ask for, so that the source is surveyed once.
+    surveyed = survey(MOST_TRAINING_ROWS if _learns_layer(options) else WARM_UP_ROWS)
+    if not surveyed or target in surveyed.texts:
+        return task
+    return inference.infer_task(blank(surveyed, options.na_values), target)
+
+
+def _wider_sample(source: Source, head: Batch, survey: _Surveyor) -> Survey:
     rows = survey(MOST_TRAINING_ROWS)
-    is_short = len(head) < WARM_UP_ROWS if rows is None else len(rows) < MOST_TRAINING_ROWS
-    return Survey(head if rows is None else rows, is_whole=is_short and not source.endless)
+    if rows is None:
+        return Survey(head, is_whole=len(head) < WARM_UP_ROWS and not source.endless)
+    return Survey(rows, is_whole=len(rows) < MOST_TRAINING_ROWS and not source.endless)
 
 
-def _survey_rows(settings: Mapping[str, Any]) -> int:
-    """One size for all that a new store asks, so that the source is surveyed once."""
-    trains = Settings(**{**settings, "task": "regression"}).learns_layer
-    return MOST_TRAINING_ROWS if trains else WARM_UP_ROWS
+def _typical_rows(spec: Spec, head: Examples, surveyed: Batch | None) -> Examples:
+    """The rows to sample a layer from: the first, unless the rest of the source is different."""
+    if not surveyed:
+        return head
+    others = spec.examples(surveyed).valid()
+    if 2 * len(others) > len(head) and differ(head, others):
+        log.info("The first rows are unlike the rest, so the layer is drawn from all over.")
+        return others
+    return head
 
 
 def _trained_spec(
     spec: Spec, head: Examples, survey: Batch | None, progress: Progress, stop: Event
 ) -> Spec:
-    """Train once, on rows from across the source, where it has them already."""
+    """Train the first layer, on rows from across the source if it has them already."""
     sample = head
     if survey is not None:
-        sample = max(head, fault_excess_classes(spec.examples(survey), set()).valid(), key=len)
-    is_partial = survey is not None and len(survey) >= MOST_TRAINING_ROWS
-    surveyed = len(sample)
-    if survey is not None and not is_partial:
+        surveyed = fault_excess_classes(spec.examples(survey), set()).valid()
+        sample = max(head, surveyed, key=len)
+    surveyed_rows = len(sample)
+    source_is_longer = survey is not None and len(survey) >= MOST_TRAINING_ROWS
+    if survey is not None and not source_is_longer:
         sample = leading_rows(sample)
     if len(sample) > WARM_UP_ROWS:
         log.info("Training the hidden layer on %s rows.", f"{len(sample):,}")
     with training(progress, stop) as on_progress:
-        spec = spec_from_sample(spec, sample, on_progress)
-        # A few bad rows in a full survey are no reason to retain rows and train again.
-        is_last = not spec.provisional or (is_partial and 2 * len(sample) >= MOST_TRAINING_ROWS)
-        # Past that many times the sample, too few of the rows were in it to bias a score.
-        previewed = len(sample) * (_PREVIEW_REACH if is_last else 1)
-        is_learned = isinstance(spec.layer, LearnedLayer)
-        return replace(
-            spec,
-            provisional=not is_last,
-            previewed_rows=previewed * is_learned,
-            revised_at=surveyed,
-        )
+        trained = spec_from_sample(spec, sample, on_progress)
+        return previewed(trained, len(sample), surveyed_rows, source_is_longer=source_is_longer)
+    # A signal has stopped the training. Too few rows to train on give a sampled layer at once.
     return spec_from_sample(spec, head.take(slice(FEWEST_TRAINING_ROWS - 1)))
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import time
-import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -13,6 +12,7 @@ from online_sqn.errors import StoreError
 from online_sqn.features.columns.faults import counted
 from online_sqn.features.spec import Spec
 from online_sqn.model.closed_spec import served_predictor
+from online_sqn.model.learners.choice import order_dependence
 from online_sqn.model.model import Model, combined
 from online_sqn.model.sums import Sums
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
@@ -30,12 +30,16 @@ _FEWEST_IN_A_SUBTOTAL = 2
 
 
 class Checkpoints:
+    """Publishes a worker's shards, and any spec that it proposes, as new versions of the store."""
+
     def __init__(self, store: Store, owned: OwnedShards, keep: int) -> None:
-        self._store, self._owned = store, owned
+        self._store = store
+        self._owned = owned
         self._retention = Retention(store, keep)
-        self._replaces = ""
+        self._replaces = owned.spec.revision
+        """The revision that `proposal` was made from."""
         self.rows_added = 0
-        """To the store's model. Rows that another worker published first are not among them."""
+        """How many rows this worker was the first to publish."""
         self.proposal: Spec | None = None
         """A spec to publish with the next version. It lapses if another worker's comes first."""
 
@@ -50,12 +54,14 @@ class Checkpoints:
             if entry is not None and entry == shard.draft:
                 self._credit(shard, shard.origin)
             elif key == ALL_PARTITIONS and entry not in (None, shard.origin):
-                raise second_worker(self._store, self._owned.spec.settings.order_dependence or "")
+                reason = order_dependence(self._owned.spec.settings)
+                raise second_worker(self._store, reason or "")
         return changed
 
     def write(self, history: History, save_dead_letters: Callable[[], None]) -> Model | None:
         """Publish all that was learned. Returns the merged model if that took a new version."""
-        published, model = self._owned.published, None
+        published = self._owned.published
+        model = None
         # 1. Once offsets are stored the rejected rows are never read again, so they go first.
         save_dead_letters()
         while True:
@@ -65,8 +71,10 @@ class Checkpoints:
             if not (self._owned.ahead() or published.needs_repair or self._proposed()):
                 break
             with suppress(OvertakenError):
-                if merged := self._publish(history):
-                    model, history = merged, History()
+                merged = self._publish(history)
+                if merged is not None:
+                    model = merged
+                    history = History()
         # 5. Only with the new version durable may older ones go.
         if model is not None and published.snapshot is not None:
             try:
@@ -76,9 +84,12 @@ class Checkpoints:
         return model
 
     def _publish(self, history: History) -> Model | None:
-        owned, published = self._owned, self._owned.published
+        """Try to create the next version. Returns its model, or None if another worker won."""
+        owned = self._owned
+        published = owned.published
         # 3. Shards before the snapshot that names them. Until then they are only litter.
-        if spec := self._proposed():
+        spec = self._proposed()
+        if spec is not None:
             written, model = self._revised_drafts(spec)
         else:
             written = {key: self._draft(key, shard) for key, shard in owned.ahead().items()}
@@ -109,29 +120,25 @@ class Checkpoints:
         return model
 
     def _subtotals(self, entries: dict[str, ShardEntry]) -> dict[str, tuple[str, ...]]:
-        """The other workers' that still hold, and a new one of this worker's shards."""
-        published, files = self._owned.published, {entry.file for entry in entries.values()}
-        ours = {k: v.model for k, v in sorted(self._owned.leading().items()) if k in entries}
-        members = tuple(entries[key].file for key in ours)
+        """The other workers' subtotals that still hold, and a new one of this worker's shards."""
+        published = self._owned.published
+        leading = sorted(self._owned.leading().items())
+        ours = {key: shard.model for key, shard in leading if key in entries}
+        our_files = tuple(entries[key].file for key in ours)
+        other_files = {entry.file for entry in entries.values()}.difference(our_files)
         before = published.snapshot.subtotals if published.snapshot else {}
-        kept = {
-            file: them
-            for file, them in before.items()
-            if files.difference(members).issuperset(them)
-        }
+        kept = {file: members for file, members in before.items() if other_files >= set(members)}
         # A lone worker has nobody to read it.
         if _FEWEST_IN_A_SUBTOTAL <= len(ours) < len(entries):
-            sums = combined(self._owned.spec, ours.values(), Sums.empty(self._owned.spec)).sums
-            kept[self._store.write_subtotal(published.next_version, sums)] = members
+            spec = self._owned.spec
+            sums = combined(spec, ours.values(), Sums.empty(spec)).sums
+            kept[self._store.write_subtotal(published.next_version, sums)] = our_files
         return kept
 
     def propose(self, spec: Spec) -> None:
         """Offer a spec in place of the one that the worker now has."""
-        old = self._owned.spec
-        # Shards' file names go by `revised_at`, so it must grow with each spec.
-        revised_at = max(spec.revised_at, old.revised_at + 1)
-        self.proposal = replace(spec, revision=uuid.uuid4().hex, revised_at=revised_at)
-        self._replaces = old.revision
+        self._replaces = self._owned.spec.revision
+        self.proposal = replace(spec, revision=self._replaces.next())
 
     def _proposed(self) -> Spec | None:
         if self._owned.spec.revision != self._replaces:
@@ -139,35 +146,38 @@ class Checkpoints:
         return self.proposal
 
     def _revised_drafts(self, spec: Spec) -> tuple[dict[str, ShardEntry], Model]:
-        """Every shard, other workers' too, under the new spec. So no version mixes two layers."""
-        written, models = {}, []
+        """Write every shard under the new spec, other workers' too. No version mixes two specs."""
+        written = {}
+        models = []
         for key, shard in self._owned.furthest().items():
-            if shard.cursors:
-                (model := replace(shard.settled())).follow(spec)
-                record = replace(shard, model=model, path=None).record()
-                shard.draft = self._store.write_shard(
-                    key, self._owned.published.epoch, record, spec
-                )
-                written[key] = shard.draft
-                models.append(model)
+            if not shard.cursors:
+                continue
+            # A copy, since the worker goes on under the old spec if this version loses.
+            record = shard.record().following(spec)
+            shard.draft = self._store.write_shard(key, self._owned.published.epoch, record, spec)
+            written[key] = shard.draft
+            models.append(record.model(spec))
         return written, combined(spec, models, Sums.empty(spec))
 
     def _draft(self, key: str, shard: OwnedShard) -> ShardEntry:
+        """Write the shard, unless an earlier try has left a file that is still right."""
+        spec = self._owned.spec
         draft = shard.draft
-        wanted = shard.cursors, self._owned.spec.revision
-        if draft is None or (draft.cursors, draft.revision) != wanted or not self._store.has(draft):
+        if draft is not None:
+            is_current = draft.cursors == shard.cursors and draft.revision == spec.revision.id
+            if is_current and self._store.has(draft):
+                return draft
             # Retention runs only after a success, so failures would otherwise fill the disk.
-            if draft is not None:
-                self._store.discard(draft)
-            draft = self._store.write_shard(
-                key, self._owned.published.epoch, shard.record(), self._owned.spec
-            )
-        shard.draft = draft
-        return draft
+            self._store.discard(draft)
+        shard.draft = self._store.write_shard(
+            key, self._owned.published.epoch, shard.record(), spec
+        )
+        return shard.draft
 
     def _credit(self, shard: OwnedShard, replaced: ShardEntry | None) -> None:
-        """The shard's draft has been published in place of that shard."""
+        """Note that the shard's draft has been published, in place of the `replaced` one."""
         assert shard.draft is not None
         before = max((entry.rows for entry in (replaced, shard.origin) if entry), default=0)
         self.rows_added += shard.draft.rows - before
-        shard.origin, shard.draft = shard.draft, None
+        shard.origin = shard.draft
+        shard.draft = None

@@ -3,17 +3,28 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from online_sqn.errors import StoreError
 from online_sqn.features.spec import Spec
+from online_sqn.model.learners.choice import order_dependence
 from online_sqn.model.model import Model, combined
-from online_sqn.model.row_by_row.row_path import RowPath
+from online_sqn.model.row_by_row.adaptive_path import AdaptivePath
 from online_sqn.pipeline.state.published_shards import OvertakenError, PublishedShards
 from online_sqn.store.cursor import Cursor, reach
 from online_sqn.store.records import ALL_PARTITIONS, Shard, ShardEntry
+
+_Result = TypeVar("_Result")
+
+
+def until_not_overtaken(action: Callable[[], _Result]) -> _Result:
+    """Repeat an action that reads the store until no other worker has changed it meanwhile."""
+    while True:
+        with suppress(OvertakenError):
+            return action()
 
 
 @dataclass
@@ -27,52 +38,50 @@ class OwnedShard:
     """The file that this was last read from or published as."""
     draft: ShardEntry | None = None
     """A file that this was written to, and that may not have been published."""
-    path: RowPath | None = None
-    """For a model that adapts, which learns row by row."""
+    path: AdaptivePath | None = None
+    """For a model that learns row by row. It holds rows that have yet to reach the sums."""
 
     @classmethod
     def of(cls, spec: Spec, shard: Shard, entry: ShardEntry) -> OwnedShard:
-        model = shard.model(spec)
-        return cls(model, dict(shard.cursors), Counter(shard.rejected), entry)
+        return cls(shard.model(spec), dict(shard.cursors), Counter(shard.rejected), origin=entry)
 
     def settled(self) -> Model:
+        """The model with every learned row in its sums."""
         return self.model if self.path is None else self.path.settled()
 
     def record(self) -> Shard:
-        model, rejected = self.settled(), dict(self.rejected)
-        return Shard(self.cursors, model.sums, rejected, model.learner, model.retained)
+        """What the store gets. It shares its memory with this, so it is to be written at once."""
+        return Shard.of(self.settled(), self.cursors, dict(self.rejected))
 
     def lead_over(self, entry: ShardEntry | None) -> int:
         """1 if this has read further than that shard, -1 if less far, and else 0."""
-        own, other = reach(self.cursors), reach(entry.cursors if entry else {})
+        own = reach(self.cursors)
+        other = reach(entry.cursors if entry else {})
         return (own > other) - (own < other)
 
 
 class OwnedShards:
+    """A worker's own shards by key, all under one spec, beside those that the store has."""
+
     def __init__(self, published: PublishedShards) -> None:
-        self.spec, self.published = published.spec, published
+        self.spec = published.spec
+        self.published = published
         self.shards: dict[str, OwnedShard] = {}
 
     def claim(self, keys: Iterable[str]) -> None:
+        """Take those shards on, from where the store has them."""
         for key in keys:
             while key not in self.shards:
                 with suppress(OvertakenError):
                     self.follow_spec()
-                    if entry := self.published.entries.get(key):
-                        self.shards[key] = OwnedShard.of(
-                            self.spec, self.published.shard(key), entry
-                        )
-                    else:
-                        self.shards[key] = OwnedShard(Model.empty(self.spec))
+                    self.shards[key] = self._as_published(key)
 
     def follow_spec(self) -> None:
-        """Sum every shard again if another layer has been published."""
-        old, new = self.spec, self.published.spec
-        if new.revision == old.revision:
+        """Take on the store's spec. If its layer is new, every shard is summed again."""
+        new = self.published.spec
+        if new.revision == self.spec.revision:
             return
-        if not (
-            old.provisional or old.layer is None or (new.layer and old.layer.same_as(new.layer))
-        ):
+        if not _can_follow(self.spec, new):
             raise StoreError(
                 "The store's hidden layer has changed since this worker dropped its retained "
                 "rows, so what it holds is dropped. Start it again."
@@ -84,36 +93,49 @@ class OwnedShards:
 
     @property
     def rows(self) -> int:
-        """Of the merged model."""
+        """How many rows the merged model has."""
         counts = {key: entry.rows for key, entry in self.published.entries.items()}
         for key, shard in self.shards.items():
             counts[key] = max(counts.get(key, 0), shard.settled().sums.rows)
         return sum(counts.values())
 
+    def ahead(self) -> dict[str, OwnedShard]:
+        """The shards that the store has yet to get."""
+        entries = self.published.entries
+        return {k: v for k, v in self.shards.items() if v.lead_over(entries.get(k)) > 0}
+
+    def leading(self) -> dict[str, OwnedShard]:
+        """The shards that no other worker has taken further."""
+        entries = self.published.entries
+        return {k: v for k, v in self.shards.items() if v.lead_over(entries.get(k)) >= 0}
+
     def furthest(self) -> dict[str, OwnedShard]:
         """Every partition's furthest shard, whoever has it. May raise `OvertakenError`."""
         self.follow_spec()
-        entries, shards = self.published.entries, self.leading()
-        for key in entries.keys() - shards.keys():
-            shards[key] = OwnedShard.of(self.spec, self.published.shard(key), entries[key])
+        shards = self.leading()
+        for key in self.published.entries.keys() - shards.keys():
+            shards[key] = self._as_published(key)
         return dict(sorted(shards.items()))
-
-    def ahead(self) -> dict[str, OwnedShard]:
-        """Those that the store has yet to get."""
-        entries = self.published.entries
-        return {k: v for k, v in self.shards.items() if v.lead_over(entries.get(k)) > 0}
 
     def merged(self) -> Model:
         """The furthest shard of every partition, added up. May raise `OvertakenError`."""
         self.follow_spec()
-        if self.spec.settings.order_dependence:
+        if order_dependence(self.spec.settings):
             self.claim([ALL_PARTITIONS])
             return combined(self.spec, [self.shards[ALL_PARTITIONS].settled()])
         ours = self.leading()
         others = self.published.sum_of(self.published.entries.keys() - ours.keys())
         return combined(self.spec, (ours[key].model for key in sorted(ours)), others)
 
-    def leading(self) -> dict[str, OwnedShard]:
-        """Those that no other worker has taken further."""
-        entries = self.published.entries
-        return {k: v for k, v in self.shards.items() if v.lead_over(entries.get(k)) >= 0}
+    def _as_published(self, key: str) -> OwnedShard:
+        entry = self.published.entries.get(key)
+        if entry is None:
+            return OwnedShard(Model.empty(self.spec))
+        return OwnedShard.of(self.spec, self.published.shard(key), entry)
+
+
+def _can_follow(old: Spec, new: Spec) -> bool:
+    """Whether sums of the old spec can become those of the new one."""
+    if old.layer is None or not old.layer_state.is_final:
+        return True
+    return new.layer is not None and old.layer.same_as(new.layer)

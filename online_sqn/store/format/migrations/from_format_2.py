@@ -3,17 +3,48 @@
 import re
 from typing import Any
 
-from online_sqn.store.format.migrations.parts import specs
+from online_sqn.store.format.migrations.parts import learning_state, specs
 
 _MONGODB_WRAPPER = re.compile(r"\.\$(?:number(?:Int|Long|Double|Decimal)|oid)$")
 
 
 def migrate(tree: Any, kind: str) -> None:
+    state = learning_state(tree, kind)
+    if state and state["learner"] and state["learner"]["type"] == "adaptive":
+        _wrap_exact_learner(state["learner"])
+    if tree.get("predictor"):
+        _gather_adjustment(tree["predictor"])
     for spec in specs(tree, kind):
+        _regroup_spec(spec)
         _alias_mongodb_columns(spec["schema"])
         # Format 2 kept the rules of format 1 for such a model, and knew it by this field.
         if not spec["schema"]["yearly"]:
             _keep_rules_of_format_1(spec)
+
+
+def _wrap_exact_learner(adaptive: Any) -> None:
+    adaptive["inner"] = {"type": "exact", "tuning": adaptive.pop("tuning", None)}
+
+
+def _gather_adjustment(predictor: Any) -> None:
+    adjustment = {name: predictor.pop(name, None) for name in ("correction", "blend")}
+    predictor["adjustment"] = adjustment if any(adjustment.values()) else None
+
+
+def _regroup_spec(spec: Any) -> None:
+    """A tree that comes from format 1 lacks most of these fields."""
+    # It was both a row count and the counter in shards' file names.
+    revised_at = spec.pop("revised_at", 0)
+    spec["revision"] = {"number": revised_at, "id": spec.pop("revision", "")}
+    spec["layer_state"] = {
+        "is_final": not spec.pop("provisional", False),
+        "generation": spec.pop("generation", 0),
+        "rows": spec.pop("layer_rows", 0),
+        "tried_rows": revised_at,
+        "previewed_rows": spec.pop("previewed_rows", 0),
+    }
+    spec["schema"]["adds_columns"] = spec.pop("adds_columns", False)
+    spec["schema"]["undecided"] = spec.pop("undecided", [])
 
 
 def _alias_mongodb_columns(schema: Any) -> None:

@@ -1,0 +1,59 @@
+"""When a new hidden layer is due. Estimators and stores both ask here.
+
+A rule is a function from a `Situation` to the number of rows to make a layer from, or to 0 if it
+wants none. The rule that asks for most rows decides. A rule must:
+
+- ask for no more than `rows`;
+- give 0 once its layer has been tried, which `state.tried_rows` shows;
+- never ask for fewer rows when there are more, so that its next turn can be found by bisection.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Callable
+from dataclasses import replace
+from pkgutil import resolve_name
+
+from online_sqn.model.growth.budget import most_rows
+from online_sqn.model.growth.situation import Occasion, Situation
+from online_sqn.model.model import Model
+
+_RULE_NAMES = (
+    "online_sqn.model.growth.rules:when_full",
+    "online_sqn.model.growth.rules:when_asked",
+    "online_sqn.model.growth.rules:when_doubled",
+    "online_sqn.model.growth.rules:when_quadrupled",
+    "online_sqn.model.growth.rules:when_caught_up",
+)
+RULES: list[Callable[[Situation], int]] = [resolve_name(name) for name in _RULE_NAMES]
+
+
+def rows_due(model: Model, occasion: Occasion, rows: int) -> int:
+    """How many rows the next layer is to be made from, or 0 if none is due.
+
+    `rows` counts the model's own, or in a store those of all shards.
+    """
+    if model.spec.layer_state.is_final:
+        return 0
+    return _decide(_situation(model, occasion, rows))
+
+
+def next_turn(model: Model, occasion: Occasion, rows: int) -> int | None:
+    """The row count at which `rows_due` will next ask for more, or None if the layer is final."""
+    if model.spec.layer_state.is_final:
+        return None
+    now = _situation(model, occasion, rows)
+    later = range(rows + 1, now.most_rows)
+    at = bisect_right(later, _decide(now), key=lambda count: _decide(replace(now, rows=count)))
+    return later[at] if at < len(later) else now.most_rows
+
+
+def _situation(model: Model, occasion: Occasion, rows: int) -> Situation:
+    spec = model.spec
+    return Situation(occasion, rows, most_rows(model), spec.layer_state, spec.settings.learns_layer)
+
+
+def _decide(now: Situation) -> int:
+    wanted = max(rule(now) for rule in RULES)
+    return min(wanted, now.rows, now.most_rows)

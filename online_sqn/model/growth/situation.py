@@ -1,0 +1,43 @@
+"""All that the policy knows when it is asked whether a new layer is due."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from online_sqn.features.layers.state import LayerState
+
+
+class Occasion(Enum):
+    """What the model's owner is doing."""
+
+    LEARNING = auto()
+    """An estimator has learned rows, and nobody waits for a prediction."""
+    ASKED = auto()
+    """An estimator that predicts now and then needs a prediction, or is being saved."""
+    ALTERNATING = auto()
+    """An estimator predicts each row and then learns it."""
+    BUSY = auto()
+    """A store's worker has rows waiting, so training would hold up the stream."""
+    CAUGHT_UP = auto()
+    """A store's worker has read all that there is, and has time to spare."""
+
+    @property
+    def is_streaming(self) -> bool:
+        """Whether the layer in use has been predicting all along, so that a new one must beat it.
+
+        Otherwise the new layer depends on the rows alone, and not on when it was asked for.
+        """
+        return self not in (Occasion.LEARNING, Occasion.ASKED)
+
+
+@dataclass(frozen=True)
+class Situation:
+    occasion: Occasion
+    rows: int
+    """How many the model has learned. All of them are retained."""
+    most_rows: int
+    """The layer that is made from this many rows is final."""
+    state: LayerState
+    learns_layer: bool
+    """Whether the layer is trained. If not, it is only sampled, which is cheap."""
