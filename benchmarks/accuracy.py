@@ -101,8 +101,7 @@ def run() -> Result:
             columns = list(pool.map(partial(column, classifies), names))
 
         def cell(errors, label, classifies=classifies):
-            text = f"{100 * (1 - errors[label]):.1f}" if classifies else figure(errors[label])
-            return f"**{text}**" if errors[label] == min(errors.values()) else text
+            return f"{100 * (1 - errors[label]):.1f}" if classifies else figure(errors[label])
 
         rows = [(label, *(cell(errors, label) for errors in columns)) for label in columns[0]]
         tables.append(table(("Accuracy, %" if classifies else "Mean absolute error", *names), rows))

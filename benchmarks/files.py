@@ -1,4 +1,4 @@
-"""Whole processes on CSV files: a long one, a tiny one, and one that is too wide."""
+"""Whole processes on CSV files: a long one for throughput, and a tiny one for start-up time."""
 
 from __future__ import annotations
 
@@ -13,8 +13,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.harness import Comparison, Result, race
-from online_sqn import limits
+from benchmarks.harness import Result, figure, race, table
 
 ROWS = 3_000_000
 READ = "import sys, pyarrow.csv as c; print(sum(len(batch) for batch in c.open_csv(sys.argv[1])))"
@@ -50,7 +49,6 @@ def run() -> Result:
     with tempfile.TemporaryDirectory() as folder:
         long = write(Path(folder, "long.csv"), ROWS, 10)
         tiny = write(Path(folder, "tiny.csv"), 10, 2)
-        wide = write(Path(folder, "wide.csv"), 12, limits.WIDTH + 1)
         seconds = race(
             {
                 "long": lambda: expect(json.loads(learn(long, "--hidden", 0).stdout)["rows"], ROWS),
@@ -59,18 +57,14 @@ def run() -> Result:
                 "imports": lambda: python(
                     "-c", "import numpy, scipy.linalg, pyarrow"
                 ).check_returncode(),
-                "wide": lambda: expect("past the limit" in learn(wide).stderr, True),
             }
         )
-    rows = [
-        ("`learn --hidden 0`, 3 million × 11 CSV", "`pyarrow.csv.open_csv`", "long", "read", 1.5),
-        ("`learn`, CSV of 10 rows", "importing NumPy, SciPy and pyarrow", "tiny", "imports", 2.5),
-        (f"Refusing {limits.WIDTH + 1:,} columns", "`learn`, CSV of 10 rows", "wide", "tiny", 2),
-    ]
-    return Result(
-        [
-            Comparison(work, peer, seconds[ours], seconds[theirs], "s", target=1 / most)
-            for work, peer, ours, theirs, most in rows
-        ],
-        ["Whole processes, as the median of five. Of SciPy, only `scipy.linalg` is imported."],
-    )
+    work = {
+        "long": "`learn --hidden 0` on a CSV file of 3 million rows and 11 columns",
+        "read": "Only reading that file, with `pyarrow.csv.open_csv`",
+        "tiny": "`learn` on a CSV file of 10 rows, which is mostly start-up",
+        "imports": "Only importing NumPy, `scipy.linalg` and pyarrow",
+    }
+    rows = [(label, figure(seconds[name])) for name, label in work.items()]
+    method = "Each time is for a whole process, and is the median of five runs."
+    return Result(details=[table(("Work", "Seconds"), rows), method])

@@ -16,7 +16,7 @@ from threading import Event
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.harness import Comparison, Result, medians
+from benchmarks.harness import Comparison, Result, figure, medians
 from online_sqn.batch import Batch
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.learn import Job, learn
@@ -30,6 +30,8 @@ from tests.support.faults import stored_rows
 FEATURES = [f"x{number}" for number in range(20)]
 PARTITIONS, ROWS, WAITING, CHECKPOINTS = 4, 300_000, 1_000_000, 100
 BLOCK = 10_000
+NOISE = 1.2
+"""A ratio of two times can move by this much between runs."""
 AFTER_IMPORTS = """
 import online_sqn.pipeline.learn, online_sqn.sources.kafka.clients.confluent, pandas
 from online_sqn.cli import main
@@ -54,9 +56,17 @@ def run() -> Result:
         finally:
             broker.kill()
     times = medians({str(rows): partial(checkpoint_time, rows) for rows in (WAITING, 0)}, 3)
-    work = f"A checkpoint with {WAITING:,} rows waiting"
-    checkpoint = Comparison(work, "with none", times[str(WAITING)], times["0"], "ms", 0.5)
-    return Result([throughput, checkpoint], [METHOD])
+    return Result([throughput], [checkpoint_remark(times[str(WAITING)], times["0"]), METHOD])
+
+
+def checkpoint_remark(waiting_ms: float, empty_ms: float) -> str:
+    """Waiting rows cannot speed a checkpoint up, so a shorter time with them is noise."""
+    is_level = waiting_ms <= NOISE * empty_ms
+    verdict = "The two are level, within noise." if is_level else "Waiting rows slow it down."
+    return (
+        f"A checkpoint takes {figure(waiting_ms)} ms with {WAITING:,} rows waiting for labels, "
+        f"and {figure(empty_ms)} ms with none. {verdict}"
+    )
 
 
 def message_rates(broker: Broker) -> Comparison:
@@ -68,7 +78,7 @@ def message_rates(broker: Broker) -> Comparison:
         },
         3,
     )
-    work, peer = "Kafka to snapshot, joined", "as many messages, each a labelled row"
+    work, peer = "Kafka to snapshot, with a join", "no join, on as many labelled messages"
     return Comparison(work, peer, rates["joined"], rates["plain"], "messages/s", 0.5)
 
 

@@ -104,11 +104,12 @@ def run(size: Size = FULL) -> Result:
         peaks.append(peak)
     header = ["A", "Method", *(f"{count} × m rows" for count in PASSES), "Time"]
     method = (
-        f"A is {size.m:,} × {size.n:,} with {size.entries} entries to a row, read in random blocks "
-        f"of {size.block:,} rows. The table gives the relative error of Ax, and of x in brackets, "
-        "against the least-squares solution, by the number of row accesses. The gradient method "
-        "gets the constant step, and the step c/k, that end best on a grid of ratio √2; its time "
-        "is that of the one run. Limited-memory SQN has its default settings. Its process peaks "
+        f"A is {size.m:,} × {size.n:,} with {size.entries} entries in each row, read in random "
+        f"blocks of {size.block:,} rows. Each cell is the relative error of Ax (and of x, in "
+        "brackets) against the least-squares solution, after reading that many rows; m is the "
+        "number of rows in A. The gradient method runs with a constant step and with a step of "
+        "c/k, each tuned for the lowest final error on a grid of ratio √2. Its time leaves out the "
+        "tuning. Limited-memory SQN has its default settings. Its process peaks "
         f"at {max(peaks):,.0f} MB, with the problem included."
     )
     return Result(details=[method, table(header, rows)])

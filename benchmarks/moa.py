@@ -26,6 +26,7 @@ OURS = {
 }
 PEERS = "AdaptiveRandomForestClassifier", "StreamingRandomPatches"
 TREES = 30
+BASELINE = "The last label"
 
 
 class Score(NamedTuple):
@@ -72,17 +73,19 @@ def column(path, target):
     X, y = rows.drop(columns=target), rows[target]
     ours = {f"**`{call}`**": by_python(make(), X, y) for call, make in OURS.items()}
     theirs = {f"`{name}`": by_moa(name, X, y) for name in PEERS}
-    cells = {
-        label: f"{score.accuracy:.1f} in {score.seconds:.1f} s"
-        for label, score in (ours | theirs).items()
-    }
-    cells["The last label"] = f"{by_python(RepeatLast(), X, y).accuracy:.1f}"
-    adaptive = ours["**`ELMClassifier(adapt=True)`**"].seconds
-    speeds = (f"{score.seconds / adaptive:.1f}×" for score in theirs.values())
-    return cells | {"Speed of the adaptive ELM, against each of the two": " and ".join(speeds)}
+    return ours | theirs | {BASELINE: by_python(RepeatLast(), X, y)}
 
 
 def run() -> Result:
     columns = [column(*stream) for stream in STREAMS.values()]
-    rows = [(label, *(cells[label] for cells in columns)) for label in columns[0]]
-    return Result(details=[table(("Accuracy, %", *STREAMS), rows)])
+    accuracies = [
+        (label, *(f"{scores[label].accuracy:.1f}" for scores in columns)) for label in columns[0]
+    ]
+    times = [
+        (label, *(f"{scores[label].seconds:.1f}" for scores in columns))
+        for label in columns[0]
+        if label != BASELINE
+    ]
+    return Result(
+        details=[table(("Accuracy, %", *STREAMS), accuracies), table(("Seconds", *STREAMS), times)]
+    )

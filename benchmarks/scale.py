@@ -158,9 +158,9 @@ def among_many_workers(workers=50, partitions=1000, width=300):
     seconds, reads = timed(writers[-1].checkpoint)(), blobs.reads
     assert writers[0].store.newest().rows == 2 * 20 * partitions
     return (
-        f"One of {workers} workers, with {partitions:,} partitions of {width} columns that have "
-        f"all changed, checkpoints in **{reads} reads**. "
-        f"At 20 ms a request that takes {seconds:.1f} s."
+        f"With {workers} workers and {partitions:,} partitions of {width} columns, all of which "
+        f"have new rows, one worker's checkpoint makes {reads} reads from the store. It takes "
+        f"{seconds:.1f} s on an in-memory store that adds 20 ms to each request."
     )
 
 
@@ -182,16 +182,17 @@ def with_ids(folder, rows=2_000_000, ids=100_000):
     for flags in (["--hidden=0", "--l2=1"], []):
         store = folder / f"ids-{len(flags)}"
         seconds, peak = learn_file(folder / "ids.csv", store, rows, *flags)
-        lines.append((f"`{' '.join(flags)}`" if flags else "None", figure(seconds), figure(peak)))
+        options = f"`{' '.join(flags)}`" if flags else "Defaults"
+        lines.append((options, figure(seconds), figure(peak)))
     found = load(folder / "ids-2").predict_many(pa.table(columns).slice(0, 10_000))
     gap = np.abs(np.asarray(found) - A[:10_000][:, order] @ x).max()
+    assert gap < 1e-6, "the linear model differs from SciPy's direct sparse solve"
     header = (
         f"Options, on {rows:,} rows of {ids:,} ids and 20 numbers",
         "Whole command, s",
         "Peak memory, MiB",
     )
-    remark = f"The first predicts within {gap:.0e} of SciPy's direct sparse solve."
-    return f"{table(header, lines)}\n\n{remark}"
+    return table(header, lines)
 
 
 def final_layers(rows=500_000):
@@ -223,8 +224,6 @@ def final_layers(rows=500_000):
 
 
 def run() -> Result:
-    ask = partial(subprocess.run, [*COMMAND, "--help"], capture_output=True, check=True)
-    helped = f"`online-sqn --help` takes {race({'help': ask})['help']:.2f} s."
     with tempfile.TemporaryDirectory() as name:
         tables = [measure(Path(name)) for measure in (by_rows, with_ids, by_width)]
-    return Result([final_layers()], [*tables, among_many_workers(), helped])
+    return Result([final_layers()], [*tables, among_many_workers()])

@@ -56,6 +56,13 @@ end
 """
 
 
+class _DetailsOnly(Result):
+    """The comparisons only check the targets: the table in `details` already has their figures."""
+
+    def markdown(self) -> str:
+        return "\n\n".join(self.details)
+
+
 def run() -> Result:
     if shutil.which("wrk") is None:
         raise SystemExit("The serving benchmark needs wrk: apt-get install wrk.")
@@ -81,28 +88,29 @@ def run() -> Result:
         for name in MODELS
     ]
     method = (
-        f"One server process on one core, and wrk on another. Each cell is the median of {ROUNDS} "
-        "interleaved runs of one second, with the lowest and the highest. Single rows are "
-        f"{DISTINCT_ROWS} different ones in turn. Rows that arrive together are predicted "
-        "together, so a lone connection compares less well. The last line is "
-        "`GET /v2/health/live`, and `msgspec.json.decode` on the server's core."
+        f"Each row has {FEATURES} numbers. One server process runs on one core, and wrk on "
+        f"another. Each cell is the median of {ROUNDS} interleaved runs of one second, with the "
+        f"range in brackets. Single-row requests cycle through {DISTINCT_ROWS} different rows. "
+        "Concurrent requests are predicted in one batch, which a single connection does not gain "
+        "from. The last line is the cost without a model: `GET /v2/health/live` in the first two "
+        "columns, and only `msgspec.json.decode` of the body, on the server's core, in the third."
     )
     header = (
-        "Model",
-        f"Requests/s, {CONNECTIONS} connections",
-        "µs a request, one connection",
-        f"Rows/s, {BATCH_ROWS:,} to a request",
+        "`/predict` with",
+        f"Requests/s, one row each, {CONNECTIONS} connections",
+        "µs per request, one connection",
+        f"Rows/s, {BATCH_ROWS:,} per request",
     )
     lines = [
         (
-            "empty route, or decoding alone" if name == "peer" else name,
+            "no model" if name == "peer" else name,
             _with_range(rates[name, "many"]),
             _with_range([1e6 / rate for rate in rates[name, "alone"]]),
             _with_range(rates[name, "batch"]),
         )
         for name in (*MODELS, "peer")
     ]
-    return Result(comparisons, [method, table(header, lines)])
+    return _DetailsOnly(comparisons, [table(header, lines), method])
 
 
 def _measures(folder: Path, servers: ExitStack) -> dict[tuple[str, str], Callable[[], float]]:

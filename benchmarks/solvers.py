@@ -126,10 +126,11 @@ def run(size: Size = FULL) -> Result:
         [
             f"A is {size.m:,} × {size.n:,}, in blocks of {size.block} rows, and times are medians "
             f"of {REPEATS} runs. `solve` computes only the last iterate, and reads a block once "
-            "however often it is drawn. The recurrence can do neither. Without those savings, "
-            "and with a triangular factor in place of the Gram matrix:",
+            "however often it is drawn. The recurrence can do neither. The first two rows below "
+            "give up those savings, and are compared with the recurrence. The third keeps a "
+            "triangular factor in place of the Gram matrix, and is compared with `lstsq`.",
             table(
-                ("Work", "Ours", "Speed against the same peer"),
+                ("Work", "Ours", "Speed"),
                 [(work, f"{figure(t)} s", f"{figure(peer / t)}×") for work, t, peer in variants],
             ),
         ],

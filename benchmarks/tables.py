@@ -75,19 +75,20 @@ def against_lightgbm():
         runs = [losses(name, seed) for seed in range(SPLITS)]
         mean = {label: np.mean([run[label] for run in runs], axis=0) for label in runs[0]}
         ratios.append([mean[k][0] / mean["LightGBM"][0] for k in ("learned", "sampled", "naive")])
-        seconds = f"{mean['learned'][1]:.1f} / {mean['LightGBM'][1]:.1f}"
+        seconds = [f"{mean[label][1]:.1f}" for label in ("learned", "LightGBM")]
         lines.append(
-            (name, figure(mean["LightGBM"][0]), *(f"{r:.2f}" for r in ratios[-1]), seconds)
+            (name, figure(mean["LightGBM"][0]), *(f"{r:.2f}" for r in ratios[-1]), *seconds)
         )
     means = np.exp(np.log(ratios).mean(axis=0))
-    lines.append(("**Geometric mean**", "", *(f"**{mean:.2f}**" for mean in means), ""))
+    lines.append(("**Geometric mean**", "", *(f"**{mean:.2f}**" for mean in means), "", ""))
     header = (
         "Table",
         "LightGBM's loss",
         "Default",
         '`layer="sampled"`',
         "Naive",
-        "Seconds, ours / LightGBM",
+        "Our seconds",
+        "LightGBM's seconds",
     )
     return table(header, lines)
 
@@ -155,7 +156,7 @@ def against_vowpal_wabbit(folder):
         figures = ours, theirs[0], max(theirs), score(np.full(len(rows) - cut, -1.0))
         lines.append((name, *(f"{value:.3f}" for value in figures)))
     return table(
-        ("Data", "`learn`", "Vowpal Wabbit", "The same, at its best of 7 settings", "Naive"), lines
+        ("Data", "`learn`", "Vowpal Wabbit", "Vowpal Wabbit, best of 7 settings", "Naive"), lines
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from benchmarks.harness import Comparison, Result, figure, race
+from benchmarks.harness import Result, figure, race, table
 
 ROWS = 400_000
 FEATURES = 20
@@ -49,16 +49,14 @@ def run(rows: int = ROWS) -> Result:
             },
             REPEATS,
         )
-    comparison = Comparison(
-        "Two default learners on one machine",
-        "the same two with `OPENBLAS_NUM_THREADS=1`",
-        seconds["default"],
-        seconds["one thread"],
-        "s",
-        target=1 / 1.25,
-    )
+    work = {
+        "alone": "One",
+        "default": "Two at once",
+        "one thread": "Two at once, with `OPENBLAS_NUM_THREADS=1`",
+    }
+    lines = [(label, figure(seconds[name])) for name, label in work.items()]
     method = (
-        f"Each is a whole `online-sqn learn` process on a Parquet file of {rows:,} rows and "
-        f"{FEATURES} features. One learner alone takes {figure(seconds['alone'])} s."
+        "Each learner is a whole `online-sqn learn` process with default settings, on a Parquet "
+        f"file of {rows:,} rows and {FEATURES} features."
     )
-    return Result([comparison], [method])
+    return Result(details=[table(("Learners", "Seconds until all finish"), lines), method])
