@@ -20,13 +20,19 @@ FLAG_SPELLINGS: Mapping[str, Mapping[str, float]] = {
     "y/n": {**_WORDS, "y": 1.0, "n": 0.0},
     "t/f": {**_WORDS, "t": 1.0, "f": 0.0},
 }
+"""The texts that mean true and false in a column, for each style of column."""
 
 
 @dataclass(frozen=True)
 class Cells:
+    """One column of a batch. Each cell is a number, a text, missing or absent."""
+
     numbers: Array
+    """NaN where a cell holds no number."""
     texts: Texts
+    """Null where a cell holds no text."""
     absent: NDArray[np.bool_]
+    """True where the row does not have this column at all."""
 
     @classmethod
     def of(cls, batch: Batch, name: str | None) -> Cells:
@@ -48,14 +54,16 @@ class Cells:
         return coded.dictionary.to_pylist(), coded.indices.fill_null(-1).to_numpy()
 
     def reading_numbers(self, flags: Mapping[str, float] = _WORDS) -> Cells:
-        """These cells, with every text that means a number, or a missing one, turned into it."""
+        """These cells, with each text that spells a number or a missing value converted to it."""
         if self.texts.null_count == len(self.texts):
             return self
         values, codes = self.distinct_texts()
         read = [read_number(value, flags) for value in values]
-        is_number = np.array([*(number is not None for number in read), False])[codes]
-        numbers = np.array([*read, None], dtype=np.float64)[codes]
-        texts = self.texts.take(pa.array(np.arange(len(codes)), mask=is_number))
+        read.append(None)  # For the code -1, which rows with no text have.
+        is_number = np.array([number is not None for number in read])[codes]
+        numbers = np.array(read, dtype=np.float64)[codes]
+        rows_with_text = pa.array(np.arange(len(codes)), mask=is_number)
+        texts = self.texts.take(rows_with_text)
         return Cells(np.where(is_number, numbers, self.numbers), texts, self.absent)
 
     def has_text(self) -> NDArray[np.bool_]:
@@ -69,7 +77,9 @@ class Cells:
         values, codes = self.distinct_texts()
         is_number = ~np.isnan(self.numbers)
         numbers, indices = np.unique(self.numbers[is_number], return_inverse=True)
-        codes = np.where(codes < 0, len(values), codes)
-        codes[is_number] = len(values) + 1 + indices
-        spelled = pa.array([*values, "", *map(number_text, numbers.tolist())], pa.string())
-        return spelled.take(pa.array(codes, mask=self.absent))
+        # The categories are the texts, then "" for a missing cell, and then the numbers.
+        categories = pa.array([*values, "", *map(number_text, numbers.tolist())], pa.string())
+        missing_code = len(values)
+        codes = np.where(codes < 0, missing_code, codes)
+        codes[is_number] = missing_code + 1 + indices
+        return categories.take(pa.array(codes, mask=self.absent))

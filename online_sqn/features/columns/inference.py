@@ -1,4 +1,4 @@
-"""Telling from the warm-up rows what kind each column is, and what the task is."""
+"""Inferring each column's kind, and the task, from the warm-up rows."""
 
 from __future__ import annotations
 
@@ -24,6 +24,11 @@ log = logging.getLogger(__name__)
 _FEW_VALUES = 20
 _SENTENCE_WORDS = 3
 _STRAY_SHARE = 0.1
+"""A numeric column may hold this share of texts, which are taken for mistakes."""
+_STRAY_TEXTS = 2
+"""Or this many, in a small sample."""
+_FEW_LEVELS = 3
+"""Up to this many distinct texts among many numbers are levels of a mixed column."""
 _IDENTIFIER_SHARE = 0.95
 _BOUND = re.compile(r"[<>≤≥]=? ?-?[\d.,]+|[\d.,]+\+")
 _PADDED = re.compile(r"0[0-9]{2,}")
@@ -32,7 +37,8 @@ _WITH_UNIT = re.compile(r"(?:[A-Z]{3} |[A-Z]+\$ ?)-?\d[\d.,]*|-?\d[\d.,]* ?[^\d\
 
 def require_column(option: str, name: str, columns: Collection[str]) -> str:
     """The column that an option names, spelled as the data spell it."""
-    if (found := find_column(name, columns)) is not None:
+    found = find_column(name, columns)
+    if found is not None:
         return found
     close = get_close_matches(name, columns, n=1)
     hint = f'Did you mean "{clip(close[0])}"?' if close else f"The columns are {listing(columns)}."
@@ -40,7 +46,7 @@ def require_column(option: str, name: str, columns: Collection[str]) -> str:
 
 
 def columns_named(option: str, name: str, columns: Collection[str]) -> list[str]:
-    """One column, or all that a nested object or array of that name was flattened to."""
+    """The columns that an option names: one, or all those of a flattened object or array."""
     nested = [column for column in columns if column.startswith(f"{name}.")]
     if nested and find_column(name, columns) is None:
         return nested
@@ -48,62 +54,63 @@ def columns_named(option: str, name: str, columns: Collection[str]) -> list[str]
 
 
 def infer_column(batch: Batch, name: str, day_first: bool | None) -> Column:
-    raw = Cells.of(batch, name)
+    """The kind and style of a column, judged by its cells in this batch."""
     if name in batch.categorical:
         return Column("category")
+    raw = Cells.of(batch, name)
     if raw.texts.null_count == len(batch):
         # An empty column may turn out to hold anything.
         return Column("mixed", "words") if np.isnan(raw.numbers).all() else Column("number")
-    spellings = {text.casefold() for text in raw.distinct_texts()[0]} - {"none"}
-    for style, flags in FLAG_SPELLINGS.items():
+
+    spellings = {text.casefold() for text in _distinct_texts(raw)} - {"none"}
+    for flag_style, flags in FLAG_SPELLINGS.items():
         if spellings <= flags.keys():
-            return Column("mixed", style)
-    cells = raw.reading_numbers({})
+            return Column("mixed", flag_style)
     if _are_codes(raw):
         return Column("category")
+
+    cells = raw.reading_numbers({})
     if _is_numeric(cells):
-        # "3+" and "<0.5" are levels of their own, where any other text is a mistake.
-        is_bounded = any(map(_BOUND.fullmatch, cells.distinct_texts()[0]))
+        # "3+" and "<0.5" are levels of their own, while any other text is a mistake.
+        is_bounded = any(map(_BOUND.fullmatch, _distinct_texts(cells)))
         return Column("mixed" if is_bounded else "number")
-    if style := dates.detect(name, cells.texts, day_first) or "":
-        return Column("time", style)
-    if len(spellings) <= 3 and _distinct_numbers(cells) > _FEW_VALUES:
+    time_style = dates.detect(name, cells.texts, day_first)
+    if time_style:
+        return Column("time", time_style)
+    if len(spellings) <= _FEW_LEVELS and _distinct_numbers(cells) > _FEW_VALUES:
         return Column("mixed")
-    if (example := _with_units(cells)) is not None:
-        log.warning(
-            'Column "%s" holds texts such as "%s". If they are quantities, take the unit out.',
-            clip(name),
-            clip(example),
-        )
+    _warn_of_units(name, cells)
     return Column("text" if _are_sentences(cells) else "category")
 
 
 def infer_task(batch: Batch, target: str) -> Task:
-    """Texts, and a few whole numbers that repeat, are classes. Other numbers are continuous."""
+    """Classification if the target holds texts, or a few whole numbers that repeat."""
     if target in batch.categorical:
         return "classification"
     cells = Cells.of(batch, target).reading_numbers({})
     distinct = _distinct_numbers(cells)
-    numbers = cells.numbers[np.isfinite(cells.numbers)]
     if not _is_numeric(cells) and distinct <= _FEW_VALUES:
         return "classification"
-    few = distinct <= min(_FEW_VALUES, max(2, len(numbers) // 4))
-    # Many values that are met once promise more, as with a quantity that is mostly 0.
-    met_once = np.count_nonzero(np.unique(numbers, return_counts=True)[1] == 1)
-    repeat = met_once < max(3, distinct / 2)
-    whole = (numbers == np.rint(numbers)).all()
-    return "classification" if few and repeat and whole else "regression"
+
+    numbers = cells.numbers[np.isfinite(cells.numbers)]
+    are_few = distinct <= min(_FEW_VALUES, max(2, len(numbers) // 4))
+    # If many values occur only once, more will come, as with a quantity that is mostly 0.
+    _, counts = np.unique(numbers, return_counts=True)
+    do_repeat = np.count_nonzero(counts == 1) < max(3, distinct / 2)
+    are_whole = (numbers == np.rint(numbers)).all()
+    return "classification" if are_few and do_repeat and are_whole else "regression"
 
 
 def look_continuous(classes: Collection[object]) -> bool:
-    """Whether a target that began as a few whole numbers has since turned out otherwise."""
+    """Whether a target that began as a few whole numbers now looks like a regression's."""
     numbers = [label for label in classes if isinstance(label, int | float)]
-    return len(numbers) == len(classes) and (
-        len(numbers) > _FEW_VALUES or any(number % 1 for number in numbers)
-    )
+    if len(numbers) < len(classes):
+        return False
+    return len(numbers) > _FEW_VALUES or any(number % 1 for number in numbers)
 
 
 def refuse_identifier_target(batch: Batch, target: str) -> None:
+    """Raise if nearly every row of a large batch would be a class of its own."""
     cells = Cells.of(batch, target)
     if len(batch) >= limits.CLASSES and all_differ(cells):
         raise LimitError(
@@ -112,37 +119,59 @@ def refuse_identifier_target(batch: Batch, target: str) -> None:
         )
 
 
+def all_differ(cells: Cells) -> bool:
+    """Whether nearly every filled cell has its own value, as in a column of identifiers."""
+    filled = int((cells.has_text() | ~np.isnan(cells.numbers)).sum())
+    distinct = len(_distinct_texts(cells)) + _distinct_numbers(cells)
+    return filled >= _FEW_VALUES and distinct >= _IDENTIFIER_SHARE * filled
+
+
 def _is_numeric(cells: Cells) -> bool:
     """Whether any texts among the numbers are few enough to be mistakes."""
-    texts, numbers = int(cells.has_text().sum()), int((~np.isnan(cells.numbers)).sum())
-    return texts <= _STRAY_SHARE * (texts + numbers) or (texts <= 2 and numbers > texts)
+    texts = int(cells.has_text().sum())
+    numbers = int((~np.isnan(cells.numbers)).sum())
+    if texts <= _STRAY_SHARE * (texts + numbers):
+        return True
+    return texts <= _STRAY_TEXTS and numbers > texts
 
 
 def _are_sentences(cells: Cells) -> bool:
-    """Of several words, and seldom repeated. A few long labels are still categories."""
-    texts, filled = cells.distinct_texts()[0], int(cells.has_text().sum())
+    """Whether the texts have several words and seldom repeat. A few long labels do not count."""
+    texts = _distinct_texts(cells)
+    filled = int(cells.has_text().sum())
     is_varied = len(texts) > min(_FEW_VALUES, filled / 2) and len(texts) >= filled / 4
     return is_varied and sum(map(length_in_words, texts)) >= _SENTENCE_WORDS * len(texts)
 
 
 def _are_codes(raw: Cells) -> bool:
-    """Leading zeros, in values that repeat. Padded quantities seldom do, and 07 may be an hour."""
-    texts = raw.distinct_texts()[0]
-    repeat = 2 * (len(texts) + _distinct_numbers(raw)) <= len(raw.numbers)
-    return repeat and sum(1 for text in texts if _PADDED.fullmatch(text)) > 1
+    """Whether the values are codes such as "007": they have leading zeros, and they repeat.
+
+    Padded quantities seldom repeat. Two digits are too few, since 07 may be an hour.
+    """
+    texts = _distinct_texts(raw)
+    distinct = len(texts) + _distinct_numbers(raw)
+    if 2 * distinct > len(raw.numbers):
+        return False
+    padded = sum(1 for text in texts if _PADDED.fullmatch(text))
+    return padded > 1
 
 
-def _with_units(cells: Cells) -> str | None:
-    """One of the texts, if they are many and all like "70.3 kg"."""
-    texts = cells.distinct_texts()[0]
-    return texts[0] if len(texts) > _FEW_VALUES and all(map(_WITH_UNIT.fullmatch, texts)) else None
+def _warn_of_units(name: str, cells: Cells) -> None:
+    """Warn if there are many texts, and all are like "70.3 kg"."""
+    texts = _distinct_texts(cells)
+    if len(texts) > _FEW_VALUES and all(map(_WITH_UNIT.fullmatch, texts)):
+        log.warning(
+            'Column "%s" holds texts such as "%s". If they are quantities, take the unit out.',
+            clip(name),
+            clip(texts[0]),
+        )
+
+
+def _distinct_texts(cells: Cells) -> list[str]:
+    texts, _ = cells.distinct_texts()
+    return texts
 
 
 def _distinct_numbers(cells: Cells) -> int:
+    """How many different numbers there are."""
     return len(np.unique(cells.numbers[~np.isnan(cells.numbers)]))
-
-
-def all_differ(cells: Cells) -> bool:
-    filled = int((cells.has_text() | ~np.isnan(cells.numbers)).sum())
-    distinct = len(cells.distinct_texts()[0]) + _distinct_numbers(cells)
-    return filled >= _FEW_VALUES and distinct >= _IDENTIFIER_SHARE * filled

@@ -7,13 +7,19 @@ from typing import Any
 
 from online_sqn.features.columns.numbers import number_text, read_number
 
+_EXACT_LIMIT = 2**53
+"""From here on, a float64 cannot hold every whole number."""
+
 
 def read_label(text: str) -> Hashable:
     """The label that a cell stands for: 1, 1.0 and "1" are one class, and "007" is another."""
     if text in ("true", "false"):
         return text == "true"
     number = read_number(text, {})
-    if number is None or text not in (number_text(number), repr(number)) or not abs(number) < 2**53:
+    if number is None:
+        return text
+    is_plainly_spelled = text in (number_text(number), repr(number))
+    if not (is_plainly_spelled and abs(number) < _EXACT_LIMIT):
         return text
     return int(number) if number.is_integer() else number
 
@@ -34,6 +40,9 @@ def in_order(labels: Iterable[Hashable]) -> tuple[Any, ...]:
     """The distinct labels, in an order that does not depend on which came first."""
 
     def rank(label: Hashable) -> tuple[int, float, str]:
-        return (0, label, "") if isinstance(label, int | float) else (1, 0, str(label))
+        # Numbers come first, by value, and then all else by its text.
+        if isinstance(label, int | float):
+            return (0, label, "")
+        return (1, 0, str(label))
 
     return tuple(sorted(dict.fromkeys(labels), key=rank))

@@ -14,6 +14,7 @@ from online_sqn.features.columns.numbers import read_number
 
 
 def numeric_codes(codes: Sequence[str]) -> list[float]:
+    """The values of the codes that are numbers, with either decimal mark."""
     values = (read_number(code.replace(",", "."), {}) for code in codes)
     return [value for value in values if value is not None]
 

@@ -6,7 +6,7 @@ import logging
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -14,9 +14,8 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from online_sqn.batch import Batch, Fault, Reason, SparseColumns, Texts
+from online_sqn.batch import Batch, Fault, SparseColumns, Texts
 from online_sqn.features.caching import WithCaches
 from online_sqn.features.columns import dates
 from online_sqn.features.columns.cells import FLAG_SPELLINGS, Cells
@@ -24,19 +23,25 @@ from online_sqn.features.columns.faults import (
     fault_cells,
     fault_extremes,
     fault_sparse_extremes,
+    fault_unrelated_rows,
     listing,
 )
+from online_sqn.features.columns.match import Match as Match
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.time_features import time_features
 from online_sqn.solvers.blas import Array
 
 Kind: TypeAlias = Literal["number", "category", "mixed", "text", "time", "ignored"]
 
+_CACHED_MATCHES = 16
+
 
 log = logging.getLogger(__name__)
 
 
 class Column(NamedTuple):
+    """How one column's cells are read."""
+
     kind: Kind
     """In a mixed column a number is a number, and a text is a category value."""
     style: str = ""
@@ -44,11 +49,12 @@ class Column(NamedTuple):
 
 
 def loosely(name: str) -> str:
-    """A name without what people get wrong in one: outer spaces and letter case."""
+    """A name in the form in which names are compared: no outer spaces, and no letter case."""
     return unicodedata.normalize("NFC", name).strip().casefold()
 
 
 def find_column(name: str, among: Collection[str]) -> str | None:
+    """The column with this name, or else the only one that matches it `loosely`."""
     if name in among:
         return name
     wanted = loosely(name)
@@ -56,22 +62,19 @@ def find_column(name: str, among: Collection[str]) -> str | None:
     return matches[0] if len(matches) == 1 else None
 
 
-class Match(NamedTuple):
-    """How a batch's columns line up with a schema's."""
+@dataclass
+class _Converted:
+    """What the columns of one batch have been converted to so far."""
 
-    sources: dict[str, str]
-    """For each column of the schema that the batch has, the batch's name for it."""
-    unknown: tuple[str, ...]
-    plain: tuple[str, ...]
-    """Columns that hold only numbers and need no conversion."""
-    plain_indices: slice | list[int]
-    others: tuple[str, ...]
-    used_indices: list[int] | None
-    """Where the used columns are among the batch's names, or None if one is never absent."""
+    faults: dict[int, Fault]
+    numbers: dict[str, Array] = field(default_factory=dict)
+    texts: dict[str, Texts] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Schema(WithCaches):
+    """The kind of each column, and the rules by which `conform` reads a decoded batch."""
+
     columns: dict[str, Column] = field(default_factory=dict)
     open: bool = False
     """Whether a column that is not listed is a mixed one, as in River, or is left out."""
@@ -105,15 +108,17 @@ class Schema(WithCaches):
     @cached_property
     def dates(self) -> tuple[str, ...]:
         """The columns that have a trend and a yearly cycle."""
-        times = (
+        if not self.yearly:
+            return ()
+        return tuple(
             name
             for name, (kind, style) in self.columns.items()
             if kind == "time" and style not in ("clock", "duration")
         )
-        return tuple(times) if self.yearly else ()
 
     @cached_property
     def used(self) -> tuple[str, ...]:
+        """The listed columns that are not ignored."""
         return tuple(name for name, column in self.columns.items() if column.kind != "ignored")
 
     @cached_property
@@ -121,20 +126,24 @@ class Schema(WithCaches):
         return {}
 
     def including(self, other: Schema) -> Schema:
+        """This schema with the other's columns too. It is `self` if none of them is new."""
         if other.columns.keys() <= self.columns.keys():
             return self
         return replace(self, columns={**self.columns, **other.columns})
 
     def match(self, batch: Batch) -> Match:
+        """How the batch's columns line up with this schema's."""
         return self._cached_match(self._with_listed_dense(batch))
 
     def _cached_match(self, batch: Batch) -> Match:
         unread = () if batch.sparse is None or self.takes_any_column else batch.sparse.names
         key = (batch.names, tuple(batch.texts), unread)
-        if (match := self._matches.get(key)) is None:
-            if len(self._matches) >= 16:
+        match = self._matches.get(key)
+        if match is None:
+            if len(self._matches) >= _CACHED_MATCHES:
                 self._matches.clear()
-            match = self._matches[key] = self._line_up(batch, unread)
+            match = self._line_up(batch, unread)
+            self._matches[key] = match
         return match
 
     def conform(self, batch: Batch) -> Batch:
@@ -143,52 +152,59 @@ class Schema(WithCaches):
         An absent number is 0, an absent category is none of them, and an absent time is missing.
         """
         batch = self._with_listed_dense(batch)
-        match, batch = self._cached_match(batch), blank(batch, self.missing)
-        faults = dict(batch.faults)
-        plain = batch.numbers[:, match.plain_indices]
-        if batch.absent is not None:
-            plain = np.where(batch.absent[:, match.plain_indices], 0, plain)
-        numbers: dict[str, Array] = {}
-        texts: dict[str, Texts] = {}
+        match = self._cached_match(batch)
+        batch = blank(batch, self.missing)
+
+        converted = _Converted(dict(batch.faults))
         for name in match.others:
-            cells = Cells.of(batch, match.sources.get(name))
-            self._convert(name, cells, numbers, texts, faults)
-        names = (*match.plain, *numbers) if numbers else match.plain
-        block = np.column_stack([plain, *numbers.values()]) if numbers else plain
+            self._convert(name, Cells.of(batch, match.sources.get(name)), converted)
+        names = match.plain
+        numbers = match.plain_numbers(batch)
+        if converted.numbers:
+            names = (*names, *converted.numbers)
+            numbers = np.column_stack([numbers, *converted.numbers.values()])
+
+        faults = converted.faults
         terms = batch.sparse if self.takes_any_column else None
         if terms is not None:
             fault_sparse_extremes(terms, faults)
         elif match.used_indices is not None and not self.open:
-            self._fault_unrelated_rows(batch, match.used_indices, faults)
-        fault_extremes(names, block, faults)
-        return Batch(
-            names, block, texts, _absent(batch, match, names), batch.positions, faults, terms
-        )
+            fault_unrelated_rows(batch, self.used, match.used_indices, faults)
+        fault_extremes(names, numbers, faults)
+        absent = match.absent_cells(batch, names)
+        return Batch(names, numbers, converted.texts, absent, batch.positions, faults, terms)
 
     def _with_listed_dense(self, batch: Batch) -> Batch:
-        """The rules for a column are written for dense ones."""
-        if (terms := batch.sparse) is None:
+        """The batch with its sparse columns made dense if the schema lists them, or they hold NaN.
+
+        The rules for a column are written for dense ones, and only a dense column can have an
+        indicator for its missing values.
+        """
+        terms = batch.sparse
+        if terms is None:
             return batch
         if self.numbered:
             terms = SparseColumns(tuple(map(self._as_unlisted, terms.names)), terms.matrix)
             batch = replace(batch, sparse=terms)
-        # Only a dense column can have an indicator for its missing values.
-        gaps = terms.with_missing() if self.takes_any_column else set()
-        if not gaps and self.columns.keys().isdisjoint(terms.names):
+        with_missing = terms.with_missing() if self.takes_any_column else set()
+        if not with_missing and self.columns.keys().isdisjoint(terms.names):
             return batch
-        is_listed = np.array([name in self.columns or name in gaps for name in terms.names])
-        listed, others = (tuple(compress(terms.names, flags)) for flags in (is_listed, ~is_listed))
-        moved, absent = terms.matrix[:, is_listed].toarray(), batch.absent
-        if gaps or absent is not None:
-            before = np.zeros(batch.numbers.shape, bool) if absent is None else absent
-            unlisted = np.array([name not in self.columns for name in listed])
-            absent = np.hstack([before, (moved == 0) & unlisted])
+
+        moves = np.array([name in self.columns or name in with_missing for name in terms.names])
+        moved_names = tuple(compress(terms.names, moves))
+        moved = terms.matrix[:, moves].toarray()
+        absent = batch.absent
+        if with_missing and absent is None:
+            absent = np.zeros(batch.numbers.shape, bool)
+        if absent is not None:
+            is_unlisted = np.array([name not in self.columns for name in moved_names])
+            absent = np.hstack([absent, (moved == 0) & is_unlisted])
         return replace(
             batch,
-            names=(*batch.names, *listed),
+            names=(*batch.names, *moved_names),
             numbers=np.hstack([batch.numbers, moved]),
             absent=absent,
-            sparse=SparseColumns(others, terms.matrix[:, ~is_listed]),
+            sparse=SparseColumns(tuple(compress(terms.names, ~moves)), terms.matrix[:, ~moves]),
         )
 
     def _line_up(self, batch: Batch, unread: tuple[str, ...]) -> Match:
@@ -198,36 +214,18 @@ class Schema(WithCaches):
         self._warn_of_shared_fields(batch)
         unknown, under_dropped = [], tuple(f"{name}." for name in self.dropped)
         for name in batch.dense_columns:
-            if name not in sources:
-                own = unmatched.pop(loosely(name), None) or unmatched.pop(_as_key(name), None)
-                if own is None and not self.reads_unlisted:
-                    unknown.append(name)
-                elif own or not name.startswith(under_dropped):
-                    sources[own or self._as_unlisted(name)] = name
-        index = {name: at for at, name in enumerate(batch.names)}
-        unlisted = (name for name in sources if name not in self.columns)
-        used = [*self.used, *unlisted]
-        present = [name for name in used if name in sources]
-        plain = {
-            name: index[sources[name]]
-            for name in present
-            if self._column(name).kind in ("number", "mixed") and sources[name] not in batch.texts
-        }
-        others = [
-            name
-            for name in used
-            if name not in plain and (name in sources or self._column(name).kind == "time")
-        ]
-        indices = [index.get(sources[name], -1) for name in present]
-        always = -1 in indices or not used
-        return Match(
-            sources,
-            (*unknown, *unread),
-            tuple(plain),
-            _as_slice(list(plain.values())),
-            tuple(others),
-            None if always else indices,
-        )
+            if name in sources:
+                continue
+            listed = unmatched.pop(loosely(name), None) or unmatched.pop(_as_key(name), None)
+            if listed:
+                sources[listed] = name
+            elif not self.reads_unlisted:
+                unknown.append(name)
+            elif not name.startswith(under_dropped):
+                sources[self._as_unlisted(name)] = name
+        unlisted = [name for name in sources if name not in self.columns]
+        kinds = {name: self._column(name).kind for name in (*self.used, *unlisted)}
+        return Match.of(batch, kinds, sources, (*unknown, *unread))
 
     def _warn_of_shared_fields(self, batch: Batch) -> None:
         """Warn where several of the model's columns now arrive as one."""
@@ -240,81 +238,65 @@ class Schema(WithCaches):
             )
 
     def _as_unlisted(self, name: str) -> str:
+        """The name under which the model knows a column that the schema may not list."""
         is_number = self.numbered and name.removeprefix("column_").isdecimal()
         return _as_key(name) if is_number and name not in self.columns else name
 
     def _column(self, name: str) -> Column:
         return self.columns.get(name) or Column("mixed", "" if self.open else "words")
 
-    def _convert(
-        self,
-        name: str,
-        cells: Cells,
-        numbers: dict[str, Array],
-        texts: dict[str, Texts],
-        faults: dict[int, Fault],
-    ) -> None:
+    def _convert(self, name: str, cells: Cells, converted: _Converted) -> None:
+        """Read a column as its kind says, and add what it gives to `converted`."""
         kind, style = self._column(name)
         if kind in ("category", "text"):
-            texts[name] = self._as_learned(name, cells.as_categories())
+            converted.texts[name] = self._as_learned(name, cells.as_categories())
         elif kind == "time":
-            seconds = dates.to_seconds(cells.texts, style)
-            unread = np.isnan(seconds) & (cells.has_text() | ~np.isnan(cells.numbers))
-            fault_cells(name, cells, unread, "it has held times so far.", faults, "--drop {}")
-            waves, weekday = time_features(name, seconds, style, yearly=self.yearly)
-            numbers |= waves
-            texts |= weekday
+            self._convert_time(name, cells, style, converted)
+        elif kind == "mixed":
+            self._convert_mixed(name, cells, style, converted)
         else:
-            if kind == "number" or style:
-                cells = cells.reading_numbers(FLAG_SPELLINGS[style or "words"])
-            has_text = cells.has_text()
-            no_number = has_text | cells.absent
-            if kind == "number" or not no_number.all():
-                numbers[name] = np.where(no_number, 0, cells.numbers)
-            if kind == "mixed":
-                texts[name] = self._as_learned(name, cells.texts)
-            else:
-                but = "it has been numeric so far."
-                fault_cells(name, cells, has_text, but, faults, "--categorical {}")
+            self._convert_number(name, cells, style, converted)
+
+    def _convert_time(self, name: str, cells: Cells, style: str, converted: _Converted) -> None:
+        seconds = dates.to_seconds(cells.texts, style)
+        is_filled = cells.has_text() | ~np.isnan(cells.numbers)
+        unread = np.isnan(seconds) & is_filled
+        fault_cells(name, cells, unread, "it has held times so far.", converted.faults, "--drop {}")
+        numbers, texts = time_features(name, seconds, style, yearly=self.yearly)
+        converted.numbers |= numbers
+        converted.texts |= texts
+
+    def _convert_mixed(self, name: str, cells: Cells, style: str, converted: _Converted) -> None:
+        if style:
+            cells = cells.reading_numbers(FLAG_SPELLINGS[style])
+        no_number = cells.has_text() | cells.absent
+        if not no_number.all():
+            converted.numbers[name] = np.where(no_number, 0, cells.numbers)
+        converted.texts[name] = self._as_learned(name, cells.texts)
+
+    def _convert_number(self, name: str, cells: Cells, style: str, converted: _Converted) -> None:
+        cells = cells.reading_numbers(FLAG_SPELLINGS[style or "words"])
+        has_text = cells.has_text()
+        converted.numbers[name] = np.where(has_text | cells.absent, 0, cells.numbers)
+        but = "it has been numeric so far."
+        fault_cells(name, cells, has_text, but, converted.faults, "--categorical {}")
 
     def _as_learned(self, name: str, texts: Texts) -> Texts:
-        if not (learned := self.spellings.get(name)):
+        """The texts, with each category value spelled as it was when the model learned it."""
+        learned = self.spellings.get(name)
+        if not learned:
             return texts
         coded = texts.dictionary_encode()
         values = [learned.get(text, text) for text in coded.dictionary.to_pylist()]
         return pa.array(values, pa.string()).take(coded.indices)
 
-    def _fault_unrelated_rows(
-        self, batch: Batch, indices: list[int], faults: dict[int, Fault]
-    ) -> None:
-        if not indices:
-            unrelated: Iterable[int] = range(len(batch))
-        elif batch.absent is not None:
-            unrelated = np.flatnonzero(batch.absent[:, indices].all(axis=1)).tolist()
-        else:
-            return
-        for row in unrelated:
-            message = f"the row has none of the model's columns ({listing(self.used)})."
-            faults.setdefault(row, Fault(Reason.NO_COLUMNS, message))
-
-
-def _absent(batch: Batch, match: Match, names: tuple[str, ...]) -> NDArray[np.bool_] | None:
-    """Which cells of the conformed numbers the rows lacked."""
-    if batch.absent is None:
-        return None
-    index = {name: at for at, name in enumerate(batch.names)}
-    sources = np.array([index.get(match.sources.get(name, ""), -1) for name in names], np.intp)
-    absent: NDArray[np.bool_] = batch.absent[:, sources] & (sources >= 0)
-    return absent
-
 
 def _as_key(name: str) -> str:
-    """An estimator's name for the key 0 is "#0". A file's is "0", or with no header "column_1"."""
+    """An estimator's name for a file's numbered column.
+
+    An estimator calls the key 0 "#0". A file calls it "0", or "column_1" if it has no header.
+    """
     unnamed = re.fullmatch(r"column_([0-9]{1,9})", name)
-    return f"#{int(unnamed[1]) - 1 if unnamed else name}"
-
-
-def _as_slice(indices: list[int]) -> slice | list[int]:
-    """A slice where one will do, since it selects columns without copying them."""
-    run = range(indices[0], indices[0] + len(indices)) if indices else range(0)
-    return slice(run.start, run.stop) if indices == list(run) else indices
+    if unnamed:
+        return f"#{int(unnamed[1]) - 1}"
+    return f"#{name}"

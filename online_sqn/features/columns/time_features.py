@@ -11,6 +11,8 @@ from online_sqn.batch import Texts
 from online_sqn.solvers.blas import Array
 
 _DAY = 86_400
+_HOUR = 3600
+# Day 0 of Unix time was a Thursday.
 _WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")
 # Two harmonics can draw a day with a morning and an evening peak.
 _DAILY = {"day": (1.0, 1), "half_day": (1.0, 2)}
@@ -22,38 +24,52 @@ _ENOUGH_OF_A_CYCLE = 0.9
 def time_features(
     name: str, seconds: Array, style: str, *, yearly: bool
 ) -> tuple[dict[str, Array], dict[str, Texts]]:
-    numbers, texts = {}, {}
-    waves = _DAILY | _YEARLY if yearly and style not in ("clock", "duration") else _DAILY
+    """The numeric and the categorical features of a time column, each by its name.
+
+    Every time gives daily sine and cosine waves. A duration adds its hours. A date adds a trend,
+    its weekday and, if `yearly`, yearly waves.
+    """
+    is_date = style not in ("clock", "duration")
+    waves = _DAILY | _YEARLY if yearly and is_date else _DAILY
+    numbers: dict[str, Array] = {}
+    texts: dict[str, Texts] = {}
     for prefix, (days, turns) in waves.items():
-        angle: Array = 2 * np.pi * (seconds % (days * _DAY)) / (days * _DAY)
+        cycle = days * _DAY
+        angle: Array = 2 * np.pi * (seconds % cycle) / cycle
         # Rounded, since sin(π) is 1e-16 and standardising would make a feature of that.
         numbers[f"{name}.{prefix}_sin"] = np.sin(turns * angle).round(12)
         numbers[f"{name}.{prefix}_cos"] = np.cos(turns * angle).round(12)
     if style == "duration":
-        numbers[f"{name}.hours"] = seconds / 3600
-    elif style != "clock":
+        numbers[f"{name}.hours"] = seconds / _HOUR
+    if is_date:
         numbers[trend_of(name)] = seconds / _DAY
-        weekday = (np.nan_to_num(seconds) // _DAY % 7).astype(np.intp)
-        texts[f"{name}.weekday"] = pa.array(_WEEKDAYS).take(
-            pa.array(weekday, mask=np.isnan(seconds))
-        )
+        texts[f"{name}.weekday"] = _weekdays(seconds)
     return numbers, texts
 
 
 def trend_of(column: str) -> str:
+    """The name of a date column's trend, which is the number of days since 1970."""
     return f"{column}.days"
 
 
 def uncovered_waves(columns: Iterable[str], deviations: Mapping[str, float]) -> set[str]:
-    """The waves of any cycle that the rows have not been through, going by each trend's spread.
+    """The names of the waves whose cycle the rows do not yet cover.
 
-    Part of a wave looks like a trend, and a fit to it goes anywhere in the rest of the cycle.
+    Part of a wave looks like a trend, so a fit to it can be far off in the rest of the cycle.
+    `deviations` has each trend's standard deviation, from which the coverage is estimated.
     """
-    return {
-        f"{name}.{prefix}_{wave}"
-        for name in columns
-        for prefix, (days, _) in (_DAILY | _YEARLY).items()
-        for wave in ("sin", "cos")
+    uncovered = set()
+    for name in columns:
         # Evenly spread rows span √12 standard deviations.
-        if deviations.get(trend_of(name), np.inf) * 12**0.5 < _ENOUGH_OF_A_CYCLE * days
-    }
+        days_covered = deviations.get(trend_of(name), np.inf) * 12**0.5
+        for prefix, (days, _) in (_DAILY | _YEARLY).items():
+            if days_covered < _ENOUGH_OF_A_CYCLE * days:
+                uncovered.add(f"{name}.{prefix}_sin")
+                uncovered.add(f"{name}.{prefix}_cos")
+    return uncovered
+
+
+def _weekdays(seconds: Array) -> Texts:
+    """The name of each time's weekday, and null for a missing time."""
+    indices = (np.nan_to_num(seconds) // _DAY % 7).astype(np.intp)
+    return pa.array(_WEEKDAYS).take(pa.array(indices, mask=np.isnan(seconds)))
