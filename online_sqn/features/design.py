@@ -12,11 +12,15 @@ class DesignLayout(NamedTuple):
     """Where each input is in the design. The leading inputs may reach it only through the layer."""
 
     hidden: int
+    """The number of hidden units."""
     first_direct: int
+    """The first input that has a direct link, which is a design column of its own."""
     inputs: int
+    """The number of inputs."""
 
     @property
     def width(self) -> int:
+        """The number of design columns, without the targets."""
         return self.hidden + self.inputs - self.first_direct
 
     @property
@@ -25,12 +29,14 @@ class DesignLayout(NamedTuple):
         return slice(self.first_direct, self.inputs)
 
     def column(self, at: int) -> int | None:
-        """The design column of an input's direct link."""
+        """The design column of an input's direct link, or None if it has none."""
         return self.hidden + at - self.first_direct if at >= self.first_direct else None
 
     def by_column(self, by_input: NDArray[Any], for_units: float = 0) -> NDArray[Any]:
+        """From a value for each input to one for each design column. Units get `for_units`."""
         return np.pad(by_input[self.direct], (self.hidden, 0), constant_values=for_units)
 
     def by_input(self, by_column: NDArray[Any], for_indirect: float = 0) -> NDArray[Any]:
-        own = by_column[self.hidden : self.width]
-        return np.pad(own, (self.first_direct, 0), constant_values=for_indirect)
+        """The reverse of `by_column`. An input with no direct link gets `for_indirect`."""
+        direct = by_column[self.hidden : self.width]
+        return np.pad(direct, (self.first_direct, 0), constant_values=for_indirect)

@@ -19,6 +19,8 @@ from online_sqn.solvers.blas import Array
 
 @dataclass(frozen=True)
 class Examples:
+    """A batch's features, with each row's target and weight."""
+
     features: Batch
     """Conformed to the schema. Its faults cover the targets and the weights too."""
     targets: NDArray[Any]
@@ -26,6 +28,7 @@ class Examples:
     labels: tuple[Hashable, ...]
     weights: Array
     times: Array | None = None
+    """Unix seconds, for a half-life in time."""
 
     def __len__(self) -> int:
         return len(self.features)
@@ -42,19 +45,26 @@ class Examples:
         )
 
     def valid(self) -> Examples:
+        """The rows that have no fault."""
         return self.take(self.features.valid_rows()) if self.features.faults else self
 
     def present_labels(self) -> list[Hashable]:
+        """The labels that at least one row has."""
         return [self.labels[at] for at in np.unique(self.targets)] if self.labels else []
 
     def spelled_as(
         self, known: Iterable[Hashable], key: Callable[[Hashable], Hashable]
     ) -> Examples:
-        """With one spelling for labels of the same key: a known one, or else the commonest."""
+        """These examples, with one spelling for all labels that have the same `key`.
+
+        That is a `known` spelling if there is one, or else the most common one.
+        """
         if not self.labels:
             return self
-        order = np.argsort(np.bincount(self.targets, minlength=len(self.labels)), kind="stable")
-        spellings = {key(label): label for label in (*(self.labels[at] for at in order), *known)}
+        counts = np.bincount(self.targets, minlength=len(self.labels))
+        rarest_first = [self.labels[at] for at in np.argsort(counts, kind="stable")]
+        # Of the labels with one key, the last one wins.
+        spellings = {key(label): label for label in (*rarest_first, *known)}
         labels = tuple(spellings[key(label)] for label in self.labels)
         return self if labels == self.labels else replace(self, labels=labels)
 
@@ -65,28 +75,27 @@ class Examples:
 
 
 def fault_excess_classes(examples: Examples, known: Set[Hashable]) -> Examples:
-    """Fault the rows whose class would be one too many, taking new classes as they come."""
+    """Add a fault to each row whose class is past the limit. New classes count in row order."""
     if len(known) + len(examples.labels) <= limits.CLASSES:
         return examples
     rows = examples.features.valid_rows()
-    codes, first = np.unique(examples.targets[rows], return_index=True)
-    new = [code for code in codes[first.argsort()] if examples.labels[code] not in known]
-    excess = rows[np.isin(examples.targets[rows], new[max(limits.CLASSES - len(known), 0) :])]
+    targets = examples.targets[rows]
+    codes, first_rows = np.unique(targets, return_index=True)
+    new = [code for code in codes[first_rows.argsort()] if examples.labels[code] not in known]
+    room = max(limits.CLASSES - len(known), 0)
+    excess_rows = rows[np.isin(targets, new[room:])]
+
     remedy = "If the target is continuous, start a new store with --task regression."
-    faults = {
-        row: Fault(
-            Reason.TOO_LARGE,
-            f'the class "{clip(label_text(examples.labels[examples.targets[row]]))}" is past the '
-            f"limit of {limits.CLASSES:,} classes.",
-            remedy=remedy,
-        )
-        for row in excess.tolist()
-    }
+    faults = {}
+    for row in excess_rows.tolist():
+        label = clip(label_text(examples.labels[examples.targets[row]]))
+        message = f'the class "{label}" is past the limit of {limits.CLASSES:,} classes.'
+        faults[row] = Fault(Reason.TOO_LARGE, message, remedy=remedy)
     return examples.with_faults(faults)
 
 
 def read_values(name: str, cells: Cells, faults: dict[int, Fault]) -> Array:
-    """A regression's targets."""
+    """A regression's targets. Each row without a usable number gets a fault."""
     cells = cells.reading_numbers()
     but = "a regression needs a number."
     fault_cells(name, cells, cells.has_text(), but, faults, "--task classification")
@@ -101,13 +110,15 @@ def read_classes(
     """A classifier's targets, as indices and the labels that they index."""
     fault_extremes((name,), cells.numbers[:, None], faults)
     coded = cells.as_categories().fill_null("").dictionary_encode()
-    texts, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+    texts = coded.dictionary.to_pylist()
+    codes = coded.indices.to_numpy()
     if "" in texts:
         _fault_missing(name, codes == texts.index(""), faults)
     return codes, tuple(map(read_label, texts))
 
 
 def read_weights(name: str, cells: Cells, faults: dict[int, Fault]) -> Array:
+    """The rows' weights. Each row without a usable one gets a fault."""
     cells = cells.reading_numbers()
     usable = (cells.numbers >= 0) & (cells.numbers <= limits.MAGNITUDE)
     rule = f"a weight must be a number from 0 to {limits.MAGNITUDE:g}."

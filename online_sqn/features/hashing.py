@@ -10,13 +10,13 @@ from online_sqn.solvers.blas import Array
 
 
 def stable_hash(*parts: object) -> int:
-    """64 bits that are the same in every process and release. Stored models rely on that."""
+    """A 64-bit hash that is the same in every process and release. Stored models rely on that."""
     text = "\x1f".join(map(str, parts)).encode(errors="surrogatepass")
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
 
 
 def scramble(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """The SplitMix64 finaliser."""
+    """Mix each key's bits with the SplitMix64 finaliser, so that similar keys end far apart."""
     keys = (keys ^ (keys >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     keys = (keys ^ (keys >> 27)) * np.uint64(0x94D049BB133111EB)
     keys ^= keys >> np.uint64(31)
@@ -25,12 +25,13 @@ def scramble(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:
 
 def mix(keys: NDArray[np.uint64]) -> Array:
     """Uniform numbers in (0, 1) from 64-bit keys."""
-    uniform: Array = ((scramble(keys) >> 12).astype(np.float64) + 0.5) * 2.0**-52
+    top_52_bits = (scramble(keys) >> 12).astype(np.float64)
+    uniform: Array = (top_52_bits + 0.5) * 2.0**-52
     return uniform
 
 
 def hash_rows(values: NDArray[Any], column_hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """A key for each row, to which a zero or NaN adds nothing. Stored models rely on these bits."""
+    """A hash of each row, to which a zero or NaN adds nothing. Stored models rely on its bits."""
     floats = np.add(values, 0.0, dtype=np.float64)  # A copy, and one with no negative zero.
     if values.dtype.kind == "f":
         floats[np.isnan(floats)] = 0

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import compress
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from online_sqn import limits
-from online_sqn.batch import Batch, Texts
+from online_sqn.batch import Batch
 from online_sqn.features.caching import WithCaches
 from online_sqn.features.hashing import stable_hash
+from online_sqn.features.inputs import batch_summary, encoding
 from online_sqn.features.inputs.item import Input
 from online_sqn.features.inputs.sparse_rows import SparseRows
 from online_sqn.features.inputs.words import length_in_words, words_of
@@ -26,7 +24,10 @@ SparseKind: TypeAlias = Literal["values", "words", "dropped"]
 
 _FEWEST_SPARSE_NUMBERS = 128
 _SPARSE_DENSITY = 1 / 4
+"""Many numeric columns turn sparse if no row has this share of them."""
 _WORDS_OF_A_SENTENCE = 5
+_SHORT_VALUE = 8
+"""A value of up to this many characters is never taken for a sentence."""
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,12 @@ class Inputs(WithCaches):
 
     @cached_property
     def index(self) -> dict[Input, int]:
+        """Each input's position, by its `_key`."""
         return {self._key(item): at for at, item in enumerate(self.items)}
 
     @cached_property
     def numbers(self) -> dict[str, int]:
+        """The position of each numeric column's input."""
         return {item.column: at for at, item in enumerate(self.items) if item.role == "number"}
 
     @cached_property
@@ -70,7 +73,7 @@ class Inputs(WithCaches):
 
     @cached_property
     def indicators(self) -> dict[int, int]:
-        """For each number that has been missing, the input that says so."""
+        """For each number that has been missing: its position, and that of its indicator."""
         return {
             self.numbers[item.column]: at
             for at, item in enumerate(self.items)
@@ -79,6 +82,7 @@ class Inputs(WithCaches):
 
     @cached_property
     def hashes(self) -> NDArray[np.uint64]:
+        """A hash of each input's name."""
         return np.array([stable_hash(*item) for item in self.items], dtype=np.uint64)
 
     @cached_property
@@ -87,6 +91,7 @@ class Inputs(WithCaches):
 
     @property
     def is_sparse(self) -> bool:
+        """Whether any column is in the sparse block."""
         return self.sparse_numbers or bool(self.sparse_columns)
 
     @cached_property
@@ -97,17 +102,24 @@ class Inputs(WithCaches):
         """Whether the column has held a category value."""
         return column in self._dense_valued or column in self.sparse_columns
 
+    def has_dense_values(self, column: str) -> bool:
+        """Whether any of the column's category values has a dense input."""
+        return column in self._dense_valued
+
     def folded(self, value: Any) -> Any:
-        """What a category value or a class is known by."""
+        """A category value or a class in the form in which it is compared."""
         return value.casefold() if self.folds_case and type(value) is str else value
 
     def _key(self, item: Input) -> Input:
         return Input(item.column, item.role, item.value.casefold()) if self.folds_case else item
 
     def find(self, item: Input) -> int | None:
-        at = self.index.get(item := self._key(item))
-        is_bucketed = at is None and item.role == "category" and not self.has_sparse_block
-        return self.index.get(item.bucket) if is_bucketed else at
+        """The position of an input, or of its bucket if there is no sparse block. Else None."""
+        key = self._key(item)
+        at = self.index.get(key)
+        if at is None and key.role == "category" and not self.has_sparse_block:
+            return self.index.get(key.bucket)
+        return at
 
     def belongs_in_sparse(self, item: Input) -> bool:
         if item.role == "number":
@@ -126,171 +138,150 @@ class Inputs(WithCaches):
         if column in self._dense_valued and self.find(Input(column, "category", value)) is not None:
             return []
         # A column can turn out to hold sentences long after it was taken for categories.
-        if kind == "words" or (len(value) > 8 and length_in_words(value) >= _WORDS_OF_A_SENTENCE):
+        if kind == "words" or (
+            len(value) > _SHORT_VALUE and length_in_words(value) >= _WORDS_OF_A_SENTENCE
+        ):
             return [Input(column, "word", word) for word in words_of(value)]
         return [Input(column, "category", value.casefold() if self.folds_case else value)]
 
     def imputed_values(self, chosen: Array, means: Array) -> Array:
-        """What a missing number is read as: its mean, unless it has been missing before."""
-        values, indices = means.copy(), list(self.indicators)
+        """The value that each input takes when it is missing.
+
+        That is its mean. A number that has been missing before keeps the value `chosen` then.
+        """
+        values = means.copy()
+        indices = list(self.indicators)
         values[indices] = np.nan_to_num(chosen[indices])
         return values
 
     def covering(self, batch: Batch) -> Inputs:
-        """These inputs and those that a conformed batch adds."""
+        """These inputs and those that a conformed batch adds. It is `self` if it adds nothing."""
         if not len(batch):
             return self
-        names = batch.names if batch.sparse is None else (*batch.names, *batch.sparse.names)
-        is_known = names == self._number_names or (
-            self.sparse_numbers and self.complete is not None
-        )
-        items = [] if is_known else [Input(name) for name in names if name not in self.numbers]
-        widest = _widest_row(batch) if items and self.has_sparse_block else 0
-        items += [Input(batch.names[at], "missing") for at in _columns_with_missing(batch.numbers)]
+        items = self._new_numbers(batch)
+        widest = batch_summary.widest_row(batch) if items and self.has_sparse_block else 0
+        for at in batch_summary.columns_with_missing(batch.numbers):
+            items.append(Input(batch.names[at], "missing"))
         for column, texts in batch.texts.items():
-            if column in self.sparse_columns:
-                items += [Input(column, "missing")] * (texts.index("").as_py() >= 0)
-            else:
-                items += [Input.of_text(column, v) for v in texts.unique().drop_null().to_pylist()]
-        complete = _complete_columns(batch) if self.complete != () else ()
+            if column not in self.sparse_columns:
+                values = texts.unique().drop_null().to_pylist()
+                items += [Input.of_text(column, value) for value in values]
+            elif texts.index("").as_py() >= 0:
+                items.append(Input(column, "missing"))
+        # Once no column is complete, none can become so.
+        complete = () if self.complete == () else batch_summary.complete_columns(batch)
         return self.including(Inputs(tuple(items), complete=complete, widest_row=widest))
 
+    def _new_numbers(self, batch: Batch) -> list[Input]:
+        """Inputs for the batch's numeric columns that have none and may need one."""
+        if self.sparse_numbers and self.complete is not None:
+            return []  # Earlier rows lacked a new column, so it belongs in the sparse block.
+        names = batch.names if batch.sparse is None else (*batch.names, *batch.sparse.names)
+        if names == self._number_names:
+            return []
+        return [Input(name) for name in names if name not in self.numbers]
+
     def including(self, other: Inputs) -> Inputs:
-        """The union. It is these very inputs if the other adds nothing."""
-        new = {
-            key: item
-            for item in reversed(other.items)
-            if (key := self._key(item)) not in self.index
-        }
-        complete = other.complete if self.complete is None else self.complete
-        if complete and other.complete is not None and complete != other.complete:
-            complete = tuple(name for name in complete if name in other._complete)
-        columns = other.sparse_columns | self.sparse_columns
-        columns |= {name: kind for name, kind in other.sparse_columns.items() if kind == "dropped"}
-        has_numbers = self.sparse_numbers or other.sparse_numbers
-        rules = complete, columns, has_numbers
-        if not new and rules == (self.complete, self.sparse_columns, self.sparse_numbers):
+        """The union of these inputs and the other's. It is `self` if the other adds nothing."""
+        added = self._new_items(other)
+        complete = self._complete_in_both(other)
+        sparse_columns = self._sparse_columns_of_both(other)
+        sparse_numbers = self.sparse_numbers or other.sparse_numbers
+        has_same_rules = (
+            complete == self.complete
+            and sparse_columns == self.sparse_columns
+            and sparse_numbers == self.sparse_numbers
+        )
+        if has_same_rules and not added:
             return self
-        added = (new[key] for key in dict.fromkeys(map(self._key, other.items)) if key in new)
-        grown = replace(
+        union = replace(
             self,
             items=(*self.items, *added),
-            sparse_columns=columns,
-            sparse_numbers=has_numbers,
+            sparse_columns=sparse_columns,
+            sparse_numbers=sparse_numbers,
             complete=complete,
             widest_row=max(self.widest_row, other.widest_row),
-        )._within_limits()
-        return self if grown == self else grown
+        )
+        union = union._within_limits()
+        return self if union == self else union
+
+    def _new_items(self, other: Inputs) -> list[Input]:
+        """The other's inputs that these lack. Of several spellings of one, the first is kept."""
+        new: dict[Input, Input] = {}
+        for item in other.items:
+            key = self._key(item)
+            if key not in self.index:
+                new.setdefault(key, item)
+        return list(new.values())
+
+    def _complete_in_both(self, other: Inputs) -> tuple[str, ...] | None:
+        if self.complete is None:
+            return other.complete
+        if other.complete is None or other.complete == self.complete:
+            return self.complete
+        return tuple(name for name in self.complete if name in other._complete)
+
+    def _sparse_columns_of_both(self, other: Inputs) -> dict[str, SparseKind]:
+        """Where the two differ, a column keeps its kind here, unless the other has dropped it."""
+        columns = other.sparse_columns | self.sparse_columns
+        for name, kind in other.sparse_columns.items():
+            if kind == "dropped":
+                columns[name] = kind
+        return columns
 
     def _within_limits(self) -> Inputs:
+        """These inputs, with any that are too many moved to the sparse block or into buckets."""
         if not self.has_sparse_block:
             return replace(self, items=_fold_overflow(self.items, self.fixed))
         counts = Counter(item.column for item in self.items if item.role == "category")
         crowded: dict[str, SparseKind] = {
-            k: "values" for k, n in counts.items() if n > limits.CATEGORIES
+            column: "values" for column, count in counts.items() if count > limits.CATEGORIES
         }
-        is_wide = len(self.numbers) > max(_FEWEST_SPARSE_NUMBERS, self.widest_row / _SPARSE_DENSITY)
+        most_numbers = max(_FEWEST_SPARSE_NUMBERS, self.widest_row / _SPARSE_DENSITY)
         rules = replace(
             self,
             sparse_columns=crowded | self.sparse_columns,
-            sparse_numbers=self.sparse_numbers or is_wide,
+            sparse_numbers=self.sparse_numbers or len(self.numbers) > most_numbers,
         )
         dense = (item for item in self.items[self.fixed :] if not rules.belongs_in_sparse(item))
         return replace(rules, items=(*self.items[: self.fixed], *dense))
 
     def led_by(self, first: NDArray[np.intp]) -> Inputs:
-        """The same inputs with those first, and fixed."""
+        """The same inputs, with those at the positions `first` moved to the front and fixed."""
         order = [*first, *np.delete(np.arange(len(self)), first)]
+        items = tuple(self.items[at] for at in order)
         fixed = len(first) if self.has_sparse_block else len(self)
-        return replace(
-            self, items=tuple(self.items[at] for at in order), fixed=fixed
-        )._within_limits()
+        return replace(self, items=items, fixed=fixed)._within_limits()
 
     def encode(self, batch: Batch) -> NDArray[Any]:
-        """Rows × inputs, with NaN for a missing number. What has no input is left out."""
+        """A conformed batch as rows × inputs, with NaN for a missing number.
+
+        What has no input is left out. The result may be the batch's own array.
+        """
         is_plain = not batch.texts and batch.sparse is None and len(self) == len(batch.names)
         if is_plain and batch.names == self._number_names:
             return batch.numbers
-        encoded = np.zeros((len(batch), len(self)), order="F")
-        known = [at for at, name in enumerate(batch.names) if name in self.numbers]
-        encoded[:, [self.numbers[batch.names[at]] for at in known]] = batch.numbers[:, known]
-        if batch.sparse is not None:
-            rows, columns, values = batch.sparse.cells()
-            indices = np.array(
-                [self.numbers.get(name, -1) for name in batch.sparse.names], np.intp
-            )[columns]
-            encoded[rows[indices >= 0], indices[indices >= 0]] = values[indices >= 0]
-        for source in _columns_with_missing(batch.numbers):
-            if (at := self.find(Input(batch.names[source], "missing"))) is not None:
-                encoded[:, at] = np.isnan(batch.numbers[:, source])
-        for column, texts in batch.texts.items():
-            if column in self._dense_valued:
-                coded = texts.dictionary_encode()
-                found = [self.find(Input.of_text(column, v)) for v in coded.dictionary.to_pylist()]
-                lookup = np.array([*(-1 if at is None else at for at in found), -1])
-                indices = lookup[coded.indices.fill_null(-1).to_numpy()]
-                rows = np.flatnonzero(indices >= 0)
-                encoded[rows, indices[rows]] = 1
-            elif (at := self.find(Input(column, "missing"))) is not None:
-                encoded[_lengths(texts) == 0, at] = 1
-        return encoded
+        return encoding.dense_matrix(self, batch)
 
     def encode_sparse(self, batch: Batch) -> SparseRows | None:
         """The batch's terms in the sparse block, where a missing number is 0."""
-        parts = []
-        for column in sorted(self.sparse_columns.keys() & batch.texts.keys()):
-            coded = batch.texts[column].dictionary_encode(null_encoding="encode")
-            each = SparseRows.of([self.terms(column, v) for v in coded.dictionary.to_pylist()])
-            parts.append(SparseRows(each.terms, each.matrix[coded.indices.to_numpy()]))
-        if self.sparse_numbers:
-            blocks = [(batch.names, sparse.csr_array(batch.numbers, dtype=np.float64))]
-            blocks += [(batch.sparse.names, batch.sparse.matrix)] if batch.sparse else []
-            for names, matrix in blocks:
-                cells = np.nan_to_num(matrix.data), matrix.indices, matrix.indptr
-                numbers = SparseRows(
-                    tuple(map(Input, names)), sparse.csr_array(cells, matrix.shape)
-                )
-                parts.append(numbers.only(lambda term: term.column not in self.numbers))
-        return SparseRows.added(parts)
-
-
-def _lengths(texts: Texts) -> NDArray[Any]:
-    """In bytes, and -1 for a null."""
-    offsets = np.frombuffer(texts.buffers()[1], np.int32, len(texts) + 1, 4 * texts.offset)
-    return np.where(texts.is_valid().to_numpy(zero_copy_only=False), np.diff(offsets), -1)
-
-
-def _complete_columns(batch: Batch) -> tuple[str, ...]:
-    names: Iterable[str] = batch.names
-    if batch.absent is not None:
-        names = compress(names, batch.absent.sum(axis=0) == 0)
-    texts = (name for name, texts in batch.texts.items() if not texts.null_count)
-    return tuple(dict.fromkeys((*names, *texts)))
-
-
-def _widest_row(batch: Batch) -> int:
-    counts = np.full(len(batch), len(batch.names))
-    if batch.absent is not None:
-        counts -= batch.absent.sum(axis=1)
-    return int((counts + (np.diff(batch.sparse.matrix.indptr) if batch.sparse else 0)).max())
-
-
-def _columns_with_missing(numbers: NDArray[Any]) -> list[int]:
-    if numbers.dtype.kind != "f" or not np.isnan(numbers.max(initial=0)):
-        return []
-    return [int(at) for at in np.flatnonzero(np.isnan(numbers).any(axis=0))]
+        return encoding.sparse_terms(self, batch)
 
 
 def _fold_overflow(items: tuple[Input, ...], fixed: int) -> tuple[Input, ...]:
+    """The inputs, with each column's category values past the limit replaced by their buckets.
+
+    The fixed values are kept first, and then those with the smallest hashes.
+    """
     values: defaultdict[str, list[Input]] = defaultdict(list)
     for item in items:
         if item.role == "category":
             values[item.column].append(item)
     pinned = set(items[:fixed])
     folded: set[Input] = set()
-    for own in values.values():
-        if len(own) > limits.CATEGORIES:
-            own.sort(key=lambda item: (item not in pinned, stable_hash(item.value)))
-            folded.update(own[limits.CATEGORIES :])
+    for of_column in values.values():
+        if len(of_column) > limits.CATEGORIES:
+            of_column.sort(key=lambda item: (item not in pinned, stable_hash(item.value)))
+            folded.update(of_column[limits.CATEGORIES :])
     kept = (item.bucket if item in folded else item for item in items)
     return tuple(dict.fromkeys(kept))

@@ -14,37 +14,44 @@ from online_sqn.features.inputs.sparse_rows import SparseRows, selection
 
 
 class Recoding:
+    """Converts rows that were encoded with the `old` inputs to the `new` ones."""
+
     def __init__(self, old: Inputs, new: Inputs) -> None:
-        self._new, found = new, [new.find(item) for item in old.items]
+        self._new = new
+        found = [new.find(item) for item in old.items]
         self.dense = selection([-1 if at is None else at for at in found], len(new))
-        """Old inputs × new inputs."""
+        """The 0/1 matrix, old inputs × new inputs, that moves each one to its new position."""
         self.moved = [at for at, index in enumerate(found) if index is None]
         """The old inputs that are now in the sparse block."""
-        items = (old.items[at] for at in self.moved)
-        self.moved_terms = SparseRows.of([self._terms(item) for item in items])
+        self.moved_terms = SparseRows.of([self._terms(old.items[at]) for at in self.moved])
         """Those inputs × their terms."""
 
     def _terms(self, item: Input) -> list[Input]:
+        """The terms that an input becomes when it leaves the dense block."""
         if item.role == "category" and item.column in self._new.sparse_columns:
             return self._new.terms(item.column, item.value)
         return [item] if self._new.belongs_in_sparse(item) else []
 
     def keeps(self, term: Input) -> bool:
         """Whether a term of the sparse block stays there."""
-        new = self._new
-        return new.sparse_columns.get(term.column) != "dropped" and term not in new.index
+        is_dropped = self._new.sparse_columns.get(term.column) == "dropped"
+        return not is_dropped and term not in self._new.index
 
     def of(
         self, encoded: NDArray[Any], terms: SparseRows | None
     ) -> tuple[NDArray[Any], SparseRows | None]:
-        recoded, parts = encoded @ self.dense.astype(encoded.dtype), []
+        """The dense inputs and the sparse terms of some rows, in the new encoding."""
+        recoded = encoded @ self.dense.astype(encoded.dtype)
+        parts = []
         if terms is not None:
-            parts.append(kept := terms.only(self.keeps))
+            kept = terms.only(self.keeps)
+            parts.append(kept)
             if kept is not terms:
-                # A merge can bring terms that this model's layer reads.
+                # A merge can bring terms that this model's layer reads, and so keeps dense.
                 indices = [self._new.index.get(term, -1) for term in terms.terms]
                 recoded = recoded + terms.at(indices, len(self._new)).toarray()
         if self.moved:
-            moved = sparse.csr_array(np.nan_to_num(encoded[:, self.moved].astype(np.float64)))
-            parts.append(SparseRows(self.moved_terms.terms, moved @ self.moved_terms.matrix))
+            values = np.nan_to_num(encoded[:, self.moved].astype(np.float64))
+            matrix = sparse.csr_array(values) @ self.moved_terms.matrix
+            parts.append(SparseRows(self.moved_terms.terms, matrix))
         return recoded, SparseRows.added(parts)

@@ -16,14 +16,22 @@ _LONGEST_WORD = 40
 
 
 class _Separators(dict[int, str]):
-    """For `str.translate`. A regex's \\w would cut a Hindi or Arabic word at each vowel mark."""
+    """A table for `str.translate` that leaves spaces between words. It fills as it is used.
+
+    A regex's \\w would not do: it cuts a Hindi or Arabic word at each vowel mark.
+    """
 
     def __missing__(self, code: int) -> str:
         char = chr(code)
         category = unicodedata.category(char)
-        is_symbol = category in ("Sc", "So")  # Currency signs and emoji are words of their own.
-        self[code] = char if category[0] in "LMN" else f" {char} " if is_symbol else " "
-        return self[code]
+        if category[0] in "LMN":  # Letters, marks and numbers.
+            replacement = char
+        elif category in ("Sc", "So"):  # Currency signs and emoji are words of their own.
+            replacement = f" {char} "
+        else:
+            replacement = " "
+        self[code] = replacement
+        return replacement
 
 
 _SEPARATORS = _Separators()
@@ -43,13 +51,23 @@ def words_of(text: str) -> list[str]:
     words: list[str] = []
     spaced = unicodedata.normalize("NFKC", text).casefold().translate(_SEPARATORS)
     for at, run in enumerate(_UNSPACED.split(spaced)):
-        words += [*run, *map("".join, pairwise(run))] if at % 2 else run.split()
+        if at % 2:  # `split` puts what the pattern matched at the odd positions.
+            words += run
+            words += map("".join, pairwise(run))
+        else:
+            words += run.split()
     words += [_DIGIT.sub("#", word) for word in words if _LONG_NUMBER.search(word)]
     return list(dict.fromkeys(word[:_LONGEST_WORD] for word in words))
 
 
 def length_in_words(text: str) -> int:
-    """Roughly. Only spaces count, so that a URL or an id with dashes is one word."""
+    """About how many words a text has.
+
+    Only spaces separate them, so that a URL or an id with dashes is one word. In a script with no
+    spaces, two characters count as a word.
+    """
     if text.isascii():
         return len(text.split())
-    return len(_UNSPACED.sub(" ", text).split()) + sum(map(len, _UNSPACED.findall(text))) // 2
+    spaced_words = len(_UNSPACED.sub(" ", text).split())
+    unspaced_characters = sum(map(len, _UNSPACED.findall(text)))
+    return spaced_words + unspaced_characters // 2

@@ -24,7 +24,9 @@ _idamax: Any = blas.idamax
 
 @dataclass(frozen=True)
 class RandomLayer(Layer):
-    """activation(clip((x - centre) · gain) @ weights + bias), of the leading inputs.
+    """A hidden layer whose weights are drawn and not trained.
+
+    It computes activation(clip((x - centre) · gain) @ weights + bias) of the leading inputs x.
 
     A layer over many inputs is in float32. Its scaled inputs are whole numbers, and a unit's
     weights are whole multiples of a power of two, small enough that every partial sum is exact.
@@ -47,24 +49,28 @@ class RandomLayer(Layer):
 
     @cached_property
     def is_exact(self) -> bool:
+        """Whether this is a float32 layer that works in whole numbers."""
         return bool(self.weights.dtype == np.float32)
 
     @cached_property
     def _takes_bytes(self) -> bool:
+        """Whether scaling leaves a byte, such as a pixel, as it is."""
         return self.is_exact and bool((self.gain == 1).all() and not self.centre.any())
 
     def scaled(self, encoded: NDArray[Any]) -> NDArray[Any]:
-        """The layer's own inputs, with a missing one at its centre."""
+        """The inputs that the layer reads, centred, scaled and clipped. A missing one is 0."""
         own = encoded[:, : len(self.centre)]
         if own.dtype == np.uint8 and self._takes_bytes:
             return own.astype(np.float32)
         if not self.is_exact:
             return self._clipped(own)
-        # Strip by strip, the doubles between the two types stay in the cache.
-        whole, step = np.empty(own.shape, np.float32), _STRIP_CELLS // own.shape[1] + 1
+        # A few rows at a time, so that the float64 intermediates stay in the CPU cache.
+        whole = np.empty(own.shape, np.float32)
+        step = _STRIP_CELLS // own.shape[1] + 1
         for start in range(0, len(own), step):
-            scaled = self._clipped(own[start : start + step])
-            whole[start : start + step] = np.rint(scaled, out=scaled)
+            strip = slice(start, start + step)
+            scaled = self._clipped(own[strip])
+            whole[strip] = np.rint(scaled, out=scaled)
         return whole
 
     def _clipped(self, own: NDArray[Any]) -> Array:
@@ -72,6 +78,7 @@ class RandomLayer(Layer):
         if self.centre.any():
             scaled -= self.centre
         scaled *= self.gain
+        # A NaN fails this test too.
         if not (-self.limit <= scaled.min(initial=0) and scaled.max(initial=0) <= self.limit):
             np.clip(scaled, -self.limit, self.limit, out=scaled)
             scaled[np.isnan(scaled)] = 0
@@ -86,6 +93,7 @@ class RandomLayer(Layer):
         encoded = np.array(row, np.float64)
         scaled = encoded[: len(self.centre)] - self.centre
         scaled *= self.gain
+        # Only the batch path rounds and clips. `_idamax` finds the largest magnitude.
         if self.is_exact or not scaled.size or abs(scaled[_idamax(scaled)]) > self.limit:
             units = self.activate(encoded[None])[0]
         else:
@@ -95,6 +103,7 @@ class RandomLayer(Layer):
 
     @cached_property
     def _row_weights(self) -> Array:
+        """The weights in the layout that `dgemv` takes without a copy."""
         return np.asfortranarray(self.weights.T)
 
     @cached_property
