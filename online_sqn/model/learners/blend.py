@@ -28,6 +28,14 @@ _WEIGHTS_DECAY = 0.5 ** (1 / 150)
 _LEAD = 0.97
 """The blend is used while its squared error is below this share of the exact model's."""
 _SOFTNESS = 0.005
+_SOFT_LOG_FLOOR = 0.01
+_LEAST_WEIGHT = 1e-3
+"""A lighter row is not remembered."""
+_GAIN_INTERVAL = 32
+"""The gain is measured again after this many rows, and after every row before that."""
+_FLAG_VARIANCE = 0.25
+_LEAST_VARIANCE = 1e-200
+_LEAST_DISTANCE = 1e-9
 _IDENTITY = np.eye(_EXPERTS)
 _AGE_FACTORS = np.sqrt(np.arange(1.0, _REMEMBERED_ROWS + 1))
 """A row's squared distance is multiplied by this, so that of two alike rows the newer counts."""
@@ -35,29 +43,43 @@ _AGE_FACTORS = np.sqrt(np.arange(1.0, _REMEMBERED_ROWS + 1))
 
 @dataclass
 class Blend:
+    """The latest rows, and the ridge regression that weighs the experts by them."""
+
     inputs: tuple[Input, ...]
     classes: tuple[Any, ...]
     rows: Array
     """The latest rows' inputs, newest first. A missing number is 0 here, and has its indicator.
 
-    Column order makes the distances several times faster."""
+    Column-major order makes the distances several times faster."""
     targets: Array
     """Their one-hot targets, times their weights."""
     gain: Array
     """1 / each input's variance among those rows."""
     shares: Array
+    """Each class's share of the latest labels."""
     gram: Array
+    """The decayed products of the experts' scores with each other."""
     cross: Array
+    """The decayed products of the experts' scores with the targets."""
     weights: Array
+    """One for each expert. The penalty pulls them towards the exact model alone."""
     errors: Array
     """The recent squared errors of the exact model and of the blend."""
     count: int = 0
 
     @classmethod
     def empty(cls) -> Blend:
-        nothing, none, first = np.empty((0, 0)), np.empty(0), _IDENTITY[0]
         return cls(
-            (), (), nothing, nothing, none, none, 0 * _IDENTITY, 0 * first, first, np.zeros(2)
+            inputs=(),
+            classes=(),
+            rows=np.empty((0, 0)),
+            targets=np.empty((0, 0)),
+            gain=np.empty(0),
+            shares=np.empty(0),
+            gram=np.zeros((_EXPERTS, _EXPERTS)),
+            cross=np.zeros(_EXPERTS),
+            weights=_IDENTITY[0],
+            errors=np.zeros(2),
         )
 
     def aligned(self, inputs: Inputs, classes: tuple[Any, ...]) -> Blend:
@@ -75,70 +97,87 @@ class Blend:
 
     @property
     def leads(self) -> bool:
+        """Whether the blend has lately been clearly better than the exact model."""
         return bool(self.errors[1] < _LEAD * self.errors[0])
 
     def experts(self, logits: Array, corrected: Array, encoded: Array) -> Array:
-        """Experts × classes, for one row."""
+        """Each expert's scores for one row, as experts × classes."""
         exact = softmax(logits)
-        last = (
-            self.targets[0] / (max(self.targets[0].tolist()) or 1) if len(self.targets) else exact
-        )
+        if len(self.targets):
+            weighted_label = self.targets[0]
+            last = weighted_label / (max(weighted_label.tolist()) or 1)
+        else:
+            last = exact
         return np.array([exact, corrected, self._vote(encoded, exact), last, self.shares])
 
     def logits(self, experts: Array) -> Array:
-        """The blend estimates probabilities, and can stray a little below 0."""
-        logs: Array = np.log(np.logaddexp(0, self.weights @ experts / _SOFTNESS) + 0.01)
+        """The blend's logits. Its probabilities can be a little below 0, so the log is soft."""
+        probabilities = self.weights @ experts
+        logs: Array = np.log(np.logaddexp(0, probabilities / _SOFTNESS) + _SOFT_LOG_FLOOR)
         return logs
 
     def update(self, experts: Array, encoded: Array, targets: Array, weight: float) -> None:
-        """`weight` is relative to the usual one. Arrays are replaced, since copies share them."""
-        decay, gaps = (
-            _WEIGHTS_DECAY**weight,
-            np.array([experts[0], self.weights @ experts]) - targets,
-        )
+        """Learn one row, given the experts' scores for it.
+
+        `weight` is relative to the usual one. Arrays are replaced and not changed in place, since
+        copies of the blend share them.
+        """
+        decay = _WEIGHTS_DECAY**weight
+        gaps = np.array([experts[0], self.weights @ experts]) - targets
         weighted = weight * experts
         self.errors = decay * self.errors + weight * np.vecdot(gaps, gaps)
         self.gram = decay * self.gram + weighted.dot(experts.T)
         self.cross = decay * self.cross + weighted.dot(targets)
         self.weights = solve_positive(self.gram + _IDENTITY, self.cross + _IDENTITY[0])
         self.shares = targets + _SHARES_DECAY**weight * (self.shares - targets)
-        if weight < 1e-3:
+        if weight < _LEAST_WEIGHT:
             return
         self.rows = _led_by(self._own(encoded), self.rows, "F")
         self.targets = _led_by(weight * targets, self.targets, "C")
         self.count += 1
-        if self.count % 32 == 0 or self.count < 32:
-            variances = self.rows.var(axis=0)
-            # A flag that is seldom set would otherwise outweigh all else.
-            is_flag = ((self.rows == 0) | (self.rows == 1)).all(axis=0)
-            self.gain = 1 / np.where(is_flag, 0.25, np.where(variances > 1e-200, variances, np.inf))
+        if self.count % _GAIN_INTERVAL == 0 or self.count < _GAIN_INTERVAL:
+            self.gain = _inverse_variances(self.rows)
 
     def _vote(self, encoded: Array, otherwise: Array) -> Array:
+        """The classes' shares among the nearest remembered rows, weighted by their closeness."""
         if not (self.inputs and len(self.rows) > _NEIGHBOURS):
             return otherwise
         gaps = self.rows - self._own(encoded)
         gaps *= gaps
         distances = gaps.dot(self.gain) * _AGE_FACTORS[: len(gaps)]
         nearest = distances.argpartition(_NEIGHBOURS)[:_NEIGHBOURS]
-        votes: Array = (1 / (distances[nearest] + 1e-9)).dot(self.targets.take(nearest, axis=0))
-        return votes / total if (total := sum(votes.tolist())) > 0 else otherwise
+        closeness = 1 / (distances[nearest] + _LEAST_DISTANCE)
+        votes: Array = closeness.dot(self.targets.take(nearest, axis=0))
+        total = sum(votes.tolist())
+        return votes / total if total > 0 else otherwise
 
     def _own(self, encoded: Array) -> Array:
+        """The inputs that the blend reads, with 0 for a missing one."""
         own = encoded[: len(self.inputs)].copy()
         own[np.isnan(own)] = 0
         return own
+
+
+def _inverse_variances(rows: Array) -> Array:
+    """Each input's weight in a distance. A constant number gets 0."""
+    variances = rows.var(axis=0)
+    variances = np.where(variances > _LEAST_VARIANCE, variances, np.inf)
+    # A flag that is seldom set would otherwise outweigh all else.
+    is_flag = ((rows == 0) | (rows == 1)).all(axis=0)
+    return 1 / np.where(is_flag, _FLAG_VARIANCE, variances)
 
 
 def _led_by(row: Array, rows: Array, order: Literal["C", "F"]) -> Array:
     """A copy with one more row in front, and without any that is then too old."""
     kept = rows[: _REMEMBERED_ROWS - 1]
     joined = np.empty((len(kept) + 1, len(row)), order=order)
-    joined[0], joined[1:] = row, kept
+    joined[0] = row
+    joined[1:] = kept
     return joined
 
 
 def _by_name(values: Array, old: tuple[Any, ...], new: tuple[Any, ...]) -> NDArray[Any]:
-    """The last axis in the new order, with 0 for a new name."""
+    """The values with their last axis reordered from the `old` names to the `new`, or 0."""
     index = {name: at for at, name in enumerate(old)}
     padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
     return np.ascontiguousarray(padded[..., [index.get(name, -1) for name in new]])
