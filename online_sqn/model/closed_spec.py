@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from online_sqn.features.columns.faults import listing
 from online_sqn.features.columns.numbers import number_text
-from online_sqn.features.columns.schema import Column
+from online_sqn.features.columns.schema import Column, Schema
 from online_sqn.features.inputs.item import Input
 from online_sqn.features.spec import Spec
 from online_sqn.formats.cells import rules_for
@@ -21,70 +21,97 @@ log = logging.getLogger(__name__)
 
 
 def served_predictor(model: Model) -> Predictor:
+    """The model's predictor with a closed spec, so that it can read files and requests."""
     return replace(model.predictor(), spec=closed_spec(model.spec, model.sums))
 
 
 def closed_spec(spec: Spec, sums: Sums) -> Spec:
-    """The spec with the columns that the sums have met."""
-    schema, inputs = spec.schema, sums.inputs
-    if not (schema.open or spec.schema.adds_columns):
+    """The spec with a schema that lists the columns that the model has learned from."""
+    schema = spec.schema
+    if not (schema.open or schema.adds_columns):
         return spec
-    from_times = tuple(
-        f"{name}." for name, column in schema.columns.items() if column.kind == "time"
-    )
-    met = (*spec.column_order, *(item.column for item in inputs.items), *inputs.sparse_columns)
-    names = [name for name in dict.fromkeys(met) if not name.startswith(from_times)]
+    names = _learned_columns(spec, sums)
     if schema.open:
-        texts = {item.column for item in inputs.items if item.role in ("category", "bucket")}
-        texts |= inputs.sparse_columns.keys()
-        numbers = ever_nonzero(spec, sums)
-        columns = {
-            name: Column(
-                ("mixed" if name in numbers else "category") if name in texts else "number"
-            )
-            for name in names
-        }
-        terms = sums.sparse.terms if sums.sparse else ()
-        schema = replace(schema, open=False, spellings=_spellings([*inputs.items, *terms], columns))
-        keys = [term.column for term in terms if term.role == "number"]
-        schema = replace(schema, numbered=bool(keys) and all(key[:1] == "#" for key in keys))
-        columns |= spec.schema.columns
+        schema = _closed_schema(spec, sums, names)
     else:
         new = (name for name in names if name not in schema.columns)
-        columns = schema.columns | dict.fromkeys(new, Column("mixed", "words"))
-    # Sparse numbers are too many to list.
-    return replace(
-        spec,
-        schema=replace(
-            schema, columns=columns, reads_unlisted=schema.reads_unlisted or inputs.sparse_numbers
-        ),
-    )
+        added = dict.fromkeys(new, Column("mixed", "words"))
+        schema = replace(schema, columns=schema.columns | added)
+    if sums.inputs.sparse_numbers:
+        # Sparse numbers are too many to list.
+        schema = replace(schema, reads_unlisted=True)
+    return replace(spec, schema=schema)
 
 
 def ever_nonzero(spec: Spec, sums: Sums) -> set[str]:
-    nonzero = (sums.moments.spread.diagonal() != 0) | (sums.moments.mean != 0)
-    everywhere = spec.layout(sums.inputs).by_input(nonzero, True)
-    return {name for name, at in sums.inputs.numbers.items() if everywhere[at]}
+    """The numeric columns that have been other than 0. One with no direct link always counts."""
+    by_column = (sums.moments.spread.diagonal() != 0) | (sums.moments.mean != 0)
+    by_input = spec.layout(sums.inputs).by_input(by_column, for_indirect=True)
+    return {name for name, at in sums.inputs.numbers.items() if by_input[at]}
+
+
+def _learned_columns(spec: Spec, sums: Sums) -> list[str]:
+    """The columns that the model has met, without the features that are derived from times."""
+    time_prefixes = tuple(
+        f"{name}." for name, column in spec.schema.columns.items() if column.kind == "time"
+    )
+    dense = (item.column for item in sums.inputs.items)
+    met = dict.fromkeys((*spec.column_order, *dense, *sums.inputs.sparse_columns))
+    return [name for name in met if not name.startswith(time_prefixes)]
+
+
+def _closed_schema(spec: Spec, sums: Sums, names: list[str]) -> Schema:
+    """An open schema, closed with these columns. What each has held decides its kind."""
+    numbers = ever_nonzero(spec, sums)
+    columns = {}
+    for name in names:
+        if not sums.inputs.has_values(name):
+            columns[name] = Column("number")
+        elif name in numbers:
+            columns[name] = Column("mixed")
+        else:
+            columns[name] = Column("category")
+    terms = [] if sums.sparse is None else sums.sparse.terms
+    sparse_numbers = [term.column for term in terms if term.role == "number"]
+    return replace(
+        spec.schema,
+        open=False,
+        columns=columns | spec.schema.columns,
+        spellings=_spellings([*sums.inputs.items, *terms], columns),
+        numbered=bool(sparse_numbers) and all(name.startswith("#") for name in sparse_numbers),
+    )
 
 
 def _spellings(items: list[Input], columns: dict[str, Column]) -> dict[str, dict[str, str]]:
-    """An estimator takes " a", "True" or "NA" as written, and a decoder does not."""
+    """By column, a map from what a decoder makes of a category value to that value as learned.
+
+    An estimator takes " a", "True" or "NA" as written, and a decoder does not. Warns of the values
+    that cannot be told from another once they are decoded.
+    """
     rules = rules_for(DEFAULTS)
+    known = set(items)
     spellings: dict[str, dict[str, str]] = {}
-    lost, known = [], set(items)
+    lost = []
     for item in items:
         if item.role != "category" or item.column not in columns:
             continue
         cell = rules.read(item.value)
-        text = cell if isinstance(cell, str) else "" if math.isnan(cell) else number_text(cell)
+        text = _as_category(cell)
         is_number = not isinstance(cell, str) and columns[item.column].kind == "mixed"
         if text == item.value and not is_number:
             continue
-        taken = Input.of_text(item.column, text) in known
-        if is_number or taken or text in spellings.get(item.column, ()):
+        is_other_value = Input.of_text(item.column, text) in known
+        if is_number or is_other_value or text in spellings.get(item.column, ()):
             lost.append(str(item))
         else:
             spellings.setdefault(item.column, {})[text] = item.value
     if lost:
         log.warning("In files and requests, %s will read as another value.", listing(lost))
     return spellings
+
+
+def _as_category(cell: str | float) -> str:
+    """A decoded cell as a category value, which is empty if it is missing."""
+    if isinstance(cell, str):
+        return cell
+    return "" if math.isnan(cell) else number_text(cell)

@@ -16,11 +16,15 @@ from online_sqn.solvers.blas import Array
 _SAMPLE_ROWS = 1_000
 _STRATIFIED_ROWS = 2_400
 _FEWEST_OF_A_CLASS = 3
+_LEAST_DECAY = 1e-300
 
 
 @dataclass(frozen=True)
 class EncodedRows:
+    """Rows as numbers: their inputs before the hidden layer, their targets and their weights."""
+
     encoded: NDArray[Any]
+    """Rows × dense inputs."""
     targets: Array
     """One column for a regression. For a classifier, 1 in the column of the class and else 0."""
     weights: Array
@@ -35,19 +39,27 @@ class EncodedRows:
 
     @classmethod
     def stacked(cls, parts: Sequence[EncodedRows]) -> EncodedRows:
+        """The rows of all the parts, in order. They have times only if every part has."""
         filled = [part for part in parts if len(part)] or parts[:1]
         if len(filled) == 1:
             return filled[0]
         times = [part.times for part in filled if part.times is not None]
+        terms = None
+        if any(part.sparse is not None for part in filled):
+            terms = SparseRows.stacked([part._terms() for part in filled])
         return cls(
             np.concatenate([part.encoded for part in filled]),
             np.concatenate([part.targets for part in filled]),
             np.concatenate([part.weights for part in filled]),
             np.concatenate(times) if len(times) == len(filled) else None,
-            SparseRows.stacked([part.sparse or SparseRows.of([()] * len(part)) for part in filled])
-            if any(part.sparse for part in filled)
-            else None,
+            terms,
         )
+
+    def _terms(self) -> SparseRows:
+        """The sparse terms, or as many empty rows if there are none."""
+        if self.sparse is None:
+            return SparseRows.of([()] * len(self))
+        return self.sparse
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -55,7 +67,7 @@ class EncodedRows:
     def take(self, rows: slice | NDArray[Any]) -> EncodedRows:
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
             return self
-        terms = self.sparse and self.sparse.take(rows)
+        terms = None if self.sparse is None else self.sparse.take(rows)
         times = None if self.times is None else self.times[rows]
         return EncodedRows(self.encoded[rows], self.targets[rows], self.weights[rows], times, terms)
 
@@ -65,7 +77,7 @@ class EncodedRows:
         return replace(self, encoded=encoded, targets=self.targets @ outputs, sparse=terms)
 
     def compact(self) -> EncodedRows:
-        """A copy in the smallest type that loses nothing."""
+        """A copy with the inputs in the smallest dtype that holds them exactly."""
         with np.errstate(invalid="ignore", over="ignore"):
             for kind in (np.uint8, np.float32, np.float64):
                 encoded = self.encoded.astype(kind)
@@ -78,7 +90,10 @@ class EncodedRows:
 
 @dataclass(frozen=True)
 class RetainedRows:
-    """Rows kept for the next layer. Parts double in size, so that adding some copies few."""
+    """The rows that are kept to make the next layer.
+
+    They are held in parts that double in size, so that adding rows seldom copies the old ones.
+    """
 
     parts: tuple[EncodedRows, ...]
 
@@ -97,8 +112,9 @@ class RetainedRows:
 
 @dataclass(frozen=True)
 class CalibrationSample:
-    """The distinct rows with the smallest hashes, each with the total weight of its copies.
+    """A sample of the learned rows, to which the calibration is fitted.
 
+    It holds the distinct rows with the smallest hashes, each with the total weight of its copies.
     That is a uniform sample, yet a function of the set of rows alone. So, like the sums, it is
     the same in any order, at any batch size, and however the rows were sharded. A stratified one
     has as much room for a rare class as for a common one.
@@ -106,47 +122,58 @@ class CalibrationSample:
 
     rows: EncodedRows
     ranks: Array
+    """From each row's hash, and its age if rows decay. The smallest are kept."""
     copies: Array
+    """How many times each row has occurred."""
 
     @classmethod
     def none(cls, inputs: int, outputs: int) -> CalibrationSample:
         return cls(EncodedRows.none(inputs, outputs), np.empty(0), np.empty(0))
 
     def offered(self, rows: EncodedRows, ranks: Array, *, stratified: bool) -> CalibrationSample:
-        (strata, room), cutoffs = (
-            _strata(self.rows, stratified),
-            np.full(rows.targets.shape[1], -np.inf),
-        )
-        np.maximum.at(cutoffs, strata, self.ranks)
-        cutoffs[np.bincount(strata, minlength=len(cutoffs)) < room] = np.inf
-        entering = np.flatnonzero(
-            (ranks <= cutoffs[_strata(rows, stratified)[0]]) & (rows.weights > 0)
-        )
+        """The sample after these rows. Only those that could be kept are copied."""
+        cutoffs = self._cutoffs(rows.targets.shape[1], stratified)
+        strata, _ = _strata(rows, stratified)
+        entering = np.flatnonzero((ranks <= cutoffs[strata]) & (rows.weights > 0))
         if not entering.size:
             return self
         new = CalibrationSample(rows.take(entering), ranks[entering], np.ones(len(entering)))
         return self.joined(new, stratified=stratified)
 
+    def _cutoffs(self, outputs: int, stratified: bool) -> Array:
+        """For each stratum, the largest rank that can enter. It is infinite while there is room."""
+        strata, room = _strata(self.rows, stratified)
+        cutoffs = np.full(outputs, -np.inf)
+        np.maximum.at(cutoffs, strata, self.ranks)
+        cutoffs[np.bincount(strata, minlength=outputs) < room] = np.inf
+        return cutoffs
+
     def joined(self, other: CalibrationSample, *, stratified: bool) -> CalibrationSample:
-        ranks, first, same = np.unique(
-            np.concatenate([self.ranks, other.ranks]), return_index=True, return_inverse=True
-        )
+        """The sample of both samples' rows. Rows with equal ranks are copies of one row."""
+        all_ranks = np.concatenate([self.ranks, other.ranks])
+        all_copies = np.concatenate([self.copies, other.copies])
+        ranks, first_row, group = np.unique(all_ranks, return_index=True, return_inverse=True)
         # The inputs can be thousands of pixels, so only those of the kept rows are copied.
-        rows = EncodedRows.stacked(
+        without_inputs = EncodedRows.stacked(
             [replace(part, encoded=part.encoded[:, :0]) for part in (self.rows, other.rows)]
         )
-        strata, room = _strata(rows, stratified)
-        kept = np.flatnonzero(occurrences(strata[first]) < room)
-        weights = np.bincount(same, rows.weights)[kept].astype(np.float64)
-        copies = np.bincount(same, np.concatenate([self.copies, other.copies]))[kept]
-        encoded = _gathered(self.rows.encoded, other.rows.encoded, first[kept])
-        rows = replace(rows.take(first[kept]), encoded=encoded, weights=weights, times=None)
-        return CalibrationSample(rows, ranks[kept], copies.astype(np.float64))
+        strata, room = _strata(without_inputs, stratified)
+        kept = np.flatnonzero(occurrences(strata[first_row]) < room)
+        kept_rows = first_row[kept]
+        rows = replace(
+            without_inputs.take(kept_rows),
+            encoded=_gathered(self.rows.encoded, other.rows.encoded, kept_rows),
+            weights=np.bincount(group, without_inputs.weights)[kept].astype(np.float64),
+            times=None,
+        )
+        copies = np.bincount(group, all_copies)[kept].astype(np.float64)
+        return CalibrationSample(rows, ranks[kept], copies)
 
     def decayed(self, factor: float) -> CalibrationSample:
-        """Older rows weigh less, and give way sooner to new ones."""
+        """The sample with its rows aged: they weigh less, and new rows replace them sooner."""
         rows = replace(self.rows, weights=self.rows.weights * factor)
-        return CalibrationSample(rows, self.ranks - np.log(max(factor, 1e-300)), self.copies)
+        ranks = self.ranks - np.log(max(factor, _LEAST_DECAY))
+        return CalibrationSample(rows, ranks, self.copies)
 
 
 def occurrences(keys: NDArray[Any]) -> NDArray[np.intp]:
@@ -158,9 +185,11 @@ def occurrences(keys: NDArray[Any]) -> NDArray[np.intp]:
 
 
 def _gathered(top: NDArray[Any], bottom: NDArray[Any], rows: NDArray[np.intp]) -> NDArray[Any]:
-    """`np.concatenate([top, bottom])[rows]`."""
-    if not (len(top) and len(bottom)):
-        return (bottom if len(bottom) else top)[rows]
+    """`np.concatenate([top, bottom])[rows]`, without copying the other rows."""
+    if not len(bottom):
+        return top[rows]
+    if not len(top):
+        return bottom[rows]
     is_below = rows >= len(top)
     gathered = top[np.where(is_below, 0, rows)].astype(np.result_type(top, bottom), copy=False)
     gathered[is_below] = bottom[rows[is_below] - len(top)]

@@ -21,51 +21,60 @@ from online_sqn.solvers.ridge.solution import Penalty, Ridge
 from online_sqn.solvers.ridge.sparse_solution import SparseRidge
 
 FEWEST_REPEATS = 0.001
+"""A column is an identifier while less than this share of its rows repeat an earlier value."""
 _LEAST_PRIOR_PRECISION = 1 / 16
+_FOLD_KEYS = 2**20
 
 
 class Solved:
+    """The ridge solution of a model's sums, jointly with the sparse block if there is one."""
+
     def __init__(
         self, spec: Spec, sums: Sums, penalty: Penalty, sparse_l2: float | None, *, damped: bool
     ) -> None:
         """Without a strength in `penalty`, or a `sparse_l2`, the evidence chooses it."""
-        self._spec, self._sums = spec, sums
+        self._spec = spec
+        self._sums = sums
         penalty = replace(penalty, excluded=_uncovered(spec, sums))
         self.ridge = Ridge(sums.moments, penalty, damped=damped)
         self._block = _sparse_block(spec, sums)
-        self.joint = self._block and SparseRidge(
-            self.ridge, self._block.moments, cache(self._block.signs), sparse_l2
-        )
-        solved = self.joint or self.ridge
-        self.x, self.at_origin = solved.x, solved.at_origin
+        self.joint: SparseRidge | None = None
+        """The solution of both blocks together. None if there is no sparse block."""
+        if self._block is not None:
+            signs = cache(self._block.signs)
+            self.joint = SparseRidge(self.ridge, self._block.moments, signs, sparse_l2)
+        solved = self.ridge if self.joint is None else self.joint
+        self.x = solved.x
+        self.at_origin = solved.at_origin
         self.noise = solved.noise
 
     @cached_property
     def sparse(self) -> SparseCoefficients | None:
-        if not (self.joint and self._block):
+        if self.joint is None or self._block is None:
             return None
-        unseen = 1 / max(self.joint.strength, _LEAST_PRIOR_PRECISION)
-        variances = np.append(self.joint.variances, unseen)
+        unseen_variance = 1 / max(self.joint.strength, _LEAST_PRIOR_PRECISION)
+        variances = np.append(self.joint.variances, unseen_variance)
         return SparseCoefficients(
             tuple(self._block.terms), self._block.buckets, self.joint.weights, variances
         )
 
     def left_out(self, rows: EncodedRows) -> CalibrationRows:
         """The scores that each of these learned rows gets from a fit without it."""
-        moments, n = self._sums.moments, self.ridge.width
+        moments = self._sums.moments
+        width = self.ridge.width
         design = self._spec.design(rows.encoded, self._sums.imputed)
-        centred = design - moments.mean[:n]
-        scores = matmul(centred, self.x) + moments.mean[n:]
-        if self.joint and self.sparse:
+        centred = design - moments.mean[:width]
+        scores = matmul(centred, self.x) + moments.mean[width:]
+        if self.joint is not None and self.sparse is not None:
             scores -= self.joint.mean_output
             if rows.sparse is not None:
                 matrix = self.sparse.matrix(rows.sparse)
                 scores += matrix @ self.joint.weights
-                folds = (scramble(self._sums.row_keys(rows)) % 2**20).astype(np.intp)
+                folds = (scramble(self._sums.row_keys(rows)) % _FOLD_KEYS).astype(np.intp)
                 scores += self.joint.left_out(matrix, rows.targets - scores, rows.weights, folds)
         whitened = matmul(centred, self.ridge.root)
-        reach: Array = np.einsum("ij,ij->i", whitened, whitened) + 1 / moments.weight
-        scores = leave_one_out(scores, rows.targets, reach * rows.weights)
+        leverage: Array = np.einsum("ij,ij->i", whitened, whitened) + 1 / moments.weight
+        scores = leave_one_out(scores, rows.targets, leverage * rows.weights)
         return CalibrationRows(scores, design, rows.targets, rows.weights)
 
 
@@ -80,17 +89,26 @@ def identifiers(spec: Spec, sums: Sums) -> set[str]:
 
 
 def _sparse_block(spec: Spec, sums: Sums) -> SparseSums | None:
+    """The sparse sums to solve, without the identifiers. None if there is nothing to solve."""
     block = sums.sparse
-    if block and (unique := identifiers(spec, sums)):
-        block = block.only(lambda term: term.column not in unique)
-    return block if block and block.terms and sums.moments.weight else None
+    if block is None:
+        return None
+    excluded = identifiers(spec, sums)
+    if excluded:
+        block = block.only(lambda term: term.column not in excluded)
+    return block if block.terms and sums.moments.weight else None
 
 
 def _uncovered(spec: Spec, sums: Sums) -> NDArray[np.bool_] | None:
-    if not (dates := spec.schema.dates):
+    """Which design columns are waves of a date whose cycle the rows do not yet cover."""
+    dates = spec.schema.dates
+    if not dates:
         return None
-    layout, numbers = spec.layout(sums.inputs), sums.inputs.numbers
-    spreads = layout.by_input(np.sqrt(sums.moments.spread.diagonal() / (sums.moments.weight or 1)))
-    trends = {name: spreads[numbers[name]] for name in map(trend_of, dates) if name in numbers}
+    layout = spec.layout(sums.inputs)
+    numbers = sums.inputs.numbers
+    variances = sums.moments.spread.diagonal() / (sums.moments.weight or 1)
+    deviations = layout.by_input(np.sqrt(variances))
+    trends = {name: deviations[numbers[name]] for name in map(trend_of, dates) if name in numbers}
     waves = uncovered_waves(dates, trends)
-    return layout.by_column(np.array([item.column in waves for item in sums.inputs.items], bool))
+    is_uncovered = np.array([item.column in waves for item in sums.inputs.items], bool)
+    return layout.by_column(is_uncovered)
