@@ -6,7 +6,7 @@ import base64
 import os
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from online_sqn.sources.kafka import KafkaSink
 
 MOST_BYTES = 64 * 2**20
+"""The most that is kept in a store or a file. Past it, the oldest letters are deleted."""
 MOST_FILES = 1_000
 _FOLDER = "dead-letters"
 _UNSAVED_BYTES = 4 * 2**20
@@ -35,6 +36,8 @@ _Save: TypeAlias = Callable[[Sequence[bytes]], None]
 
 
 class DeadLetters:
+    """Collects rejected rows in memory until `save` writes them to `location`."""
+
     def __init__(self, location: str, save: _Save) -> None:
         self.location = location
         self._save = save
@@ -42,6 +45,7 @@ class DeadLetters:
         self._bytes = 0
 
     def add(self, chunk: Chunk, row: int, fault: Fault, position: int, place: str) -> None:
+        """Add the letter for one row of a chunk. `place` is its position in words."""
         letter = {
             "time": round(time.time(), 3),
             "reason": fault.reason,
@@ -50,32 +54,35 @@ class DeadLetters:
             "partition": chunk.partition,
             "position": position,
         }
-        if chunk.keys and (key := chunk.keys[row]) is not None:
-            letter |= _content("key", key)
+        key = chunk.keys[row] if chunk.keys else None
+        if key is not None:
+            letter |= _bytes_fields("key", key)
         if fault.raw is not None:
-            letter |= _content("raw", fault.raw)
+            letter |= _bytes_fields("raw", fault.raw)
         elif row not in chunk.batch.faults:
-            cells = {k: _finite(v) for k, v in chunk.batch.row(row).items()}
-            whole = msgspec.json.encode(cells)
-            letter |= {"row": cells} if len(whole) <= _CONTENT_BYTES else _content("raw", whole)
-        self._unsaved.append(msgspec.json.encode(letter))
-        self._bytes += len(self._unsaved[-1])
+            letter |= _row_fields(chunk.batch.row(row))
+        encoded = msgspec.json.encode(letter)
+        self._unsaved.append(encoded)
+        self._bytes += len(encoded)
 
     @property
     def is_full(self) -> bool:
+        """Whether the unsaved letters take so much memory that it is time to save them."""
         return self._bytes > _UNSAVED_BYTES
 
     def save(self) -> None:
-        """Returns once all that was added is durable."""
+        """Write the letters that were added. Returns only when they are durable."""
         if self._unsaved:
             self._save(self._unsaved)
-            self._unsaved, self._bytes = [], 0
+            self._unsaved = []
+            self._bytes = 0
 
 
 @contextmanager
 def open_dead_letters(
     location: str | None, store: Store, source: SourceOptions
 ) -> Iterator[DeadLetters]:
+    """Open what `--dead-letter` names: a topic, a file, or by default a folder in the store."""
     if location is None:
         yield DeadLetters(f"{store.location}/{_FOLDER}", partial(_to_store, store))
     elif is_topic(location):
@@ -84,17 +91,26 @@ def open_dead_letters(
     elif "://" in location:
         raise OptionError("--dead-letter takes a file or kafka://HOST:PORT/TOPIC.")
     else:
-        _to_file(Path(location), [])
-        yield DeadLetters(location, partial(_to_file, Path(location)))
+        path = Path(location)
+        # Writing nothing shows at the start whether the file can be written.
+        _to_file(path, [])
+        yield DeadLetters(location, partial(_to_file, path))
 
 
 def _to_store(store: Store, letters: Sequence[bytes]) -> None:
-    name = f"{time.time_ns() // 1000}-{uuid.uuid4().hex[:8]}.jsonl"
-    store.blobs.create(f"{_FOLDER}/{name}", b"\n".join([*letters, b""]))
-    total = 0
-    for count, (file, size) in enumerate(sorted(store.blobs.sizes(_FOLDER).items(), reverse=True)):
-        total += size
-        if total > MOST_BYTES or count >= MOST_FILES:
+    microseconds = time.time_ns() // 1000
+    name = f"{microseconds}-{uuid.uuid4().hex[:8]}.jsonl"
+    store.blobs.create(f"{_FOLDER}/{name}", _as_lines(letters))
+    _delete_oldest(store)
+
+
+def _delete_oldest(store: Store) -> None:
+    """Keep the store's dead letters within `MOST_BYTES` and `MOST_FILES`."""
+    newest_first = sorted(store.blobs.sizes(_FOLDER).items(), reverse=True)
+    total_bytes = 0
+    for newer_files, (file, size) in enumerate(newest_first):
+        total_bytes += size
+        if total_bytes > MOST_BYTES or newer_files >= MOST_FILES:
             store.blobs.delete(f"{_FOLDER}/{file}")
     store.blobs.tidy(_FOLDER)
 
@@ -106,11 +122,13 @@ def _to_topic(sink: KafkaSink, letters: Sequence[bytes]) -> None:
 
 
 def _to_file(path: Path, letters: Sequence[bytes]) -> None:
+    """Append to a file. A full one is rotated to `<path>.1`, so each gets half of `MOST_BYTES`."""
+    full_size = MOST_BYTES / 2 - _UNSAVED_BYTES
     try:
-        if path.is_file() and path.stat().st_size > MOST_BYTES / 2 - _UNSAVED_BYTES:
+        if path.is_file() and path.stat().st_size > full_size:
             path.replace(f"{path}.1")
         with path.open("ab") as file:
-            file.write(b"\n".join([*letters, b""]))
+            file.write(_as_lines(letters))
             file.flush()
             if path.is_file():
                 os.fsync(file.fileno())
@@ -118,14 +136,32 @@ def _to_file(path: Path, letters: Sequence[bytes]) -> None:
         raise MediumError(f"Cannot write dead letters to {path}: {error.strerror}.") from error
 
 
-def _content(name: str, data: bytes) -> dict[str, object]:
-    cut = {"truncated": True} if len(data) > _CONTENT_BYTES else {}
+def _as_lines(letters: Sequence[bytes]) -> bytes:
+    return b"".join(letter + b"\n" for letter in letters)
+
+
+def _row_fields(row: Mapping[str, float | str | None]) -> dict[str, object]:
+    """A letter's fields for a decoded row: its cells, or the start of their JSON if too long."""
+    cells = {name: _json_safe(cell) for name, cell in row.items()}
+    encoded = msgspec.json.encode(cells)
+    if len(encoded) > _CONTENT_BYTES:
+        return _bytes_fields("raw", encoded)
+    return {"row": cells}
+
+
+def _bytes_fields(name: str, data: bytes) -> dict[str, object]:
+    """A letter's fields for bytes: text if they are UTF-8, or else base64. Long data is cut."""
+    kept = data[:_CONTENT_BYTES]
+    fields: dict[str, object] = {}
     try:
-        return {name: data[:_CONTENT_BYTES].decode(), **cut}
+        fields[name] = kept.decode()
     except UnicodeDecodeError:
-        return {f"{name}_base64": base64.b64encode(data[:_CONTENT_BYTES]).decode(), **cut}
+        fields[f"{name}_base64"] = base64.b64encode(kept).decode()
+    if len(data) > _CONTENT_BYTES:
+        fields["truncated"] = True
+    return fields
 
 
-def _finite(cell: float | str | None) -> float | str | None:
-    """JSON has no infinity."""
+def _json_safe(cell: float | str | None) -> float | str | None:
+    """Turn an infinity into text, since JSON has no such number."""
     return str(cell) if cell in (float("inf"), float("-inf")) else cell

@@ -24,41 +24,62 @@ _LINES_PER_MINUTE = 20
 
 
 def position_of(chunk: Chunk, row: int) -> int:
+    """A row's line, record number or Kafka offset. Without those, its index in the chunk."""
     return row if chunk.batch.positions is None else int(chunk.batch.positions[row])
 
 
 class Notices:
+    """Logs warnings about one source's bad rows, unknown columns and odd values.
+
+    Without a `target`, it is taken to be the schema's last column.
+    """
+
     def __init__(self, source: Source, target: str | None = None) -> None:
-        """Without a `target`, it is taken to be the schema's last column."""
-        self._source, self._target = source, target
+        self._source = source
+        self._target = target
         self._odd_values = OddValues()
-        self._watched: tuple[Match, set[str]] | None = None
-        self._reported: set[str] = set()
-        self._checked_lacking = self._doubted_task = False
-        self._minute = float("-inf")
-        self._lines = 0
+        self._watched: set[str] = set()
+        """The input's columns that are checked for odd values."""
+        self._watched_match: Match | None = None
+        """The match that `_watched` was worked out from."""
+        self._reported_unknown: set[str] = set()
+        self._checked_lacking = False
+        self._doubted_task = False
+        self._minute_start = float("-inf")
+        self._lines_this_minute = 0
         self.first_bad = ""
+        """The first bad row's place and fault, for use in an error message."""
 
     def place(self, chunk: Chunk, row: int) -> str:
+        """A row's place in words, such as "orders.csv, line 1042"."""
         return self._source.locate(chunk.partition, position_of(chunk, row))
 
     def bad_rows(self, chunk: Chunk, faults: Mapping[int, Fault]) -> None:
-        if faults and time.monotonic() - self._minute > 60:
-            self._minute, self._lines = time.monotonic(), 0
-        for row in sorted(row for row, fault in faults.items() if fault.reason.is_error):
-            self._lines += 1
-            if self._lines > _LINES_PER_MINUTE:
-                if self._lines == _LINES_PER_MINUTE + 1:
-                    log.warning("More rows are bad. For the next minute they are only counted.")
+        """Log a line for each bad row, up to a limit for each minute."""
+        if faults and time.monotonic() - self._minute_start > 60:
+            self._minute_start = time.monotonic()
+            self._lines_this_minute = 0
+        bad_rows = sorted(row for row, fault in faults.items() if fault.reason.is_error)
+        for row in bad_rows:
+            self._lines_this_minute += 1
+            if self._lines_this_minute == _LINES_PER_MINUTE + 1:
+                log.warning("More rows are bad. For the next minute they are only counted.")
+            if self._lines_this_minute > _LINES_PER_MINUTE:
                 return
             line = f"{self.place(chunk, row)}: {faults[row].message}"
-            self.first_bad = self.first_bad or line
+            if not self.first_bad:
+                self.first_bad = line
             log.warning("%s", line)
 
     def classes(self, before: Collection[object], now: Collection[object]) -> None:
-        """The warm-up can pass for classes where a file is sorted, or its target mostly 0."""
-        grew = 0 < len(before) < len(now) and not self._doubted_task
-        if grew and look_continuous(now) and not look_continuous(before):
+        """Warn once if new classes show that the target is really continuous.
+
+        The warm-up can mistake it for classes where a file is sorted, or the target is mostly 0.
+        """
+        grew = 0 < len(before) < len(now)
+        if self._doubted_task or not grew:
+            return
+        if look_continuous(now) and not look_continuous(before):
             self._doubted_task = True
             log.warning(
                 "The target now looks continuous, but each of its values is learned as a "
@@ -66,43 +87,69 @@ class Notices:
             )
 
     def columns(self, batch: Batch, schema: Schema) -> int:
-        """Report odd values, and columns that only one side has. Counts rows with unknown ones."""
+        """Warn of odd values, and of columns that only the input or only the model has.
+
+        Returns the number of rows that have a column which the model does not know.
+        """
         if len(batch.faults) == len(batch):
             return 0
         match = schema.match(batch)
-        self._watch(batch, schema, match)
+        self._check_values(batch, schema, match)
         if not self._checked_lacking and batch.sparse is None:
             self._checked_lacking = True
-            lacking = [name for name in schema.used if name not in match.sources]
-            if 0 < len(lacking) < len(schema.used):
-                log.warning("The input lacks %s. An absent number counts as 0.", listing(lacking))
+            _report_lacking(schema, match)
         if not match.unknown:
             return 0
-        new = [name for name in match.unknown if name not in self._reported]
-        if new and len(self._reported) < limits.COLUMNS:
-            self._reported.update(new)
+        self._report_unknown(match.unknown)
+        return _count_rows_with_any(batch, match.unknown)
+
+    def _report_unknown(self, unknown: Collection[str]) -> None:
+        new = [name for name in unknown if name not in self._reported_unknown]
+        if new and len(self._reported_unknown) < limits.COLUMNS:
+            self._reported_unknown.update(new)
             log.warning(
                 "Leaving out %s, which the model does not know. To learn from new columns, run "
                 "learn with --new-columns add, or with --refit to start over from the source.",
                 listing(new),
             )
-        index = {name: at for at, name in enumerate(batch.names)}
-        if batch.absent is None or not all(name in index for name in match.unknown):
-            return len(batch) - len(batch.faults)
-        absent = batch.absent[batch.valid_rows()][:, [index[name] for name in match.unknown]]
-        return len(absent) - int(np.count_nonzero(absent.all(axis=1)))
 
-    def _watch(self, batch: Batch, schema: Schema, match: Match) -> None:
-        if self._watched is None or self._watched[0] is not match:
-            target = self._target or next(reversed(schema.columns), None)
-            kinds = {name: column.kind for name, column in schema.columns.items()}
-            watched = {
-                own
-                for name, own in match.sources.items()
-                if kinds.get(name, "mixed") in ("number", "mixed")
-                or (name == target and kinds[name] == "ignored")
-            }
-            self._watched = match, watched
-        numbers = blank(replace(batch, texts={}), schema.missing).numbers
-        valid = numbers[batch.valid_rows()] if batch.faults else numbers
-        self._odd_values.see(batch.names, valid, self._watched[1])
+    def _check_values(self, batch: Batch, schema: Schema, match: Match) -> None:
+        """Look for odd numbers, other than the codes that the user has declared missing."""
+        if match is not self._watched_match:
+            self._watched = self._columns_to_watch(schema, match)
+            self._watched_match = match
+        without_texts = replace(batch, texts={})
+        numbers = blank(without_texts, schema.missing).numbers
+        if batch.faults:
+            numbers = numbers[batch.valid_rows()]
+        self._odd_values.see(batch.names, numbers, self._watched)
+
+    def _columns_to_watch(self, schema: Schema, match: Match) -> set[str]:
+        """The input's names for the numeric columns and the target."""
+        target = self._target or next(reversed(schema.columns), None)
+        watched = set()
+        for name, name_in_input in match.sources.items():
+            column = schema.columns.get(name)
+            is_numeric = column is None or column.kind in ("number", "mixed")
+            is_target = column is not None and name == target and column.kind == "ignored"
+            if is_numeric or is_target:
+                watched.add(name_in_input)
+        return watched
+
+
+def _report_lacking(schema: Schema, match: Match) -> None:
+    """Warn if the input lacks some of the model's columns, but not all of them."""
+    lacking = [name for name in schema.used if name not in match.sources]
+    if 0 < len(lacking) < len(schema.used):
+        log.warning("The input lacks %s. An absent number counts as 0.", listing(lacking))
+
+
+def _count_rows_with_any(batch: Batch, columns: Collection[str]) -> int:
+    """The number of valid rows that have at least one of these columns."""
+    index = {name: at for at, name in enumerate(batch.names)}
+    if batch.absent is None or not all(name in index for name in columns):
+        return len(batch) - len(batch.faults)
+    indices = [index[name] for name in columns]
+    absent = batch.absent[batch.valid_rows()][:, indices]
+    rows_with_none = int(np.count_nonzero(absent.all(axis=1)))
+    return len(absent) - rows_with_none
