@@ -14,20 +14,28 @@ from online_sqn.monitoring.positive_class import positive_index
 
 @dataclass(frozen=True)
 class DecisionRule:
+    """The user's choice of threshold and positive class. The defaults suit any model."""
+
     threshold: float | None = None
+    """The positive class is predicted from this probability up. None picks the likeliest class."""
     positive: str | None = None
     """The positive class as the user spelled it, or None for the usual choice."""
 
     def positive_index(self, predictor: Predictor) -> int | None:
-        """None unless there are two classes. Refuses options that do not fit the model."""
+        """The index of the positive class, or None unless there are two classes.
+
+        Raises `OptionError` if the rule does not fit the model.
+        """
         names = [label_text(label) for label in predictor.classes]
-        if len(names) != 2 and self != DecisionRule():
+        is_given = self.threshold is not None or self.positive is not None
+        if is_given and len(names) != 2:
             option = "--positive" if self.threshold is None else "--threshold"
             has = f"has {len(names):,}: {listing(names)}" if names else "is a regression"
             raise OptionError(f"{option} is for a model of two classes. This one {has}.")
         if self.positive is None:
             return positive_index(predictor.classes)
-        if (name := find_column(self.positive, names)) is None:
+        name = find_column(self.positive, names)
+        if name is None:
             raise OptionError(
                 f'--positive "{clip(self.positive)}" is not one of the classes {listing(names)}.'
             )

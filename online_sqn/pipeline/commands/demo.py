@@ -14,14 +14,19 @@ TARGET = "category"
 
 def prepare(folder: Path) -> tuple[Path, Path]:
     """Write the data, and clear the store of an earlier demo. Returns their paths."""
-    data, store = folder / "segments.csv", folder / "store"
-    with (files("river") / "datasets" / "segment.csv.zip").open("rb") as file:
-        archive = zipfile.ZipFile(file)
-        table = archive.read(archive.namelist()[0])
-    ours = data.is_file() and data.read_bytes() == table
-    if not ours and (data.exists() or store.exists()):
+    data = folder / "segments.csv"
+    store = folder / "store"
+    table = _segments_csv()
+    is_earlier_demo = data.is_file() and data.read_bytes() == table
+    if not is_earlier_demo and (data.exists() or store.exists()):
         raise StoreError(f"{folder} holds files that are not the demo's. Choose another --folder.")
     shutil.rmtree(store, ignore_errors=True)
     folder.mkdir(parents=True, exist_ok=True)
     data.write_bytes(table)
     return data, store
+
+
+def _segments_csv() -> bytes:
+    with (files("river") / "datasets" / "segment.csv.zip").open("rb") as file:
+        archive = zipfile.ZipFile(file)
+        return archive.read(archive.namelist()[0])

@@ -16,14 +16,16 @@ from online_sqn.store.store import GoneError, Store
 
 
 def describe(snapshot: Snapshot) -> dict[str, Any]:
+    """What `inspect --json` prints about one version. The snapshot must have a model."""
     predictor = snapshot.predictor
     assert predictor is not None
-    spec, settings = predictor.spec, predictor.spec.settings
+    spec = predictor.spec
+    settings = spec.settings
     index = positive_index(predictor.classes)
     positive = None if index is None else predictor.classes[index]
     facts = {
         "version": snapshot.version,
-        "created": _moment(snapshot.created),
+        "created": _iso_time(snapshot.created),
         "task": settings.task,
         "target": spec.target,
         "rows": snapshot.rows,
@@ -44,34 +46,47 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
             "generation": spec.layer_state.generation,
             "rows": spec.layer_state.rows or None,
         }
-    if not (predictor.classes or settings.hidden):
-        facts["coefficients"], facts["intercept"] = predictor.coefficients()
+    if not (settings.task == "classification" or settings.hidden):
+        coefficients, intercept = predictor.coefficients()
+        facts["coefficients"] = coefficients
+        facts["intercept"] = intercept
     return facts
 
 
 def quality_of(tally: Tally, classifies: bool, positive_class: object) -> dict[str, Any]:
     """The keys that `--json` prints about rows that were scored before they were learned."""
     if positive_class is None:
-        return {"metrics": structs.replace(tally, histogram=None).metrics(classifies)}
+        without_two_class_scores = structs.replace(tally, histogram=None)
+        return {"metrics": without_two_class_scores.metrics(classifies)}
     share = None if tally.histogram is None else tally.histogram.positive_share
     metrics = tally.metrics(classifies)
     return {"positive_class": positive_class, "positive_share": share, "metrics": metrics}
 
 
 def list_versions(store: Store) -> list[dict[str, Any]]:
-    pinned, listed = store.pinned(), []
+    """What `snapshots list` shows: one entry for each version, damaged ones included."""
+    pinned = store.pinned()
+    listed = []
     for version, size in store.versions().items():
-        row: dict[str, Any] = {"version": version, "created": None, "rows": None, "bytes": size}
         try:
             snapshot = store.snapshot(version)
-            row |= {"created": _moment(snapshot.created), "rows": snapshot.rows}
         except GoneError:
+            # It has been removed since the listing.
             continue
         except CorruptError:
-            pass
-        listed.append(row | {"pinned": version == pinned, "damaged": row["rows"] is None})
+            snapshot = None
+        listed.append(
+            {
+                "version": version,
+                "created": None if snapshot is None else _iso_time(snapshot.created),
+                "rows": None if snapshot is None else snapshot.rows,
+                "bytes": size,
+                "pinned": version == pinned,
+                "damaged": snapshot is None,
+            }
+        )
     return listed
 
 
-def _moment(seconds: float) -> str:
+def _iso_time(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds")

@@ -10,6 +10,8 @@ from typing import Any
 from online_sqn.errors import DataError, OptionError
 from online_sqn.features.columns.inference import require_column
 from online_sqn.features.columns.labels import as_read
+from online_sqn.features.examples import Examples
+from online_sqn.model.predictor import Predictor
 from online_sqn.pipeline.commands.decision_rule import DecisionRule
 from online_sqn.pipeline.commands.single_pass import chunks_of
 from online_sqn.pipeline.commands.unseen import Unseen
@@ -22,39 +24,48 @@ from online_sqn.store.records import Snapshot
 def evaluate(
     snapshot: Snapshot, reading: SourceOptions, target: str | None, rule: DecisionRule, stop: Event
 ) -> dict[str, Any]:
-    """Returns what `--json` prints."""
+    """Score a snapshot's model on the rows that a source has now. Returns what `--json` prints."""
     predictor = snapshot.predictor
     assert predictor is not None
     evaluation = Evaluation(predictor.classes, rule.threshold, rule.positive_index(predictor))
-    unseen, rejected = Unseen(), 0
+    unseen = Unseen()
+    rejected = 0
     reading = reading.keeping(predictor.spec.schema.not_missing)
     with closing(evaluation), open_source(replace(reading, until_end=True)) as source:
-        if (target := target or predictor.spec.target or source.default_target()) is None:
+        target = target or predictor.spec.target or source.default_target()
+        if target is None:
             raise OptionError("--target is needed: a saved estimator does not know its column.")
         spec = predictor.spec.aimed_at(target)
         notices = Notices(source)
         for chunk in chunks_of(source, stop):
             batch = chunk.batch
-            is_first = not (evaluation.rows or rejected)
-            if is_first and not source.endless and len(batch) > len(batch.faults):
+            is_first = evaluation.rows == 0 and rejected == 0
+            has_readable_row = len(batch) > len(batch.faults)
+            if is_first and has_readable_row and not source.endless:
                 require_column("The target", target, batch.columns)
             examples = spec.examples(batch)
             notices.columns(batch, spec.schema)
             notices.bad_rows(chunk, examples.features.faults)
             rejected += len(examples.features.faults)
-            if len(examples := examples.valid()):
-                examples = examples.spelled_as(
-                    map(as_read, predictor.classes), predictor.inputs.folded
-                )
-                truth = examples.targets
-                if predictor.classes:
-                    truth = predictor.class_indices(examples.labels).take(examples.targets)
-                    unseen.add_labels(examples, truth)
-                unseen.add_values(predictor, examples.features)
-                evaluation.add(predictor.predict(examples.features), truth)
+            _score(predictor, examples.valid(), evaluation, unseen)
         unseen.report(predictor)
         if not evaluation.rows:
             cause = notices.first_bad
             raise DataError(f"The source has no row that can be scored. {cause}".strip())
         counts = {"rows": evaluation.rows, "rejected": rejected, "version": snapshot.version}
         return counts | evaluation.report() | unseen.as_json()
+
+
+def _score(
+    predictor: Predictor, examples: Examples, evaluation: Evaluation, unseen: Unseen
+) -> None:
+    """Add valid examples to the evaluation, and note the values and labels that are new."""
+    if not len(examples):
+        return
+    examples = examples.spelled_as(map(as_read, predictor.classes), predictor.inputs.folded)
+    truth = examples.targets
+    if predictor.classes:
+        truth = predictor.class_indices(examples.labels).take(examples.targets)
+        unseen.add_labels(examples, truth)
+    unseen.add_values(predictor, examples.features)
+    evaluation.add(predictor.predict(examples.features), truth)

@@ -28,34 +28,44 @@ from online_sqn.store.store import Store
 log = logging.getLogger(__name__)
 
 _SYNC_SECONDS = 1.0
+"""How often offsets are committed, and the store is checked for a new version."""
+_HEAD_ROWS = 1024
 
 
 class ServedModel:
-    """The version that `serve` would use, or the one that was asked for."""
+    """The model that `predict` uses: the version asked for, or else the one `serve` would use."""
 
     def __init__(self, location: str, version: int | None, wanted: Wanted) -> None:
-        self._location, self.wanted = location, wanted
-        self._store = Store(location) if version is None and not is_file(location) else None
-        self._state = self._look()
+        self._location = location
+        self.wanted = wanted
+        can_change = version is None and not is_file(location)
+        self._store = Store(location) if can_change else None
+        self._state = self._store_state()
         self._load(version)
-        if (threshold := wanted.rule.threshold) is not None:
-            label = self.predictor.classes[wanted.rule.positive_index(self.predictor) or 0]
-            log.info(
-                'Predicting "%s" from a probability of %g.', clip(label_text(label)), threshold
-            )
+        threshold = wanted.rule.threshold
+        if threshold is not None:
+            positive = wanted.rule.positive_index(self.predictor) or 0
+            label = label_text(self.predictor.classes[positive])
+            log.info('Predicting "%s" from a probability of %g.', clip(label), threshold)
 
     def follow(self) -> None:
+        """Switch to the store's current version. If that fails, warn and keep the one in use."""
         try:
-            if (state := self._look()) != self._state:
+            state = self._store_state()
+            if state != self._state:
                 self._state = state
                 self._load(None)
         except (StoreError, OptionError) as error:
             log.warning("%s Version %d stays in use.", error, self.version)
 
-    def _look(self) -> object:
-        if (store := self._store) is None:
+    def _store_state(self) -> object:
+        """A value that changes when the store is replaced or has another version to serve."""
+        store = self._store
+        if store is None:
             return None
-        return store.identity(), store.pinned() or max(store.versions(), default=0)
+        identity = store.identity()
+        version = store.pinned() or max(store.versions(), default=0)
+        return identity, version
 
     def _load(self, version: int | None) -> None:
         snapshot = load_snapshot(self._location, version)
@@ -67,39 +77,60 @@ class ServedModel:
 
 
 def predict(model: ServedModel, reading: SourceOptions, output: str | None, stop: Event) -> None:
-    streams = is_topic(reading.address) and is_topic(output)
-    if streams and reading.group is None:
-        reading = replace(reading, group=f"online-sqn-predict-{(output or '').rpartition('/')[2]}")
-    reading = replace(reading, read=replace(reading.read, keep_text=model.wanted.ids))
+    """Write a result for each row of a source.
+
+    From a topic to a topic it runs as a service: it resumes from its consumer group's offsets, and
+    follows new versions of the model.
+    """
+    is_service = is_topic(reading.address) and is_topic(output)
+    if is_service and reading.group is None:
+        output_topic = (output or "").rpartition("/")[2]
+        reading = replace(reading, group=f"online-sqn-predict-{output_topic}")
+    ids_as_text = replace(reading.read, keep_text=model.wanted.ids)
+    reading = replace(reading, read=ids_as_text)
     with open_source(reading.keeping(model.schema.not_missing)) as source:
         if not source.endless:
-            _check_columns(source.head(1024, lambda rows: rows > 0 or stop.is_set()), model)
+            head = source.head(_HEAD_ROWS, lambda rows: rows > 0 or stop.is_set())
+            _check_columns(head, model)
         with open_writer(output, reading) as writer:
-            _Scoring(model, source, writer).run(stop, follows=streams)
+            _Scoring(model, source, writer).run(stop, follows=is_service)
 
 
 def _check_columns(head: Batch, model: ServedModel) -> None:
-    if len(head) > len(head.faults):
-        for name in model.wanted.ids:
-            require_column("--id", name, head.columns)
-        is_unrelated = model.schema.match(head).sources.keys().isdisjoint(model.schema.used)
-        if is_unrelated and not model.schema.reads_unlisted:
-            raise DataError(
-                f"The input has none of the model's columns ({listing(model.schema.used)}). "
-                f"It has {listing(head.columns)}."
-            )
+    """Refuse an input that lacks an `--id` column, or has none of the model's columns."""
+    has_readable_row = len(head) > len(head.faults)
+    if not has_readable_row:
+        return
+    for name in model.wanted.ids:
+        require_column("--id", name, head.columns)
+    schema = model.schema
+    is_unrelated = schema.match(head).sources.keys().isdisjoint(schema.used)
+    if is_unrelated and not schema.reads_unlisted:
+        raise DataError(
+            f"The input has none of the model's columns ({listing(schema.used)}). "
+            f"It has {listing(head.columns)}."
+        )
 
 
 class _Scoring:
-    """At least once: offsets are committed only when the results are out. A source's `Ledger`."""
+    """The loop of `predict`. It is also its source's `Ledger`.
+
+    Each row is answered at least once: offsets are committed only after the results are written.
+    """
 
     def __init__(self, model: ServedModel, source: Source, writer: ResultWriter) -> None:
-        self._model, self._source, self._writer = model, source, writer
-        self._notices, self._unseen = Notices(source), Unseen()
+        self._model = model
+        self._source = source
+        self._writer = writer
+        self._notices = Notices(source)
+        self._unseen = Unseen()
         self._cursors: dict[str, Cursor] = {}
-        self._rows = self._failed = 0
+        """Those that have moved since the last commit."""
+        self._rows = 0
+        self._failed = 0
 
     def run(self, stop: Event, *, follows: bool) -> None:
+        """Score until the source ends or `stop` is set. With `follows`, use new model versions."""
         synced = time.monotonic()
         while not (stop.is_set() or self._source.finished(self)):
             for chunk in self._source.poll(self):
@@ -112,15 +143,19 @@ class _Scoring:
                 if follows:
                     self._model.follow()
                 synced = time.monotonic()
+        self._finish()
+
+    def _finish(self) -> None:
         if not self._rows:
             # A file of no rows still gets its header.
             self._score(Chunk("", concatenate([]), Cursor(0)))
         self._commit()
         self._unseen.report(self._model.predictor)
-        if self._failed == self._rows > 0 and not self._source.endless:
+        if not self._failed:
+            return
+        if self._failed == self._rows and not self._source.endless:
             raise DataError(f"No row could be predicted. {self._notices.first_bad}")
-        if self._failed:
-            log.warning("%s of %s rows have no prediction.", f"{self._failed:,}", f"{self._rows:,}")
+        log.warning("%s of %s rows have no prediction.", f"{self._failed:,}", f"{self._rows:,}")
 
     def _score(self, chunk: Chunk) -> None:
         model = self._model
@@ -130,11 +165,15 @@ class _Scoring:
         self._notices.columns(chunk.batch, model.schema)
         self._notices.bad_rows(chunk, faults)
         if not self._rows and len(chunk.batch) > len(faults):
-            columns = chunk.batch.columns
-            if lacking := [name for name in model.wanted.ids if not find_column(name, columns)]:
-                log.warning("--id: the first rows have no column %s.", listing(lacking))
+            self._report_lacking_ids(chunk.batch.columns)
         self._writer.write(table, chunk, faults, model.version)
-        self._rows, self._failed = self._rows + len(table), self._failed + len(faults)
+        self._rows += len(table)
+        self._failed += len(faults)
+
+    def _report_lacking_ids(self, columns: Collection[str]) -> None:
+        lacking = [name for name in self._model.wanted.ids if not find_column(name, columns)]
+        if lacking:
+            log.warning("--id: the first rows have no column %s.", listing(lacking))
 
     def _commit(self) -> None:
         if self._cursors:
@@ -146,7 +185,8 @@ class _Scoring:
         return self._source.committed()
 
     def claim(self, partitions: Collection[str]) -> Mapping[str, Cursor]:
-        return {k: v for k, v in self._source.committed().items() if k in partitions}
+        committed = self._source.committed()
+        return {name: cursor for name, cursor in committed.items() if name in partitions}
 
     def release(self, partitions: Collection[str]) -> None:
         self._commit()

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from threading import Event
 from typing import Literal
 
+from online_sqn.batch import Batch
 from online_sqn.errors import DataError
 from online_sqn.features.columns.missing import blank
 from online_sqn.formats.messages.decoder import encode_messages
@@ -20,6 +22,8 @@ _ARROW_ROWS = 2048
 
 @dataclass(frozen=True)
 class Destination:
+    """The topic to send to, and how rows are packed into its messages."""
+
     address: str
     format: Literal["json", "arrow"] = "json"
     rows_per_message: int | None = None
@@ -27,33 +31,52 @@ class Destination:
     partitions: int | None = None
 
 
+class _Encoder:
+    """Packs rows into messages.
+
+    Unless the user has fixed the rows per message, they are halved until the messages fit a topic.
+    The smaller number then holds for later batches too.
+    """
+
+    def __init__(self, to: Destination) -> None:
+        self._format = to.format
+        self._may_shrink = to.rows_per_message is None
+        default_rows = 1 if to.format == "json" else _ARROW_ROWS
+        self.rows_per_message = to.rows_per_message or default_rows
+
+    def messages(self, batch: Batch) -> list[bytes]:
+        while True:
+            messages = list(encode_messages(batch, self._format, self.rows_per_message))
+            can_shrink = self._may_shrink and self.rows_per_message > 1
+            if not can_shrink or max(map(len, messages), default=0) <= _MESSAGE_BYTES:
+                return messages
+            self.rows_per_message //= 2
+
+
 def produce(
     reading: SourceOptions, to: Destination, na_values: tuple[str, ...], stop: Event
 ) -> tuple[int, int]:
-    """Returns how many rows were sent, and how many could not be read."""
-    per_message = to.rows_per_message or (1 if to.format == "json" else _ARROW_ROWS)
-    whole_messages = -(-reading.batch_size // per_message) * per_message
-    reading = replace(reading, batch_size=whole_messages, until_end=True)
-    sent = unread = 0
+    """Send the rows that a source has now. Returns how many were sent, and how many unreadable."""
+    encoder = _Encoder(to)
+    # A batch is rounded up to whole messages, so that its last message is full too.
+    messages_per_batch = math.ceil(reading.batch_size / encoder.rows_per_message)
+    batch_size = messages_per_batch * encoder.rows_per_message
+    reading = replace(reading, batch_size=batch_size, until_end=True)
+    sent = 0
+    unread = 0
     with open_source(reading) as source:
         notices = Notices(source)
-        # Before the topic is made, so that an unreadable source leaves none behind.
+        # Read before the topic is made, so that an unreadable source leaves no topic behind.
         source.head(1, lambda rows: stop.is_set())
         with reading.sink("The destination", to.address, to.partitions) as sink:
             for chunk in chunks_of(source, stop):
                 notices.bad_rows(chunk, chunk.batch.faults)
-                batch = blank(chunk.batch.take(chunk.batch.valid_rows()), na_values)
-                messages = list(encode_messages(batch, to.format, per_message))
-                while (
-                    to.rows_per_message is None
-                    and per_message > 1
-                    and max(map(len, messages), default=0) > _MESSAGE_BYTES
-                ):
-                    per_message //= 2
-                    messages = list(encode_messages(batch, to.format, per_message))
-                for message in messages:
+                readable = chunk.batch.take(chunk.batch.valid_rows())
+                batch = blank(readable, na_values)
+                for message in encoder.messages(batch):
                     sink.send(message)
-                sent, unread = sent + len(batch), unread + len(chunk.batch.faults)
+                sent += len(batch)
+                unread += len(chunk.batch.faults)
     if unread and not sent:
         raise DataError(f"The source has no row that can be read. {notices.first_bad}")
     return sent, unread

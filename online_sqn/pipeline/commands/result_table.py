@@ -1,4 +1,4 @@
-"""One row of results for each row of input."""
+"""The table that `predict` writes: one row of results for each row of input."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from online_sqn.batch import Batch, Fault
 from online_sqn.errors import OptionError
@@ -19,6 +20,8 @@ from online_sqn.monitoring.positive_class import choices_at
 from online_sqn.pipeline.commands.decision_rule import DecisionRule
 from online_sqn.pipeline.commands.unseen import Unseen
 
+_OWN_COLUMNS = ("prediction", "lower", "upper", "version", "error")
+
 
 @dataclass(frozen=True)
 class Wanted:
@@ -30,6 +33,7 @@ class Wanted:
     rule: DecisionRule = field(default_factory=DecisionRule)
 
     def check(self, predictor: Predictor) -> None:
+        """Raise `OptionError` if these options do not fit the model, or each other."""
         self.rule.positive_index(predictor)
         if self.rule.positive is not None and self.rule.threshold is None:
             raise OptionError("--positive names the class that --threshold is for. Give both.")
@@ -48,45 +52,67 @@ class Wanted:
         return replace(own, columns=own.columns | dict.fromkeys(new, Column("ignored")))
 
 
-_OWN_COLUMNS = ("prediction", "lower", "upper", "version", "error")
-
-
 def answer(
     predictor: Predictor, schema: Schema, batch: Batch, wanted: Wanted, unseen: Unseen
 ) -> tuple[Any, dict[int, Fault]]:
-    """A `pyarrow.Table` whose results are null in the rows that have faults, and those faults."""
+    """Predict a batch. Returns a `pyarrow.Table` of results, and the faults by row.
+
+    A row with a fault keeps its place in the table, and its results are null.
+    """
     features = schema.conform(batch)
     valid = features.valid_rows()
     rows = features.take(valid) if features.faults else features
     unseen.add_values(predictor, rows)
+    table = _results(predictor, rows, wanted)
+    if features.faults:
+        table = _with_null_rows(table, valid, len(batch))
+    table = _with_ids(table, batch, wanted.ids)
+    # A remedy names a flag of `learn`, which `predict` does not have.
+    faults = {row: replace(fault, remedy="") for row, fault in features.faults.items()}
+    return table, faults
+
+
+def _results(predictor: Predictor, rows: Batch, wanted: Wanted) -> Any:
+    """A table of the predictions for valid rows, with their probabilities or intervals."""
     predictions = predictor.predict(rows, deviations=wanted.interval is not None)
     results: dict[str, Any] = {}
     if predictions.classes:
-        choices = choices_at(
-            predictions, wanted.rule.threshold, wanted.rule.positive_index(predictor)
-        )
+        positive = wanted.rule.positive_index(predictor)
+        choices = choices_at(predictions, wanted.rule.threshold, positive)
         results["prediction"] = _labels(predictions.classes).take(choices)
     else:
         results["prediction"] = predictions.scores[:, 0]
     if wanted.probabilities:
-        names = (f"probability.{label_text(label)}" for label in predictions.classes)
-        results |= zip(names, predictions.probabilities.T, strict=True)
+        for label, column in zip(predictions.classes, predictions.probabilities.T, strict=True):
+            results[f"probability.{label_text(label)}"] = column
     if wanted.interval is not None:
-        results["lower"], results["upper"] = predictions.interval(wanted.interval)
-    table = pa.table(results)
-    if features.faults:
-        indices = np.full(len(batch), -1)
-        indices[valid] = np.arange(len(valid))
-        table = table.take(pa.array(indices, mask=indices < 0))
-    unreadable = np.isin(np.arange(len(batch)), list(batch.faults))
-    for at, name in enumerate(dict.fromkeys(wanted.ids)):
+        lower, upper = predictions.interval(wanted.interval)
+        results["lower"] = lower
+        results["upper"] = upper
+    return pa.table(results)
+
+
+def _with_null_rows(table: Any, valid: NDArray[np.intp], length: int) -> Any:
+    """A table of `length` rows, with those of `table` at the indices `valid` and nulls between."""
+    indices = np.full(length, -1)
+    indices[valid] = np.arange(len(valid))
+    return table.take(pa.array(indices, mask=indices < 0))
+
+
+def _with_ids(table: Any, batch: Batch, ids: tuple[str, ...]) -> Any:
+    """Put the `--id` columns first, as text. They are null in rows that could not be decoded."""
+    rows = np.arange(len(batch))
+    is_unreadable = np.isin(rows, list(batch.faults))
+    for at, name in enumerate(dict.fromkeys(ids)):
         texts = Cells.of(batch, find_column(name, batch.columns)).as_categories()
-        table = table.add_column(
-            at, name, texts.take(pa.array(np.arange(len(batch)), mask=unreadable))
-        )
-    return table, {row: replace(f, remedy="") for row, f in features.faults.items()}
+        column = texts.take(pa.array(rows, mask=is_unreadable))
+        table = table.add_column(at, name, column)
+    return table
 
 
 def _labels(classes: tuple[Any, ...]) -> Any:
-    one_type = len(set(map(type, classes))) == 1
-    return pa.array(classes if one_type else list(map(label_text, classes)))
+    """The classes as an Arrow array. That has one type, so classes of mixed types become text."""
+    types = {type(label) for label in classes}
+    if len(types) == 1:
+        return pa.array(classes)
+    return pa.array([label_text(label) for label in classes])

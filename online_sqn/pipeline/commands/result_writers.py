@@ -25,23 +25,32 @@ if TYPE_CHECKING:
 
 
 class ResultWriter(Protocol):
-    def write(self, table: Any, chunk: Chunk, faults: Mapping[int, Fault], version: int) -> None:
-        """A tombstone or a change event is no row, and gets no result."""
+    """A destination for the tables that `answer` makes."""
 
-    def flush(self) -> None: ...
+    def write(self, table: Any, chunk: Chunk, faults: Mapping[int, Fault], version: int) -> None:
+        """Write a chunk's results. A tombstone or a change event is not a row, and is skipped."""
+
+    def flush(self) -> None:
+        """Return once all results have been delivered."""
 
 
 @contextmanager
 def open_writer(output: str | None, reading: SourceOptions) -> Iterator[ResultWriter]:
+    """Open what `--output` names: a topic, a file, or by default standard output."""
     if output is not None and is_topic(output):
         with reading.sink("--output", output) as sink:
             yield _ToTopic(sink)
         return
-    both = [path for path in (output, reading.address) if path and os.path.isfile(path)]
-    if len(both) == 2 and os.path.samefile(*both):
+    if _is_same_file(output, reading.address):
         raise OptionError("--output is the file that is being read. Choose another.")
     with open_output(output) as file:
         yield _ToFile(file, _is_terminal(output))
+
+
+def _is_same_file(first: str | None, second: str | None) -> bool:
+    if not first or not second:
+        return False
+    return os.path.isfile(first) and os.path.isfile(second) and os.path.samefile(first, second)
 
 
 def _is_terminal(output: str | None) -> bool:
@@ -54,30 +63,41 @@ def _is_terminal(output: str | None) -> bool:
 
 
 def _for_a_terminal(table: Any) -> Any:
-    """Control codes are spelled out. A file or a pipe gets the data as it is."""
-    columns = [
-        pa.array([text and printable(text) for text in column.to_pylist()], pa.string())
-        if column.type in (pa.string(), pa.large_string())
-        else column
-        for column in table.columns
-    ]
-    return pa.table(columns, names=list(map(printable, table.column_names)))
+    """The table with its control codes escaped. A file or a pipe gets the data as it is."""
+    columns = [_printable_column(column) for column in table.columns]
+    names = [printable(name) for name in table.column_names]
+    return pa.table(columns, names=names)
+
+
+def _printable_column(column: Any) -> Any:
+    if column.type not in (pa.string(), pa.large_string()):
+        return column
+    texts = [None if text is None else printable(text) for text in column.to_pylist()]
+    return pa.array(texts, pa.string())
 
 
 class _ToFile:
+    """Writes results as the rows of a file or of standard output."""
+
     def __init__(self, file: Output, is_terminal: bool) -> None:
-        self._file, self._is_terminal = file, is_terminal
+        self._file = file
+        self._is_terminal = is_terminal
 
     def write(self, table: Any, chunk: Chunk, faults: Mapping[int, Fault], version: int) -> None:
-        if passed := [row for row, fault in faults.items() if not fault.reason.is_error]:
-            table = table.take(np.delete(np.arange(len(table)), passed))
-        self._file.write(_for_a_terminal(table) if self._is_terminal else table)
+        skipped = [row for row, fault in faults.items() if not fault.reason.is_error]
+        if skipped:
+            table = table.take(np.delete(np.arange(len(table)), skipped))
+        if self._is_terminal:
+            table = _for_a_terminal(table)
+        self._file.write(table)
 
     def flush(self) -> None:
-        """Every write is flushed."""
+        """Do nothing, since every write is flushed."""
 
 
 class _ToTopic:
+    """Sends each result as a JSON message, with the key of the message that it answers."""
+
     def __init__(self, sink: KafkaSink) -> None:
         self._sink = sink
 
@@ -85,7 +105,8 @@ class _ToTopic:
         headers = [("online-sqn-version", b"%d" % version)]
         for row, result in enumerate(table.to_pylist()):
             result["version"] = version
-            if (fault := faults.get(row)) is not None:
+            fault = faults.get(row)
+            if fault is not None:
                 if not fault.reason.is_error:
                     continue
                 result["error"] = fault.message

@@ -10,7 +10,7 @@ from online_sqn.store.cursor import Cursor
 
 
 class FromTheStart:
-    """A `Ledger` that remembers nothing."""
+    """A `Ledger` that has no cursors, so every partition is read from its start."""
 
     def published(self) -> Mapping[str, Cursor]:
         return {}
@@ -23,6 +23,9 @@ class FromTheStart:
 
 
 def chunks_of(source: Source, stop: Event) -> Iterator[Chunk]:
+    """The chunks that have rows, from the source's start until it ends or `stop` is set."""
     ledger = FromTheStart()
     while not (stop.is_set() or source.finished(ledger)):
-        yield from (chunk for chunk in source.poll(ledger) if len(chunk.batch))
+        for chunk in source.poll(ledger):
+            if len(chunk.batch):
+                yield chunk
