@@ -24,6 +24,7 @@ from online_sqn.store.cursor import Cursor
 
 _FIRST_LOOK_SECONDS = 0.5
 _FIRST_LOOK_ROWS = 2_048
+_LOOK_GROWTH = 4
 _MOST_LOOKED_AT = 2**21
 _PAUSE_SECONDS = 0.1
 _FAULTS_KEPT = 20
@@ -32,8 +33,12 @@ _FAULTS_KEPT = 20
 def guess_features(
     source: Source, reader: RecordReader, give_up: Callable[[int], bool], *, ends: bool
 ) -> tuple[str, ...]:
-    """The columns of the first rows. Until there is a model, they tell rows from labels."""
-    deadline, wanted = time.monotonic() + _FIRST_LOOK_SECONDS, _FIRST_LOOK_ROWS
+    """The columns of the first rows. Until there is a model, they tell rows from labels.
+
+    If only labels have come, it reads further, or waits unless the source `ends`.
+    """
+    deadline = time.monotonic() + _FIRST_LOOK_SECONDS
+    wanted = _FIRST_LOOK_ROWS
 
     def is_enough(found: int) -> bool:
         return give_up(0) or (found > 0 and time.monotonic() > deadline)
@@ -46,15 +51,19 @@ def guess_features(
         first = source.head(wanted, is_enough)
         if not source.endless:
             _require(first, "--join-on", reader.id_column)
-        is_all = wanted >= _MOST_LOOKED_AT if len(first) >= wanted else ends
-        if (features := reader.features_in(first)) or is_all or give_up(0):
+        features = reader.features_in(first)
+        has_more = len(first) >= wanted
+        is_last_look = wanted >= _MOST_LOOKED_AT if has_more else ends
+        if features or is_last_look or give_up(0):
             return features
         # Only labels have come so far.
-        wanted *= 4 if len(first) >= wanted else 1
+        if has_more:
+            wanted *= _LOOK_GROWTH
         time.sleep(_PAUSE_SECONDS)
 
 
 def _require(batch: Batch, option: str, column: str) -> None:
+    """Refuse a batch that lacks the column, unless it has no readable row to judge by."""
     if len(batch) > len(batch.faults):
         require_column(option, column, batch.columns)
 
@@ -85,8 +94,14 @@ class _Trial:
 
 
 class Preview:
+    """Runs trial joins, to give the warm-up labelled rows before the real join can start.
+
+    Only the count of waiting rows is copied to `shown`, the statistics that the user sees.
+    """
+
     def __init__(self, plan: Plan, shown: JoinStats) -> None:
-        self._plan, self._shown = replace(plan, keeps_order=False), shown
+        self._plan = replace(plan, keeps_order=False)
+        self._shown = shown
         self._stats = JoinStats(shown.label_wait, shown.memory_limit)
 
     @property
@@ -94,7 +109,10 @@ class Preview:
         return self._stats.last_label is not None
 
     def batches(self, source: Source) -> Iterator[Batch]:
-        """One for each poll. They have the id, so that the schema can list it as left out."""
+        """Join a source from its start, and yield a batch for each poll.
+
+        The batches have the id column, so that the schema can list it as left out.
+        """
         trial = _Trial(self._plan)
         joined = JoinedSource(source, trial, self._stats)
         while not joined.finished(trial):
@@ -104,24 +122,35 @@ class Preview:
         joined.check_partitioning()
 
     def head(self, source: Source, rows: int, give_up: Callable[[int], bool]) -> Batch:
-        """From a source that was opened for this alone."""
+        """The first joined rows of a source that was opened for this alone.
+
+        If no row has met a label, it returns some rejected records, which may show why.
+        """
         found: list[Batch] = []
-        count, faults = 0, concatenate([])
+        count = 0
+        rejected = concatenate([])
         for batch in self.batches(source):
-            if len(valid := batch.valid_rows()[: rows - count]):
+            valid = batch.valid_rows()[: rows - count]
+            if len(valid):
                 found.append(batch.take(valid))
                 count += len(valid)
-            elif batch.faults and not faults.faults:
-                faults = batch.take(slice(_FAULTS_KEPT))
+            elif batch.faults and not rejected.faults:
+                rejected = batch.take(slice(_FAULTS_KEPT))
             # Default labels alone prove nothing: --target may be misspelt.
             usable = count if self.saw_label else 0
             if usable >= rows or give_up(usable if source.endless else 0):
                 break
-        return concatenate(found) if found and self.saw_label else faults
+        return concatenate(found) if found and self.saw_label else rejected
 
     def head_in_place(self, source: Source, rows: int, give_up: Callable[[int], bool]) -> Batch:
-        """From a source that cannot be opened twice, by joining more and more of its own head."""
-        wanted, joined, seen = 2 * rows, concatenate([]), (0, False)
+        """The first joined rows of a source that cannot be opened twice, such as a pipe.
+
+        It joins a longer and longer head of the source, until that gives enough rows.
+        """
+        wanted = 2 * rows
+        joined = concatenate([])
+        joined_length = 0
+        joined_to_the_end = False
         while True:
             raw, may_grow = _head_now(source, wanted)
             if size_of(raw) > self._plan.memory_limit:
@@ -130,12 +159,10 @@ class Preview:
                     "labels for the warm-up. Check --target, or raise --join-memory."
                 )
             ended = len(raw) < wanted and not may_grow
-            if (len(raw), ended) != seen:
-                # A head has no times, so no wait ends before the source does.
-                plan = replace(self._plan, clock="none", end=FOR_EVER if ended else 0)
-                trial = Preview(plan, self._shown)
-                joined = trial.head(_OneBatch(raw), rows, lambda _: False)
-                self._stats, seen = trial._stats, (len(raw), ended)
+            if len(raw) != joined_length or ended != joined_to_the_end:
+                joined = self._join_head(raw, rows, ended=ended)
+                joined_length = len(raw)
+                joined_to_the_end = ended
             count = len(joined) - len(joined.faults)
             if count >= rows or ended:
                 return joined
@@ -146,29 +173,45 @@ class Preview:
             else:
                 time.sleep(_PAUSE_SECONDS)
 
+    def _join_head(self, raw: Batch, rows: int, *, ended: bool) -> Batch:
+        """Join a source's first records in a new trial, and take over that trial's statistics."""
+        # A head has no times, so no wait ends before the source does.
+        plan = replace(self._plan, clock="none", end=FOR_EVER if ended else 0)
+        trial = Preview(plan, self._shown)
+        joined = trial.head(_OneBatch(raw), rows, lambda _: False)
+        self._stats = trial._stats
+        return joined
+
     def _with_ids(self, chunk: Chunk) -> Batch:
+        """A joined chunk's batch with the id column put back, from the chunk's keys."""
         count = len(chunk.batch)
-        ids = [id and id.decode(errors="replace") for id in chunk.keys or [None] * count]
+        keys = chunk.keys or [None] * count
+        ids = [None if key is None else key.decode(errors="replace") for key in keys]
         cells = Cells(np.full(count, np.nan), pa.array(ids, pa.string()), np.zeros(count, bool))
         return with_column(chunk.batch, self._plan.settings.id_column, cells)
 
 
 def _head_now(source: Source, rows: int) -> tuple[Batch, bool]:
     """What the source has now, and whether it would have waited for more."""
-    asked: list[int] = []
+    would_wait = False
 
     def give_up(found: int) -> bool:
-        asked.append(found)
+        nonlocal would_wait
+        would_wait = True
         return True
 
-    return source.head(rows, give_up), bool(asked) or source.endless
+    head = source.head(rows, give_up)
+    return head, would_wait or source.endless
 
 
 class _OneBatch(Source):
+    """A batch in memory, as a source of one chunk."""
+
     endless = False
 
     def __init__(self, batch: Batch) -> None:
-        self._batch, self._is_spent = batch, False
+        self._batch = batch
+        self._is_spent = False
 
     def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
         return self._batch.take(slice(rows))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import msgspec
 from msgspec.structs import replace
 
@@ -18,7 +20,10 @@ _FILE = "join.json"
 
 
 class JoinSettings(msgspec.Struct, frozen=True):
-    """A replay must decide as the first reading did, so none of these can change."""
+    """The contents of a store's `join.json`.
+
+    A replay must decide as the first reading did, so none of these can change.
+    """
 
     id_column: str
     wait: float
@@ -29,7 +34,9 @@ class JoinSettings(msgspec.Struct, frozen=True):
 
 
 def stored_settings(store: Store) -> JoinSettings | None:
-    if (data := store.blobs.read(_FILE)) is None:
+    """The settings that the store has recorded, or None if it has no join."""
+    data = store.blobs.read(_FILE)
+    if data is None:
         return None
     try:
         return msgspec.json.decode(data, type=JoinSettings)
@@ -41,7 +48,8 @@ def stored_settings(store: Store) -> JoinSettings | None:
 
 def settings_for(store: Store, options: JoinOptions) -> JoinSettings | None:
     """The store's settings, or else those that the options propose. None means no join."""
-    if (stored := stored_settings(store)) is not None:
+    stored = stored_settings(store)
+    if stored is not None:
         _check_agreement(stored, options, store.location)
         return stored
     if options.join_on is None:
@@ -56,17 +64,19 @@ def settings_for(store: Store, options: JoinOptions) -> JoinSettings | None:
 
 def record(store: Store, proposal: JoinSettings, features: tuple[str, ...]) -> JoinSettings:
     """Propose settings, and return those that the store has: the first proposal wins."""
-    store.blobs.create(_FILE, msgspec.json.encode(replace(proposal, features=features)))
+    complete = replace(proposal, features=features)
+    store.blobs.create(_FILE, msgspec.json.encode(complete))
     stored = stored_settings(store)
     assert stored is not None
     return stored
 
 
 def _read_default(text: str | None) -> float | str | None:
+    """Read `--default-label` as a cell is read: a number if it looks like one, or else a text."""
     if text is None:
         return None
     value = rules_for(DEFAULTS).read(text)
-    if isinstance(value, float) and not abs(value) < float("inf"):
+    if isinstance(value, float) and not math.isfinite(value):
         raise OptionError(
             f'--default-label "{clip(text)}" reads as a missing or infinite value. '
             "To drop the rows that get no label, leave the option out."
@@ -75,13 +85,17 @@ def _read_default(text: str | None) -> float | str | None:
 
 
 def _check_agreement(stored: JoinSettings, options: JoinOptions, location: str) -> None:
+    """Raise `OptionError` if an option that was given differs from the stored setting."""
     default = _read_default(options.default_label)
     if options.join_on is not None and not find_column(options.join_on, [stored.id_column]):
-        given, own = f"--join-on {clip(options.join_on)}", f"--join-on {clip(stored.id_column)}"
+        given = f"--join-on {clip(options.join_on)}"
+        own = f"--join-on {clip(stored.id_column)}"
     elif options.label_wait not in (None, stored.wait):
-        given, own = f"--label-wait {options.label_wait:g}s", f"--label-wait {stored.wait:g}s"
+        given = f"--label-wait {options.label_wait:g}s"
+        own = f"--label-wait {stored.wait:g}s"
     elif default not in (None, stored.default_label):
-        given, own = _default_flag(default), _default_flag(stored.default_label)
+        given = _default_flag(default)
+        own = _default_flag(stored.default_label)
     else:
         return
     raise OptionError(

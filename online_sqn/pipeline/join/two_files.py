@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 
 from online_sqn.batch import Batch
 from online_sqn.errors import OptionError
@@ -13,43 +14,62 @@ _LABELS = " labels"
 
 
 class TwoFiles(Source):
-    """The labels' partition is named after that of the rows, and both are claimed at once."""
+    """Reads a file of rows and a file of labels as two partitions of one source.
+
+    The labels' partition is named after that of the rows, and both are claimed at once.
+    """
 
     endless = False
 
     def __init__(self, rows: Source, labels: Source) -> None:
-        self.rows, self.labels = rows, labels
-        self._name = ""
+        self.rows = rows
+        self.labels = labels
+        self._rows_partition = ""
+        """Empty until the file of rows has claimed it."""
         self._paused: Collection[str] = ()
         self._spent: set[str] = set()
+        """The partitions that have been read to their end."""
         self._labels_start: Cursor | None = None
+
+    @property
+    def _labels_partition(self) -> str:
+        return self._rows_partition + _LABELS
 
     def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
         return self.rows.head(rows, give_up)
 
     def poll(self, ledger: Ledger) -> list[Chunk]:
         chunks = []
-        if self._name not in {*self._paused, *self._spent}:
-            chunks += self.rows.poll(_View(lambda: _rows_of(ledger), self._claim_both(ledger)))
-        name = self._name + _LABELS
-        if name not in {*self._paused, *self._spent}:
-            view = _View(lambda: _only(ledger, name), lambda found: self._check(ledger, found))
-            chunks += [Chunk(name, each.batch, each.cursor) for each in self.labels.poll(view)]
-        files = {self._name: self.rows, name: self.labels}
+        # The rows go first, since their claim gives both partitions their names.
+        if self._is_wanted(self._rows_partition):
+            view = _View(partial(_rows_cursors, ledger), partial(self._claim_both, ledger))
+            chunks += self.rows.poll(view)
+        if self._is_wanted(self._labels_partition):
+            view = _View(partial(self._labels_cursors, ledger), partial(self._claim_labels, ledger))
+            for chunk in self.labels.poll(view):
+                chunks.append(Chunk(self._labels_partition, chunk.batch, chunk.cursor))
+        files = {self._rows_partition: self.rows, self._labels_partition: self.labels}
         self._spent = {partition for partition, file in files.items() if file.finished(ledger)}
         return chunks
 
-    def _claim_both(self, ledger: Ledger) -> Callable[[str], Cursor | None]:
-        def claim(partition: str) -> Cursor | None:
-            self._name = partition
-            cursors = ledger.claim([partition, partition + _LABELS])
-            self._labels_start = cursors.get(partition + _LABELS)
-            return cursors.get(partition)
+    def _is_wanted(self, partition: str) -> bool:
+        return partition not in self._paused and partition not in self._spent
 
-        return claim
+    def _labels_cursors(self, ledger: Ledger) -> Mapping[str, Cursor]:
+        """The published cursor of these rows' labels, if there is one."""
+        cursor = ledger.published().get(self._labels_partition)
+        return {self._labels_partition: cursor} if cursor else {}
 
-    def _check(self, ledger: Ledger, recognised_as: str) -> Cursor | None:
-        name = self._name + _LABELS
+    def _claim_both(self, ledger: Ledger, partition: str) -> Cursor | None:
+        """Answer the claim of the file of rows, and claim the labels' partition with it."""
+        self._rows_partition = partition
+        cursors = ledger.claim([partition, self._labels_partition])
+        self._labels_start = cursors.get(self._labels_partition)
+        return cursors.get(partition)
+
+    def _claim_labels(self, ledger: Ledger, recognised_as: str) -> Cursor | None:
+        """Answer the claim of the file of labels. Refuses another file than earlier runs had."""
+        name = self._labels_partition
         if recognised_as != name and name in ledger.published():
             raise OptionError(
                 "--labels is not the file that these rows were joined to before, so rows could be "
@@ -67,7 +87,8 @@ class TwoFiles(Source):
         return len(self._spent) == 2
 
     def locate(self, partition: str, position: int) -> str:
-        return (self.rows if partition == self._name else self.labels).locate(partition, position)
+        file = self.rows if partition == self._rows_partition else self.labels
+        return file.locate(partition, position)
 
     def close(self) -> None:
         """Whoever opened the files closes them."""
@@ -79,23 +100,25 @@ class _View:
     def __init__(
         self, published: Callable[[], Mapping[str, Cursor]], claim: Callable[[str], Cursor | None]
     ) -> None:
-        self._published, self._claim = published, claim
+        self._published = published
+        self._claim = claim
 
     def published(self) -> Mapping[str, Cursor]:
         return self._published()
 
     def claim(self, partitions: Collection[str]) -> Mapping[str, Cursor]:
-        return {name: cursor for name in partitions if (cursor := self._claim(name))}
+        cursors = {}
+        for name in partitions:
+            cursor = self._claim(name)
+            if cursor:
+                cursors[name] = cursor
+        return cursors
 
     def release(self, partitions: Collection[str]) -> None:
         pass
 
 
-def _rows_of(ledger: Ledger) -> Mapping[str, Cursor]:
-    return {
-        name: cursor for name, cursor in ledger.published().items() if not name.endswith(_LABELS)
-    }
-
-
-def _only(ledger: Ledger, name: str) -> Mapping[str, Cursor]:
-    return {name: cursor} if (cursor := ledger.published().get(name)) else {}
+def _rows_cursors(ledger: Ledger) -> Mapping[str, Cursor]:
+    """The published cursors, without those of label files."""
+    published = ledger.published()
+    return {name: cursor for name, cursor in published.items() if not name.endswith(_LABELS)}

@@ -13,8 +13,9 @@ from online_sqn.features.columns.cells import Cells
 
 
 def select(batch: Batch, columns: Collection[str]) -> Batch:
-    """Those of the columns that the batch has, none of them sparse."""
-    return _keeping(replace(batch.with_dense(columns), sparse=None), columns.__contains__)
+    """A batch of only these columns, all dense. Columns that the batch lacks are passed over."""
+    dense = replace(batch.with_dense(columns), sparse=None)
+    return _keeping(dense, lambda name: name in columns)
 
 
 def without(batch: Batch, columns: Collection[str]) -> Batch:
@@ -36,25 +37,30 @@ def _keeping(batch: Batch, is_kept: Callable[[str], bool]) -> Batch:
 
 
 def without_absent_columns(batch: Batch) -> Batch:
-    """Rows that came in one batch with labels have the labels' columns, absent throughout."""
+    """Drop the columns that no row has.
+
+    Rows that came in one batch with labels have the labels' columns, absent in every row.
+    """
     if batch.absent is None:
         return batch
-    absent = np.flatnonzero(batch.absent.all(axis=0))
-    batch = without(batch, {batch.names[at] for at in absent})
-    return batch if batch.absent is not None and batch.absent.any() else replace(batch, absent=None)
+    unused = np.flatnonzero(batch.absent.all(axis=0))
+    batch = without(batch, {batch.names[at] for at in unused})
+    if batch.absent is not None and batch.absent.any():
+        return batch
+    return replace(batch, absent=None)
 
 
 def with_column(batch: Batch, name: str, cells: Cells) -> Batch:
+    """The batch with this column added last, in place of any column of the same name."""
     batch = without(batch, [name])
-    has_texts = cells.texts.null_count < len(batch)
+    texts = batch.texts
+    if cells.texts.null_count < len(batch):
+        texts = {**texts, name: cells.texts}
     absent = batch.absent
-    return replace(
-        batch,
-        names=(*batch.names, name),
-        numbers=np.column_stack([batch.numbers, cells.numbers]),
-        texts={**batch.texts, name: cells.texts} if has_texts else batch.texts,
-        absent=None if absent is None else np.column_stack([absent, np.zeros(len(batch), bool)]),
-    )
+    if absent is not None:
+        absent = np.column_stack([absent, np.zeros(len(batch), bool)])
+    numbers = np.column_stack([batch.numbers, cells.numbers])
+    return replace(batch, names=(*batch.names, name), numbers=numbers, texts=texts, absent=absent)
 
 
 def has_value(cells: Cells) -> NDArray[np.bool_]:
@@ -62,7 +68,7 @@ def has_value(cells: Cells) -> NDArray[np.bool_]:
 
 
 def size_of(batch: Batch) -> int:
-    """The bytes that it holds."""
+    """The bytes of memory that a batch's arrays take."""
     arrays = (batch.numbers, batch.absent, batch.positions, *batch.texts.values())
     size: int = sum(array.nbytes for array in arrays if array is not None)
     if batch.sparse is not None:

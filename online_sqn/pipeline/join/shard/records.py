@@ -30,12 +30,16 @@ from online_sqn.sources.base import Chunk
 Ids: TypeAlias = Any
 """A `pyarrow.BinaryArray`, null where a record has no id."""
 
-FAULTY, ROW, LABEL, LABELLED_ROW = 0, 1, 2, 3
-"""A record's role. ROW and LABEL are also bits, both set in LABELLED_ROW."""
+# A record's role. ROW and LABEL are also bits.
+FAULTY = 0
+ROW = 1
+LABEL = 2
+LABELLED_ROW = ROW | LABEL
 
 _NO_ID = pa.array([b"", b"NA", b"N/A", b"NaN", b"nan", b"null", b"NULL", b"None"])
 _LONGEST_ID = 1_024
 _EXACT_FLOATS = 2**53
+"""A float holds every integer below this exactly."""
 
 
 @dataclass(frozen=True)
@@ -53,32 +57,36 @@ class JoinRecords:
 
 @dataclass(frozen=True)
 class RecordReader:
+    """Splits a chunk into ids, features and labels, and decides each record's role."""
+
     id_column: str
     target: str
     weight: str | None
     missing: tuple[str, ...]
     """The user's codes for a missing value."""
     features: tuple[str, ...]
+    """The model's columns. A record with a target and over half of them is a labelled row."""
 
     def read(self, chunk: Chunk, *, only_labels: bool = False) -> JoinRecords:
-        batch, faults = chunk.batch, dict(chunk.batch.faults)
-        id_column, target, weight = (
-            find_column(name, batch.columns) if name else None
-            for name in (self.id_column, self.target, self.weight)
-        )
-        batch = batch.with_dense(list(filter(None, (id_column, target, weight))))
-        cells = Cells.of(blank(select(batch, [target] if target else []), self.missing), target)
-        labels = with_column(select(batch, [weight] if weight else []), self.target, cells)
-        features = without(batch, list(filter(None, (id_column, target))))
-        ids, has_target = _read_ids(Cells.of(batch, id_column), chunk), has_value(cells)
-        has_id = ids.is_valid().to_numpy(zero_copy_only=False)
+        """Read a chunk's records. `only_labels` is for a `--labels` file, which has no rows."""
+        batch = chunk.batch
+        id_column = _column_in(batch, self.id_column)
+        target = _column_in(batch, self.target)
+        weight = _column_in(batch, self.weight)
+        batch = batch.with_dense(_found(id_column, target, weight))
 
-        # A label may share a column or two with the rows, such as a time, and is still a label.
+        only_target = blank(select(batch, _found(target)), self.missing)
+        targets = Cells.of(only_target, target)
+        labels = with_column(select(batch, _found(weight)), self.target, targets)
+        features = without(batch, _found(id_column, target))
+        ids = _read_ids(Cells.of(batch, id_column), chunk)
+        has_id = ids.is_valid().to_numpy(zero_copy_only=False)
         counts = np.zeros(len(batch)) if only_labels else self._count_features(features)
-        is_row = np.where(has_target & has_id, 2 * counts > len(self.features), counts > 0)
-        roles = (ROW * is_row + LABEL * has_target).astype(np.int8)
-        unusable = (roles == FAULTY) | (~has_id & (roles != LABELLED_ROW))
-        for row in np.flatnonzero(unusable).tolist():
+        roles = self._roles(counts, has_value(targets), has_id)
+
+        faults = dict(chunk.batch.faults)
+        lacks_needed_id = ~has_id & (roles != LABELLED_ROW)
+        for row in np.flatnonzero((roles == FAULTY) | lacks_needed_id).tolist():
             if row not in faults:
                 faults[row] = self._fault(batch, row, roles[row], only_labels)
         if faults:
@@ -89,31 +97,47 @@ class RecordReader:
         )
 
     def features_in(self, batch: Batch) -> tuple[str, ...]:
-        """A first guess, for the warm-up: the columns of the records that have no target."""
+        """Guess the features, for the warm-up: the columns of the records that have no target."""
         batch = blank(batch.take(batch.valid_rows()), self.missing)
-        labelled = has_value(Cells.of(batch, find_column(self.target, batch.columns)))
-        rows = batch if labelled.all() else batch.take(np.flatnonzero(~labelled))
+        targets = Cells.of(batch, find_column(self.target, batch.columns))
+        is_labelled = has_value(targets)
+        rows = batch if is_labelled.all() else batch.take(np.flatnonzero(~is_labelled))
         reserved = {loosely(name or "") for name in (self.id_column, self.target, self.weight)}
+        reserved.add(SERVED)
         columns = without_absent_columns(rows).columns
-        return tuple(name for name in columns if loosely(name) not in {*reserved, SERVED})
+        return tuple(name for name in columns if loosely(name) not in reserved)
+
+    def _roles(
+        self, feature_counts: NDArray[Any], has_target: NDArray[np.bool_], has_id: NDArray[np.bool_]
+    ) -> NDArray[np.int8]:
+        # A label may share a column or two with the rows, such as a time, and is still a label.
+        may_be_label = has_target & has_id
+        has_most_features = 2 * feature_counts > len(self.features)
+        is_row = np.where(may_be_label, has_most_features, feature_counts > 0)
+        roles: NDArray[np.int8] = (ROW * is_row + LABEL * has_target).astype(np.int8)
+        return roles
 
     @cached_property
     def _loose_features(self) -> frozenset[str]:
         return frozenset(map(loosely, self.features))
 
     def _count_features(self, batch: Batch) -> NDArray[Any]:
+        """For each record, how many of the model's columns have a value."""
         dense = batch.dense_columns
         known = select(batch, {name for name in dense if loosely(name) in self._loose_features})
-        counts: NDArray[Any] = (known.numbers == known.numbers).sum(axis=1)
+        counts: NDArray[Any] = (~np.isnan(known.numbers)).sum(axis=1)
         for texts in known.texts.values():
             counts += texts.is_valid().to_numpy(zero_copy_only=False)
         if batch.sparse is not None:
             # A sparse vector stands for all of its columns.
-            counts += (np.diff(batch.sparse.matrix.indptr) > 0) * (len(self.features) + 1)
+            has_vector = np.diff(batch.sparse.matrix.indptr) > 0
+            counts[has_vector] += len(self.features) + 1
         return counts
 
     def _fault(self, batch: Batch, row: int, role: int, only_labels: bool) -> Fault:
-        raw, target = msgspec.json.encode(batch.row(row)), clip(self.target)
+        """Why a record cannot be joined: it has a role but no id, or it has no role."""
+        raw = msgspec.json.encode(batch.row(row))
+        target = clip(self.target)
         if role != FAULTY:
             message = (
                 f"the {'row' if role == ROW else 'label'} has no usable id to join on. "
@@ -127,8 +151,20 @@ class RecordReader:
         return Fault(Reason.NO_COLUMNS, message, raw)
 
 
+def _column_in(batch: Batch, name: str | None) -> str | None:
+    """The batch's own spelling of a column's name, or None if it has no such column."""
+    return find_column(name, batch.columns) if name else None
+
+
+def _found(*names: str | None) -> list[str]:
+    return [name for name in names if name]
+
+
 def _read_ids(cells: Cells, chunk: Chunk) -> Ids:
-    """Ids are compared as text, so 17, 17.0, "17" and the message key 17 are one id."""
+    """Each record's id, from its cell or else from its message key.
+
+    Ids are compared as text, so 17, 17.0, "17" and the message key 17 are one id.
+    """
     texts = cells.texts
     if not np.isnan(cells.numbers).all():
         # A decoder that has made a float of a long integer has lost its last digits.
@@ -141,15 +177,17 @@ def _read_ids(cells: Cells, chunk: Chunk) -> Ids:
     if ids.null_count and chunk.keys is not None:
         ids = pc.coalesce(ids, _message_keys(chunk))
     lengths = pc.binary_length(ids)
-    return pc.if_else(
-        pc.and_(pc.greater(lengths, 0), pc.less_equal(lengths, _LONGEST_ID)), ids, None
-    )
+    is_usable = pc.and_(pc.greater(lengths, 0), pc.less_equal(lengths, _LONGEST_ID))
+    return pc.if_else(is_usable, ids, None)
 
 
 def _message_keys(chunk: Chunk) -> Ids:
-    """Null for the rows of a message that holds several, since its key is not theirs alone."""
+    """Each row's message key. Null if the message holds several rows, since they share its key."""
     keys = pa.array(chunk.keys, pa.binary())
-    if (positions := chunk.batch.positions) is None:
+    positions = chunk.batch.positions
+    if positions is None:
         return keys
-    same = positions[1:] == positions[:-1]
-    return pc.if_else(pa.array(np.append(same, False) | np.append(False, same)), None, keys)
+    same_message = positions[1:] == positions[:-1]
+    shares_with_next = np.append(same_message, False)
+    shares_with_previous = np.append(False, same_message)
+    return pc.if_else(pa.array(shares_with_next | shares_with_previous), None, keys)

@@ -12,23 +12,30 @@ from online_sqn.pipeline.join.shard.columns import size_of
 from online_sqn.pipeline.join.shard.inputs import Integers
 
 _SEGMENT_CELLS = 2**22
+"""Segments are not merged past this many cells."""
 
 
 @dataclass
 class _Segment:
+    """A batch of waiting records. One that leaves is only marked, until the batch is compacted."""
+
     numbers: Integers
-    """In ascending order."""
+    """The records' numbers, in ascending order."""
     batch: Batch
     is_live: NDArray[np.bool_]
     live: int
+    """How many records have not left."""
     size: int
+    """In bytes."""
 
     @classmethod
     def of(cls, numbers: Integers, batch: Batch) -> _Segment:
-        size = size_of(batch) + numbers.nbytes + len(numbers)
-        return cls(numbers, batch, np.ones(len(numbers), bool), len(numbers), size)
+        is_live = np.ones(len(numbers), bool)
+        size = size_of(batch) + numbers.nbytes + is_live.nbytes
+        return cls(numbers, batch, is_live, len(numbers), size)
 
     def compacted(self) -> _Segment:
+        """Without the records that have left."""
         if self.live == len(self.numbers):
             return self
         kept = np.flatnonzero(self.is_live)
@@ -36,7 +43,11 @@ class _Segment:
 
 
 class WaitingCells:
-    """Neighbours of like size are merged, so a batch of labels has few segments to visit."""
+    """Holds the cells of records that wait, by their numbers in the `Window`.
+
+    They are kept in segments. Neighbours of similar size are merged, so a batch of labels has few
+    segments to visit.
+    """
 
     def __init__(self) -> None:
         self._segments: list[_Segment] = []
@@ -46,15 +57,17 @@ class WaitingCells:
         return sum(segment.size for segment in self._segments)
 
     def add(self, numbers: Integers, batch: Batch) -> None:
-        """The numbers ascend, and are higher than any added before."""
+        """Keep these records. Their numbers must ascend, and be higher than any added before."""
         self._segments.append(_Segment.of(numbers, batch))
 
     def look(self, numbers: Integers) -> Batch:
         """The cells of these records, in the order asked for."""
         order = np.argsort(numbers)
-        batch = concatenate([each.batch.take(rows) for each, rows in self._find(numbers[order])])
+        found = self._find(numbers[order])
+        batch = concatenate([segment.batch.take(rows) for segment, rows in found])
         assert len(batch) == len(numbers)
-        return batch if (np.diff(order) > 0).all() else batch.take(np.argsort(order))
+        was_sorted = (np.diff(order) > 0).all()
+        return batch if was_sorted else batch.take(np.argsort(order))
 
     def discard(self, numbers: Integers) -> None:
         for segment, rows in self._find(np.sort(numbers)):
@@ -62,31 +75,36 @@ class WaitingCells:
             segment.live -= len(rows)
 
     def take(self, numbers: Integers) -> Batch:
+        """Remove these records and return their cells, in the order asked for."""
         batch = self.look(numbers)
         self.discard(numbers)
         return batch
 
     def tidy(self) -> None:
+        """Free the memory of records that have left, and merge small segments."""
         tidied: list[_Segment] = []
         for segment in self._segments:
             if not segment.live:
                 continue
-            tidied.append(
-                segment.compacted() if 2 * segment.live < len(segment.numbers) else segment
-            )
-            while len(tidied) > 1 and _worth_merging(*tidied[-2:]):
-                older, newer = (each.compacted() for each in tidied[-2:])
-                numbers = np.concatenate([older.numbers, newer.numbers])
-                tidied[-2:] = [_Segment.of(numbers, concatenate([older.batch, newer.batch]))]
+            is_mostly_gone = 2 * segment.live < len(segment.numbers)
+            if is_mostly_gone:
+                segment = segment.compacted()
+            while tidied and _worth_merging(tidied[-1], segment):
+                segment = _merged(tidied.pop(), segment)
+            tidied.append(segment)
         self._segments = tidied
 
     def _find(self, numbers: Integers) -> list[tuple[_Segment, NDArray[np.intp]]]:
-        """The numbers must ascend."""
+        """The segments that hold these records, each with their rows. The numbers must ascend."""
         if not len(numbers):
             return []
-        cuts = np.searchsorted(numbers, [segment.numbers[0] for segment in self._segments])
-        parts = zip(self._segments, np.split(numbers, cuts[1:]), strict=True)
-        return [(each, np.searchsorted(each.numbers, own)) for each, own in parts if len(own)]
+        first_numbers = [segment.numbers[0] for segment in self._segments]
+        cuts = np.searchsorted(numbers, first_numbers)
+        found = []
+        for segment, own in zip(self._segments, np.split(numbers, cuts[1:]), strict=True):
+            if len(own):
+                found.append((segment, np.searchsorted(segment.numbers, own)))
+        return found
 
 
 def _worth_merging(older: _Segment, newer: _Segment) -> bool:
@@ -94,3 +112,10 @@ def _worth_merging(older: _Segment, newer: _Segment) -> bool:
         return False
     columns = len({*older.batch.columns, *newer.batch.columns})
     return (older.live + newer.live) * columns <= _SEGMENT_CELLS
+
+
+def _merged(older: _Segment, newer: _Segment) -> _Segment:
+    older = older.compacted()
+    newer = newer.compacted()
+    numbers = np.concatenate([older.numbers, newer.numbers])
+    return _Segment.of(numbers, concatenate([older.batch, newer.batch]))
