@@ -19,48 +19,54 @@ from online_sqn.store.score_histogram import ranking_metrics, threshold_metrics
 
 
 class Evaluation:
-    """Add batches, read `report`, then `close`. Every row counts alike, whatever its weight.
+    """Computes a model's metrics over many batches, in bounded memory.
 
+    Add batches, read `report`, then `close`. Every row counts alike, whatever its weight.
     `classes` is empty for a regression. `threshold` and `positive` are as in `choices_at`.
     """
 
     def __init__(
         self, classes: Sequence[Any], threshold: float | None = None, positive: int | None = None
     ) -> None:
-        self._classes, self._threshold = classes, threshold
+        self._classes = classes
+        self._threshold = threshold
         self._positive = positive_index(classes) if positive is None else positive
         self._tally = Tally()
         self._targets = Moments.empty(1, "gram")
-        self._counts = np.zeros(len(classes), np.int64)
+        """A regression's targets, for their variance."""
+        self._class_counts = np.zeros(len(classes), np.int64)
         self._scores = SortedScores()
-        self._hits = self._flagged = 0
+        self._true_positives = 0
+        self._predicted_positives = 0
 
     @property
     def rows(self) -> int:
         return int(self._tally.rows)
 
     def add(self, predictions: Predictions, truth: NDArray[Any]) -> None:
-        """`truth` holds the targets, or indices into the classes with -1 for any other label."""
+        """Add a batch. `truth` holds the targets, or class indices with -1 for any other label."""
         if self._classes:
             errors = self._add_classes(predictions, truth)
         else:
             errors = regression_errors(predictions.scores[:, 0], truth)
             self._targets.add_rows(truth[:, None].astype(float), np.ones(len(truth)))
-        sums = float(errors.error.sum()), float(errors.loss.sum())
-        self._tally = self._tally.plus(Tally(len(truth), *sums))
+        batch = Tally(len(truth), error=float(errors.error.sum()), loss=float(errors.loss.sum()))
+        self._tally = self._tally.plus(batch)
 
     def report(self) -> dict[str, Any]:
         """The keys that `--json` prints about quality. There must have been a row."""
         if not self._classes:
             # R² compares with the mean of these very rows.
             spread = float(self._targets.spread.diagonal()[0])
-            return {"metrics": replace(self._tally, baseline_loss=spread).metrics(False)}
-        tally = replace(self._tally, baseline_error=float(self.rows - self._counts.max()))
+            tally = replace(self._tally, baseline_loss=spread)
+            return {"metrics": tally.metrics(classifies=False)}
+        outside_majority = self.rows - self._class_counts.max()
+        tally = replace(self._tally, baseline_error=float(outside_majority))
         if self._positive is None:
             return {"metrics": tally.classifier_metrics({})}
-        positives = int(self._counts[self._positive])
+        positives = int(self._class_counts[self._positive])
         two_class = ranking_metrics(self._scores.blocks())
-        two_class |= threshold_metrics(self._hits, self._flagged, positives)
+        two_class |= threshold_metrics(self._true_positives, self._predicted_positives, positives)
         return {
             "metrics": tally.classifier_metrics(two_class),
             "positive_class": self._classes[self._positive],
@@ -72,10 +78,14 @@ class Evaluation:
         self._scores.close()
 
     def _add_classes(self, predictions: Predictions, truth: NDArray[np.intp]) -> Errors:
+        """Count a classifier's batch, and return its errors."""
         choices = choices_at(predictions, self._threshold, self._positive)
-        self._counts += np.bincount(truth[truth >= 0], minlength=len(self._classes))
-        if (positive := self._positive) is not None:
-            self._scores.add(predictions.probabilities[:, positive], truth == positive)
-            self._flagged += int(np.count_nonzero(choices == positive))
-            self._hits += int(np.count_nonzero((choices == positive) & (truth == positive)))
+        self._class_counts += np.bincount(truth[truth >= 0], minlength=len(self._classes))
+        positive = self._positive
+        if positive is not None:
+            is_positive = truth == positive
+            is_predicted_positive = choices == positive
+            self._scores.add(predictions.probabilities[:, positive], is_positive)
+            self._predicted_positives += int(np.count_nonzero(is_predicted_positive))
+            self._true_positives += int(np.count_nonzero(is_predicted_positive & is_positive))
         return class_errors(predictions.scores, choices, truth)

@@ -1,4 +1,4 @@
-"""How far predictions are from the truth, beside a naive baseline."""
+"""The error and the loss of each row, for a model's predictions or a baseline's."""
 
 from __future__ import annotations
 
@@ -12,17 +12,20 @@ from online_sqn.features.columns.labels import as_read
 from online_sqn.features.examples import Examples
 from online_sqn.model.predictions import Predictions
 from online_sqn.solvers.blas import Array
+from online_sqn.store.history import Tally
 
-# What a class that the model has not met is taken to have had, so that log loss stays finite.
+# Probabilities are clipped to this, so that a class the model has not met has a finite log loss.
 _LEAST_PROBABILITY = 1e-15
 
 
 @dataclass(frozen=True)
 class Errors:
-    """For each row. The terms are those of `Tally`."""
+    """Each row's error and loss, which a `Tally` sums."""
 
     error: NDArray[Any]
+    """Whether the class is wrong, or the absolute error."""
     loss: Array
+    """The log loss, or the squared error."""
 
 
 def regression_errors(predicted: Array | float, targets: Array) -> Errors:
@@ -30,24 +33,43 @@ def regression_errors(predicted: Array | float, targets: Array) -> Errors:
     return Errors(np.abs(gaps), np.square(gaps))
 
 
+def regression_tally(own: Errors, baseline: Errors) -> Tally:
+    """Sum a regression's errors and those of its baseline."""
+    return Tally(
+        rows=len(own.error),
+        error=float(own.error.sum()),
+        loss=float(own.loss.sum()),
+        baseline_error=float(baseline.error.sum()),
+        baseline_loss=float(baseline.loss.sum()),
+    )
+
+
 def class_errors(logits: Array, choices: NDArray[np.intp], truth: NDArray[np.intp]) -> Errors:
-    """`truth` is each row's class among the model's, or -1."""
+    """Whether each choice is wrong, and the log loss of the softmax of `logits`.
+
+    `logits` is rows × classes. `truth` is as `true_classes` returns it.
+    """
+    rows = len(truth)
     # NumPy reduces a short last axis very slowly, so classes go first.
     shifted = logits.T.copy()
     shifted -= shifted.max(axis=0)
-    own = shifted.take(truth * len(truth) + np.arange(len(truth)))
-    losses = np.log(np.exp(shifted, out=shifted).sum(axis=0)) - own
+    flat_indices = truth * rows + np.arange(rows)
+    of_true_class = shifted.take(flat_indices)
+    exponentials = np.exp(shifted, out=shifted)
+    losses = np.log(exponentials.sum(axis=0)) - of_true_class
     losses[truth < 0] = np.inf
-    return Errors(choices != truth, np.minimum(losses, -np.log(_LEAST_PROBABILITY), out=losses))
+    np.minimum(losses, -np.log(_LEAST_PROBABILITY), out=losses)
+    return Errors(choices != truth, losses)
 
 
 def true_classes(predictions: Predictions, examples: Examples) -> NDArray[np.intp]:
-    """Each row's class among the model's, or -1."""
+    """The index of each row's label among the model's classes, or -1 if it is none of them."""
     index = {as_read(label): at for at, label in enumerate(predictions.classes)}
     indices = np.array([index.get(label, -1) for label in examples.labels], np.intp)
     return indices.take(examples.targets)
 
 
 def log_loss(probabilities: Array) -> Array:
+    """Each row's loss, from the probability that was given to its true class."""
     losses: Array = -np.log(probabilities.clip(_LEAST_PROBABILITY, 1))
     return losses

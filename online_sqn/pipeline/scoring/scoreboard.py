@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter, deque
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from online_sqn.pipeline.scoring.row_errors import (
     class_errors,
     log_loss,
     regression_errors,
+    regression_tally,
     true_classes,
 )
 from online_sqn.solvers.blas import Array
@@ -35,22 +37,47 @@ from online_sqn.store.history import (
 from online_sqn.store.score_histogram import ScoreHistogram
 
 _POINT_GROWTH = 1 / 50
+"""A point of the history ends when it has this share of the rows that the run has learned."""
+_FEWEST_POINT_ROWS = 32
 _RESIDUALS = 400
 _RESIDUALS_PER_BATCH = 100
-# To the drift detector, so that one confident mistake is no alarm.
 _MOST_LOSS = 8.0
+"""The drift detector sees the log loss capped at this, so one confident mistake is no alarm."""
+_LOSS_SCALE = 2
+"""Dividing by this brings a usual log loss into the detector's range of about 0 to 1."""
+
+
+@dataclass
+class _OpenPoint:
+    """The stretch of learning that will be the history's next `Point`."""
+
+    start: float
+    """Unix seconds."""
+    learned: int = 0
+    alarms: int = 0
+    tally: Tally = field(default_factory=Tally)
 
 
 class Scoreboard:
+    """Adds up the scores of rows that were predicted before they were learned.
+
+    It keeps the metrics in `progress` current, watches for drift, and collects the `History` that
+    goes into the next snapshot.
+    """
+
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
         self._rows_before = progress.model_rows
-        self._warm_up = self._later = Tally()
+        """The rows that the model had when this run began."""
+        self._warm_up = Tally()
+        """The scores from while the model had fewer than `WARM_UP_ROWS` rows."""
+        self._later = Tally()
         self._detector = DriftDetector()
         self._classes: tuple[Any, ...] = ()
         self._positive: int | None = None
-        self._point_start, self._generation = time.time(), progress.layer_generation
-        self._learned, self._alarms, self._tally = 0, 0, Tally()
+        """The index of the positive class. None unless there are two classes."""
+        self._generation = progress.layer_generation
+        self._point = _OpenPoint(start=time.time())
         self.start_over()
 
     def start_over(self) -> None:
@@ -61,12 +88,48 @@ class Scoreboard:
         self._histograms = Histograms()
 
     def score(self, predictions: Predictions, examples: Examples, means: Array) -> None:
-        """`means` is the baseline's prediction: the mean target, or the share of each class."""
+        """Score predictions that were made before these examples were learned.
+
+        `means` is the baseline's prediction: the mean target, or the share of each class.
+        """
         self._follow_layer()
-        progress, classifies = self._progress, bool(predictions.classes)
-        judge = self._score_classes if classifies else self._score_numbers
-        tally, errors = judge(predictions, examples, means)
-        self._tally = self._tally.plus(replace(tally, histogram=None))
+        if predictions.classes:
+            tally, losses = self._score_classes(predictions, examples, means)
+            self._add(tally, classifies=True)
+            # Not the error rate, which stays the same when a rare class is no longer found.
+            self._detect_drift(np.minimum(losses, _MOST_LOSS) / _LOSS_SCALE)
+        else:
+            tally, errors = self._score_numbers(predictions, examples, means)
+            self._add(tally, classifies=False)
+            # The detector expects values from 0 to 1, whatever the target's units.
+            mean_error = self._progress.overall.error / self._progress.overall.rows
+            scale = mean_error or 1
+            self._detect_drift(errors / (errors + scale))
+
+    def learned(self, rows: int) -> None:
+        """Count rows that have been learned. Ends the point if it is long enough, or saw drift."""
+        self._follow_layer()
+        self._point.learned += rows
+        enough = max(_POINT_GROWTH * self._progress.rows_learned, _FEWEST_POINT_ROWS)
+        if self._point.alarms or self._point.learned >= enough:
+            self._end_point()
+
+    def history(self) -> History:
+        """What has been scored and learned since the last `start_over`."""
+        self._end_point()
+        confusion: dict[str, dict[str, int]] = {}
+        for (actual, predicted), count in self._confusion.items():
+            confusion.setdefault(actual, {})[predicted] = count
+        alarms = sum(point.drift_alarms for point in self._points)
+        histograms = None if self._positive is None else self._histograms
+        own = History(tuple(self._points), confusion, tuple(self._residuals), alarms, histograms)
+        # Adding applies a history's size limits.
+        return History().plus(own)
+
+    def _add(self, tally: Tally, *, classifies: bool) -> None:
+        """Add a batch's scores to the open point, the histograms and the metrics."""
+        progress = self._progress
+        self._point.tally = self._point.tally.plus(_without_histogram(tally))
         if self._rows_before + progress.rows_learned < WARM_UP_ROWS:
             self._warm_up = self._warm_up.plus(tally)
             added = Histograms(warm_up=tally.histogram, recent=tally.histogram)
@@ -76,99 +139,104 @@ class Scoreboard:
         self._histograms = self._histograms.plus(added)
         progress.overall = overall(self._warm_up, self._later)
         half_life = progress.overall.recent_rows(classifies)
-        progress.recent = progress.recent.plus(tally, 0.5 ** (tally.rows / half_life))
-        if not classifies:
-            # The detector expects values from 0 to 1, whatever the target's units.
-            errors = errors / (errors + (progress.overall.error / progress.overall.rows or 1))
+        decay = 0.5 ** (tally.rows / half_life)
+        progress.recent = progress.recent.plus(tally, decay)
+
+    def _detect_drift(self, errors: Array) -> None:
         alarms = self._detector.alarms(errors)
-        self._alarms += alarms
-        progress.drift_alarms += alarms
-
-    def learned(self, rows: int) -> None:
-        self._follow_layer()
-        self._learned += rows
-        if self._alarms or self._learned >= max(_POINT_GROWTH * self._progress.rows_learned, 32):
-            self._end_point()
-
-    def history(self) -> History:
-        """Since the last `start_over`."""
-        self._end_point()
-        confusion: dict[str, dict[str, int]] = {}
-        for (actual, predicted), count in self._confusion.items():
-            confusion.setdefault(actual, {})[predicted] = count
-        alarms = sum(point.drift_alarms for point in self._points)
-        histograms = None if self._positive is None else self._histograms
-        own = History((*self._points,), confusion, (*self._residuals,), alarms, histograms)
-        return History().plus(own)
+        self._point.alarms += alarms
+        self._progress.drift_alarms += alarms
 
     def _score_numbers(
         self, predictions: Predictions, examples: Examples, means: Array
     ) -> tuple[Tally, Array]:
-        predicted, targets = predictions.scores[:, 0], examples.targets
-        own, naive = regression_errors(predicted, targets), regression_errors(means[0], targets)
-        some = slice(None, None, len(examples) // _RESIDUALS_PER_BATCH + 1)
-        self._residuals.extend(zip(predicted[some].tolist(), targets[some].tolist(), strict=True))
-        sums = (float(terms.sum()) for terms in (own.error, own.loss, naive.error, naive.loss))
-        return Tally(len(examples), *sums), own.error
+        """Keep a sample of residuals. Returns the batch's tally and each row's absolute error."""
+        predicted = predictions.scores[:, 0]
+        targets = examples.targets
+        own = regression_errors(predicted, targets)
+        baseline = regression_errors(means[0], targets)
+        step = len(examples) // _RESIDUALS_PER_BATCH + 1
+        sample = zip(predicted[::step].tolist(), targets[::step].tolist(), strict=True)
+        self._residuals.extend(sample)
+        return regression_tally(own, baseline), own.error
 
     def _score_classes(
         self, predictions: Predictions, examples: Examples, means: Array
     ) -> tuple[Tally, Array]:
+        """Update the confusion matrix. Returns the batch's tally and each row's log loss."""
         self._follow_classes(predictions.classes)
-        truth, rows = true_classes(predictions, examples), len(examples)
-        logits, choices = predictions.scores, predictions.choices
+        truth = true_classes(predictions, examples)
+        logits = predictions.scores
+        choices = predictions.choices
         own = class_errors(logits, choices, truth)
         self._count_confusion(examples, choices)
-        # The first count is of classes that the model has not met.
+
+        # Index 0 stands for the classes that the model has not met. Their share so far is 0.
         counts = np.bincount(truth + 1, minlength=len(means) + 1)
-        histogram = None
-        if (positive := self._positive) is not None:
-            log_odds = logits[:, positive] - logits[:, 1 - positive]
-            histogram = ScoreHistogram.of(log_odds, truth == positive)
+        shares = np.append(0, means)
+        majority = 1 + means.argmax()
         tally = Tally(
-            rows,
-            float(np.count_nonzero(own.error)),
-            float(own.loss.sum()),
-            float(rows - counts[1 + means.argmax()]),
-            float((counts * log_loss(np.append(0, means))).sum()),
-            histogram=histogram,
+            rows=len(examples),
+            error=float(np.count_nonzero(own.error)),
+            loss=float(own.loss.sum()),
+            baseline_error=float(len(examples) - counts[majority]),
+            baseline_loss=float((counts * log_loss(shares)).sum()),
+            histogram=self._histogram(logits, truth),
         )
-        # Not the error rate, which stays the same when a rare class is no longer found.
-        return tally, np.minimum(own.loss, _MOST_LOSS) / 2
+        return tally, own.loss
+
+    def _histogram(self, logits: Array, truth: NDArray[np.intp]) -> ScoreHistogram | None:
+        """The histogram of the positive class's log odds. None unless there are two classes."""
+        positive = self._positive
+        if positive is None:
+            return None
+        log_odds = logits[:, positive] - logits[:, 1 - positive]
+        return ScoreHistogram.of(log_odds, truth == positive)
 
     def _follow_classes(self, classes: tuple[Any, ...]) -> None:
-        """A third class ends the two-class measures."""
+        """If the classes have changed, reset the two-class measures. A third class ends them."""
         if classes == self._classes:
             return
         progress = self._progress
-        self._classes, self._positive = classes, positive_index(classes)
+        self._classes = classes
+        self._positive = positive_index(classes)
         progress.positive_class = None if self._positive is None else classes[self._positive]
         self._histograms = Histograms()
-        self._warm_up, self._later, progress.recent = (
-            replace(tally, histogram=None)
-            for tally in (self._warm_up, self._later, progress.recent)
-        )
+        self._warm_up = _without_histogram(self._warm_up)
+        self._later = _without_histogram(self._later)
+        progress.recent = _without_histogram(progress.recent)
 
     def _follow_layer(self) -> None:
+        """End the point if the hidden layer has changed, so that no point mixes two layers."""
         if self._progress.layer_generation != self._generation:
             self._end_point()
             self._generation = self._progress.layer_generation
 
     def _end_point(self) -> None:
-        if self._learned:
-            now = time.time()
-            seconds = now - self._point_start
-            self._points.append(
-                Point(now, seconds, self._learned, self._tally, self._alarms, self._generation)
-            )
-            self._point_start, self._learned, self._alarms, self._tally = now, 0, 0, Tally()
+        """Move the open point to the history, unless it has learned nothing yet."""
+        point = self._point
+        if not point.learned:
+            return
+        now = time.time()
+        seconds = now - point.start
+        self._points.append(
+            Point(now, seconds, point.learned, point.tally, point.alarms, self._generation)
+        )
+        self._point = _OpenPoint(start=now)
 
     def _count_confusion(self, examples: Examples, choices: NDArray[np.intp]) -> None:
         classes = self._classes
         if max(len(classes), len(examples.labels)) > MOST_CONFUSED_CLASSES:
             return
-        counts = np.bincount(examples.targets * len(classes) + choices)
-        for pair in np.flatnonzero(counts).tolist():
-            actual, predicted = divmod(pair, len(classes))
-            names = label_text(examples.labels[actual]), label_text(classes[predicted])
-            self._confusion[names] += int(counts[pair])
+        # Each cell of the confusion matrix as one number.
+        cells = examples.targets * len(classes) + choices
+        counts = np.bincount(cells)
+        for cell in np.flatnonzero(counts).tolist():
+            actual, predicted = divmod(cell, len(classes))
+            actual_name = label_text(examples.labels[actual])
+            predicted_name = label_text(classes[predicted])
+            self._confusion[actual_name, predicted_name] += int(counts[cell])
+
+
+def _without_histogram(tally: Tally) -> Tally:
+    return replace(tally, histogram=None)

@@ -1,9 +1,9 @@
-"""Any number of two-class scores in order, in bounded memory: an external merge sort."""
+"""Sorting any number of two-class scores in bounded memory, by an external merge sort."""
 
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -19,7 +19,10 @@ _COUNTS = np.dtype([("key", "f8"), ("positives", "f8"), ("negatives", "f8")])
 
 
 class SortedScores:
-    """Past `ROWS_IN_MEMORY` rows, sorted runs go to a temporary file. `close` removes it."""
+    """Collects scores and gives them back in order, for exact ranking metrics such as ROC AUC.
+
+    Past `ROWS_IN_MEMORY` rows, sorted runs go to a temporary file. `close` removes it.
+    """
 
     def __init__(self) -> None:
         self._pending: list[NDArray[Any]] = []
@@ -29,18 +32,25 @@ class SortedScores:
         """Each run's entries in the file."""
 
     def add(self, scores: Array, is_positive: NDArray[np.bool_]) -> None:
+        """Add rows. Those whose score is NaN are left out."""
         rows = np.empty(len(scores), _COUNTS)
-        rows["key"], rows["positives"], rows["negatives"] = -scores, is_positive, ~is_positive
+        rows["key"] = -scores
+        rows["positives"] = is_positive
+        rows["negatives"] = ~is_positive
         self._pending.append(rows[~np.isnan(scores)])
         self._pending_rows += len(rows)
         if self._pending_rows >= ROWS_IN_MEMORY:
             self._spill()
 
     def blocks(self) -> Iterator[tuple[Array, Array]]:
-        """The positive and the negative rows of each distinct score, highest score first."""
+        """Yield the counts of positive and negative rows for each distinct score, highest first."""
+        blocks: Iterable[NDArray[Any]]
         if self._runs:
             self._spill()
-        for block in self._merged_runs() if self._runs else [_summed(self._pending)]:
+            blocks = self._merged_runs()
+        else:
+            blocks = [_summed(self._pending)]
+        for block in blocks:
             if len(block):
                 yield block["positives"], block["negatives"]
 
@@ -49,10 +59,14 @@ class SortedScores:
             self._file.close()
 
     def _spill(self) -> None:
-        run, start = _summed(self._pending), self._runs[-1].stop if self._runs else 0
-        self._pending, self._pending_rows = [], 0
+        """Sort the rows in memory, and move them to the end of the file as one run."""
+        run = _summed(self._pending)
+        start = self._runs[-1].stop if self._runs else 0
+        self._pending = []
+        self._pending_rows = 0
         try:
-            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+            if self._file is None:
+                self._file = tempfile.TemporaryFile()  # noqa: SIM115
             self._file.seek(start * _COUNTS.itemsize)
             self._file.write(run.tobytes())
             self._file.flush()
@@ -64,13 +78,16 @@ class SortedScores:
         self._runs.append(range(start, start + len(run)))
 
     def _merged_runs(self) -> Iterator[NDArray[Any]]:
-        unread = self._runs
-        while unread := [run for run in unread if run]:
-            heads = [self._read(run[: max(ROWS_IN_MEMORY // len(unread), 1)]) for run in unread]
+        """Yield the entries of all runs in order, a block at a time."""
+        unread = [run for run in self._runs if run]
+        while unread:
+            head_length = max(ROWS_IN_MEMORY // len(unread), 1)
+            heads = [self._read(run[:head_length]) for run in unread]
             # No run has anything up to this key beyond its head, since its keys are distinct.
             frontier = min(head["key"][-1] for head in heads)
             taken = [head[head["key"] <= frontier] for head in heads]
-            unread = [run[len(part) :] for run, part in zip(unread, taken, strict=True)]
+            rests = [run[len(part) :] for run, part in zip(unread, taken, strict=True)]
+            unread = [rest for rest in rests if rest]
             yield _summed(taken)
 
     def _read(self, entries: range) -> NDArray[Any]:
@@ -80,7 +97,7 @@ class SortedScores:
 
 
 def _summed(parts: list[NDArray[Any]]) -> NDArray[Any]:
-    """One entry for each distinct key, in order."""
+    """Add up the entries that have the same key, and sort them."""
     entries = np.concatenate([np.empty(0, _COUNTS), *parts])
     keys, indices = np.unique(entries["key"], return_inverse=True)
     summed = np.empty(len(keys), _COUNTS)
