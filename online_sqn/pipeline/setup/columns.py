@@ -32,8 +32,11 @@ IDENTIFIER_NOTICE = (
 )
 LEFT_OUT = Column("ignored", "inferred")
 """Unlike a column that the user dropped, a refit looks at this one again."""
+_DROPPED = Column("ignored")
 _REPEATS_OF_A_KEY = 0.05
+"""A column in which a smaller share of the values are repeats is taken for an identifier."""
 _FEWEST_TO_JUDGE = 20
+"""With fewer rows than this, no column is taken for an identifier."""
 _KIND_NAMES = {
     "number": "numeric",
     "mixed": "numeric",
@@ -45,6 +48,8 @@ _KIND_NAMES = {
 
 
 class Survey(NamedTuple):
+    """A sample of rows from all over the source, where the warm-up has only the first ones."""
+
     rows: Batch
     is_whole: bool
     """Whether these are all the rows that the source will ever have."""
@@ -57,91 +62,131 @@ def propose_columns(
     settings: Settings,
     reserved: set[str],
 ) -> Spec:
-    """The spec before its inputs and layer. The source is surveyed only if `head` leaves doubt."""
-    told, survey = _told(head, options, settings), cache(survey)
+    """Propose a new store's spec, before its inputs and its layer are made.
+
+    `reserved` names the columns that are not features, such as the target. `survey` is called only
+    if `head` leaves doubt, and at most once.
+    """
+    told = _told(head, options, settings)
     names = [name for name in head.dense_columns_in_source_order if name not in reserved]
-    # Before each column is looked at, which for so many takes a while.
+    # Check the width first, since looking at each of so many columns takes a while.
     if not settings.hidden and head.absent is None:
-        check_width(len(names) - sum(column.kind == "ignored" for column in told.values()))
-    features = sum(name not in told or told[name].kind != "ignored" for name in names)
-    columns, undecided = {}, []
-    for name in names:
-        # Past the width limit, only a block of plain numbers such as pixels can be learned.
-        if len(names) > limits.WIDTH and name not in told and name not in head.texts:
-            columns[name] = Column("number")
-            continue
-        columns[name] = column = told.get(name) or inference.infer_column(
-            head, name, options.day_first
-        )
-        if name in told:
-            continue
-        cells = Cells.of(head, name)
-        if column.kind == "number":
-            columns[name] = _as_number(name, cells, alone=features == 1 and head.sparse is None)
-        elif column.kind == "text" and not settings.has_sparse_block:
-            log.warning(
-                'Leaving out the text in "%s": this method has no sparse block.', clip(name)
-            )
-            columns[name] = LEFT_OUT
-        elif column.kind == "category" and keys.repeated_share(cells) < _REPEATS_OF_A_KEY:
-            repeats = _repeats(name, survey())
-            if repeats is None and settings.has_sparse_block:
-                undecided.append(name)
-            elif not repeats and len(head) >= _FEWEST_TO_JUDGE:
-                log.warning(IDENTIFIER_NOTICE, clip(name))
-                columns[name] = LEFT_OUT
-    columns |= {
-        name: column
-        for name, column in told.items()
-        if (name in head.columns or column == Column("ignored")) and name not in reserved
-    }
-    nested = [name for name in options.drop if find_column(name, head.columns) is None]
-    schema = Schema(
-        columns,
-        missing=options.na_values,
-        not_missing=options.not_na,
-        reads_unlisted=head.sparse is not None,
-        dropped=tuple(dict.fromkeys((*options.formerly_dropped, *nested))),
-    )
-    if not (schema.used or schema.reads_unlisted):
-        raise OptionError(
-            f"There is no column to learn from: the data have only {listing(head.columns)}."
-        )
-    kinds = Counter(_KIND_NAMES[column.kind] for column in columns.values())
-    kinds["sparse, so far"] = len(head.sparse.names) if head.sparse else 0
-    log.info("Columns: %s.", ", ".join(f"{count:,} {kind}" for kind, count in (+kinds).items()))
+        dropped = sum(column.kind == "ignored" for column in told.values())
+        check_width(len(names) - dropped)
+
+    columns, undecided = _decide_columns(head, names, told, cache(survey), options, settings)
+    for name, column in told.items():
+        if name not in reserved and (name in head.columns or column == _DROPPED):
+            columns[name] = column
+    schema = _schema_of(columns, head, options)
+    _log_kinds(columns, head)
+
+    sparse: dict[str, SparseKind] = {}
     if undecided and len(head) >= _FEWEST_TO_JUDGE:
         log.warning(
             "No value of %s has repeated yet. It counts as a category once some do.",
             listing(undecided),
         )
+        # Their first values all differ, so they would pass the limit for a dense column at once.
+        sparse = dict.fromkeys(undecided, "values")
     spec = Spec.new(settings, schema, folds_case=not options.keep_case)
-    # Its first values all differ, so it would pass the limit for a dense column at once.
-    sparse: dict[str, SparseKind] = dict.fromkeys(
-        undecided if len(head) >= _FEWEST_TO_JUDGE else (), "values"
-    )
     inputs = replace(spec.inputs, sparse_columns=spec.inputs.sparse_columns | sparse)
     schema = replace(schema, undecided=tuple(undecided), adds_columns=options.new_columns == "add")
     return replace(spec, schema=schema, inputs=inputs)
 
 
 def _told(head: Batch, options: ModelOptions, settings: Settings) -> dict[str, Column]:
-    # A column may have been dropped because it leaks the target, and codes look like numbers.
-    told = {
-        name: column
-        for name, column in options.former_columns.items()
-        if column in (Column("ignored"), Column("text"))
-        or (column.kind == "category" and name not in head.texts)
-    }
+    """The columns whose kind is not inferred: from the flags, or from the spec before a refit."""
+    told = {}
+    for name, column in options.former_columns.items():
+        # A column may have been dropped because it leaks the target, and codes look like numbers.
+        is_numeric_category = column.kind == "category" and name not in head.texts
+        if column in (_DROPPED, Column("text")) or is_numeric_category:
+            told[name] = column
     if options.text and not settings.has_sparse_block:
         raise OptionError("--text needs the sparse block, which the QR form and recurrences lack.")
     for flag, (kind, names) in options.told_kinds.items():
         for name in names:
-            told |= dict.fromkeys(inference.columns_named(flag, name, head.columns), Column(kind))
+            for found in inference.columns_named(flag, name, head.columns):
+                told[found] = Column(kind)
     return told
 
 
+def _decide_columns(
+    head: Batch,
+    names: list[str],
+    told: dict[str, Column],
+    survey: Callable[[], Survey],
+    options: ModelOptions,
+    settings: Settings,
+) -> tuple[dict[str, Column], list[str]]:
+    """Give each column its kind, and warn of those that are left out.
+
+    Also returns the undecided columns: categories that may yet turn out to be identifiers.
+    """
+    features = [name for name in names if name not in told or told[name].kind != "ignored"]
+    has_one_feature = len(features) == 1 and head.sparse is None
+    columns = {}
+    undecided = []
+    for name in names:
+        if name in told:
+            columns[name] = told[name]
+            continue
+        # Past the width limit, only a block of plain numbers such as pixels can be learned.
+        if len(names) > limits.WIDTH and name not in head.texts:
+            columns[name] = Column("number")
+            continue
+        column = inference.infer_column(head, name, options.day_first)
+        cells = Cells.of(head, name)
+        if column.kind == "number":
+            column = _as_number(name, cells, alone=has_one_feature)
+        elif column.kind == "text" and not settings.has_sparse_block:
+            log.warning(
+                'Leaving out the text in "%s": this method has no sparse block.', clip(name)
+            )
+            column = LEFT_OUT
+        elif column.kind == "category" and keys.repeated_share(cells) < _REPEATS_OF_A_KEY:
+            repeats = _repeats(name, survey())
+            if repeats is None and settings.has_sparse_block:
+                undecided.append(name)
+            elif not repeats and len(head) >= _FEWEST_TO_JUDGE:
+                log.warning(IDENTIFIER_NOTICE, clip(name))
+                column = LEFT_OUT
+        columns[name] = column
+    return columns, undecided
+
+
+def _schema_of(columns: dict[str, Column], head: Batch, options: ModelOptions) -> Schema:
+    """The schema of these columns. Raises `OptionError` if it leaves nothing to learn from."""
+    # A dropped name that is not a column is kept, since it stands for those nested under it.
+    nested = [name for name in options.drop if find_column(name, head.columns) is None]
+    dropped = dict.fromkeys([*options.formerly_dropped, *nested])
+    schema = Schema(
+        columns,
+        missing=options.na_values,
+        not_missing=options.not_na,
+        reads_unlisted=head.sparse is not None,
+        dropped=tuple(dropped),
+    )
+    if not (schema.used or schema.reads_unlisted):
+        raise OptionError(
+            f"There is no column to learn from: the data have only {listing(head.columns)}."
+        )
+    return schema
+
+
+def _log_kinds(columns: dict[str, Column], head: Batch) -> None:
+    counts = Counter(_KIND_NAMES[column.kind] for column in columns.values())
+    if head.sparse is not None and head.sparse.names:
+        counts["sparse, so far"] = len(head.sparse.names)
+    log.info("Columns: %s.", ", ".join(f"{count:,} {kind}" for kind, count in counts.items()))
+
+
 def _as_number(name: str, cells: Cells, *, alone: bool) -> Column:
+    """Decide on a column of numbers, and warn if it looks like a key.
+
+    A row counter is left out, unless it is `alone`: the only feature.
+    """
     shown = clip(name)
     if not alone and keys.counts_rows(name, cells):
         log.warning(
@@ -165,7 +210,9 @@ def _repeats(name: str, survey: Survey) -> bool | None:
     share = keys.repeated_share(Cells.of(survey.rows, name))
     if survey.is_whole:
         return share >= _REPEATS_OF_A_KEY
-    # A sample meets a key's other rows far less often than the whole does.
+    # A value's other rows are mostly outside a sample, so a sample needs far fewer repeats.
     if share >= FEWEST_REPEATS:
         return True
-    return False if len(survey.rows) >= MOST_TRAINING_ROWS else None
+    if len(survey.rows) < MOST_TRAINING_ROWS:
+        return None
+    return False

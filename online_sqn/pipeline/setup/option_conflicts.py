@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
+
 from online_sqn.errors import OptionError
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.inference import columns_named
@@ -10,65 +14,108 @@ from online_sqn.features.spec import Spec
 from online_sqn.pipeline.options import ModelOptions
 
 
+class _Conflict(NamedTuple):
+    """An option, and what the store has in its place, both in the words of the error message."""
+
+    given: str
+    stored: str
+
+
 def check_agreement(spec: Spec, options: ModelOptions, location: str) -> None:
-    def refuse(given: str, stored: str) -> OptionError:
-        return OptionError(
-            f"{given} contradicts {location}, which was made with {stored}. "
+    """Raise `OptionError` for the first option that contradicts the spec stored at `location`."""
+    conflicts = chain(
+        _setting_conflicts(spec, options),
+        _target_conflicts(spec, options),
+        _spelling_conflicts(spec, options),
+        _kind_conflicts(spec, options),
+        _date_conflicts(spec, options),
+    )
+    conflict = next(conflicts, None)
+    if conflict is not None:
+        raise OptionError(
+            f"{conflict.given} contradicts {location}, which was made with {conflict.stored}. "
             "Leave the option out, pass --refit, or use a new store."
         )
 
+
+def _setting_conflicts(spec: Spec, options: ModelOptions) -> Iterator[_Conflict]:
     for name, value in options.settings.items():
         own = getattr(spec.settings, name)
-        if value != own and not (name == "layer" and _same_layer(spec, value)):
-            if name.startswith("half_life"):
-                unit = options.settings.get("half_life_unit", "rows")
-                given = _spelled("half_life", options.settings["half_life"], unit)
-                stored = _spelled(
-                    "half_life", spec.settings.half_life, spec.settings.half_life_unit
-                )
-                raise refuse(given, stored)
-            raise refuse(_spelled(name, value), _spelled(name, own))
+        if value == own or (name == "layer" and _same_layer(spec, value)):
+            continue
+        if name.startswith("half_life"):
+            # One flag sets both the half-life and its unit.
+            unit = options.settings.get("half_life_unit", "rows")
+            given = _spelled("half_life", options.settings["half_life"], unit)
+            stored = _spelled("half_life", spec.settings.half_life, spec.settings.half_life_unit)
+            yield _Conflict(given, stored)
+        else:
+            yield _Conflict(_spelled(name, value), _spelled(name, own))
+
+
+def _target_conflicts(spec: Spec, options: ModelOptions) -> Iterator[_Conflict]:
+    """Of `--target` and `--weight`."""
     for name, value, own in (
         ("target", options.target, spec.target),
         ("weight", options.weight, spec.weight),
     ):
-        if value is not None and (own is None or find_column(value, [own]) is None):
-            raise refuse(_spelled(name, value), _spelled(name, own))
-    for code in set(options.na_values) - set(spec.schema.missing):
-        raise refuse(_spelled("na_value", code), "no such code")
+        if value is None:
+            continue
+        if own is None or find_column(value, [own]) is None:
+            yield _Conflict(_spelled(name, value), _spelled(name, own))
 
-    columns = spec.schema.columns
+
+def _spelling_conflicts(spec: Spec, options: ModelOptions) -> Iterator[_Conflict]:
+    """Of the options that say which cells are missing, and which are the same value."""
+    for code in set(options.na_values) - set(spec.schema.missing):
+        yield _Conflict(_spelled("na_value", code), "no such code")
     for text in set(options.not_na) - set(spec.schema.not_missing):
-        raise refuse(_spelled("not_na", text), "that spelling as a missing value")
+        yield _Conflict(_spelled("not_na", text), "that spelling as a missing value")
     if options.keep_case and spec.inputs.folds_case:
-        raise refuse("--keep-case", "one value for spellings that differ only in case")
+        yield _Conflict("--keep-case", "one value for spellings that differ only in case")
+
+
+def _kind_conflicts(spec: Spec, options: ModelOptions) -> Iterator[_Conflict]:
+    """Of the flags that give a column its kind, such as `--categorical` and `--drop`."""
+    columns = spec.schema.columns
     for flag, (kind, names) in options.told_kinds.items():
         for name in names:
             if kind == "ignored" and not _knows(spec, name):
                 continue
             for found in columns_named(flag, name, columns):
-                if columns[found].kind != kind and found != spec.target:
-                    own = columns[found].kind
-                    raise refuse(f"{flag} {clip(name)}", f'"{clip(found)}" as a {own} column')
-    if options.day_first is not None:
-        for name, column in columns.items():
-            if column.style == ("mdy" if options.day_first else "dmy"):
-                flag = "--day-first" if options.day_first else "--month-first"
-                raise refuse(flag, f'"{clip(name)}" read the other way')
+                own = columns[found].kind
+                if own != kind and found != spec.target:
+                    yield _Conflict(f"{flag} {clip(name)}", f'"{clip(found)}" as a {own} column')
+
+
+def _date_conflicts(spec: Spec, options: ModelOptions) -> Iterator[_Conflict]:
+    if options.day_first is None:
+        return
+    flag = "--day-first" if options.day_first else "--month-first"
+    other_style = "mdy" if options.day_first else "dmy"
+    for name, column in spec.schema.columns.items():
+        if column.style == other_style:
+            yield _Conflict(flag, f'"{clip(name)}" read the other way')
 
 
 def _same_layer(spec: Spec, kind: str) -> bool:
+    """Whether `--layer kind` fits the spec, although the stored setting has another name."""
     return kind == "auto" or (kind == "learned" and spec.settings.learns_layer)
 
 
 def _knows(spec: Spec, name: str) -> bool:
+    """Whether the spec has this column, or columns that are nested under it."""
     columns = spec.schema.columns
-    return bool(find_column(name, columns)) or any(c.startswith(f"{name}.") for c in columns)
+    if find_column(name, columns):
+        return True
+    return any(column.startswith(f"{name}.") for column in columns)
 
 
 def _spelled(name: str, value: object, unit: str = "") -> str:
+    """A setting as it is typed on the command line, such as "--half-life 60s" or "no --adapt"."""
     flag = f"--{name.replace('_', '-')}"
     if value is None or isinstance(value, bool):
         return flag if value else f"no {flag}"
     text = f"{value:g}" if isinstance(value, float) else clip(str(value))
-    return f"{flag} {text}{'s' if unit == 'seconds' else ''}"
+    suffix = "s" if unit == "seconds" else ""
+    return f"{flag} {text}{suffix}"
