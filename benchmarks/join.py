@@ -19,8 +19,8 @@ import pyarrow as pa
 from benchmarks.harness import Comparison, Result, figure, medians
 from online_sqn.batch import Batch
 from online_sqn.monitoring.progress import Progress
-from online_sqn.pipeline.learn import Job, learn
-from online_sqn.pipeline.options import JoinOptions, ModelOptions, RunOptions
+from online_sqn.pipeline.learn import learn
+from online_sqn.pipeline.options import Job, JoinOptions, ModelOptions, RunOptions
 from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.sources.opening import SourceOptions
 from online_sqn.store.cursor import Cursor

@@ -21,8 +21,8 @@ from benchmarks.streams import mnist
 from online_sqn import ELMClassifier, load
 from online_sqn.formats.options import ReadOptions
 from online_sqn.monitoring.progress import Progress
-from online_sqn.pipeline.learn import Job, learn
-from online_sqn.pipeline.options import ModelOptions
+from online_sqn.pipeline.learn import learn
+from online_sqn.pipeline.options import Job, ModelOptions
 from online_sqn.sources.opening import SourceOptions
 
 BLOCK = 2048

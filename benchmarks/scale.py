@@ -27,7 +27,8 @@ from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
 from online_sqn.model.model import Model
 from online_sqn.monitoring.progress import Progress
-from online_sqn.pipeline.learn import Job, learn
+from online_sqn.pipeline.learn import learn
+from online_sqn.pipeline.options import Job
 from online_sqn.pipeline.state.checkpoint import Checkpoints
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
 from online_sqn.pipeline.state.published_shards import PublishedShards

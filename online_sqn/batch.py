@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -43,6 +43,9 @@ class Fault:
     """The line or message as it came, where it could not be decoded."""
     remedy: str = ""
     """Advice that names a flag of `learn`, and so is left out for other callers."""
+
+    comes_in_runs: ClassVar[bool] = False
+    """Whether many in a row are normal, so that they do not count towards `--max-rejected`."""
 
     @property
     def message(self) -> str:

@@ -48,8 +48,7 @@ def demo(folder: Path, serve: bool, port: int, send_to: str | None, token: str |
 
 def _learn(folder: Path, stop: Event) -> None:
     from online_sqn.pipeline.commands.demo import TARGET, prepare
-    from online_sqn.pipeline.learn import Job
-    from online_sqn.pipeline.options import ModelOptions, RunOptions
+    from online_sqn.pipeline.options import Job, ModelOptions, RunOptions
     from online_sqn.sources.opening import SourceOptions
 
     data, store = prepare(folder)
@@ -70,8 +69,7 @@ def _learn(folder: Path, stop: Event) -> None:
 
 
 def _serve(folder: Path, port: int, stop: Event) -> None:
-    from online_sqn.pipeline.learn import Job
-    from online_sqn.pipeline.options import JoinOptions, ModelOptions, RunOptions
+    from online_sqn.pipeline.options import Job, JoinOptions, ModelOptions, RunOptions
     from online_sqn.serving import sample_app
     from online_sqn.serving.feedback.learner import LearnerOptions, learning_beside
     from online_sqn.serving.processes.server import serving_in_background

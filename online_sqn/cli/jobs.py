@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from online_sqn.cli.process import set_up_memory
 
 if TYPE_CHECKING:
-    from online_sqn.pipeline.learn import Job
+    from online_sqn.pipeline.options import Job
 
 _METHODS = {
     "test-then-train": "Each row scored before it was learned, by the model at that time",
@@ -34,7 +34,9 @@ def run_job(job: Job, stop: Event, metrics: tuple[str, int] | None = None) -> di
         stack.enter_context(show_progress(progress))
         stack.enter_context(send_heartbeats(job.store, progress, stop))
         result = learn(job, progress, stop)
-    scored = quality_of(progress.overall, bool(progress.classifies), progress.positive_class)
+    if progress.measures is None:
+        return result
+    scored = quality_of(progress.overall, progress.measures, progress.positive_class)
     return result | {key: value for key, value in scored.items() if key not in result}
 
 

@@ -152,7 +152,7 @@ class Pulse:
             return State.TRAINING
         if not progress.connected:
             return State.STARTING if now - self._started < _SECONDS else State.DISCONNECTED
-        if progress.classifies is None:
+        if progress.measures is None:
             return State.STARTING
         if progress.rows_unsaved and self._failed_at_version == progress.version:
             return State.NOT_SAVING
@@ -180,7 +180,7 @@ class _Sender:
     def run(self) -> None:
         # A run that is refused must leave no store behind, and no mark on one that exists.
         began = time.monotonic()
-        while self._progress.classifies is None and not self._ended.wait(_TICK_SECONDS):
+        while self._progress.measures is None and not self._ended.wait(_TICK_SECONDS):
             if time.monotonic() - began > self._interval:
                 began = time.monotonic()
                 if self._store_exists():
@@ -189,7 +189,7 @@ class _Sender:
         while not self._ended.wait(pause):
             self._send()
             pause = self._interval
-        if self._progress.classifies is not None or self._tidied_at is not None:
+        if self._progress.measures is not None or self._tidied_at is not None:
             self._send()
 
     def _opened(self) -> Store:

@@ -25,6 +25,7 @@ from prometheus_client.registry import Collector
 
 from online_sqn.monitoring.join_stats import DELAY_BOUNDS, JoinStats
 from online_sqn.monitoring.listening import listen, url_of
+from online_sqn.monitoring.measures import Measures
 from online_sqn.monitoring.progress import Progress
 from online_sqn.store.history import Tally
 
@@ -71,7 +72,7 @@ class LearnerCollector(Collector):
         if (join := self._progress.join) is not None:
             yield from _late_labels(join)
             rows = "of recent predictions that a server recorded"
-            yield from _measures("as_served", rows, join.served_recent, self._progress.classifies)
+            yield from _measures("as_served", rows, join.served_recent, self._progress.measures)
 
     def _rows(self) -> Iterator[Metric]:
         now = self._progress
@@ -101,7 +102,7 @@ class LearnerCollector(Collector):
     def _quality(self) -> Iterator[Metric]:
         now = self._progress
         rows = "of recent rows, before they were learned"
-        yield from _measures("recent", rows, now.recent, now.classifies)
+        yield from _measures("recent", rows, now.recent, now.measures)
         yield _counter("drift_alarms", "Alarms of the drift detector.", now.drift_alarms)
         yield _gauge("step_norm", "Relative change between the last two solves.", now.step_norm)
         yield _gauge("condition_number", "Condition number of the last solve.", now.condition)
@@ -123,12 +124,12 @@ class LearnerCollector(Collector):
         yield _counter("snapshot_failures", "Snapshots that failed.", now.snapshot_failures)
 
 
-def _measures(prefix: str, rows: str, tally: Tally, classifies: bool | None) -> Iterator[Metric]:
-    if not tally.rows:
+def _measures(prefix: str, rows: str, tally: Tally, measures: Measures | None) -> Iterator[Metric]:
+    if measures is None or not tally.rows:
         return
     errors = {"model": tally.error, "baseline": tally.baseline_error}
     measured = {
-        predictor: tally.metrics(bool(classifies), baseline=predictor == "baseline")
+        predictor: measures.of(tally, baseline=predictor == "baseline")
         | {"error": error / tally.rows}
         for predictor, error in errors.items()
     }

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from online_sqn.batch import Reason
 from online_sqn.monitoring.join_stats import JoinStats
+from online_sqn.monitoring.measures import Measures
 from online_sqn.store.history import Tally
 
 STAGES = ("read", "score", "learn", "snapshot")
@@ -18,7 +19,7 @@ STAGES = ("read", "score", "learn", "snapshot")
 class Progress:
     """Counts are this process's own. Dicts keep their keys, so another thread may read them."""
 
-    classifies: bool | None = None
+    measures: Measures | None = None
     """None until the warm-up has fixed the task."""
     connected: bool = False
     last_poll: float = field(default_factory=time.time)

@@ -34,13 +34,14 @@ class _Status:
         if (done := now.training) is not None:
             rows = f" on {now.rows_retained:,} rows" if now.rows_retained else ""
             return f"Training the hidden layer{rows}: {done:.0%}"
-        if now.classifies is None:
+        if now.measures is None:
             return "Reading the first rows" if now.connected else "Connecting"
         if elapsed >= 1 or not self._rate:
             self._rate = (now.rows_learned - self._rows) / elapsed
             self._since, self._rows = self._since + elapsed, now.rows_learned
         parts = [f"{now.rows_learned:,} rows", f"{self._rate:,.0f} rows/s"]
-        overall, recent = (tally.metrics(now.classifies) for tally in (now.overall, now.recent))
+        overall = now.measures.of(now.overall)
+        recent = now.measures.of(now.recent)
         if name := next(iter(overall), None):
             latest = value_text(name, recent.get(name, overall[name]))
             parts.append(f"{quality_in_words({name: overall[name]})} (recent {latest})")

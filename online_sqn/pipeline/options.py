@@ -7,13 +7,15 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from online_sqn.features.columns.schema import Column, Kind
+from online_sqn.sources.base import Source
+from online_sqn.sources.opening import SourceOptions, is_topic
 
 DEFAULT_HIDDEN = 256
 
 
 @dataclass(frozen=True)
 class ModelOptions:
-    """What is left out is taken from the store's spec, or else inferred or defaulted."""
+    """What to learn. An option that is left out is taken from the store, or else inferred."""
 
     target: str | None = None
     weight: str | None = None
@@ -60,8 +62,26 @@ class JoinOptions:
 
 @dataclass(frozen=True)
 class RunOptions:
+    """How a worker runs. None of these changes the model."""
+
     snapshot_every: float = 10.0
     keep: int = 10
     on_error: Literal["skip", "fail"] = "skip"
     max_rejected: float = 0.95
     dead_letter: str | None = None
+
+
+@dataclass(frozen=True)
+class Job:
+    source: SourceOptions
+    store: str
+    model: ModelOptions = field(default_factory=ModelOptions)
+    run: RunOptions = field(default_factory=RunOptions)
+    opened: Source | None = None
+    """Read in place of `source.address`. Its chunks have times, and the caller closes it."""
+    join: JoinOptions = field(default_factory=JoinOptions)
+
+    @property
+    def reads_a_log(self) -> bool:
+        """Whether the source is a topic or a server's log, whose records have timestamps."""
+        return self.opened is not None or is_topic(self.source.address)

@@ -4,26 +4,18 @@ from __future__ import annotations
 
 import logging
 import time
-from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from threading import Event
-from typing import TypeAlias
 
 from online_sqn.errors import DataError, OnlineSQNError, SourceError
-from online_sqn.features.examples import Examples
 from online_sqn.features.settings import WARM_UP_ROWS
-from online_sqn.features.spec import Spec
 from online_sqn.model.growth.situation import Occasion
 from online_sqn.model.model import Model
 from online_sqn.monitoring.progress import Progress
-from online_sqn.pipeline.join.shard.output import UnmatchedLabel
+from online_sqn.pipeline.intake import Intake, Observer
 from online_sqn.pipeline.options import RunOptions
-from online_sqn.pipeline.record_times import believable
 from online_sqn.pipeline.rejects.dead_letters import DeadLetters
-from online_sqn.pipeline.rejects.notices import Notices
-from online_sqn.pipeline.rejects.policy import Rejects
 from online_sqn.pipeline.scoring.prequential import Prequential
 from online_sqn.pipeline.scoring.scoreboard import Scoreboard
 from online_sqn.pipeline.scoring.scorer import Scorer
@@ -31,23 +23,21 @@ from online_sqn.pipeline.state.checkpoint import Checkpoints
 from online_sqn.pipeline.state.identifiers import without_identifiers
 from online_sqn.pipeline.state.owned_shards import OwnedShards
 from online_sqn.pipeline.state.revisions import next_spec, rows_due, training
-from online_sqn.sources.base import Chunk, Source
+from online_sqn.sources.base import Ledger, Source
 from online_sqn.store.cursor import Cursor
 from online_sqn.store.media.base import MediumError
 from online_sqn.store.records import ALL_PARTITIONS, shard_key
+from online_sqn.store.step_states import State
 
 log = logging.getLogger(__name__)
-
-Observer: TypeAlias = Callable[[Chunk, Examples], None]
-"""Hears of the rows of each chunk that have been learned."""
 
 _OWED_SECONDS = 10.0
 _FIRST_PAUSE_SECONDS = 0.25
 _LONGEST_PAUSE_SECONDS = 16.0
 
 
-class Worker:
-    """It is also its source's `Ledger`."""
+class Worker(Ledger):
+    """Learns a source's rows into its shards, and publishes those. It is the source's ledger."""
 
     def __init__(
         self,
@@ -60,116 +50,98 @@ class Worker:
         stop: Event,
         observers: Sequence[Observer],
     ) -> None:
-        self._source, self._owned, self._checkpoints = source, owned, checkpoints
-        self._letters, self._options, self._progress = letters, options, progress
-        self._stop, self._observers = stop, observers
-        self._notices = Notices(source, self._spec.target)
-        self._rejects = Rejects(options, letters, self._notices, endless=source.endless)
+        self._source = source
+        self._owned = owned
+        self._checkpoints = checkpoints
+        self._letters = letters
+        self._options = options
+        self._progress = progress
+        self._stop = stop
         self._scorer = Scorer(owned, progress)
-        lenient = replace(options, max_rejected=1)
-        self._unmatched = Rejects(lenient, letters, self._notices, endless=True)
+        # The scoreboard starts from what this shows.
         self._show_store()
         self._scoreboard = Scoreboard(progress)
-        self._learning = Prequential(owned, self._scorer, self._scoreboard, progress)
-        self._due = time.monotonic() + options.snapshot_every
-
-    @property
-    def _spec(self) -> Spec:
-        return self._owned.spec
+        learning = Prequential(owned, self._scorer, self._scoreboard, progress)
+        self._intake = Intake(source, owned, learning, letters, options, progress, observers)
+        self._snapshot_due = time.monotonic() + options.snapshot_every
 
     def run(self, owed: int) -> Model | None:
-        """`owed` rows were read for the warm-up. An early stop waits a little for those.
+        """Learn until the source ends or the stop is set. Returns the merged model, if at hand.
 
-        Returns the merged model, if the last checkpoint has solved one.
+        `owed` rows were read for the warm-up. An early stop waits a little for those.
         """
-        deadline = time.monotonic() + _OWED_SECONDS
-        # A short warm-up on a live source has already waited until a snapshot was due.
-        is_overdue = self._source.endless and 0 < owed < WARM_UP_ROWS
         try:
-            while not self._source.finished(self):
-                settled = self._progress.rows_learned >= owed or time.monotonic() > deadline
-                if self._stop.is_set() and settled:
-                    break
-                if is_overdue and self._progress.rows_learned >= owed:
-                    self._due, is_overdue = 0.0, False
-                self._step()
+            self._loop(owed)
         except (DataError, SourceError):
             # These leave every shard whole, so the rows before the fault need not be lost.
             with suppress(OnlineSQNError):
                 self._checkpoint()
             raise
-        self._rejects.judge_at_the_end()
+        self._intake.finish()
         self._revise(Occasion.CAUGHT_UP)
         return self._checkpoint()
 
-    def _step(self) -> None:
-        source, progress = self._source, self._progress
-        with progress.timing("read"):
+    def _loop(self, owed: int) -> None:
+        deadline = time.monotonic() + _OWED_SECONDS
+        # A short warm-up on a live source has already waited until a snapshot was due.
+        is_overdue = self._source.endless and 0 < owed < WARM_UP_ROWS
+        while not self._source.finished(self):
+            has_learned_owed = self._progress.rows_learned >= owed
+            if self._stop.is_set() and (has_learned_owed or time.monotonic() > deadline):
+                return
+            if is_overdue and has_learned_owed:
+                self._snapshot_due = 0.0
+                is_overdue = False
+            self._turn()
+
+    def _turn(self) -> None:
+        """Poll once, learn what has come, and checkpoint if that is due."""
+        source = self._source
+        with self._progress.timing("read"):
             chunks = source.poll(self)
         for chunk in chunks:
-            self._take(chunk)
+            self._intake.take(chunk)
             if self._letters.is_full:
                 self._insist(self._letters.save)
             self._revise(Occasion.BUSY)
-        progress.connected, progress.last_poll = source.connected, time.time()
-        progress.lag, progress.rebalances = source.lag(), source.rebalances
+        self._show_source()
+        # With --until-end, the other workers end only once this one's rows are in the store.
         others_wait = source.drained() and not source.finished(self) and self._owned.ahead()
-        if time.monotonic() >= self._due or others_wait:
-            is_idle = not chunks or (bool(progress.lag) and not any(progress.lag.values()))
-            self._revise(Occasion.CAUGHT_UP if is_idle and not others_wait else Occasion.BUSY)
+        if time.monotonic() >= self._snapshot_due or others_wait:
+            lag = self._progress.lag
+            has_no_lag = bool(lag) and not any(lag.values())
+            has_time = (not chunks or has_no_lag) and not others_wait
+            self._revise(Occasion.CAUGHT_UP if has_time else Occasion.BUSY)
             self._try_checkpoint()
 
     def _revise(self, occasion: Occasion) -> None:
-        """Train and publish the next hidden layer, if one is due."""
-        owned, checkpoints = self._owned, self._checkpoints
-        if owned.spec.schema.undecided:
+        """Publish the store's next spec, if its columns can be settled or a layer is due."""
+        if self._owned.spec.schema.undecided:
             self._insist(self._settle_identifiers)
-        if self._stop.is_set() or not rows_due(owned, occasion):
+        if self._stop.is_set() or not rows_due(self._owned, occasion):
             return
-        self._insist(checkpoints.catch_up)
-        self._insist(lambda: self._train(rows_due(owned, occasion)))
+        self._insist(self._checkpoints.catch_up)
+        self._insist(lambda: self._train(occasion))
         self._insist(self._checkpoint)
 
     def _settle_identifiers(self) -> None:
-        if spec := without_identifiers(self._owned):
+        spec = without_identifiers(self._owned)
+        if spec is not None:
             self._checkpoints.propose(spec)
             self._checkpoint()
 
-    def _train(self, rows: int) -> None:
+    def _train(self, occasion: Occasion) -> None:
+        # Asked again, since another worker may just have published that layer.
+        rows = rows_due(self._owned, occasion)
+        if not rows:
+            return
         with training(self._progress, self._stop) as on_progress, self._progress.timing("learn"):
-            if rows and (spec := next_spec(self._owned, rows, on_progress)):
+            spec = next_spec(self._owned, rows, on_progress)
+            if spec is not None:
                 self._checkpoints.propose(spec)
 
-    def _take(self, chunk: Chunk) -> None:
-        shard = self._owned.shards[shard_key(self._spec.settings, chunk.partition)]
-        reasons: Counter[str] = Counter()
-        if len(chunk.batch):
-            with self._progress.timing("read"):
-                examples = self._spec.examples(chunk.batch)
-                examples = self._learning.with_known_classes(shard, examples)
-                faults = examples.features.faults
-                unmatched = {k: v for k, v in faults.items() if isinstance(v, UnmatchedLabel)}
-                self._rejects.handle(chunk, {k: v for k, v in faults.items() if k not in unmatched})
-                self._unmatched.handle(chunk, unmatched)
-                unknown = self._notices.columns(chunk.batch, self._spec.learning_schema)
-            if chunk.times is not None and self._spec.settings.half_life_unit == "seconds":
-                examples = replace(examples, times=believable(chunk.times, shard.model.sums.clock))
-            classes = shard.model.sums.classes
-            self._learning.score_and_learn(shard, valid := examples.valid())
-            for observe in self._observers:
-                observe(chunk, valid)
-            self._notices.classes(classes, shard.model.sums.classes)
-            for fault in faults.values():
-                reasons[fault.reason.value] += 1
-                self._progress.rejected[fault.reason] += 1
-            self._progress.rows_with_unknown_columns += unknown
-        # A row that the cursor does not pass will be read again, and counted then.
-        if chunk.cursor != shard.cursors.get(chunk.partition, Cursor(0)):
-            shard.cursors[chunk.partition] = chunk.cursor
-            shard.rejected += reasons
-
     def _try_checkpoint(self) -> None:
-        """A store that is out of reach for a while costs nothing but the snapshot's age."""
+        """Checkpoint if the store answers. If not, that costs nothing but the snapshot's age."""
         try:
             self._checkpoint()
         except MediumError as error:
@@ -184,9 +156,10 @@ class Worker:
                 return
             except MediumError as error:
                 self._progress.connected = False
-                if self._source.endless:
-                    log.warning("%s Trying again in %g s.", error, pause)
-                if not self._source.endless or self._stop.wait(pause):
+                if not self._source.endless:
+                    raise
+                log.warning("%s Trying again in %g s.", error, pause)
+                if self._stop.wait(pause):
                     raise
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
@@ -200,7 +173,7 @@ class Worker:
             self._progress.snapshot_failures += 1
             raise
         finally:
-            self._due = time.monotonic() + self._options.snapshot_every
+            self._snapshot_due = time.monotonic() + self._options.snapshot_every
         if model is not None:
             self._scoreboard.start_over()
             self._scorer.adopt(model)
@@ -212,32 +185,45 @@ class Worker:
         self._source.acknowledge(published.cursors)
         return model
 
+    def _show_source(self) -> None:
+        progress = self._progress
+        progress.connected = self._source.connected
+        progress.last_poll = time.time()
+        progress.lag = self._source.lag()
+        progress.rebalances = self._source.rebalances
+
     def _show_store(self) -> None:
-        if (snapshot := self._owned.published.snapshot) is not None:
-            progress = self._progress
-            progress.version, progress.snapshot_time = snapshot.version, snapshot.created
+        progress = self._progress
+        snapshot = self._owned.published.snapshot
+        if snapshot is not None:
+            progress.version = snapshot.version
+            progress.snapshot_time = snapshot.created
             progress.model_rows = snapshot.rows
-        spec, progress = self._spec, self._progress
-        progress.layer_generation, progress.layer_rows = (
-            spec.layer_state.generation,
-            spec.layer_state.rows,
-        )
-        progress.rows_retained = 0 if spec.layer_state.is_final else self._owned.rows
+        layer = self._owned.spec.layer_state
+        progress.layer_generation = layer.generation
+        progress.layer_rows = layer.rows
+        progress.rows_retained = 0 if layer.is_final else self._owned.rows
 
     def published(self) -> Mapping[str, Cursor]:
         self._insist(self._checkpoints.catch_up)
         return self._owned.published.cursors
 
     def claim(self, partitions: Collection[str]) -> Mapping[str, Cursor]:
-        keys = {partition: shard_key(self._spec.settings, partition) for partition in partitions}
         self._insist(self._checkpoints.catch_up)
-        self._insist(lambda: self._owned.claim(keys.values()))
+        self._insist(lambda: self._owned.claim(self._shard_keys(partitions)))
         self._scorer.outdate()
-        cursors = {p: self._owned.shards[key].cursors.get(p) for p, key in keys.items()}
-        return {partition: cursor for partition, cursor in cursors.items() if cursor is not None}
+        cursors = {name: self._owned.of_partition(name).cursors.get(name) for name in partitions}
+        return {name: cursor for name, cursor in cursors.items() if cursor is not None}
+
+    def state(self, partition: str, step: str, kind: type[State]) -> State | None:
+        return self._owned.of_partition(partition).states.get(partition, step, kind)
 
     def release(self, partitions: Collection[str]) -> None:
         # If this fails, the next owner replays from the store's offsets.
         self._try_checkpoint()
-        for key in {shard_key(self._spec.settings, p) for p in partitions} - {ALL_PARTITIONS}:
-            self._owned.shards.pop(key, None)
+        for key in self._shard_keys(partitions):
+            if key != ALL_PARTITIONS:
+                self._owned.shards.pop(key, None)
+
+    def _shard_keys(self, partitions: Collection[str]) -> list[str]:
+        return [shard_key(self._owned.spec.settings, partition) for partition in partitions]

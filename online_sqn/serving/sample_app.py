@@ -18,6 +18,7 @@ import msgspec
 
 from online_sqn.errors import OptionError, SourceError
 from online_sqn.features.settings import WARM_UP_ROWS
+from online_sqn.sources.base import Ledger
 from online_sqn.sources.generators import GeneratorSource
 from online_sqn.store.cursor import Cursor
 
@@ -97,7 +98,7 @@ class _ServerClient:
             return 503, {"error": f"{error}."}
 
 
-class _RandomStart:
+class _RandomStart(Ledger):
     """A generator's ledger, by which no two runs send the same rows."""
 
     def published(self) -> Mapping[str, Cursor]:

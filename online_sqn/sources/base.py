@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from online_sqn.batch import Batch
 from online_sqn.solvers.blas import Array
 from online_sqn.store.cursor import Cursor
+from online_sqn.store.step_states import State
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +25,8 @@ class Chunk:
     """Each row's record timestamp in Unix seconds, NaN where it has none."""
     keys: list[bytes | None] | None = None
     """Each row's message key."""
+    states: Mapping[str, object] = field(default_factory=dict)
+    """By name, the state that each step has once these rows are learned."""
 
 
 class Ledger(Protocol):
@@ -34,6 +37,10 @@ class Ledger(Protocol):
 
     def claim(self, partitions: Collection[str]) -> Mapping[str, Cursor]:
         """Take partitions on. Their chunks must start at these cursors, or else at the start."""
+
+    def state(self, partition: str, step: str, kind: type[State]) -> State | None:
+        """A step's state at the cursor of a claimed partition. None if it has none there."""
+        return None
 
     def release(self, partitions: Collection[str]) -> None:
         """Checkpoint partitions and give them up. It is safe to call late, after losing them."""

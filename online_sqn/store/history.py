@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -55,37 +54,14 @@ class Tally(_WithHistogram, frozen=True):
         """Whether one class so dominates a classifier's rows that accuracy says little."""
         return self.rows > 0 and self.rows - self.baseline_error >= _DOMINANT_SHARE * self.rows
 
-    def recent_rows(self, classifies: bool) -> float:
-        """How many rows like these count as recent. A rare class needs more to be judged by."""
-        return _recent_rows(self.baseline_error / self.rows if classifies and self.rows else 1)
-
-    def classifier_metrics(
-        self, two_class: Mapping[str, float], *, baseline: bool = False
-    ) -> dict[str, float]:
-        """These rows' measures and those given, with the most telling first."""
-        accuracy = 1 - (self.baseline_error if baseline else self.error) / self.rows
-        log_loss = (self.baseline_loss if baseline else self.loss) / self.rows
-        if self.imbalanced:
-            return {**two_class, "log_loss": log_loss, "accuracy": accuracy}
-        return {"accuracy": accuracy, "log_loss": log_loss, **two_class}
-
-    def metrics(self, classifies: bool, *, baseline: bool = False) -> dict[str, float]:
-        """The most telling measure comes first."""
-        if not self.rows:
-            return {}
-        if classifies:
-            two_class = {}
-            if (histogram := self.histogram) is not None:
-                two_class = histogram.baseline_metrics() if baseline else histogram.metrics()
-            return self.classifier_metrics(two_class, baseline=baseline)
-        error = (self.baseline_error if baseline else self.error) / self.rows
-        loss = (self.baseline_loss if baseline else self.loss) / self.rows
-        variance = self.baseline_loss / self.rows
-        r2 = 1 - loss / variance if variance else float(not loss)
-        return {"mae": error, "rmse": math.sqrt(loss), "r2": r2}
+    @property
+    def minority_share(self) -> float:
+        """The share of a classifier's rows that are outside the majority class."""
+        return self.baseline_error / self.rows if self.rows else 1.0
 
 
-def _recent_rows(minority_share: float) -> float:
+def recent_rows(minority_share: float = 1.0) -> float:
+    """How many rows count as recent. A rare class needs more to be judged by."""
     enough = _RECENT_MINORITY_ROWS / minority_share if minority_share else math.inf
     return min(max(enough, _FEWEST_RECENT_ROWS), _MOST_RECENT_ROWS)
 
@@ -132,7 +108,7 @@ class Histograms(Struct, frozen=True):
             return self
         warm_up, later = combined(self.warm_up, newer.warm_up), combined(self.later, newer.later)
         share = (later or warm_up or added).positive_share
-        decay = 0.5 ** (added.rows / _recent_rows(min(share, 1 - share)))
+        decay = 0.5 ** (added.rows / recent_rows(min(share, 1 - share)))
         return Histograms(warm_up, later, combined(self.recent, newer.recent, decay))
 
 
@@ -151,7 +127,8 @@ class History(Struct, frozen=True):
     @property
     def recent(self) -> Tally:
         """The last few thousand rows, or more where a class is rare or the last stretch long."""
-        tally, enough = Tally(), self.total.recent_rows(bool(self.confusion))
+        enough = recent_rows(self.total.minority_share) if self.confusion else recent_rows()
+        tally = Tally()
         for point in reversed(self.points):
             if (tally := tally.plus(point.tally)).rows >= enough:
                 break

@@ -22,6 +22,7 @@ from online_sqn.model.predictor import Predictor
 from online_sqn.model.sums import Sums
 from online_sqn.store.cursor import Cursor, reach
 from online_sqn.store.history import History
+from online_sqn.store.step_states import StoredStates
 
 ALL_PARTITIONS = "*"
 
@@ -42,10 +43,18 @@ class Shard:
     learner: Learner | None
     """None stands for a new one."""
     retained: RetainedRows | None = None
+    states: StoredStates = field(default_factory=dict)
+    """The state of each step between the source and the model, at those cursors."""
 
     @classmethod
-    def of(cls, model: Model, cursors: dict[str, Cursor], rejected: dict[str, int]) -> Shard:
-        return cls(cursors, model.sums, rejected, model.learner, model.retained)
+    def of(
+        cls,
+        model: Model,
+        cursors: dict[str, Cursor],
+        rejected: dict[str, int],
+        states: StoredStates,
+    ) -> Shard:
+        return cls(cursors, model.sums, rejected, model.learner, model.retained, states)
 
     def model(self, spec: Spec) -> Model:
         return Model(spec, self.sums, self.learner or new_learner(spec.settings), self.retained)

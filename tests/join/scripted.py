@@ -14,6 +14,7 @@ from online_sqn.pipeline.join.shard.records import RecordReader
 from online_sqn.pipeline.join.source import JoinedSource
 from online_sqn.sources.base import Chunk, Source
 from online_sqn.store.cursor import Cursor
+from online_sqn.store.step_states import StepStates
 
 EPOCH = 1_600_000_000
 
@@ -76,6 +77,7 @@ class Shard:
     cursor: Cursor | None = None
     rows: tuple = ()
     rejected: tuple = ()
+    states: dict | None = None
 
 
 class Learner:
@@ -92,7 +94,7 @@ class Learner:
             **{
                 "topics": tuple(name.partition("/")[0] for name in source.logs),
                 "step_rows": 16,
-                "classifies": False,
+                "task": "regression",
             }
             | plan,
         )
@@ -108,6 +110,10 @@ class Learner:
     def claim(self, partitions):
         return dict.fromkeys(partitions, self.shard.cursor) if self.shard.cursor else {}
 
+    def state(self, partition, step, kind):
+        """By way of its stored form, as after a restart."""
+        return StepStates(self.shard.states).get(partition, step, kind)
+
     def poll(self):
         for chunk in self.joined.poll(self):
             shard, batch = self.shard, chunk.batch
@@ -117,7 +123,10 @@ class Learner:
                 self.joined.locate(chunk.partition, int(batch.positions[row]))
                 for row in batch.faults
             ]
-            self.shard = Shard(chunk.cursor, (*shard.rows, *rows), (*shard.rejected, *places))
+            states = StepStates()
+            states.update(chunk.partition, chunk.states)
+            rejected = (*shard.rejected, *places)
+            self.shard = Shard(chunk.cursor, (*shard.rows, *rows), rejected, states.stored())
             self.largest_chunk = max(self.largest_chunk, len(batch))
 
     def to_end(self):

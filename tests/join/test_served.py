@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from sklearn import metrics
 
+from online_sqn.monitoring.measures import NUMBER_MEASURES
 from tests.join.events import write_lines
 from tests.join.scripted import EPOCH, Learner, Logs
 from tests.support.cli import inspect, learn
@@ -31,11 +32,13 @@ def test_a_regression_is_scored_as_served_and_its_delays_are_counted():
 
     stats, is_labelled = learner.stats, np.arange(400) % 4 > 0
     truth = np.where(is_labelled, y, 0)
-    found = stats.served.metrics(classifies=False)
+    found = NUMBER_MEASURES.of(stats.served)
     assert stats.served.rows == 400
     assert found["mae"] == pytest.approx(metrics.mean_absolute_error(truth, predicted))
     assert found["rmse"] == pytest.approx(metrics.root_mean_squared_error(truth, predicted))
-    assert stats.served.metrics(False, baseline=True)["rmse"] == pytest.approx(truth.std(), rel=0.1)
+    assert NUMBER_MEASURES.of(stats.served, baseline=True)["rmse"] == pytest.approx(
+        truth.std(), rel=0.1
+    )
     assert (stats.served_version, stats.last_label) == (3, EPOCH + labels[-1][0])
     counts = [np.sum(delays[is_labelled] == delay) for delay in (-3, 5, 30, 200)]
     assert stats.delay_counts == (counts[0], 0, *counts[1:], 0, 0, 0, 0, 0, 0)

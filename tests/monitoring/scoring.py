@@ -7,6 +7,7 @@ from online_sqn.batch import Batch
 from online_sqn.features.examples import Examples
 from online_sqn.features.losses.log_loss import LogLoss
 from online_sqn.model.predictions import Predictions
+from online_sqn.monitoring.measures import CLASS_MEASURES
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.scoreboard import Scoreboard
 
@@ -19,7 +20,7 @@ def logistic_rows(rows, bias, slope, seed=0):
 
 
 def board(rows_before=10**6):
-    progress = Progress(classifies=True, connected=True, model_rows=rows_before)
+    progress = Progress(measures=CLASS_MEASURES, connected=True, model_rows=rows_before)
     return progress, Scoreboard(progress)
 
 

@@ -9,6 +9,7 @@ import pytest
 from online_sqn.batch import Reason
 from online_sqn.monitoring.heartbeat import Pulse, State, read_heartbeats
 from online_sqn.monitoring.join_stats import JoinStats
+from online_sqn.monitoring.measures import NUMBER_MEASURES
 from online_sqn.monitoring.page import live
 from online_sqn.monitoring.page.concerns import concerns
 from online_sqn.monitoring.page.learners import Learners
@@ -108,7 +109,7 @@ def test_the_state_follows_the_progress():
     assert after(1).state is State.STARTING
     assert after(5).state is State.DISCONNECTED
     assert after(5, connected=True).state is State.STARTING
-    busy = after(5, classifies=False, rows_learned=500, lag={"t/0": 3, "t/1": 4})
+    busy = after(5, measures=NUMBER_MEASURES, rows_learned=500, lag={"t/0": 3, "t/1": 4})
     assert (busy.state, busy.rows_per_second, busy.lag) == (State.LEARNING, 100, 7)
     assert after(301).state is State.STALLED
     assert after(5, rejected={Reason.TOMBSTONE: 7}, lag={"t/0": 0}).state is State.LEARNING

@@ -10,6 +10,7 @@ from scipy.special import expit
 from sklearn import metrics
 
 from online_sqn.errors import OnlineSQNError
+from online_sqn.monitoring.measures import CLASS_MEASURES
 from online_sqn.pipeline.scoring import sorted_scores
 from online_sqn.pipeline.scoring.sorted_scores import SortedScores
 from online_sqn.store.history import History
@@ -47,7 +48,7 @@ def test_a_learners_measures_are_scikit_learns(bias, slope, classes):
     progress, scoreboard = board()
     feed(progress, scoreboard, log_odds, truth, classes)
     assert progress.positive_class in (1, "fraud")
-    assert_close(progress.overall.metrics(True), reference(truth, expit(log_odds)))
+    assert_close(CLASS_MEASURES.of(progress.overall), reference(truth, expit(log_odds)))
 
 
 def test_snapshots_add_up_and_the_recent_measures_decay():
@@ -60,11 +61,13 @@ def test_snapshots_add_up_and_the_recent_measures_decay():
         history = history.plus(scoreboard.history())
         scoreboard.start_over()
     # The batches that began within the warm-up are left out.
-    assert_close(history.total.metrics(True), reference(truth[1500:], expit(log_odds[1500:])))
+    assert_close(CLASS_MEASURES.of(history.total), reference(truth[1500:], expit(log_odds[1500:])))
     weights = 0.5 ** ((23 - np.arange(12_000) // 500) * 500 / 2000)
     wanted = reference(truth, expit(log_odds), weights=weights)
-    assert_close(progress.recent.metrics(True), wanted)
-    assert history.recent.metrics(True)["roc_auc"] == pytest.approx(wanted["roc_auc"], abs=5e-4)
+    assert_close(CLASS_MEASURES.of(progress.recent), wanted)
+    assert CLASS_MEASURES.of(history.recent)["roc_auc"] == pytest.approx(
+        wanted["roc_auc"], abs=5e-4
+    )
 
 
 def test_recent_rows_hold_enough_of_a_rare_class():

@@ -10,6 +10,7 @@ from online_sqn.batch import Reason
 from online_sqn.errors import OnlineSQNError
 from online_sqn.monitoring.join_stats import JoinStats
 from online_sqn.monitoring.learner import export_metrics
+from online_sqn.monitoring.measures import CLASS_MEASURES, NUMBER_MEASURES
 from online_sqn.monitoring.progress import Progress
 from online_sqn.monitoring.server import ServerMetrics
 from online_sqn.store.history import Tally
@@ -44,7 +45,8 @@ def test_what_a_learner_does_not_know_yet_has_no_sample(learner):
 @pytest.mark.parametrize("classifies", [True, False])
 def test_a_learners_metrics_are_its_progress(learner, classifies):
     progress, client = learner
-    progress.classifies, progress.rows_learned = classifies, 120
+    progress.measures = CLASS_MEASURES if classifies else NUMBER_MEASURES
+    progress.rows_learned = 120
     progress.recent = Tally(rows=100, error=10, loss=400, baseline_error=40, baseline_loss=900)
     progress.rejected[Reason.NO_TARGET] = 3
     progress.lag = {'odd."topic"/12': 7}
@@ -69,7 +71,7 @@ def test_a_learners_metrics_are_its_progress(learner, classifies):
 
 def test_a_learner_shows_its_layer_and_its_late_labels(learner):
     progress, client = learner
-    progress.classifies, progress.training = True, 0.25
+    progress.measures, progress.training = CLASS_MEASURES, 0.25
     progress.layer_generation, progress.layer_rows, progress.rows_retained = 3, 4096, 5000
     progress.join = JoinStats(
         label_wait=3600,

@@ -12,7 +12,7 @@ from online_sqn.features.layers import network
 from online_sqn.model.growth import budget
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline import learn as pipeline
-from online_sqn.pipeline.options import ModelOptions
+from online_sqn.pipeline.options import Job, ModelOptions
 from online_sqn.sources.opening import SourceOptions
 from online_sqn.store.store import Store
 from tests.model.test_learned_layer import thresholds
@@ -111,9 +111,7 @@ def test_training_shows_progress_keeps_the_worker_alive_and_yields_to_a_signal(
 
     monkeypatch.setattr(network, "_adam_direction", watched)
     path = csv(3000, 0)
-    pipeline.learn(
-        pipeline.Job(SourceOptions(str(path)), str(store), ModelOptions("y")), progress, stop
-    )
+    pipeline.learn(Job(SourceOptions(str(path)), str(store), ModelOptions("y")), progress, stop)
     assert len(seen) == 20
     assert 0 < seen[1][0] < seen[-1][0] < 1
     assert seen[1][1] < seen[-1][1]

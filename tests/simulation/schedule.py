@@ -8,8 +8,8 @@ from unittest import mock
 
 from online_sqn.errors import StoreError
 from online_sqn.monitoring.progress import Progress
-from online_sqn.pipeline.learn import Job, learn
-from online_sqn.pipeline.options import ModelOptions, RunOptions
+from online_sqn.pipeline.learn import learn
+from online_sqn.pipeline.options import Job, ModelOptions, RunOptions
 from online_sqn.sources.opening import SourceOptions
 from online_sqn.store.media.base import MediumError
 from online_sqn.store.store import Store

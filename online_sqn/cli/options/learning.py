@@ -12,7 +12,7 @@ from online_sqn.cli.options.common import Number, choice, count
 from online_sqn.features.losses.table import REGRESSION_LOSSES
 
 if TYPE_CHECKING:
-    from online_sqn.pipeline.learn import Job
+    from online_sqn.pipeline.options import Job
     from online_sqn.sources.opening import SourceOptions
 
 _SECONDS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
@@ -133,8 +133,7 @@ learning_options = common.options(_data_options, _model_options, _join_options, 
 
 def job_from(source: SourceOptions, store: str, given: dict[str, Any]) -> Job:
     """`given` holds the learning options, without those for metrics, and nothing else."""
-    from online_sqn.pipeline.learn import Job
-    from online_sqn.pipeline.options import JoinOptions, ModelOptions, RunOptions
+    from online_sqn.pipeline.options import Job, JoinOptions, ModelOptions, RunOptions
 
     run = RunOptions(**{name: given.pop(name) for name in RunOptions.__dataclass_fields__})
     join = JoinOptions(**{name: given.pop(name) for name in JoinOptions.__dataclass_fields__})

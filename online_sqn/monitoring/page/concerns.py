@@ -38,11 +38,11 @@ def concerns(
         yield Concern(tone, f"{len(troubled)} of {len(learners.beats)} learners {what}")
     if panels is not None and trouble:
         yield Concern("warn", "Serving an earlier version")
-    if panels is not None and _is_worse(panels.recent, panels.classifies):
+    if panels is not None and _is_worse(panels.recent, panels):
         subject = "Worse" if panels.snapshot is panels.served else "Newest version worse"
         yield Concern("bad", f"{subject} than the baseline")
     served = Tally() if (join := learners.join) is None else join.served_recent
-    if panels and served.rows >= _FEWEST_SERVED_ROWS and _is_worse(served, panels.classifies):
+    if panels and served.rows >= _FEWEST_SERVED_ROWS and _is_worse(served, panels):
         yield Concern("bad", "Worse than the baseline as served")
     if learners.labels_have_stopped:
         yield Concern("warn", "Labels have stopped")
@@ -50,7 +50,5 @@ def concerns(
         yield Concern("warn", "Learner stopped")
 
 
-def _is_worse(tally: Tally, classifies: bool) -> bool:
-    """A model that never predicts a rare class has the baseline's error, but not its log loss."""
-    by_log_loss = classifies and tally.loss > _MARGIN * tally.baseline_loss + 1e-9 * tally.rows
-    return by_log_loss or tally.error > _MARGIN * tally.baseline_error
+def _is_worse(tally: Tally, panels: Panels) -> bool:
+    return panels.task_measures.is_worse_than_baseline(tally, _MARGIN)

@@ -14,6 +14,7 @@ import numpy as np
 from online_sqn.batch import Reason
 from online_sqn.features.columns.labels import label_text
 from online_sqn.model.predictor import Predictor
+from online_sqn.monitoring.measures import measures_for
 from online_sqn.monitoring.page.charts import Axis, Chart, ChartMark
 from online_sqn.monitoring.page.effects import Effect, effects
 from online_sqn.monitoring.positive_class import positive_index
@@ -53,13 +54,11 @@ class Panels:
         assert snapshot.predictor is not None
         self.served, self.snapshot = served, snapshot
         self.predictor = served.predictor
-        self.classifies = served.predictor.spec.settings.task == "classification"
+        self.task_measures = measures_for(served.predictor.spec.settings.task)
         self.effects = _towards_the_positive_class(served.predictor)
         self.recent, self.total = snapshot.history.recent, snapshot.history.total
-        self.measure = "mae"
+        self.measure = self.task_measures.charted(self.total)
         """What the chart and the list of versions show."""
-        if self.classifies:
-            self.measure = "log_loss" if self.total.imbalanced else "accuracy"
         classes = snapshot.predictor.classes
         positive = positive_index(classes)
         self.positive_class = None if positive is None else label_text(classes[positive])
@@ -68,17 +67,20 @@ class Panels:
         rows = max(min(self._edges[-1] / _QUALITY_POINTS, _RECENT_ROWS), _FEWEST_ROWS_A_POINT)
         if self.measure == "log_loss":
             # Each point needs some rows of the rare class.
-            rows = max(rows, min(self.total.recent_rows(True) / 4, self._edges[-1] / 12))
+            rows = max(
+                rows, min(self.task_measures.recent_rows(self.total) / 4, self._edges[-1] / 12)
+            )
         seconds = sum(point.seconds for point in points) / _THROUGHPUT_POINTS
         self._by_rows = _joined(points, attrgetter("learned"), rows)
         self._by_seconds = _joined(points, attrgetter("seconds"), seconds)
 
     def score(self, tally: Tally, *, baseline: bool = False) -> float:
-        return tally.metrics(self.classifies, baseline=baseline)[self.measure]
+        return self.task_measures.of(tally, baseline=baseline)[self.measure]
 
     def headline(self) -> tuple[str, float | None, float | None]:
         """The most telling measure of recent rows: its name, its value and the baseline's."""
-        model, baseline = (self.recent.metrics(self.classifies, baseline=b) for b in (False, True))
+        model = self.task_measures.of(self.recent)
+        baseline = self.task_measures.of(self.recent, baseline=True)
         ranks = self.measure == "log_loss" and self.positive_class is not None
         name = "roc_auc" if ranks and "roc_auc" in model else self.measure
         return name, model.get(name), baseline.get(name)
@@ -87,8 +89,9 @@ class Panels:
         """A two-class model's: each name, recently and overall, and the baseline's overall."""
         if self.positive_class is None or self.total.histogram is None:
             return []
-        recent, baseline = self.recent.metrics(True), self.total.metrics(True, baseline=True)
-        overall = self.total.metrics(True)
+        recent = self.task_measures.of(self.recent)
+        baseline = self.task_measures.of(self.total, baseline=True)
+        overall = self.task_measures.of(self.total)
         return [(name, recent.get(name), overall[name], baseline.get(name)) for name in overall]
 
     @property

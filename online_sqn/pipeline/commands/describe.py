@@ -9,6 +9,7 @@ from typing import Any
 from msgspec import structs
 
 from online_sqn.errors import CorruptError
+from online_sqn.monitoring.measures import Measures, measures_for
 from online_sqn.monitoring.positive_class import positive_index
 from online_sqn.store.history import Tally
 from online_sqn.store.records import Snapshot
@@ -31,7 +32,7 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
         "rows": snapshot.rows,
         "rejected": snapshot.rejected,
         "classes": list(predictor.classes),
-        **quality_of(snapshot.history.total, bool(predictor.classes), positive),
+        **quality_of(snapshot.history.total, measures_for(settings.task), positive),
         "settings": {name: value for name, value in asdict(settings).items() if name != "task"},
         "columns": {
             name: column.kind
@@ -46,20 +47,20 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
             "generation": spec.layer_state.generation,
             "rows": spec.layer_state.rows or None,
         }
-    if not (settings.task == "classification" or settings.hidden):
+    if settings.task == "regression" and not settings.hidden:
         coefficients, intercept = predictor.coefficients()
         facts["coefficients"] = coefficients
         facts["intercept"] = intercept
     return facts
 
 
-def quality_of(tally: Tally, classifies: bool, positive_class: object) -> dict[str, Any]:
+def quality_of(tally: Tally, measures: Measures, positive_class: object) -> dict[str, Any]:
     """The keys that `--json` prints about rows that were scored before they were learned."""
     if positive_class is None:
         without_two_class_scores = structs.replace(tally, histogram=None)
-        return {"metrics": without_two_class_scores.metrics(classifies)}
+        return {"metrics": measures.of(without_two_class_scores)}
     share = None if tally.histogram is None else tally.histogram.positive_share
-    metrics = tally.metrics(classifies)
+    metrics = measures.of(tally)
     return {"positive_class": positive_class, "positive_share": share, "metrics": metrics}
 
 

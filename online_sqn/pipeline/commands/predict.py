@@ -19,7 +19,7 @@ from online_sqn.pipeline.commands.result_table import Wanted, answer
 from online_sqn.pipeline.commands.result_writers import ResultWriter, open_writer
 from online_sqn.pipeline.commands.unseen import Unseen
 from online_sqn.pipeline.rejects.notices import Notices
-from online_sqn.sources.base import Chunk, Source
+from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.sources.opening import SourceOptions, is_topic, open_source
 from online_sqn.store.cursor import Cursor
 from online_sqn.store.reading import is_file, load_snapshot
@@ -112,7 +112,7 @@ def _check_columns(head: Batch, model: ServedModel) -> None:
         )
 
 
-class _Scoring:
+class _Scoring(Ledger):
     """The loop of `predict`. It is also its source's `Ledger`.
 
     Each row is answered at least once: offsets are committed only after the results are written.

@@ -81,7 +81,7 @@ def _results(predictor: Predictor, rows: Batch, wanted: Wanted) -> Any:
         choices = choices_at(predictions, wanted.rule.threshold, positive)
         results["prediction"] = _labels(predictions.classes).take(choices)
     else:
-        results["prediction"] = predictions.scores[:, 0]
+        results["prediction"] = predictions.numbers
     if wanted.probabilities:
         for label, column in zip(predictions.classes, predictions.probabilities.T, strict=True):
             results[f"probability.{label_text(label)}"] = column

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Mapping
 from threading import Event
 
-from online_sqn.sources.base import Chunk, Source
+from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.store.cursor import Cursor
 
 
-class FromTheStart:
+class FromTheStart(Ledger):
     """A `Ledger` that has no cursors, so every partition is read from its start."""
 
     def published(self) -> Mapping[str, Cursor]:

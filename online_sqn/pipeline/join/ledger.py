@@ -5,39 +5,50 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 from online_sqn.errors import OptionError, SourceError
-from online_sqn.pipeline.join.shard.cursor import InputCursor, unwrap
 from online_sqn.pipeline.join.shard.inputs import start_at
 from online_sqn.pipeline.join.shard.partition import PartitionJoin
+from online_sqn.pipeline.join.shard.state import STEP_NAME, InputCursor, JoinState
 from online_sqn.sources.base import Ledger
-from online_sqn.store.cursor import Cursor
+from online_sqn.store.cursor import Cursor, SourceCursor
 
 
-class JoinLedger:
-    """A shard is named after its first input. `joins` holds those that this worker has claimed."""
+class JoinLedger(Ledger):
+    """Lets a source claim its own partitions, and claims the shards that they are joined into.
+
+    A shard is named after its first input. `joins` holds those that this worker has claimed.
+    """
 
     def __init__(
         self,
         ledger: Ledger,
         joins: dict[str, PartitionJoin],
-        start: Callable[[Sequence[InputCursor]], PartitionJoin],
+        start: Callable[[JoinState], PartitionJoin],
         topics: Collection[str],
     ) -> None:
-        self._ledger, self._joins, self._start, self._topics = ledger, joins, start, topics
+        self._ledger = ledger
+        self._joins = joins
+        self._start = start
+        self._topics = topics
 
     def published(self) -> Mapping[str, Cursor]:
-        return inner_cursors(self._ledger.published(), lambda each: each.read)
+        return source_cursors(self._ledger.published(), lambda each: each.read)
 
     def claim(self, partitions: Collection[str]) -> Mapping[str, Cursor]:
-        groups, published = self._grouped(partitions), self._ledger.published()
+        groups = self._grouped(partitions)
+        published = self._ledger.published()
         for names in groups:
             _check_inputs(names, published)
-        cursors = {**published, **self._ledger.claim([names[0] for names in groups])}
+        claimed = self._ledger.claim([names[0] for names in groups])
         starts: dict[str, Cursor] = {}
-        for names in groups:
-            saved = unwrap(cursors[names[0]]) if names[0] in cursors else None
-            saved = saved or [start_at(name, cursors.get(name)) for name in names]
-            self._joins[names[0]] = self._start(saved)
-            starts |= {each.partition: each.replay.cursor for each in saved if each.replay.cursor}
+        for shard, *others in groups:
+            state = self._ledger.state(shard, STEP_NAME, JoinState)
+            if state is None:
+                # Each input goes on from where it was learned without a join, if it was.
+                inputs = [start_at(shard, claimed.get(shard))]
+                inputs += [start_at(name, published.get(name)) for name in others]
+                state = JoinState(tuple(inputs))
+            self._joins[shard] = self._start(state)
+            starts |= _replay_cursors(state.inputs)
         return starts
 
     def release(self, partitions: Collection[str]) -> None:
@@ -47,11 +58,13 @@ class JoinLedger:
             self._joins.pop(name, None)
 
     def _grouped(self, partitions: Collection[str]) -> list[list[str]]:
+        """The inputs of each shard: partition N of every topic, or else all that there are."""
         if not self._topics:
             return [list(partitions)]
         numbers = sorted({partition.rpartition("/")[2] for partition in partitions})
         groups = [[f"{topic}/{number}" for topic in sorted(self._topics)] for number in numbers]
-        if lacking := sorted({name for names in groups for name in names}.difference(partitions)):
+        lacking = sorted({name for names in groups for name in names}.difference(partitions))
+        if lacking:
             raise SourceError(
                 f"The topics are not partitioned alike: there is no {lacking[0]}. A row and its "
                 "label must meet in partitions of the same number, so give the topics equal "
@@ -60,23 +73,26 @@ class JoinLedger:
         return groups
 
 
-def inner_cursors(
-    cursors: Mapping[str, Cursor], choose: Callable[[InputCursor], Cursor | None]
+def source_cursors(
+    cursors: Mapping[str, Cursor], choose: Callable[[SourceCursor], Cursor | None]
 ) -> dict[str, Cursor]:
     """The source's own cursors, from those of the shards."""
-    plain: dict[str, Cursor] = {}
-    joined: dict[str, Cursor] = {}
-    for name, cursor in cursors.items():
-        if (inputs := unwrap(cursor)) is None:
-            plain[name] = cursor
-        else:
-            joined |= {each.partition: found for each in inputs if (found := choose(each))}
-    return plain | joined
+    found = {name: cursor for name, cursor in cursors.items() if not cursor.sources}
+    for cursor in cursors.values():
+        for source in cursor.sources:
+            chosen = choose(source)
+            if chosen is not None:
+                found[source.partition] = chosen
+    return found
+
+
+def _replay_cursors(inputs: Sequence[InputCursor]) -> dict[str, Cursor]:
+    return {each.partition: each.replay.cursor for each in inputs if each.replay.cursor}
 
 
 def _check_inputs(names: list[str], published: Mapping[str, Cursor]) -> None:
     for cursor in published.values():
-        stored = [each.partition for each in unwrap(cursor) or ()]
+        stored = [each.partition for each in cursor.sources]
         if stored != names and not {*stored}.isdisjoint(names):
             raise OptionError(
                 f"The store has joined {' with '.join(stored)}, and this run would join "

@@ -6,9 +6,9 @@ import logging
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -17,10 +17,12 @@ from online_sqn.errors import DataError, OptionError
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.schema import find_column
+from online_sqn.features.settings import Task
 from online_sqn.features.spec import Spec
 from online_sqn.formats.files.folders import parts_of
 from online_sqn.formats.options import ReadOptions
 from online_sqn.monitoring.join_stats import JoinStats
+from online_sqn.monitoring.measures import measures_for
 from online_sqn.pipeline.join.partitioning import require_equal_counts
 from online_sqn.pipeline.join.plan import FOR_EVER, Plan, quiet_seconds
 from online_sqn.pipeline.join.preview import Preview, guess_features
@@ -28,63 +30,63 @@ from online_sqn.pipeline.join.settings import JoinSettings, record, settings_for
 from online_sqn.pipeline.join.shard.records import RecordReader
 from online_sqn.pipeline.join.source import JoinedSource
 from online_sqn.pipeline.join.two_files import TwoFiles
-from online_sqn.pipeline.options import JoinOptions, ModelOptions, RunOptions
+from online_sqn.pipeline.options import ModelOptions
+from online_sqn.pipeline.steps.base import Opener, Step, StepContext
 from online_sqn.sources.base import Source
 from online_sqn.sources.files.survey import survey
 from online_sqn.sources.opening import SourceOptions, is_topic, open_source
-from online_sqn.store.store import Store
 
 log = logging.getLogger(__name__)
 
 _BOOLEANS = frozenset({"true", "false"})
 
 
-class Join:
-    """One run's join. `open` the source, take the warm-up from it, `settle`, and then poll."""
+class Join(Step):
+    """The step that joins rows to their late labels, for one run."""
 
-    def __init__(
-        self,
-        store: Store,
-        settings: JoinSettings,
-        options: JoinOptions,
-        model: ModelOptions,
-        run: RunOptions,
-    ) -> None:
-        if model.target is None:
+    supplies_target = True
+
+    def __init__(self, context: StepContext, settings: JoinSettings) -> None:
+        job = context.job
+        target = context.target
+        weight = job.model.weight
+        if target is None:
             raise OptionError("--join-on needs --target: the column that a label holds.")
-        for flag, name in (("--target", model.target), ("--weight", model.weight)):
+        for flag, name in (("--target", target), ("--weight", weight)):
             if name and find_column(name, [settings.id_column]):
                 raise OptionError(f"--join-on and {flag} name the same column.")
-        self.stats = JoinStats(settings.wait, options.join_memory * 2**20)
-        self._store, self._settings, self._options, self._run = store, settings, options, run
+        self.stats = JoinStats(settings.wait, job.join.join_memory * 2**20)
+        context.progress.join = self.stats
+        self._store = context.store
+        self._settings = settings
+        self._options = job.join
+        self._run = job.run
+        self._is_given = job.opened is not None
+        """Whether the source is a server's log, which cannot be opened a second time."""
         self._reader = RecordReader(
-            settings.id_column, model.target, model.weight, model.na_values, settings.features or ()
+            settings.id_column, target, weight, job.model.na_values, settings.features or ()
         )
-        self._classifies: bool | None = None
+        self._task: Task | None = None
         self._started = time.time()
-        self._reading = SourceOptions("")
-        self._is_given = False
+        self._reading = job.source
 
     @classmethod
-    def of(
-        cls, store: Store, options: JoinOptions, model: ModelOptions, run: RunOptions
-    ) -> Join | None:
-        settings = settings_for(store, options)
-        return None if settings is None else cls(store, settings, options, model, run)
+    def of(cls, context: StepContext) -> Self | None:
+        settings = settings_for(context.store, context.job.join)
+        return None if settings is None else cls(context, settings)
 
-    def leaving_out_id(self, model: ModelOptions) -> ModelOptions:
-        return replace(model, drop=(*model.drop, self._settings.id_column))
+    def model_options(self, options: ModelOptions) -> ModelOptions:
+        return replace(options, drop=(*options.drop, self._settings.id_column))
 
     @contextmanager
-    def open(self, reading: SourceOptions, given: Source | None) -> Iterator[Source]:
-        """`given` is read in place of the address. It should keep the id column as text."""
+    def open(self, open_inner: Opener, reading: SourceOptions) -> Iterator[Source]:
+        """A source that the job has opened already must keep the id column as text itself."""
         kept = (*reading.read.keep_text, self._settings.id_column)
         self._reading = replace(reading, read=replace(reading.read, keep_text=kept))
-        self._is_given = given is not None
         if self._clock == "none" and self._options.label_wait is not None:
             log.warning("A file has no record time, so its rows wait to its end, not --label-wait.")
-        with ExitStack() as stack:
-            source = given or stack.enter_context(self._open(self._reading, resumes=True))
+        opening = open_inner(reading) if self._is_given else self._open(self._reading, open_inner)
+        with opening as source:
             if len(self._topics) > 1:
                 require_equal_counts(source)
             yield JoinedSource(source, self, self.stats)
@@ -112,10 +114,8 @@ class Join:
             spec.schema.missing,
             self._settings.features or (),
         )
-        self._classifies, self.stats.label_wait = (
-            spec.settings.task == "classification",
-            self._settings.wait,
-        )
+        self._task = spec.settings.task
+        self.stats.label_wait = self._settings.wait
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints of the join. It is also logged."""
@@ -130,29 +130,31 @@ class Join:
         }
         words = (f"{name.replace('_', ' ')} {count:,}" for name, count in counts.items() if count)
         log.info("Join: %s.", ", ".join(words) or "nothing new")
-        return counts | {"served": stats.served.metrics(bool(self._classifies))}
+        served = measures_for(self._task).of(stats.served) if self._task else {}
+        return {"join": counts | {"served": served}}
 
     def plan(self) -> Plan:
-        reading, end = self._reading, None
-        if self._topics and reading.until_end:
+        end = None
+        if self._topics and self._reading.until_end:
             end = round(1000 * (self._started - quiet_seconds(self._settings)))
         elif self._clock != "records":
             end = FOR_EVER
         return Plan(
-            self._settings,
-            self._reader,
-            self._clock,
-            end,
-            self._topics,
-            reading.batch_size,
-            self.stats.memory_limit,
-            self._classifies,
+            settings=self._settings,
+            reader=self._reader,
+            clock=self._clock,
+            end=end,
+            topics=self._topics,
+            step_rows=self._reading.batch_size,
+            memory_limit=self.stats.memory_limit,
+            task=self._task,
             checks_partitioning=self._run.max_rejected < 1,
             # Otherwise a file's clicks would all be learned before the first row without one.
             keeps_order=self._clock == "none" and self._settings.default_label is not None,
         )
 
     def head(self, source: Source, rows: int, give_up: Callable[[int], bool]) -> Batch:
+        """The first joined rows, from a trial join."""
         if source.endless:
             log.info('The warm-up waits for rows and their labels ("%s").', self._reader.target)
         if not self._reader.features:
@@ -164,7 +166,7 @@ class Join:
         if self._is_given or self._clock == "arrival":
             head = preview.head_in_place(source, rows, give_up)
         else:
-            with self._open(replace(self._reading, group=None), resumes=False) as again:
+            with self._open(replace(self._reading, group=None), open_source) as again:
                 head = preview.head(again, rows, give_up)
         has_ended = self.plan().end is not None and not give_up(0)
         if self._reader.features and has_ended and not preview.saw_label:
@@ -176,8 +178,9 @@ class Join:
         return head
 
     def _check_spelling_of_default(self, head: Batch) -> None:
-        """0 beside false would be a class of its own."""
-        default, cells = self._settings.default_label, Cells.of(head, self._reader.target)
+        """Refuse a default of 0 beside labels of false, which would be a class of its own."""
+        default = self._settings.default_label
+        cells = Cells.of(head, self._reader.target)
         in_words = not _BOOLEANS.isdisjoint([default, *cells.distinct_texts()[0]])
         in_numbers = isinstance(default, float) or not np.isnan(cells.numbers).all()
         if default is not None and in_words and in_numbers:
@@ -189,12 +192,14 @@ class Join:
     def survey(self, rows: int) -> Batch | None:
         if self._clock != "none":
             return None
-        with self._open(self._reading, resumes=False) as again:
+        with self._open(self._reading, open_source) as again:
             return survey(Preview(self.plan(), self.stats).batches(again), rows)
 
     @contextmanager
-    def _open(self, reading: SourceOptions, *, resumes: bool) -> Iterator[Source]:
-        read, labels = replace(reading.read, labels=None), reading.read.labels
+    def _open(self, reading: SourceOptions, open_one: Opener) -> Iterator[Source]:
+        """The source of rows and labels: one address, or a file together with `--labels`."""
+        labels = reading.read.labels
+        read = replace(reading.read, labels=None)
         for path in filter(None, (reading.address, labels)):
             # New parts can sort anywhere, so a replay would not read what the first run did.
             if "://" not in path and parts_of(path):
@@ -207,13 +212,13 @@ class Join:
                 "--labels joins a file to a file. For topics, name both: kafka://HOST/ROWS,LABELS. "
                 "In a pipe, send the rows and the labels together."
             )
-        with open_source(replace(reading, read=read), resumes=resumes) as source:
+        with open_one(replace(reading, read=read)) as source:
             if labels is None:
                 yield source
                 return
             if os.path.splitext(labels)[1] != os.path.splitext(reading.address)[1]:
                 read = ReadOptions(keep_text=read.keep_text)
-            with open_source(replace(reading, address=labels, read=read), resumes=resumes) as other:
+            with open_one(replace(reading, address=labels, read=read)) as other:
                 yield TwoFiles(source, other)
 
     @property

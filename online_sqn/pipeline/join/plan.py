@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
+from online_sqn.features.settings import Task
 from online_sqn.pipeline.join.settings import JoinSettings
 from online_sqn.pipeline.join.shard.records import RecordReader
 
@@ -15,6 +16,8 @@ FOR_EVER = 2**61
 
 @dataclass(frozen=True)
 class Plan:
+    """A join's settings, and the facts about its source that decide how it runs."""
+
     settings: JoinSettings
     reader: RecordReader
     clock: Literal["records", "arrival", "none"]
@@ -25,7 +28,7 @@ class Plan:
     """Empty unless the source is Kafka."""
     step_rows: int
     memory_limit: int
-    classifies: bool | None
+    task: Task | None
     """None until the warm-up has ended."""
     checks_partitioning: bool
     keeps_order: bool = False

@@ -69,7 +69,7 @@ def _require(batch: Batch, option: str, column: str) -> None:
 
 
 @dataclass
-class _Trial:
+class _Trial(Ledger):
     """The plan and the ledger of a trial join, which starts from nothing and stores nothing."""
 
     fixed: Plan

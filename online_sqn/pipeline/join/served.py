@@ -14,7 +14,9 @@ from online_sqn import limits
 from online_sqn.batch import Texts
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.labels import as_read, label_text, read_label
+from online_sqn.features.settings import Task
 from online_sqn.monitoring.join_stats import JoinStats
+from online_sqn.monitoring.measures import measures_for
 from online_sqn.monitoring.positive_class import positive_index
 from online_sqn.pipeline.scoring.row_errors import log_loss, regression_errors, regression_tally
 from online_sqn.store.history import Tally
@@ -44,9 +46,10 @@ class ServedQuality:
     The baseline predicts the mean, or the class shares, of the labels scored so far.
     """
 
-    def __init__(self, stats: JoinStats, *, classifies: bool) -> None:
+    def __init__(self, stats: JoinStats, task: Task) -> None:
         self._stats = stats
-        self._classifies = classifies
+        self._measures = measures_for(task)
+        self._tally = self._score_classes if task == "classification" else self._score_numbers
         self._class_counts: Counter[Hashable] = Counter()
         self._target_sum = 0.0
         self._target_count = 0
@@ -57,15 +60,12 @@ class ServedQuality:
         Rows with no answer, such as those from before the first model, are left out.
         """
         answers = _answers_by_row(served)
-        if self._classifies:
-            tally = self._score_classes(answers, targets)
-        else:
-            tally = self._score_numbers(answers, targets)
+        tally = self._tally(answers, targets)
         if not tally.rows:
             return
         stats = self._stats
         stats.served = stats.served.plus(tally)
-        half_life = stats.served.recent_rows(self._classifies)
+        half_life = self._measures.recent_rows(stats.served)
         decay = 0.5 ** (tally.rows / half_life)
         stats.served_recent = stats.served_recent.plus(tally, decay)
         newest_version = max(answer.version or 0 for answer in answers.values())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
@@ -13,14 +13,14 @@ import numpy as np
 from online_sqn.batch import Batch
 from online_sqn.errors import LimitError
 from online_sqn.monitoring.join_stats import JoinStats
-from online_sqn.pipeline.join.ledger import JoinLedger, inner_cursors
+from online_sqn.pipeline.join.ledger import JoinLedger, source_cursors
 from online_sqn.pipeline.join.partitioning import PartitioningCheck
 from online_sqn.pipeline.join.plan import Plan
 from online_sqn.pipeline.join.served import ServedQuality
-from online_sqn.pipeline.join.shard.cursor import InputCursor
-from online_sqn.pipeline.join.shard.inputs import INPUT_SHIFT
+from online_sqn.pipeline.join.shard.inputs import INPUT_SHIFT, JoinInput
 from online_sqn.pipeline.join.shard.output import JoinOutput
 from online_sqn.pipeline.join.shard.partition import PartitionJoin
+from online_sqn.pipeline.join.shard.state import STEP_NAME, JoinState
 from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.store.cursor import Cursor
 
@@ -40,13 +40,19 @@ class WarmUp(Protocol):
 
 
 class JoinedSource(Source):
+    """Feeds each partition of a source to the join of its shard, and gives what those put out."""
+
     def __init__(self, source: Source, warm_up: WarmUp, stats: JoinStats) -> None:
-        self._source, self._warm_up, self._stats = source, warm_up, stats
+        self._source = source
+        self._warm_up = warm_up
+        self._stats = stats
         self.endless = source.endless
         self._joins: dict[str, PartitionJoin] = {}
         self._partitioning = PartitioningCheck()
         self._polled_at = time.monotonic()
-        self._source_finished = self._is_settled = False
+        self._source_finished = False
+        self._is_settled = False
+        """Whether the joins have nothing more to put out without new records."""
 
     @cached_property
     def _plan(self) -> Plan:
@@ -54,8 +60,8 @@ class JoinedSource(Source):
 
     @cached_property
     def _quality(self) -> ServedQuality | None:
-        classifies = self._plan.classifies
-        return None if classifies is None else ServedQuality(self._stats, classifies=classifies)
+        task = self._plan.task
+        return None if task is None else ServedQuality(self._stats, task)
 
     def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
         def report_and_ask(found: int) -> bool:
@@ -74,45 +80,58 @@ class JoinedSource(Source):
         if not any(join.busy for join in self._joins.values()):
             unmoved = self._read(self._ledger_for(ledger))
         joins = list(self._joins.values())
-        chunks = [chunk for join in joins if (chunk := join.advance())]
+        advanced = [join.advance() for join in joins]
         self._is_settled = not any(join.busy for join in joins)
         self._stats.rows_waiting = sum(join.rows_waiting for join in joins)
         self._stats.memory = sum(join.size for join in joins)
-        return chunks + [
-            replace(each, cursor=self._joins[each.partition].cursor) for each in unmoved
-        ]
+        chunks = [chunk for chunk in advanced if chunk is not None]
+        for chunk in unmoved:
+            state = self._joins[chunk.partition].state
+            chunks.append(replace(chunk, cursor=state.cursor, states={STEP_NAME: state}))
+        return chunks
 
     def _read(self, ledger: JoinLedger) -> list[Chunk]:
         """Feed the joins. Returns the chunks that no cursor passes: half-written last lines."""
-        source, unmoved = self._source, []
-        chunks = [] if self._source_finished else source.poll(ledger)
-        self.connected, self.rebalances = source.connected, source.rebalances
-        # Kafka is finished at once if the store has all its records. Their waits may yet end, so
-        # this worker has to get its share of the partitions first.
-        has_share = not self._plan.topics or source.drained()
-        self._source_finished = source.finished(ledger) and has_share
+        chunks = self._poll_source(ledger)
         self._pass_time()
-        inputs = {
-            input.saved.partition: (join.name, index, input)
+        places = {
+            input.saved.partition: (join, index)
             for join in self._joins.values()
             for index, input in enumerate(join.inputs)
         }
+        unmoved = []
         for chunk in chunks:
-            shard, index, input = inputs[chunk.partition]
+            join, index = places[chunk.partition]
+            input = join.inputs[index]
             chunk = self._stamped(chunk, index, input.last.ordinal)
             if len(chunk.batch) and chunk.cursor == (input.last.cursor or Cursor(0)):
-                unmoved.append(replace(chunk, partition=shard))
+                unmoved.append(replace(chunk, partition=join.name))
                 continue
             is_labels_file = index > 0 and not self._plan.topics
             records = self._plan.reader.read(chunk, only_labels=is_labels_file)
             input.add(chunk, records)
             if self._plan.topics and len(self._joins) > 1:
                 self._partitioning.watch(chunk.partition, records)
-        source.pause([k for k, (*_, v) in inputs.items() if v.queued_bytes > _READ_AHEAD_BYTES])
+        far_ahead = [input for input in self._inputs() if input.queued_bytes > _READ_AHEAD_BYTES]
+        self._source.pause([input.saved.partition for input in far_ahead])
         return unmoved
 
+    def _poll_source(self, ledger: JoinLedger) -> list[Chunk]:
+        source = self._source
+        chunks = [] if self._source_finished else source.poll(ledger)
+        self.connected = source.connected
+        self.rebalances = source.rebalances
+        # Kafka is finished at once if the store has all its records. Their waits may yet end, so
+        # this worker has to get its share of the partitions first.
+        has_share = not self._plan.topics or source.drained()
+        self._source_finished = source.finished(ledger) and has_share
+        return chunks
+
+    def _inputs(self) -> list[JoinInput]:
+        return [input for join in self._joins.values() for input in join.inputs]
+
     def _stamped(self, chunk: Chunk, index: int, ordinal: int) -> Chunk:
-        """With positions that also tell which input it is from, and for a pipe with times."""
+        """The chunk with positions that also tell its input, and for a pipe with times."""
         batch = chunk.batch
         positions = ordinal + np.arange(len(batch)) if batch.positions is None else batch.positions
         times = np.full(len(batch), time.time()) if self._plan.clock == "arrival" else chunk.times
@@ -120,17 +139,20 @@ class JoinedSource(Source):
         return replace(chunk, batch=batch, times=times)
 
     def _pass_time(self) -> None:
-        plan, source, now = self._plan, self._source, time.monotonic()
-        elapsed, self._polled_at = min(now - self._polled_at, _LONGEST_POLL_SECONDS), now
-        lag, all_read = source.lag(), self._source_finished or source.drained()
+        """Tell each input how long it has been since the last poll, and whether it has more."""
+        source = self._source
+        now = time.monotonic()
+        elapsed = min(now - self._polled_at, _LONGEST_POLL_SECONDS)
+        self._polled_at = now
+        lag = source.lag()
+        is_all_read = self._source_finished or source.drained()
         ended = source.ended()
         # Kafka leaves out a partition whose end it does not know, where other sources say nothing.
-        if_unsaid = None if plan.topics or plan.clock == "none" else 0
-        for join in self._joins.values():
-            for input in join.inputs:
-                name = input.saved.partition
-                input.ended = all_read or name in ended
-                input.pass_time(elapsed, lag.get(name, if_unsaid) if source.connected else None)
+        lag_if_unsaid = None if self._plan.topics or self._plan.clock == "none" else 0
+        for input in self._inputs():
+            name = input.saved.partition
+            input.ended = is_all_read or name in ended
+            input.pass_time(elapsed, lag.get(name, lag_if_unsaid) if source.connected else None)
 
     def check_partitioning(self) -> None:
         if self._plan.checks_partitioning:
@@ -149,9 +171,9 @@ class JoinedSource(Source):
     def _ledger_for(self, ledger: Ledger) -> JoinLedger:
         return JoinLedger(ledger, self._joins, self._start, self._plan.topics)
 
-    def _start(self, saved: Sequence[InputCursor]) -> PartitionJoin:
+    def _start(self, state: JoinState) -> PartitionJoin:
         output = JoinOutput(self._plan.reader, self._stats, self._quality)
-        return PartitionJoin(saved, self._plan, output)
+        return PartitionJoin(state, self._plan, output)
 
     def finished(self, ledger: Ledger) -> bool:
         return self._source_finished and self._is_settled
@@ -167,7 +189,7 @@ class JoinedSource(Source):
         # Kafka's committed offsets only show lag. Any other log may drop what is acknowledged.
         only_shown = bool(self._plan.topics)
         self._source.acknowledge(
-            inner_cursors(cursors, lambda each: each.read if only_shown else each.replay.cursor)
+            source_cursors(cursors, lambda each: each.read if only_shown else each.replay)
         )
 
     def lag(self) -> Mapping[str, int]:

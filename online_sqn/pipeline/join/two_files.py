@@ -94,7 +94,7 @@ class TwoFiles(Source):
         """Whoever opened the files closes them."""
 
 
-class _View:
+class _View(Ledger):
     """The ledger as one file sees it. A file claims one partition, and never releases it."""
 
     def __init__(

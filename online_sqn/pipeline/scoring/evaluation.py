@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from online_sqn.model.predictions import Predictions
+from online_sqn.monitoring.measures import CLASS_MEASURES, NUMBER_MEASURES
 from online_sqn.monitoring.positive_class import choices_at, positive_index
 from online_sqn.pipeline.scoring.row_errors import Errors, class_errors, regression_errors
 from online_sqn.pipeline.scoring.sorted_scores import SortedScores
@@ -48,7 +49,7 @@ class Evaluation:
         if self._classes:
             errors = self._add_classes(predictions, truth)
         else:
-            errors = regression_errors(predictions.scores[:, 0], truth)
+            errors = regression_errors(predictions.numbers, truth)
             self._targets.add_rows(truth[:, None].astype(float), np.ones(len(truth)))
         batch = Tally(len(truth), error=float(errors.error.sum()), loss=float(errors.loss.sum()))
         self._tally = self._tally.plus(batch)
@@ -59,16 +60,16 @@ class Evaluation:
             # R² compares with the mean of these very rows.
             spread = float(self._targets.spread.diagonal()[0])
             tally = replace(self._tally, baseline_loss=spread)
-            return {"metrics": tally.metrics(classifies=False)}
+            return {"metrics": NUMBER_MEASURES.of(tally)}
         outside_majority = self.rows - self._class_counts.max()
         tally = replace(self._tally, baseline_error=float(outside_majority))
         if self._positive is None:
-            return {"metrics": tally.classifier_metrics({})}
+            return {"metrics": CLASS_MEASURES.of(tally)}
         positives = int(self._class_counts[self._positive])
         two_class = ranking_metrics(self._scores.blocks())
         two_class |= threshold_metrics(self._true_positives, self._predicted_positives, positives)
         return {
-            "metrics": tally.classifier_metrics(two_class),
+            "metrics": CLASS_MEASURES.beside(two_class, tally),
             "positive_class": self._classes[self._positive],
             "positive_share": positives / self.rows,
             "threshold": 0.5 if self._threshold is None else self._threshold,

@@ -15,6 +15,7 @@ from online_sqn.features.columns.labels import label_text
 from online_sqn.features.examples import Examples
 from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.model.predictions import Predictions
+from online_sqn.monitoring.measures import CLASS_MEASURES, NUMBER_MEASURES, Measures
 from online_sqn.monitoring.positive_class import positive_index
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.drift import DriftDetector
@@ -90,17 +91,17 @@ class Scoreboard:
     def score(self, predictions: Predictions, examples: Examples, means: Array) -> None:
         """Score predictions that were made before these examples were learned.
 
-        `means` is the baseline's prediction: the mean target, or the share of each class.
+        `means` are the mean encoded targets, from which the baseline predicts.
         """
         self._follow_layer()
         if predictions.classes:
             tally, losses = self._score_classes(predictions, examples, means)
-            self._add(tally, classifies=True)
+            self._add(tally, CLASS_MEASURES)
             # Not the error rate, which stays the same when a rare class is no longer found.
             self._detect_drift(np.minimum(losses, _MOST_LOSS) / _LOSS_SCALE)
         else:
             tally, errors = self._score_numbers(predictions, examples, means)
-            self._add(tally, classifies=False)
+            self._add(tally, NUMBER_MEASURES)
             # The detector expects values from 0 to 1, whatever the target's units.
             mean_error = self._progress.overall.error / self._progress.overall.rows
             scale = mean_error or 1
@@ -126,7 +127,7 @@ class Scoreboard:
         # Adding applies a history's size limits.
         return History().plus(own)
 
-    def _add(self, tally: Tally, *, classifies: bool) -> None:
+    def _add(self, tally: Tally, measures: Measures) -> None:
         """Add a batch's scores to the open point, the histograms and the metrics."""
         progress = self._progress
         self._point.tally = self._point.tally.plus(_without_histogram(tally))
@@ -138,7 +139,7 @@ class Scoreboard:
             added = Histograms(later=tally.histogram, recent=tally.histogram)
         self._histograms = self._histograms.plus(added)
         progress.overall = overall(self._warm_up, self._later)
-        half_life = progress.overall.recent_rows(classifies)
+        half_life = measures.recent_rows(progress.overall)
         decay = 0.5 ** (tally.rows / half_life)
         progress.recent = progress.recent.plus(tally, decay)
 
@@ -151,10 +152,10 @@ class Scoreboard:
         self, predictions: Predictions, examples: Examples, means: Array
     ) -> tuple[Tally, Array]:
         """Keep a sample of residuals. Returns the batch's tally and each row's absolute error."""
-        predicted = predictions.scores[:, 0]
+        predicted = predictions.numbers
         targets = examples.targets
         own = regression_errors(predicted, targets)
-        baseline = regression_errors(means[0], targets)
+        baseline = regression_errors(predictions.loss.inverse_link(means)[0], targets)
         step = len(examples) // _RESIDUALS_PER_BATCH + 1
         sample = zip(predicted[::step].tolist(), targets[::step].tolist(), strict=True)
         self._residuals.extend(sample)

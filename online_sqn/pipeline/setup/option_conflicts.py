@@ -43,6 +43,8 @@ def _setting_conflicts(spec: Spec, options: ModelOptions) -> Iterator[_Conflict]
         own = getattr(spec.settings, name)
         if value == own or (name == "layer" and _same_layer(spec, value)):
             continue
+        if name == "loss" and value in ("auto", spec.loss.name):
+            continue
         if name.startswith("half_life"):
             # One flag sets both the half-life and its unit.
             unit = options.settings.get("half_life_unit", "rows")

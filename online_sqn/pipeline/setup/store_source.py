@@ -26,39 +26,43 @@ class TopicStart:
 def source_for(
     store: Store, source: SourceOptions, settings: Settings, identity: str
 ) -> SourceOptions:
-    """Workers of one store share a group and a start. A model for one worker needs no group."""
+    """The options with the store's consumer group and start, which all of its workers share."""
     if is_topic(source.address):
-        group = None if order_dependence(settings) else source.group or f"online-sqn-{identity}"
-        source = replace(source, group=group, starts=_agreed_starts(store, source))
-    if source.batch_size_given or order_dependence(settings) or settings.hidden:
+        group = source.group or f"online-sqn-{identity}"
+        takes_one_worker = order_dependence(settings) is not None
+        starts = _agreed_starts(store, source)
+        source = replace(source, group=None if takes_one_worker else group, starts=starts)
+    if source.batch_size_given or not _gains_from_large_batches(settings):
         return source
     return replace(source, larger_batch=cache(partial(_rows_for_the_work, store)))
 
 
-def _rows_for_the_work(store: Store) -> int:
+def _gains_from_large_batches(settings: Settings) -> bool:
     """Each batch has a set cost, which for a narrow linear model is more than its rows cost."""
-    if (spec := store.spec()) is None or spec.settings.hidden or order_dependence(spec.settings):
+    return not settings.hidden and not order_dependence(settings)
+
+
+def _rows_for_the_work(store: Store) -> int:
+    """The rows that a batch may grow to, or 0 to leave it as it is."""
+    spec = store.spec()
+    if spec is None or not _gains_from_large_batches(spec.settings):
         return 0
-    # A column that is not numeric can become hundreds.
     kinds = [spec.schema.columns[name].kind for name in spec.schema.used]
-    return _BATCH_CELLS // sum((1 if kind == "number" else limits.CATEGORIES for kind in kinds), 8)
+    # A column that is not numeric can become hundreds.
+    width = sum(1 if kind == "number" else limits.CATEGORIES for kind in kinds)
+    return _BATCH_CELLS // (width + 8)
 
 
 def _agreed_starts(store: Store, source: SourceOptions) -> dict[str, Cursor]:
+    """Where the store begins in each partition. The first worker to record that decides."""
     from online_sqn.sources.kafka import KafkaAddress
 
     topics = KafkaAddress.parse(source.address).topics
     starts = {topic: _read(store, topic) for topic in topics}
+    unrecorded = [topic for topic, start in starts.items() if start is None]
     # The default is recorded only with the spec, so that a failed first try fixes nothing.
-    if None in starts.values() and (source.start or store.spec()):
-        newest, cursors = store.newest(), source.find_starts()
-        for topic in (topic for topic in topics if starts[topic] is None):
-            own = {name: at for name, at in cursors.items() if name.startswith(f"{topic}/")}
-            proposal = TopicStart(source.start or "earliest", own)
-            if newest and any(name.startswith(f"{topic}/") for name in newest.cursors):
-                proposal = TopicStart("earliest", {})
-            store.blobs.create(f"starts/{topic}", pack("start", proposal))
-            starts[topic] = _read(store, topic)
+    if unrecorded and (source.start or store.spec()):
+        starts |= _record(store, source, unrecorded)
     found = [start for start in starts.values() if start]
     # A topic that is added later may start elsewhere than the others.
     if source.start and all(start.start != source.start for start in found):
@@ -69,6 +73,23 @@ def _agreed_starts(store: Store, source: SourceOptions) -> dict[str, Cursor]:
     return {name: cursor for start in found for name, cursor in start.cursors.items()}
 
 
+def _record(store: Store, source: SourceOptions, topics: list[str]) -> dict[str, TopicStart | None]:
+    """Propose a start for each topic, and return those that the store then has."""
+    newest = store.newest()
+    learned = newest.cursors if newest else {}
+    cursors = source.find_starts()
+    for topic in topics:
+        prefix = f"{topic}/"
+        if any(name.startswith(prefix) for name in learned):
+            proposal = TopicStart("earliest", {})
+        else:
+            own = {name: cursor for name, cursor in cursors.items() if name.startswith(prefix)}
+            proposal = TopicStart(source.start or "earliest", own)
+        store.blobs.create(f"starts/{topic}", pack("start", proposal))
+    return {topic: _read(store, topic) for topic in topics}
+
+
 def _read(store: Store, topic: str) -> TopicStart | None:
-    data = store.blobs.read(name := f"starts/{topic}")
+    name = f"starts/{topic}"
+    data = store.blobs.read(name)
     return None if data is None else unpack(data, f"{store.location}/{name}", "start", TopicStart)

@@ -15,7 +15,8 @@ from online_sqn.model.model import Model, combined
 from online_sqn.model.row_by_row.adaptive_path import AdaptivePath
 from online_sqn.pipeline.state.published_shards import OvertakenError, PublishedShards
 from online_sqn.store.cursor import Cursor, reach
-from online_sqn.store.records import ALL_PARTITIONS, Shard, ShardEntry
+from online_sqn.store.records import ALL_PARTITIONS, Shard, ShardEntry, shard_key
+from online_sqn.store.step_states import StepStates
 
 _Result = TypeVar("_Result")
 
@@ -34,6 +35,7 @@ class OwnedShard:
     model: Model
     cursors: dict[str, Cursor] = field(default_factory=dict)
     rejected: Counter[str] = field(default_factory=Counter)
+    states: StepStates = field(default_factory=StepStates)
     origin: ShardEntry | None = None
     """The file that this was last read from or published as."""
     draft: ShardEntry | None = None
@@ -43,7 +45,8 @@ class OwnedShard:
 
     @classmethod
     def of(cls, spec: Spec, shard: Shard, entry: ShardEntry) -> OwnedShard:
-        return cls(shard.model(spec), dict(shard.cursors), Counter(shard.rejected), origin=entry)
+        states = StepStates(shard.states)
+        return cls(shard.model(spec), dict(shard.cursors), Counter(shard.rejected), states, entry)
 
     def settled(self) -> Model:
         """The model with every learned row in its sums."""
@@ -51,7 +54,7 @@ class OwnedShard:
 
     def record(self) -> Shard:
         """What the store gets. It shares its memory with this, so it is to be written at once."""
-        return Shard.of(self.settled(), self.cursors, dict(self.rejected))
+        return Shard.of(self.settled(), self.cursors, dict(self.rejected), self.states.stored())
 
     def lead_over(self, entry: ShardEntry | None) -> int:
         """1 if this has read further than that shard, -1 if less far, and else 0."""
@@ -75,6 +78,10 @@ class OwnedShards:
                 with suppress(OvertakenError):
                     self.follow_spec()
                     self.shards[key] = self._as_published(key)
+
+    def of_partition(self, partition: str) -> OwnedShard:
+        """The shard that a claimed partition is learned into."""
+        return self.shards[shard_key(self.spec.settings, partition)]
 
     def follow_spec(self) -> None:
         """Take on the store's spec. If its layer is new, every shard is summed again."""

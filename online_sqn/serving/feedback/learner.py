@@ -15,7 +15,8 @@ from online_sqn.monitoring.heartbeat import send_heartbeats
 from online_sqn.monitoring.learner import export_metrics
 from online_sqn.monitoring.progress import Progress
 from online_sqn.monitoring.server import ServerMetrics
-from online_sqn.pipeline.learn import Job, learn
+from online_sqn.pipeline.learn import learn
+from online_sqn.pipeline.options import Job
 from online_sqn.serving.feedback.options import Feedback, RowRules
 from online_sqn.sources.local_log.log import LocalLog
 from online_sqn.sources.local_log.source import LocalLogSource, sole_reader

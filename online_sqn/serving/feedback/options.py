@@ -18,7 +18,7 @@ from online_sqn.sources.local_log.log import Entry, Receipt
 from online_sqn.store.store import Store
 
 if TYPE_CHECKING:
-    from online_sqn.pipeline.learn import Job
+    from online_sqn.pipeline.options import Job
 
 
 class RowLog(Protocol):

@@ -19,7 +19,7 @@ from online_sqn.sources.opening import SourceOptions, is_topic
 from online_sqn.store.cursor import Cursor
 
 if TYPE_CHECKING:
-    from online_sqn.pipeline.learn import Job
+    from online_sqn.pipeline.options import Job
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.pipeline.join.shard.columns import size_of
-from online_sqn.pipeline.join.shard.cursor import Boundary, Floor, Future, InputCursor
 from online_sqn.pipeline.join.shard.records import JoinRecords
+from online_sqn.pipeline.join.shard.state import Boundary, Floor, Future, InputCursor
 from online_sqn.sources.base import Chunk
 from online_sqn.store.cursor import Cursor
 

@@ -19,19 +19,21 @@ from online_sqn.pipeline.join.served import SERVED, ServedQuality
 from online_sqn.pipeline.join.shard.columns import has_value, with_column, without
 from online_sqn.pipeline.join.shard.inputs import Integers
 from online_sqn.pipeline.join.shard.records import RecordReader
+from online_sqn.pipeline.join.shard.state import STEP_NAME, JoinState
 from online_sqn.solvers.blas import Array
 from online_sqn.sources.base import Chunk
-from online_sqn.store.cursor import Cursor
 
 
 @dataclass(frozen=True, slots=True)
 class UnmatchedLabel(Fault):
-    """Such labels come out together when their wait ends, so a run of them is no bad sign."""
+    """A label that found no row. Such labels come out together when their wait ends."""
+
+    comes_in_runs = True
 
 
 @dataclass
 class JoinOutput:
-    """Labelled rows, and then the records that are rejected."""
+    """Collects the next chunk: labelled rows, and then the records that are rejected."""
 
     reader: RecordReader
     stats: JoinStats
@@ -45,16 +47,14 @@ class JoinOutput:
         return len(self._ids) + len(self._rejects)
 
     def add_rows(self, rows: Batch, labels: Batch, times: Array, ids: list[bytes | None]) -> None:
-        """Of a label only the target and the weight are taken. All else came after the fact."""
+        """Add joined rows. Only a label's target and weight are taken: all else came too late."""
         targets = Cells.of(labels, self.reader.target)
         if SERVED in rows.texts and self.quality is not None:
             self.quality.score(rows.texts[SERVED], targets)
-        rows = without(
-            rows, [name for name in rows.dense_columns if name.partition(".")[0] == SERVED]
-        )
-        if (weight := self.reader.weight) and (given := find_column(weight, labels.columns)):
-            own = find_column(weight, rows.columns) or weight
-            rows = with_column(rows, own, _either(Cells.of(labels, given), Cells.of(rows, own)))
+        served = [name for name in rows.dense_columns if name.partition(".")[0] == SERVED]
+        rows = without(rows, served)
+        if self.reader.weight:
+            rows = _with_weights_of(labels, rows, self.reader.weight)
         self._rows.append(with_column(rows, self.reader.target, targets))
         self._times.append(times)
         self._ids += ids
@@ -78,7 +78,8 @@ class JoinOutput:
             self.reject(UnmatchedLabel(Reason.NO_COLUMNS, message, raw), position, id)
 
     def count_delays(self, milliseconds: Integers) -> None:
-        seconds, stats = milliseconds.clip(0) / 1000, self.stats
+        seconds = milliseconds.clip(0) / 1000
+        stats = self.stats
         buckets = np.bincount(np.searchsorted(DELAY_BOUNDS, seconds), None, len(DELAY_BOUNDS) + 1)
         stats.delay_counts = tuple((buckets + stats.delay_counts).tolist())
         stats.delay_seconds += float(seconds.sum())
@@ -87,17 +88,36 @@ class JoinOutput:
         moment = milliseconds / 1000 if milliseconds else time.time()
         self.stats.last_label = max(moment, self.stats.last_label or 0)
 
-    def chunk(self, partition: str, cursor: Cursor) -> Chunk:
+    def chunk(self, partition: str, state: JoinState) -> Chunk:
         """All that has been added since the last chunk."""
-        batches, times, ids = self._rows, self._times, self._ids
         if self._rejects:
             faults, positions, keys = zip(*self._rejects, strict=True)
             rejects = Batch((), np.empty((len(faults), 0)), positions=np.array(positions))
-            batches.append(replace(rejects, faults=dict(enumerate(faults))))
-            times.append(np.full(len(faults), np.nan))
-            ids += keys
-        self._rows, self._times, self._ids, self._rejects = [], [], [], []
-        return Chunk(partition, concatenate(batches), cursor, np.concatenate([[], *times]), ids)
+            self._rows.append(replace(rejects, faults=dict(enumerate(faults))))
+            self._times.append(np.full(len(faults), np.nan))
+            self._ids += keys
+        chunk = Chunk(
+            partition,
+            concatenate(self._rows),
+            state.cursor,
+            times=np.concatenate([[], *self._times]),
+            keys=self._ids,
+            states={STEP_NAME: state},
+        )
+        self._rows = []
+        self._times = []
+        self._ids = []
+        self._rejects = []
+        return chunk
+
+
+def _with_weights_of(labels: Batch, rows: Batch, weight: str) -> Batch:
+    """The rows with each label's weight in place of their own, where the label has one."""
+    given = find_column(weight, labels.columns)
+    if not given:
+        return rows
+    own = find_column(weight, rows.columns) or weight
+    return with_column(rows, own, _either(Cells.of(labels, given), Cells.of(rows, own)))
 
 
 def _either(first: Cells, second: Cells) -> Cells:

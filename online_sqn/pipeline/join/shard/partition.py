@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from online_sqn.pipeline.join.plan import FOR_EVER, Plan, quiet_seconds
-from online_sqn.pipeline.join.shard.cursor import InputCursor, wrap
 from online_sqn.pipeline.join.shard.inputs import JoinInput
 from online_sqn.pipeline.join.shard.matcher import Matcher, Pairs
 from online_sqn.pipeline.join.shard.output import JoinOutput
 from online_sqn.pipeline.join.shard.parts import Part
+from online_sqn.pipeline.join.shard.state import JoinState
 from online_sqn.sources.base import Chunk
 
 _BATCHES_PER_MERGE = 2
@@ -30,7 +30,8 @@ class PartitionJoin:
     window and give no output, since whatever came of them is already in the shard.
     """
 
-    def __init__(self, saved: Sequence[InputCursor], plan: Plan, output: JoinOutput) -> None:
+    def __init__(self, state: JoinState, plan: Plan, output: JoinOutput) -> None:
+        saved = state.inputs
         self.name = saved[0].partition
         self.inputs = [JoinInput(each, plan.wait, has_offsets=bool(plan.topics)) for each in saved]
         self._matcher = Matcher(self.inputs, plan, output)
@@ -43,7 +44,7 @@ class PartitionJoin:
         """The seconds for which an input with nothing to read is waited for."""
         self._clock = 0
         """The record time that the join has reached, in milliseconds."""
-        self.cursor = wrap(saved)
+        self.state = state
 
     @property
     def rows_waiting(self) -> int:
@@ -64,12 +65,12 @@ class PartitionJoin:
         self.busy = self._has_full_batch()
         if not has_stepped:
             return None
-        offset_before = self.cursor.offset
+        offset_before = self.state.cursor.offset
         replay_from = self._replay_from()
-        self.cursor = wrap([input.cursor(replay_from) for input in self.inputs])
-        if self.cursor.offset == offset_before and not len(self._output):
+        self.state = JoinState(tuple(input.cursor(replay_from) for input in self.inputs))
+        if self.state.cursor.offset == offset_before and not len(self._output):
             return None
-        return self._output.chunk(self.name, self.cursor)
+        return self._output.chunk(self.name, self.state)
 
     def _has_full_batch(self) -> bool:
         return len(self._output) >= self._plan.step_rows

@@ -1,10 +1,12 @@
 """From format 2 to format 3."""
 
+import json
 import re
 from typing import Any
 
 from online_sqn.store.format.migrations.parts import learning_state, specs
 
+_JOIN_MARK = "join:"
 _MONGODB_WRAPPER = re.compile(r"\.\$(?:number(?:Int|Long|Double|Decimal)|oid)$")
 
 
@@ -12,6 +14,11 @@ def migrate(tree: Any, kind: str) -> None:
     state = learning_state(tree, kind)
     if state and state["learner"] and state["learner"]["type"] == "adaptive":
         _wrap_exact_learner(state["learner"])
+    if kind == "shard":
+        tree["states"] = _take_join_states(tree["cursors"])
+    if kind == "snapshot":
+        for entry in tree["shards"].values():
+            _take_join_states(entry["cursors"])
     if tree.get("predictor"):
         _gather_adjustment(tree["predictor"])
     for spec in specs(tree, kind):
@@ -20,6 +27,21 @@ def migrate(tree: Any, kind: str) -> None:
         # Format 2 kept the rules of format 1 for such a model, and knew it by this field.
         if not spec["schema"]["yearly"]:
             _keep_rules_of_format_1(spec)
+
+
+def _take_join_states(cursors: Any) -> Any:
+    """Take the join's states out of the cursors' marks, and return them as a shard has them."""
+    states = {}
+    for partition, cursor in cursors.items():
+        if not cursor.get("mark", "").startswith(_JOIN_MARK):
+            continue
+        inputs = json.loads(cursor.pop("mark").removeprefix(_JOIN_MARK))
+        cursor["sources"] = [
+            {"partition": each["partition"], "read": each["read"], "replay": each["replay"][0]}
+            for each in inputs
+        ]
+        states[partition] = {"join": {"record": {"inputs": inputs}, "arrays": {}}}
+    return states
 
 
 def _wrap_exact_learner(adaptive: Any) -> None:

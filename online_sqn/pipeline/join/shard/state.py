@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import msgspec
 
-from online_sqn.store.cursor import Cursor
+from online_sqn.store.cursor import Cursor, SourceCursor
 
-_PREFIX = "join:"
+STEP_NAME = "join"
 
 
 class Boundary(NamedTuple):
@@ -38,8 +37,11 @@ class Future(NamedTuple):
 
 
 class InputCursor(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Where the join stands in one of its inputs."""
+
     partition: str
     replay: Boundary
+    """Where to read from after a restart."""
     read: Cursor | None
     """After the last chunk that has been joined whole."""
     joined: int
@@ -50,17 +52,17 @@ class InputCursor(msgspec.Struct, frozen=True, omit_defaults=True):
     futures: tuple[Future, ...] = ()
 
 
-def wrap(inputs: Sequence[InputCursor]) -> Cursor:
-    """One cursor whose offset grows with every decision, so that the further shard wins."""
-    return Cursor(
-        offset=sum(each.joined + each.expired for each in inputs),
-        mark=_PREFIX + msgspec.json.encode(inputs).decode(),
-        generation=sum(each.read.generation for each in inputs if each.read),
-    )
+class JoinState(msgspec.Struct, frozen=True):
+    """The join of one shard."""
 
+    inputs: tuple[InputCursor, ...]
 
-def unwrap(cursor: Cursor) -> list[InputCursor] | None:
-    """None for the cursor of a partition that was learned without a join."""
-    if not cursor.mark.startswith(_PREFIX):
-        return None
-    return msgspec.json.decode(cursor.mark.removeprefix(_PREFIX), type=list[InputCursor])
+    @property
+    def cursor(self) -> Cursor:
+        """The shard's cursor. Its offset grows with every decision, so the further shard wins."""
+        inputs = self.inputs
+        return Cursor(
+            offset=sum(each.joined + each.expired for each in inputs),
+            generation=sum(each.read.generation for each in inputs if each.read),
+            sources=tuple(SourceCursor(i.partition, i.read, i.replay.cursor) for i in inputs),
+        )

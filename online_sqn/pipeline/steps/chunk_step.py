@@ -1,0 +1,97 @@
+"""The simplest kind of step: one that changes each chunk's rows, given a state."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import ClassVar, Generic
+
+from online_sqn.batch import Batch
+from online_sqn.pipeline.steps.base import Opener, Step
+from online_sqn.sources.base import Chunk, Ledger, Source
+from online_sqn.sources.opening import SourceOptions
+from online_sqn.store.cursor import Cursor
+from online_sqn.store.step_states import State
+
+
+class ChunkStep(Step, Generic[State]):
+    """A subclass gives `name`, `of`, `first_state` and `apply`.
+
+    Each partition has a state of its own. It is a frozen dataclass or `msgspec.Struct`, whose
+    fields are annotated, and hold JSON's types, tuples or NumPy arrays.
+    """
+
+    name: ClassVar[str]
+    """What its state is stored under. It cannot change once it has been released."""
+
+    @abstractmethod
+    def first_state(self) -> State:
+        """The state before a partition's first row."""
+
+    @abstractmethod
+    def apply(self, batch: Batch, state: State) -> tuple[Batch, State]:
+        """The rows to learn, and the state after them.
+
+        It must leave `state` as it is, since the rows may yet fail to be learned. It must also
+        keep every row in its place: to leave one out, give it a fault. The warm-up's rows come
+        here too, with the first state, and the state after them is dropped.
+        """
+
+    @contextmanager
+    def open(self, open_inner: Opener, reading: SourceOptions) -> Iterator[Source]:
+        with open_inner(reading) as source:
+            yield _SteppedSource(source, self)
+
+
+class _SteppedSource(Source, Generic[State]):
+    """It offers no `survey`, since rows from all over a source have no state that fits them."""
+
+    def __init__(self, source: Source, step: ChunkStep[State]) -> None:
+        self._source = source
+        self._step = step
+        self._state_type = type(step.first_state())
+        self.endless = source.endless
+
+    def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
+        def report_and_ask(found: int) -> bool:
+            self.connected = self._source.connected
+            return give_up(found)
+
+        head = self._source.head(rows, report_and_ask)
+        return self._step.apply(head, self._step.first_state())[0] if len(head) else head
+
+    def poll(self, ledger: Ledger) -> list[Chunk]:
+        chunks = self._source.poll(ledger)
+        self.connected = self._source.connected
+        self.rebalances = self._source.rebalances
+        return [self._stepped(chunk, ledger) if len(chunk.batch) else chunk for chunk in chunks]
+
+    def _stepped(self, chunk: Chunk, ledger: Ledger) -> Chunk:
+        step = self._step
+        before = ledger.state(chunk.partition, step.name, self._state_type)
+        batch, after = step.apply(chunk.batch, step.first_state() if before is None else before)
+        assert len(batch) == len(chunk.batch), f"step {step.name} must keep every row"
+        return replace(chunk, batch=batch, states={**chunk.states, step.name: after})
+
+    def finished(self, ledger: Ledger) -> bool:
+        return self._source.finished(ledger)
+
+    def locate(self, partition: str, position: int) -> str:
+        return self._source.locate(partition, position)
+
+    def default_target(self) -> str | None:
+        return self._source.default_target()
+
+    def drained(self) -> bool:
+        return self._source.drained()
+
+    def acknowledge(self, cursors: Mapping[str, Cursor]) -> None:
+        self._source.acknowledge(cursors)
+
+    def lag(self) -> Mapping[str, int]:
+        return self._source.lag()
+
+    def close(self) -> None:
+        """Whoever opened the wrapped source closes it."""
