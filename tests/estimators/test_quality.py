@@ -60,6 +60,17 @@ def test_adapting_follows_a_change_and_costs_little_without_one(kind):
     assert adapting[100:2000].mean() < 1.1 * plain[100:2000].mean()
 
 
+def test_an_adaptive_classifier_takes_the_vote_of_the_nearest_rows():
+    # No line separates these classes, and the order of the rows says nothing. So neither the exact
+    # model, nor its correction, nor the latest labels can do better than chance.
+    X = np.random.default_rng(0).uniform(-1, 1, (1000, 2))
+    y = X[:, 0] * X[:, 1] > 0
+    # Distances must not depend on a column's units.
+    X[:, 1] *= 1000
+    assert errors_row_by_row(SQNClassifier(), X, y)[500:].mean() > 0.4
+    assert errors_row_by_row(SQNClassifier(adapt=True), X, y)[500:].mean() < 0.1
+
+
 def test_intervals_cover_what_they_promise():
     random, model, covered = np.random.default_rng(0), SQNRegressor(), []
     for row in random.standard_normal((4000, 5)):
