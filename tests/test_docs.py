@@ -1,9 +1,12 @@
 """The manual's code runs, its commands exist, and its links lead somewhere."""
 
+import doctest
+import json
 import re
-import shlex
 import subprocess
 import sys
+from contextlib import closing
+from itertools import takewhile
 
 import click
 import pytest
@@ -11,7 +14,7 @@ import pytest
 from docs.reference import generate
 from online_sqn.cli.root import root
 from tests.support import needs
-from tests.support.cli import run
+from tests.support.manual import SHELL_OPERATORS, Terminal, blocks, commands
 
 PAGES = [needs.ROOT / "README.md", *sorted((needs.ROOT / "docs").rglob("*.md"))]
 
@@ -23,14 +26,23 @@ def path_of(page):
 each_page = pytest.mark.parametrize("page", PAGES, ids=path_of)
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+NOT_RUN_HERE = {
+    "needs a broker": r"kafka://|rewind model 41",
+    "reads the reader's own file": r"learn '?(orders\.csv|export\.txt|train-images|warehouse/)",
+    "needs Docker or Kubernetes": r"^(docker|kubectl) ",
+    "installs, tests or measures the checkout": r"^make |\bpytest |^python -m benchmarks",
+    "is run by tests/deploy": r"^promtool test rules deploy/",
+}
+"""Any other command is run, so one that lacks its input fails, and is not passed over."""
 
 
-def commands(page):
-    lines = "\n".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
-    found = (re.search(r"(?:^|[/| ])online-sqn (.*?)(?: [&|>].*)?$", line) for line in lines)
-    return [shlex.split(match[1], comments=True) for match in found if match]
+def is_run(command):
+    return not any(re.search(pattern, command.line) for pattern in NOT_RUN_HERE.values())
+
+
+def shortened(reply):
+    """Pages show numbers to four decimals."""
+    return json.loads(reply, parse_float=lambda text: round(float(text), 4))
 
 
 def parse(arguments):
@@ -49,15 +61,43 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 
 
 @each_page
-def test_commands_parse_and_the_self_contained_ones_run(page, tmp_path, monkeypatch):
+def test_commands_parse(page):
+    for command in commands(page):
+        if "online-sqn" in command.words:
+            start = command.words.index("online-sqn") + 1
+            parse(list(takewhile(lambda word: word not in SHELL_OPERATORS, command.words[start:])))
+
+
+# The tutorial has a test of its own, and the reference's sessions are the docstrings' doctests.
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if page.name != "tutorial.md" and page.parent != generate.FOLDER],
+    ids=path_of,
+)
+def test_commands_run_in_order_and_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for arguments in commands(page):
-        parse(arguments)
-        text = " ".join(arguments)
-        makes_its_input = arguments[0] == "demo" or "generator:" in text
-        has_its_input = any((tmp_path / argument).exists() for argument in arguments[1:3])
-        if (makes_its_input or has_its_input) and not re.search("serve|://|rows=inf", text):
-            run(*arguments)
+    with closing(Terminal()) as terminal:
+        for command in filter(is_run, commands(page)):
+            printed = terminal.run(command)
+            if command.shown:
+                assert shortened(printed) == shortened(command.shown), command.line
+        session = terminal.addressed("\n".join(blocks(page, "pycon")))
+        examples = doctest.DocTestParser().get_doctest(session, {}, page.name, str(page), 0)
+        assert doctest.DocTestRunner(verbose=False).run(examples).failed == 0
+
+
+@pytest.mark.parametrize("reason", NOT_RUN_HERE)
+def test_each_reason_not_to_run_a_command_is_in_use(reason):
+    lines = [command.line for page in PAGES for command in commands(page)]
+    assert any(re.search(NOT_RUN_HERE[reason], line) for line in lines)
+
+
+@each_page
+def test_no_block_escapes_these_tests_by_its_language(page):
+    languages = re.findall(r"^( *```.*)\n(?s:.*?)^ *```$", page.read_text(), re.MULTILINE)
+    tested = {"sh", "console", "python", "pycon"}
+    not_code = {"text", "json", "toml", "properties"}
+    assert {language.removeprefix("```") for language in languages} <= tested | not_code
 
 
 @each_page

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import pytest
 from tests.support import needs
 from tests.support.broker import CLIENTS
 from tests.support.faults import inspect, kafka_flags, online_sqn
+from tests.support.manual import Command, Terminal, commands
 
 EXAMPLES = needs.ROOT / "examples"
 
@@ -20,6 +22,16 @@ def test_mnist_goes_from_a_topic_to_predictions_over_http(broker):
     report = json.loads(done.stdout)
     assert (report["rows"], report["test_images"]) == (60_000, 10_000)
     assert report["accuracy"] >= 0.94
+
+
+def test_the_readmes_topic_is_produced_and_learned(broker, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    terminal = Terminal()
+    for command in commands(needs.ROOT / "README.md"):
+        if command.line == "online-sqn demo" or "kafka://" in command.line:
+            line = re.sub(r"kafka://[^/]+", f"kafka://{broker.server}", command.line)
+            terminal.run(Command(line))
+    assert inspect(tmp_path / "live")["rows"] == 2310
 
 
 def test_the_java_producer_is_read_in_every_codec(broker, tmp_path):
