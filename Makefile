@@ -8,13 +8,17 @@ PINS ?=
 CLIENTS := kserve mlserver
 CLIENT_PINS := tests/serving/clients
 
-.PHONY: demo test lint kafka bench pins clean
+.PHONY: demo test test-quick lint kafka bench pins clean
 
 demo: .venv/.core
 	@$(BIN)/online-sqn demo
 
 test: .venv/.test $(CLIENTS:%=.venv/clients/%/.installed)
 	$(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
+
+# It lists its slowest tests, which are the ones to mark as slow when it has grown too long.
+test-quick: .venv/.test
+	$(BIN)/pytest -n 3 --dist loadgroup -m "not external and not slow" --durations 5 $(ARGS)
 
 lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check .

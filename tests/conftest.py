@@ -1,6 +1,11 @@
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
+
+from tests.support import needs
+
+EXTERNAL_FIXTURES = {"broker", "browser", "cluster"}
 
 # Tests run side by side and start processes; more BLAS threads would only contend.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -14,3 +19,17 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_itemcollected(item):
+    if EXTERNAL_FIXTURES.intersection(item.fixturenames):
+        item.add_marker(pytest.mark.external)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    needs.current_test = item
+    try:
+        return (yield)
+    finally:
+        needs.current_test = None

@@ -52,6 +52,7 @@ def parse(arguments):
     command.make_context("online-sqn", list(arguments))
 
 
+@pytest.mark.slow
 @each_page
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -69,6 +70,7 @@ def test_commands_parse(page):
 
 
 # The tutorial has a test of its own, and the reference's sessions are the docstrings' doctests.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if page.name != "tutorial.md" and page.parent != generate.FOLDER],
@@ -160,7 +162,10 @@ def test_a_parameter_without_a_description_is_found():
 
 @pytest.mark.parametrize(
     ("script", "printed"),
-    [("river_estimators.py", "After 1001 rows"), ("spark_backfill.py", "rows        300000")],
+    [
+        pytest.param("river_estimators.py", "After 1001 rows", marks=pytest.mark.slow),
+        pytest.param("spark_backfill.py", "rows        300000", marks=pytest.mark.external),
+    ],
 )
 def test_examples_run(script, printed, tmp_path):
     if "spark" in script:

@@ -53,6 +53,7 @@ def test_a_missing_extra_names_its_install_command():
     assert 'pip install ".[s3]"' in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_the_demo_runs_once_installed_outside_the_checkout(route, tmp_path):
     def call(*command, **options):

@@ -7,7 +7,7 @@ from online_sqn import ELMClassifier, OnlineSQNError, SQNRegressor, load, spark
 from tests.support import needs, tables
 from tests.support.cli import inspect, learn
 
-pytestmark = pytest.mark.xdist_group("spark")
+pytestmark = [pytest.mark.external, pytest.mark.xdist_group("spark")]
 
 
 @pytest.fixture(scope="module")

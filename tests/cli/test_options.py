@@ -108,6 +108,7 @@ def test_a_containers_cpu_limit_is_read(files, cores, tmp_path):
     assert cpu_limit(tmp_path) == cores
 
 
+@pytest.mark.slow
 def test_the_demo_runs_twice_and_its_suggestions_work():
     for _ in range(2):
         out = run("demo").out

@@ -60,6 +60,7 @@ def test_a_signal_during_the_warm_up_keeps_its_rows(tmp_path):
     assert 400 < inspect(tmp_path)["rows"] <= 500
 
 
+@pytest.mark.slow
 def test_kills_in_mid_file_change_nothing(tmp_path):
     path = tables.saved(tables.classification(30_000), tmp_path / "rows.csv")
     options = ("--target", "y", "--hidden", 20, "--batch-size", 100)

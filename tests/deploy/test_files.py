@@ -27,6 +27,7 @@ def assert_succeeds(*command):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.external
 def test_each_alert_fires_and_stays_quiet_when_it_should():
     assert_succeeds(needs.program("promtool"), "check", "config", "--lint-fatal", "prometheus.yml")
     assert_succeeds(needs.program("promtool"), "test", "rules", "alerts_test.yml")
@@ -105,6 +106,7 @@ def test_the_image_is_given_what_the_package_needs_to_build():
     root.commands[name].make_context(name, arguments)
 
 
+@pytest.mark.slow
 def test_the_volume_holds_the_versions_that_are_kept(tmp_path):
     text = (DEPLOY / "kubernetes/store.yaml").read_text()
     columns, partitions = map(int, re.search(r"(\d+) columns and (\d+) partitions", text).groups())

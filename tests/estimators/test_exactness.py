@@ -47,6 +47,7 @@ def test_a_penalty_is_scikit_learns_alpha():
     assert model.intercept == pytest.approx(reference.intercept_, abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SQNClassifier, ELMClassifier])
 def test_row_by_row_gives_the_batch_model_with_everything_automatic(kind):
     table, model = tables.classification(1300), kind()
@@ -83,6 +84,7 @@ def test_each_row_is_predicted_by_the_batch_fit_to_the_rows_before(half_life):
         model.learn_one(dict(enumerate(X[at])), y[at])
 
 
+@pytest.mark.slow
 def test_the_row_path_stays_accurate_on_a_long_ill_scaled_stream():
     random = np.random.default_rng(0)
     rows = 100_000
@@ -96,6 +98,7 @@ def test_the_row_path_stays_accurate_on_a_long_ill_scaled_stream():
     assert model.predict_one(x) == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(size=st.integers(100, 1500), seed=st.integers(0, 99))
 def test_an_elm_does_not_depend_on_batch_size_or_column_order(size, seed):
@@ -133,6 +136,7 @@ def test_changing_the_penalty_later_is_as_if_it_had_always_been():
     assert changed.coefficients == pytest.approx(always.coefficients)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"half_life": 200}, {"activation": "tanh"}], ids=str)
 def test_the_row_path_answers_as_a_fresh_solve_does(options):
     table = tables.regression(3000).assign(late=0.0)

@@ -80,6 +80,7 @@ def test_intervals_cover_what_they_promise():
     assert 0.88 <= np.mean(covered) <= 0.92
 
 
+@pytest.mark.slow
 def test_mnist_is_accurate_and_calibrated_in_one_pass():
     folder, model = needs.shared_data("mnist"), ELMClassifier(300)
 

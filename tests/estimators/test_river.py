@@ -29,6 +29,7 @@ def scores(model, X):
     return np.asarray(many(X), dtype=float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_rivers_own_checks_pass_with_none_skipped(kind):
     assert not kind()._unit_test_skips()
@@ -116,6 +117,7 @@ def test_an_empty_model_predicts(kind):
     assert len(model.predict_many(pd.DataFrame({"a": [1, 2]}))) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"l2": 1}, {"adapt": True}, {"l2": 1, "half_life": 50}])
 def test_predicting_and_pickling_change_nothing(options):
     X, y = table_for(ELMRegressor, 300)

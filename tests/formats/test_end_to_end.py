@@ -55,6 +55,7 @@ def test_forms_without_names_give_the_same_predictions(tmp_path):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "target", "rows"),
     [
@@ -68,6 +69,7 @@ def test_real_files_are_learned_whole_with_no_options(tmp_path, name, target, ro
     assert (result["rows"], result["rejected"]) == (rows, 0)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.lists(st.tuples(st.sampled_from(list(RECORDS[0])), JSON), max_size=20))
 def test_no_json_in_any_cell_makes_the_model_infinite(changes):

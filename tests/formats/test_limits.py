@@ -129,6 +129,7 @@ for path in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
 def test_files_past_a_limit_are_refused_before_any_row_within_2_gb(tmp_path):
     for name, make in FILES.items():

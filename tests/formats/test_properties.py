@@ -67,6 +67,7 @@ def test_any_bytes_as_a_file(content, format):
         assert_well_formed(read_bytes(content, format=format))
 
 
+@pytest.mark.slow
 @given(TEXT | JSON.map(json.dumps).map(str.encode))
 def test_any_text_as_a_file(content):
     with suppress(DataError):
@@ -86,6 +87,7 @@ MESSAGES = (
 )
 
 
+@pytest.mark.slow
 @given(st.lists(MESSAGES, max_size=4))
 def test_any_messages_cost_only_themselves(values):
     batch = decode(b'{"a": 1}', *values, b'{"a": 2}')

@@ -7,6 +7,7 @@ import urllib.request
 from contextlib import suppress
 
 import pandas as pd
+import pytest
 
 from tests.support import needs
 from tests.support.broker import free_port
@@ -15,6 +16,7 @@ from tests.support.faults import inspect, running, stored_rows, wait_while_runni
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
+@pytest.mark.slow
 def test_every_flight_is_learned_once_and_the_model_beats_the_mean(tmp_path):
     table = pd.read_csv(needs.shared_data("tables/nycflights13.csv.gz"), nrows=10_000)
     table.to_csv(path := tmp_path / "flights.csv", index=False)

@@ -142,6 +142,7 @@ def test_between_solves_a_row_is_predicted_nearly_as_well_as_by_a_fresh_one():
     assert np.std(errors[1000:]) < 1.3 * np.std(exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SQNClassifier, ELMClassifier])
 def test_it_follows_rivers_bag_of_words(kind):
     random = np.random.default_rng(0)

@@ -33,6 +33,7 @@ def assert_promtool_is_content(client):
     assert (done.returncode, done.stdout + done.stderr) == (0, "")
 
 
+@pytest.mark.external
 def test_what_a_learner_does_not_know_yet_has_no_sample(learner):
     _, client = learner
     found = samples(client)
@@ -42,6 +43,7 @@ def test_what_a_learner_does_not_know_yet_has_no_sample(learner):
     assert_promtool_is_content(client)
 
 
+@pytest.mark.external
 @pytest.mark.parametrize("classifies", [True, False])
 def test_a_learners_metrics_are_its_progress(learner, classifies):
     progress, client = learner
@@ -69,6 +71,7 @@ def test_a_learners_metrics_are_its_progress(learner, classifies):
     assert_promtool_is_content(client)
 
 
+@pytest.mark.external
 def test_a_learner_shows_its_layer_and_its_late_labels(learner):
     progress, client = learner
     progress.measures, progress.training = CLASS_MEASURES, 0.25
@@ -104,6 +107,7 @@ def test_a_learner_shows_its_layer_and_its_late_labels(learner):
     assert_promtool_is_content(client)
 
 
+@pytest.mark.external
 def test_the_alert_fires_on_a_rare_class_whose_accuracy_has_not_moved(tmp_path):
     """From a scoreboard, through its metrics, to the rule that is shipped."""
     log_odds, truth = logistic_rows(100_000, -5.5, 1.2)
@@ -153,6 +157,7 @@ def test_a_taken_metrics_port_is_refused_by_name(learner):
         export_metrics(Progress(), "127.0.0.1", taken).__enter__()
 
 
+@pytest.mark.external
 def test_1000_paths_and_class_names_add_no_series(tmp_path):
     names = [f"class-{at}" for at in range(1000)]
     path = saved(SQNClassifier(), np.arange(1000.0)[:, None], names, tmp_path / "model")

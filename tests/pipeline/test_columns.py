@@ -215,6 +215,7 @@ def test_a_late_column_gets_a_place_in_the_next_layer(store, csv):
     assert score(store, path)["r2"] > 0.97
 
 
+@pytest.mark.slow
 def test_a_wide_libsvm_file_stays_sparse(store, tmp_path):
     random, path = np.random.default_rng(0), tmp_path / "wide.svm"
     y = random.integers(2, size=1500)

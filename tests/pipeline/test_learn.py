@@ -13,6 +13,7 @@ from tests.support.cli import inspect, learn, run
 from tests.support.tables import LINEAR
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shuffled", [False, True])
 @pytest.mark.parametrize("size", [1, 7, 1000])
 def test_no_penalty_matches_lstsq_with_a_timestamp(size, shuffled, store, tmp_path):
@@ -92,6 +93,7 @@ def test_every_method_learns_and_resumes_exactly(options, tmp_path):
     assert run("evaluate", tmp_path / "resumed", fresh, "--json").json["metrics"]["r2"] > 0.65
 
 
+@pytest.mark.slow
 def test_drift_raises_an_alarm_and_a_half_life_recovers(tmp_path):
     def alarms_and_accuracy(name, source, *options):
         accuracy = learn(source, tmp_path / name, "--hidden", 0, "--batch-size", 256, *options)

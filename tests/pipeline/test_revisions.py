@@ -98,6 +98,7 @@ def test_a_damaged_shard_falls_back_to_one_from_before_the_layer_changed(csv, st
     assert_is_the_fit_of(store, *paths, more)
 
 
+@pytest.mark.slow
 def test_training_shows_progress_keeps_the_worker_alive_and_yields_to_a_signal(
     csv, store, monkeypatch
 ):

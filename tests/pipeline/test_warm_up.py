@@ -14,6 +14,7 @@ def explained(predicted, y):
     return 1 - np.var(predicted - y) / np.var(y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", ["shop", "age"])
 def test_a_sorted_file_learns_as_well_as_a_shuffled_one(by, store, tmp_path):
     random = np.random.default_rng(0)

@@ -130,6 +130,7 @@ def test_ordinary_columns_raise_no_alarm(caplog, name, step):
     assert warnings_for(ORDINARY[name], step, caplog) == []
 
 
+@pytest.mark.slow
 def test_among_real_tables_only_the_one_with_a_code_is_reported(caplog):
     reported = {}
     for path in [*shared_data("").glob("*.csv"), *shared_data("tables").iterdir()]:

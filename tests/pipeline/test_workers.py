@@ -89,6 +89,7 @@ def kill():
 ACTIONS = ["read"] * 4 + ["write", "write", "race", "die writing", "die publishing", "die tidying"]
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.lists(

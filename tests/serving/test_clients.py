@@ -5,18 +5,19 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from online_sqn import load
 from tests.serving.models import trips
 from tests.support import needs
 
+pytestmark = pytest.mark.external
+
 ROWS = trips(40, seed=1)
 
 
 def ask(client, *arguments):
-    python = needs.ROOT / ".venv" / "clients" / client / "bin" / "python"
-    if not python.exists():
-        needs.unavailable(f"{client} is not installed; make test installs it")
+    python = needs.client_python(client)
     line = [python, Path(__file__).with_name("clients") / f"ask_{client}.py", *map(str, arguments)]
     done = subprocess.run(line, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stderr

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import httpx
+import pytest
 
 from tests.serving.models import EXACT, assert_fits_exactly, points, rows_in
 from tests.serving.running import client_of, eventually, server_process
@@ -48,6 +49,7 @@ class Load:
             assert not self.abandoned.wait(0.05)
 
 
+@pytest.mark.slow
 def test_every_acknowledged_row_is_learned_once_through_ten_kills(tmp_path):
     options = ("--learn", *EXACT, "--snapshot-every", 0.1, "--keep", 2)
     load = Load()

@@ -44,6 +44,7 @@ def test_the_three_curl_lines_close_the_loop(tmp_path_factory):
         assert (third["predictions"], third["recorded"]) == ([pytest.approx(31)], 1)
 
 
+@pytest.mark.slow
 def test_the_demo_predicts_and_learns_from_late_labels(tmp_path):
     with (
         running(COMMAND, "demo", "--serve", "--port", 0, "--folder", tmp_path) as demo,

@@ -103,6 +103,7 @@ def worker_ids(server):
     return [int(c) for c in children if b"spawn_main" in Path(f"/proc/{c}/cmdline").read_bytes()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("workers", "stop"), [(1, signal.SIGTERM), (2, signal.SIGINT)])
 def test_a_signal_lets_the_request_in_hand_finish(fare_store, workers, stop):
     with (
@@ -121,6 +122,7 @@ def test_a_signal_lets_the_request_in_hand_finish(fare_store, workers, stop):
         assert len(server.log.splitlines()) == 2, server.log
 
 
+@pytest.mark.slow
 def test_workers_count_as_one_outlive_a_crash_and_end_with_their_parent(tmp_path):
     numbered = Numbered(tmp_path / "store", tmp_path)
     numbered.publish(1)

@@ -161,6 +161,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_100_swaps_under_load_fail_no_request_mix_no_versions_and_leak_nothing(tmp_path):
     megabyte, damaged = 2**20, 50
     numbered = Numbered(tmp_path / "store", tmp_path, padding=2 * megabyte)

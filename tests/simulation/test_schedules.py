@@ -17,6 +17,7 @@ SEEDS = 100
 EVENTS = {*FAULTS, *ANOMALIES, "rebalance", "zombie", "rewind", "pin", "new LearnedLayer"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 2 * SEEDS, SEEDS))
 def test_every_schedule_ends_with_the_exact_rows(first):
     events = Counter()
@@ -82,6 +83,7 @@ def keep_the_old_layers_sums(patch):
     patch.setattr(Model, "follow", follow)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "symptom"),
     [

@@ -48,6 +48,7 @@ def outputs(model, X):
     return model.predict_proba(X) if is_classifier(model) else model.predict(X)
 
 
+@pytest.mark.slow
 @each_name
 def test_scikit_learns_checks_pass_with_the_defaults(name):
     model = getattr(wrapped, name)()

@@ -20,6 +20,7 @@ def section(page, name):
     return page.split(f"<!-- {name} -->")[1].split(f"<!-- /{name} -->")[0]
 
 
+@pytest.mark.slow
 def test_a_small_experiment_1_shows_sqn_ahead_of_newton(docs):
     size = experiment1.Size(m=2500, n=50, block=32, seeds=3, newton_iterations=1000, psi=4e-4)
     results = experiment1.run(size)
@@ -49,6 +50,7 @@ def test_the_whitened_problem_has_newtons_limit_as_its_solution():
     assert_allclose(limit, np.linalg.solve(P @ A, P @ b))
 
 
+@pytest.mark.slow
 def test_a_small_experiment_2_shows_sqn_near_and_one_pass_at_the_pseudoinverse(docs):
     size = experiment2.Size(images=3000, rotations=(1, 2), hidden=100, seeds=1)
     results = experiment2.run(size, shared_data("mnist").parent)

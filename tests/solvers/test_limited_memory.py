@@ -46,6 +46,7 @@ def test_a_memory_that_holds_every_block_is_sqn():
     assert_allclose(x, ridge(A, b, 0.1), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_it_tends_to_the_least_squares_solution_and_not_to_newtons_limit():
     A, b = [[0.5, 0], [0, 1], [1, -1]], [1, 1, 4]
     solution = solve(A, b, sketch=sketches.BlockKaczmarz(1), memory=1, max_iter=4000, seed=0)
@@ -59,6 +60,7 @@ def test_the_units_of_the_columns_need_no_tuning():
     assert_allclose(x * units, ridge(A, b, 0), atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ids", [False, True])
 def test_per_row_access_it_is_ahead_of_the_gradient_method_at_its_best_step(ids, monkeypatch):
     monkeypatch.setattr(benchmark, "STEPS", 2.0 ** np.arange(-7, 4))

@@ -70,6 +70,7 @@ print(json.dumps(woke))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "variables", "expected"),
     [
