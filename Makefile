@@ -18,7 +18,8 @@ test: .venv/.test $(CLIENTS:%=.venv/clients/%/.installed)
 
 # It lists its slowest tests, which are the ones to mark as slow when it has grown too long.
 test-quick: .venv/.test
-	$(BIN)/pytest -n 3 --dist loadgroup -m "not external and not slow" --durations 5 $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not external and not slow" \
+		--hypothesis-profile quick --durations 5 $(ARGS)
 
 lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check .

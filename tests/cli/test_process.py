@@ -35,6 +35,7 @@ def wait_for_rows(store, rows, process):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_quiet_pipe_is_snapshotted_on_the_timer_and_on_a_signal(number, tmp_path):
     options = ("--store", tmp_path, *tables.LINEAR, "--snapshot-every", 0.2, "--json")
@@ -48,6 +49,7 @@ def test_a_quiet_pipe_is_snapshotted_on_the_timer_and_on_a_signal(number, tmp_pa
         assert "\x1b" not in process.stderr.read()
 
 
+@pytest.mark.slow
 def test_a_signal_during_the_warm_up_keeps_its_rows(tmp_path):
     options = ("--store", tmp_path, *tables.LINEAR, "--snapshot-every", 999)
     with started("learn", "-", *options, stdin=subprocess.PIPE) as process:
@@ -86,6 +88,7 @@ def test_a_second_worker_is_refused_with_the_reason(tmp_path):
         assert first.poll() is None
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_progress_rate_and_quality(tmp_path, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     ours, theirs = pty.openpty()

@@ -27,7 +27,7 @@ def learn_by_row(model, table):
 
 
 @pytest.mark.parametrize("precision", ["gram", "qr"])
-@pytest.mark.parametrize("size", [1, 7, 1000])
+@pytest.mark.parametrize("size", [pytest.param(1, marks=pytest.mark.slow), 7, 1000])
 def test_singular_columns_gaps_and_late_values_match_lstsq(size, precision):
     table = tables.regression(300).assign(constant=7.0, twice=lambda t: 2 * t.a)
     table["time"] = 1.7e9 + 60.0 * np.arange(300)

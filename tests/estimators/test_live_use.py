@@ -81,6 +81,7 @@ def test_intervals_open_once_a_constant_target_moves():
     assert sigmas[-1] > 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1000])
 def test_adapting_gives_a_row_of_tiny_weight_no_say(unit):
     truth = X.sum(axis=1) + 2 * np.sin(np.arange(2000) / 100)
@@ -96,6 +97,7 @@ def test_adapting_gives_a_row_of_tiny_weight_no_say(unit):
     assert error(1e-9) == pytest.approx(error(0), rel=0.1)
 
 
+@pytest.mark.slow
 def test_adapting_goes_on_after_one_very_heavy_row():
     labels = (np.arange(2000) // 50 % 2).tolist()
     model, hits = SQNClassifier(adapt=True, half_life=60), []

@@ -29,6 +29,7 @@ def reference(tmp_path_factory):
     return path, predictions(folder / "store", path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_a_table_gives_the_same_predictions(reference, tmp_path, form):
     clean, expected = reference

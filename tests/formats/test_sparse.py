@@ -105,6 +105,7 @@ def test_a_file_may_have_millions_of_columns(read):
     assert batch.row(1)["column_9008999"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.svm", "a.arff"])
 def test_a_sparse_file_is_fitted_and_then_recognised(tmp_path, name):
     x, y = save(path := tmp_path / name, 400, 0.03)

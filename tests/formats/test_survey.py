@@ -40,6 +40,7 @@ def test_a_huge_table_is_sampled_from_the_start_of_every_part(tmp_path, small_ch
     assert max(value % 1_000 for value in found) < 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("room", "passes"), [(2**20, 1), (20_000, 2)])
 def test_a_file_is_decoded_once_if_it_fits(tmp_path, monkeypatch, small_chunks, room, passes):
     small_chunks(4_096)

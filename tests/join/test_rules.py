@@ -197,6 +197,7 @@ def test_passing_the_memory_limit_stops_the_join_and_loses_nothing():
     assert larger.to_end().rows == tuple((x, 1) for x in range(1000))
 
 
+@pytest.mark.slow
 def test_memory_stays_level_on_an_endless_stream():
     log = [(n // 10, {"id": n // 2, "x" if n % 2 or n % 3 else "y": n}) for n in range(6000)]
     learner, sizes = Learner(Logs({"a/0": log}, random.Random(0)), wait=WAIT, end=0), []
@@ -206,6 +207,7 @@ def test_memory_stays_level_on_an_endless_stream():
     assert max(sizes[len(sizes) // 2 :]) < 1.5 * max(sizes[: len(sizes) // 4])
 
 
+@pytest.mark.slow
 def test_an_input_that_is_far_ahead_is_paused(monkeypatch):
     monkeypatch.setattr(joined_source, "_READ_AHEAD_BYTES", 1000)
     rows = [(number / 100, {"id": number, "x": number}) for number in range(3000)]

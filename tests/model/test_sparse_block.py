@@ -95,6 +95,7 @@ def test_the_automatic_penalty_is_near_the_best_and_the_same_in_any_order(proble
     )
 
 
+@pytest.mark.slow
 def test_ids_work_beside_a_hidden_layer_and_in_a_classifier(problem):
     (X, y, _), (new_X, new_y) = problem, shops(seed=5)
     assert np.std(fitted(ELMRegressor(32), X, y).predict_many(new_X) - new_y) < 0.8
@@ -130,6 +131,7 @@ def test_sparse_matrices_and_sparse_dicts_give_the_direct_solution():
         np.testing.assert_allclose(model.predict_many(X.toarray()), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_between_solves_a_row_is_predicted_nearly_as_well_as_by_a_fresh_one():
     X, y = counts(2500)
     model, errors, exact = SQNRegressor(l2=0.1), [], []
@@ -177,6 +179,7 @@ def test_past_its_budget_it_hashes_warns_and_still_adds_up(
     np.testing.assert_allclose(merged.predict_many(X), whole.predict_many(X), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_known_ids_after_a_pickle_are_kept_when_a_new_one_follows():
     X, y = shops()
     X = pd.concat([X, X[:500], X[:1].assign(user="new")], ignore_index=True)

@@ -30,6 +30,7 @@ def states(store, later=0):
     return [each.state for each in read_heartbeats(Store(store), time.time() + later).values()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "state"), [(signal.SIGTERM, State.STOPPED), (signal.SIGKILL, State.SILENT)]
 )

@@ -174,6 +174,7 @@ def test_an_unchanged_page_is_not_sent_again(linear):
         assert client.get("/", headers={"If-None-Match": '"old"'}).status_code == 200
 
 
+@pytest.mark.slow
 def test_inspect_and_the_page_show_a_layer_that_was_trained_again(tmp_path):
     rows, store = trips(1500), tmp_path / "store"
     rows = labelled(rows, [row["km"] * row["stops"] for row in rows])

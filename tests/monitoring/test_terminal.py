@@ -67,6 +67,7 @@ def test_summaries_and_warnings_spell_control_codes_out(hostile, tmp_path):
     assert not any(code in run("inspect", store, "--json").out for code in RAW)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", [(), ("--output", "/dev/stdout")])
 def test_csv_on_a_terminal_spells_control_codes_out(hostile, output):
     store, path, _ = hostile
@@ -75,6 +76,7 @@ def test_csv_on_a_terminal_spells_control_codes_out(hostile, output):
     assert len(shown.splitlines()) == 301
 
 
+@pytest.mark.slow
 def test_a_report_on_a_terminal_spells_control_codes_out(hostile):
     assert_spelled_out(on_a_terminal("report", hostile[0], "--output", "-"))
 

@@ -87,6 +87,7 @@ SCRIPTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_sentences_become_words(script, store, csv):
     random, (common, good, bad, space) = np.random.default_rng(0), SCRIPTS[script]

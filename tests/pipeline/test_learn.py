@@ -49,6 +49,7 @@ def test_weights_and_coefficients_are_in_the_datas_units(store, tmp_path):
     np.testing.assert_allclose(X @ coefficients + facts["intercept"], expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_pipeline_and_the_estimator_learn_one_model(store, tmp_path):
     table = tables.classification(3000)
     result = learn(tables.saved(table, tmp_path / "rows.csv"), store, "--target", "y").json

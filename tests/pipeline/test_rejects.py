@@ -83,6 +83,7 @@ def test_a_file_with_few_targets_at_first_is_still_learned(store, tmp_path):
     assert learn(tables.saved(table, tmp_path / "r.csv"), store, *LINEAR).json["rows"] == 2499
 
 
+@pytest.mark.slow
 def test_classes_past_the_limit_become_dead_letters_and_learning_goes_on(store, tmp_path):
     table = tables.classification(4000)
     table.loc[2048:, "y"] = [f"id{n}" for n in range(1952)]

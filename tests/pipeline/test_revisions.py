@@ -58,6 +58,7 @@ def assert_is_the_fit_of(store, *paths):
     np.testing.assert_allclose(found, A @ x + table.y.mean(), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_three_rows_and_then_many_do_as_well_as_all_at_once(csv, tmp_path):
     slow, quick, new = tmp_path / "slow", tmp_path / "quick", csv(2000, 9)
     learn(csv(3, 0), slow, *SMALL)

@@ -39,6 +39,7 @@ def test_a_file_that_is_sorted_by_an_amount_is_a_regression(store, tmp_path):
     assert inspect(store)["task"] == "regression"
 
 
+@pytest.mark.slow
 def test_a_wild_value_in_the_warm_up_does_not_flatten_its_column():
     X, model = np.random.default_rng(0).normal(size=(5000, 3)), ELMRegressor()
     y = X[:, 0] ** 2 + X[:, 1]

@@ -27,6 +27,7 @@ def loops_in_the_manual():
     return found
 
 
+@pytest.mark.slow
 def test_the_three_curl_lines_close_the_loop(tmp_path_factory):
     needs.program("curl")
     for start, *calls in loops_in_the_manual():

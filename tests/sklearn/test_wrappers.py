@@ -69,6 +69,7 @@ def test_the_parameters_and_defaults_are_those_of_the_river_estimator(name):
     assert ours == rivers
 
 
+@pytest.mark.slow
 @each_name
 def test_it_is_tuned_in_a_pipeline_on_a_frame_with_strings_and_gaps(name):
     X, y = messy(model := small(name))

@@ -37,6 +37,7 @@ def test_a_small_experiment_1_shows_sqn_ahead_of_newton(docs):
     assert len(list(docs.glob("images/*.png"))) == 2
 
 
+@pytest.mark.slow
 def test_the_benchmark_finds_every_contender_at_the_same_solution(monkeypatch):
     monkeypatch.setattr(solvers, "REPEATS", 1)
     result = solvers.run(experiment1.Size(m=2500, n=50, block=32))

@@ -20,6 +20,7 @@ def sparse_regression(m=300, n=60, outputs=(2,)):
     return A * (np.random.default_rng(1).random(A.shape) < 0.08), b
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize(
     "sketch",

@@ -34,6 +34,7 @@ every_sketch = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 def test_on_the_papers_example_sqn_and_newton_tend_to_their_different_limits():
     mu, nu = 0.5, 4.0
     A, b = [[mu, 0], [0, 1], [1, -1]], [1, 1, nu]

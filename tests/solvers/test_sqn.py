@@ -186,6 +186,7 @@ def test_small_sparse_and_dense_batches_mix_and_keep_the_digits_of_a_timestamp()
     assert_allclose(np.delete(state.x, 5), np.delete(expected, 5), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_very_sparse_batch_is_never_made_dense():
     A, state = (
         sparse.random_array((20_000, 400), density=0.002, random_state=0),

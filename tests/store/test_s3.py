@@ -95,6 +95,7 @@ def test_a_missing_bucket_is_named():
     assert "s3://absent/model" in learn("generator:linear", "s3://absent/model", status=1).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["/shards/", "/dead-letters/", "/spec.", "/id", "/snapshots/"])
 def test_a_conflict_is_retried_and_loses_nothing(part, answer_creates, remote, tmp_path):
     rows = [json.dumps({"x": x, "y": x / 3}) for x in range(50)]
@@ -175,6 +176,7 @@ def profiles(service, tmp_path, monkeypatch):
     return signed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variables", "signature"),
     [
