@@ -8,6 +8,9 @@ PINS ?=
 CLIENTS := kserve mlserver
 CLIENT_PINS := tests/serving/clients
 
+# The tests start many processes, and each would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-quick lint kafka bench pins clean
 
 demo: .venv/.core

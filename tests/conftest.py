@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -9,6 +10,10 @@ EXTERNAL_FIXTURES = {"broker", "browser", "cluster"}
 
 # Tests run side by side and start processes; more BLAS threads would only contend.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# No JVM here lives long enough to repay the optimising compiler.
+os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC")
+# As the command sets it. With the default, a fifth of the imports' time goes to collecting garbage.
+gc.set_threshold(50_000)
 
 settings.register_profile(
     "seeded",

@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 import tempfile
@@ -22,6 +23,8 @@ from online_sqn.cli.root import root
 from online_sqn.serving.processes.server import serving_in_background
 
 COMMAND = str(Path(sys.executable).with_name("online-sqn"))
+# The servers speak plain HTTP, and httpx would load every CA certificate for each client.
+_NO_CERTIFICATES = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
 
 
 def eventually(check, seconds=60):
@@ -34,7 +37,9 @@ def eventually(check, seconds=60):
 
 
 def client_of(url, **options):
-    return httpx.Client(base_url=url, timeout=60, trust_env=False, **options)
+    return httpx.Client(
+        base_url=url, timeout=60, trust_env=False, verify=_NO_CERTIFICATES, **options
+    )
 
 
 @contextmanager
