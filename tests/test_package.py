@@ -55,12 +55,13 @@ def test_a_missing_extra_names_its_install_command():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_the_demo_runs_once_installed_outside_the_checkout(route, tmp_path):
+def test_the_demo_runs_once_installed_outside_the_checkout(route, tmp_path, monkeypatch):
     def call(*command, **options):
         done = subprocess.run(command, capture_output=True, text=True, **options)
         assert done.returncode == 0, done.stderr
         return done.stdout
 
+    monkeypatch.delenv("PYTHONPATH", raising=False)
     source = tmp_path / "source"
     shutil.copytree(needs.ROOT / "online_sqn", source / "online_sqn")
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
