@@ -27,6 +27,8 @@ NAMES = (
     "solvers",
     "limited_memory",
 )
+ONLY_PRINTED = ("release",)
+"""These run only when they are named."""
 PAGE = ROOT / "docs" / "performance.md"
 BLAS_SETTINGS = (
     "ONLINE_SQN_BLAS_THREADS",
@@ -41,11 +43,12 @@ BLAS_SETTINGS = (
 
 
 def main() -> None:
+    known = (*NAMES, *ONLY_PRINTED)
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)}")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(known)}")
     parser.add_argument("--print", action="store_true", help="leave the docs as they are")
     options = parser.parse_args()
-    if unknown := set(options.names) - set(NAMES):
+    if unknown := set(options.names) - set(known):
         parser.error(f"there is no benchmark {min(unknown)}")
     # BLAS reads these as it loads, so a run that has any starts again without them.
     environment = {key: value for key, value in os.environ.items() if key not in BLAS_SETTINGS}
@@ -59,7 +62,7 @@ def main() -> None:
     # As pip does, and did for the peers. Else each timed process may compile our source anew.
     compileall.compile_dir(ROOT / "online_sqn", quiet=1)
     result = import_module(f"benchmarks.{name}").run()
-    if options.print:
+    if options.print or name in ONLY_PRINTED:
         print(result.markdown(), conditions(), sep="\n\n")
     else:
         rewrite(PAGE, name, result.markdown())

@@ -17,6 +17,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
 IMAGES = ROOT / "docs" / "images"
+NOISE = 1.2
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,12 @@ class Comparison:
     def ratio(self) -> float:
         return self.ours / self.theirs if self.unit.endswith("/s") else self.theirs / self.ours
 
+    @property
+    def ratio_text(self) -> str:
+        """In bold only if it is further from 1 than the machine's noise takes it."""
+        text = f"{figure(self.ratio)}×"
+        return text if 1 / NOISE <= self.ratio <= NOISE else f"**{text}**"
+
 
 @dataclass(frozen=True)
 class Result:
@@ -50,7 +57,7 @@ class Result:
                 c.peer,
                 f"{figure(c.ours)} {c.unit}",
                 f"{figure(c.theirs)} {c.unit}",
-                f"**{figure(c.ratio)}×**",
+                c.ratio_text,
             )
             for c in self.comparisons
         ]

@@ -107,11 +107,12 @@ def to_snapshot(broker: Broker) -> list[Comparison]:
     ]
 
 
-def our_rate(broker: Broker, topic: str, rows: int, client: str) -> float:
+def our_rate(broker: Broker, topic: str, rows: int, client: str, tree: Path = ROOT) -> float:
+    """`tree` is the checkout whose `learn` is run."""
     flags = ["--target=y", "--hidden=0", "--until-end", "--json", f"--kafka-client={client}"]
     with tempfile.TemporaryDirectory() as store:
         seconds, output = whole_process(
-            [*ONLINE_SQN, "learn", broker.url(topic), "--store", store, *flags]
+            [*ONLINE_SQN, "learn", broker.url(topic), "--store", store, *flags], tree
         )
         assert stored_rows(store) == rows
     assert json.loads(output)["metrics"]["mae"] < 1
@@ -126,9 +127,9 @@ def peer_rate(broker: Broker, topic: str, loop: str) -> float:
     return ROWS[loop] / seconds
 
 
-def whole_process(command: list[str]) -> tuple[float, str]:
+def whole_process(command: list[str], folder: Path = ROOT) -> tuple[float, str]:
     start = time.perf_counter()
-    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    done = subprocess.run(command, capture_output=True, text=True, cwd=folder)
     assert done.returncode == 0, done.stderr
     return time.perf_counter() - start, done.stdout
 
