@@ -238,3 +238,12 @@ def test_a_refit_joins_again_by_the_settings_in_the_store(tmp_path, store):
     learn(path, store, "--refit", "--drop=x3")
     assert_fits(store, joined(rows, labels, 0).drop(columns="x3"))
     assert learn(path, store).json["rows"] == 0
+
+
+def test_a_join_whose_only_shard_is_damaged_starts_again(tmp_path, store):
+    rows, labels = events(300)
+    write_lines(path := tmp_path / "one.jsonl", shuffled(rows, labels))
+    learned = learn(path, store, *JOIN).json["rows"]
+    for shard in (store / "shards").iterdir():
+        shard.write_bytes(b"damaged")
+    assert learn(path, store).json["rows"] == inspect(store)["rows"] == learned

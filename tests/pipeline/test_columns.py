@@ -247,3 +247,11 @@ def test_a_late_column_under_a_dropped_name_stays_out(refit, store, csv):
     learn(csv(tables.regression(200, seed=2), "second"), store, *refit)
     learn(csv(later.assign(**{"meta.leak": later.y}), "later"), store)
     assert not [name for name in inspect(store)["coefficients"] if name.startswith("meta")]
+
+
+@pytest.mark.parametrize("hidden", [0, 8])
+def test_more_columns_than_the_limit_are_refused(hidden, store, csv, monkeypatch):
+    monkeypatch.setattr("online_sqn.limits.WIDTH", 20)
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 22))).add_prefix("x")
+    done = learn(csv(table), store, "--target", "x0", "--hidden", hidden, status=1)
+    assert "21 columns wide, past the limit of 20" in done.err
