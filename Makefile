@@ -16,8 +16,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.core
 	@$(BIN)/online-sqn demo
 
+# Tests with a broker often wait, so two cores keep four workers busy.
 test: .venv/.test $(CLIENTS:%=.venv/clients/%/.installed)
-	$(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -n 4 --dist loadgroup $(ARGS)
 
 # It lists its slowest tests, which are the ones to mark as slow when it has grown too long.
 test-quick: .venv/.test

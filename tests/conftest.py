@@ -30,6 +30,14 @@ settings.load_profile("seeded")
 def pytest_itemcollected(item):
     if EXTERNAL_FIXTURES.intersection(item.fixturenames):
         item.add_marker(pytest.mark.external)
+    if "browser" in item.fixturenames:
+        # Otherwise each worker would start a Chromium of its own.
+        item.add_marker(pytest.mark.xdist_group("browser"))
+
+
+def pytest_collection_modifyitems(items):
+    """Slow tests go first, so that no worker is left with one when the others have finished."""
+    items.sort(key=lambda item: item.get_closest_marker("slow") is None)
 
 
 @pytest.hookimpl(wrapper=True)

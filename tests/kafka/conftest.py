@@ -9,6 +9,9 @@ from tests.support.broker import CLIENTS, Broker, free_port
 from tests.support.cluster import Cluster
 from tests.support.ledger import Reading
 
+LONG = {"test_cluster", "test_examples", "test_faults"}
+"""Modules that take a minute or more, and so run beside the others."""
+
 
 @dataclass(frozen=True)
 class Security:
@@ -22,12 +25,12 @@ class Security:
     password: str = "correct-horse-battery"
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """With `--dist loadgroup`, one worker runs all these tests, on one broker."""
-    for item in items:
-        if item.path.is_relative_to(Path(__file__).parent):
-            item.add_marker(pytest.mark.xdist_group("kafka"))
+def pytest_itemcollected(item):
+    """With `--dist loadgroup`, one worker runs a group, on a broker of its own."""
+    if {"broker", "cluster"}.isdisjoint(item.fixturenames):
+        return
+    module = item.path.stem
+    item.add_marker(pytest.mark.xdist_group(f"kafka-{module}" if module in LONG else "kafka"))
 
 
 @pytest.fixture(scope="session")
@@ -41,7 +44,8 @@ def security(tmp_path_factory):
     return made
 
 
-@pytest.fixture(scope="session")
+# Not for the session: an idle broker takes CPU time from the worker's later tests.
+@pytest.fixture(scope="package")
 def broker(tmp_path_factory, security):
     folder = tmp_path_factory.mktemp("kafka")
     keystore = folder / "keystore.pem"
