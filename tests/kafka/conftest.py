@@ -9,8 +9,14 @@ from tests.support.broker import CLIENTS, Broker, free_port
 from tests.support.cluster import Cluster
 from tests.support.ledger import Reading
 
-LONG = {"test_cluster", "test_examples", "test_faults"}
-"""Modules that take a minute or more, and so run beside the others."""
+GROUPS = {
+    "test_cluster": "kafka-cluster",
+    "test_examples": "kafka-examples",
+    "test_faults": "kafka-faults",
+    "test_learn": "kafka-commands",
+    "test_predict": "kafka-commands",
+}
+"""Long modules, which run beside the rest. Each further group may cost a broker's start."""
 
 
 @dataclass(frozen=True)
@@ -29,8 +35,8 @@ def pytest_itemcollected(item):
     """With `--dist loadgroup`, one worker runs a group, on a broker of its own."""
     if {"broker", "cluster"}.isdisjoint(item.fixturenames):
         return
-    module = item.path.stem
-    item.add_marker(pytest.mark.xdist_group(f"kafka-{module}" if module in LONG else "kafka"))
+    group = GROUPS.get(item.path.stem, "kafka")
+    item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.fixture(scope="session")
