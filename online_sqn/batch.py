@@ -28,11 +28,13 @@ class Reason(StrEnum):
     NO_COLUMNS = "no_columns"
     TOMBSTONE = "tombstone"
     CHANGE_EVENT = "change_event"
+    LEFT_OUT = "left_out"
+    """A step has left the row out on purpose."""
 
     @property
     def is_error(self) -> bool:
-        """Tombstones, updates and deletes are ordinary traffic: counted, but not dead letters."""
-        return self not in (Reason.TOMBSTONE, Reason.CHANGE_EVENT)
+        """Rows with the other reasons are ordinary traffic: counted, but not dead letters."""
+        return self not in (Reason.TOMBSTONE, Reason.CHANGE_EVENT, Reason.LEFT_OUT)
 
 
 @dataclass(frozen=True, slots=True)

@@ -65,7 +65,7 @@ groups:
 
       - alert: OnlineSQNRowsRejected
         expr: |
-          sum by (model) (rate(online_sqn_rows_rejected_total{reason!~"tombstone|change_event"}[5m]))
+          sum by (model) (rate(online_sqn_rows_rejected_total{reason!~"tombstone|change_event|left_out"}[5m]))
           / sum by (model) (
             rate(online_sqn_rows_learned_total[5m])
             + sum without (reason) (rate(online_sqn_rows_rejected_total[5m]))

@@ -108,6 +108,11 @@ def test_another_loss_neither_merges_nor_resumes(source, store):
     assert "--loss squared contradicts" in learn(source, store, "--loss", "squared", status=2).err
 
 
+def test_a_release_that_lacks_the_loss_says_to_upgrade(source, store, monkeypatch):
+    monkeypatch.delitem(REGRESSION_LOSSES, "squared-log")
+    assert "Upgrade online-sqn" in run("predict", store, source, status=1).err
+
+
 def test_the_loss_that_auto_stands_for_can_be_named(source, tmp_path):
     learn(source, tmp_path / "store", *tables.LINEAR)
     assert learn(source, tmp_path / "store", "--loss", "squared").json["rows"] == 0

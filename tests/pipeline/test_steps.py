@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.typing import NDArray
 
+from online_sqn.batch import Fault, Reason
 from online_sqn.pipeline.steps import table
 from online_sqn.pipeline.steps.chunk_step import ChunkStep
 from online_sqn.store.store import Store
@@ -113,6 +114,24 @@ def test_the_state_is_kept_when_a_new_layer_sums_the_shard_again(rows, store):
     (entry,) = snapshot.shards.values()
     (states,) = Store(store).shard(entry, snapshot.predictor.spec).states.values()
     assert states["running-total"].record["rows"] == 600
+
+
+def test_the_warm_up_still_sees_all_over_a_sorted_file(store):
+    rows = tables.regression(3000)
+    rows["y"] = rows.y.clip(lower=1) - 1
+    learn(tables.saved(rows.sort_values("y"), store.with_name("rows.csv")), store, *OPTIONS)
+    assert (inspect(store)["task"], inspect(store)["rows"]) == ("regression", 3000)
+
+
+def test_rows_that_a_step_leaves_out_are_counted_and_are_no_errors(rows, store, monkeypatch):
+    def every_other(self, batch, state):
+        faults = dict.fromkeys(range(0, len(batch), 2), Fault(Reason.LEFT_OUT, "it is even."))
+        return replace(batch, faults=faults), state
+
+    monkeypatch.setattr(RunningTotal, "apply", every_other)
+    learn(tables.saved(rows, store.with_name("rows.csv")), store, *OPTIONS, "--on-error", "fail")
+    assert (inspect(store)["rows"], inspect(store)["rejected"]) == (300, {"left_out": 300})
+    assert not (store / "dead-letters").exists()
 
 
 def test_a_step_follows_the_join(rows, store, tmp_path):

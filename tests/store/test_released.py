@@ -99,6 +99,12 @@ def test_a_column_that_was_learned_inside_mongodbs_wrapper_is_still_read(tmp_pat
     )
 
 
+def test_a_saved_estimator_keeps_such_a_column_when_it_is_saved_again(tmp_path):
+    load(MONGODB / "saved.safetensors").save(tmp_path / "again.safetensors")
+    found = tables.predictions(tmp_path / "again.safetensors", MONGODB / "rows.jsonl").prediction
+    np.testing.assert_allclose(found, pd.read_json(MONGODB / "rows.jsonl", lines=True).y)
+
+
 def test_a_field_that_was_learned_under_two_wrappers_asks_for_a_refit():
     done = run("predict", MONGODB / "two-wrappers", MONGODB / "mixed.jsonl")
     assert '"price" was learned as several' in done.err

@@ -35,8 +35,10 @@ class ChunkStep(Step, Generic[State]):
         """The rows to learn, and the state after them.
 
         It must leave `state` as it is, since the rows may yet fail to be learned. It must also
-        keep every row in its place: to leave one out, give it a fault. The warm-up's rows come
-        here too, with the first state, and the state after them is dropped.
+        keep every row in its place: to leave one out, give it a `Reason.LEFT_OUT` fault.
+
+        The warm-up's rows come here too, with the first state, and the state after them is dropped.
+        They may be a sample from all over the source.
         """
 
     @contextmanager
@@ -46,7 +48,7 @@ class ChunkStep(Step, Generic[State]):
 
 
 class _SteppedSource(Source, Generic[State]):
-    """It offers no `survey`, since rows from all over a source have no state that fits them."""
+    """A source whose batches have been through a step."""
 
     def __init__(self, source: Source, step: ChunkStep[State]) -> None:
         self._source = source
@@ -59,8 +61,14 @@ class _SteppedSource(Source, Generic[State]):
             self.connected = self._source.connected
             return give_up(found)
 
-        head = self._source.head(rows, report_and_ask)
-        return self._step.apply(head, self._step.first_state())[0] if len(head) else head
+        return self._previewed(self._source.head(rows, report_and_ask))
+
+    def survey(self, rows: int) -> Batch | None:
+        surveyed = self._source.survey(rows)
+        return None if surveyed is None else self._previewed(surveyed)
+
+    def _previewed(self, batch: Batch) -> Batch:
+        return self._step.apply(batch, self._step.first_state())[0] if len(batch) else batch
 
     def poll(self, ledger: Ledger) -> list[Chunk]:
         chunks = self._source.poll(ledger)

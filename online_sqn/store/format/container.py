@@ -13,7 +13,7 @@ import msgspec
 import safetensors.numpy
 from numpy.typing import NDArray
 
-from online_sqn.errors import CorruptError, StoreError
+from online_sqn.errors import CorruptError, OptionError, StoreError
 from online_sqn.store.format.migrations import migrated
 from online_sqn.store.format.trees import from_tree, to_tree
 
@@ -45,6 +45,11 @@ def unpack(data: bytes, name: str, kind: str, record_type: type[_Record]) -> _Re
     try:
         tree = migrated(json.loads(metadata["record"]), kind, int(metadata["format"]))
         record: _Record = from_tree(tree, record_type, arrays)
+    except OptionError as error:
+        # The checksum has matched, so this is no damage.
+        raise StoreError(
+            f"{name} has a setting that this release lacks: {error} Upgrade online-sqn."
+        ) from error
     except (ValueError, KeyError, TypeError, msgspec.ValidationError) as error:
         raise CorruptError(f"{name} is not a valid {kind}: {error}.") from error
     return record

@@ -21,9 +21,11 @@ def migrate(tree: Any, kind: str) -> None:
             _take_join_states(entry["cursors"])
     if tree.get("predictor"):
         _gather_adjustment(tree["predictor"])
+    # A saved estimator lists its columns only in its predictor's spec.
+    columns = [name for spec in specs(tree, kind) for name in spec["schema"]["columns"]]
     for spec in specs(tree, kind):
         _regroup_spec(spec)
-        _alias_mongodb_columns(spec["schema"])
+        spec["schema"]["aliases"] = _mongodb_aliases(columns)
         # Format 2 kept the rules of format 1 for such a model, and knew it by this field.
         if not spec["schema"]["yearly"]:
             _keep_rules_of_format_1(spec)
@@ -69,10 +71,10 @@ def _regroup_spec(spec: Any) -> None:
     spec["schema"]["undecided"] = spec.pop("undecided", [])
 
 
-def _alias_mongodb_columns(schema: Any) -> None:
+def _mongodb_aliases(columns: list[str]) -> dict[str, str]:
     """Format 1 learned {"qty": {"$numberLong": "7"}} as "qty.$numberLong". It is now "qty"."""
-    wrapped = filter(_MONGODB_WRAPPER.search, schema["columns"])
-    schema["aliases"] = {name: _MONGODB_WRAPPER.sub("", name) for name in wrapped}
+    wrapped = filter(_MONGODB_WRAPPER.search, columns)
+    return {name: _MONGODB_WRAPPER.sub("", name) for name in wrapped}
 
 
 def _keep_rules_of_format_1(spec: Any) -> None:
