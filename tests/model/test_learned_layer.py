@@ -6,7 +6,9 @@ import pytest
 
 from online_sqn import ELMClassifier, ELMRegressor, load
 from online_sqn.features.layers import network
+from online_sqn.features.layers.forward import forward
 from online_sqn.features.layers.learned_layer import LearnedLayer
+from online_sqn.features.losses.log_loss import LogLoss
 from online_sqn.model.growth import budget
 from tests.support import tables
 
@@ -57,7 +59,7 @@ def test_intervals_allow_for_the_rows_that_the_layer_has_fitted(learned):
 @pytest.mark.parametrize("activation", ["relu", "tanh", "sigmoid"])
 def test_backpropagation_matches_finite_differences(activation):
     random = np.random.default_rng(0)
-    net = network.Network((5, 7, 6, 3), activation, seed=0)
+    net = network.Network((5, 7, 6, 3), activation, LogLoss("log"), seed=0)
     targets = np.eye(3, dtype="f4")[random.integers(3, size=256)]
     rows = network.TrainingRows(
         random.normal(size=(256, 5)).astype("f4"), targets, random.uniform(0, 2, 256).astype("f4")
@@ -65,7 +67,7 @@ def test_backpropagation_matches_finite_differences(activation):
     masks = [net._dropout_masks(units)[:256] for units in (7, 6)]
 
     def loss():
-        logits = net.forward(rows.features, masks)[-1].astype(float)
+        logits = forward(net._dense, rows.features, network._activate, masks)[-1].astype(float)
         return np.mean(rows.weights * (np.log(np.exp(logits).sum(1)) - (logits * targets).sum(1)))
 
     gradients = [np.zeros_like(layer) for layer in net.layers]
