@@ -14,6 +14,7 @@ from benchmarks.paper.page import machine, rewrite
 
 NAMES = (
     "tables",
+    "long_streams",
     "moa",
     "accuracy",
     "mnist",
