@@ -67,8 +67,8 @@ def fit(
     if reason:
         raise MergeError(f"Cannot fit on Spark with {reason}, which depends on the rows' order.")
     blank = result.clone()
-    if model.spec.layer_state.is_final:
-        blank._adopt(Model.empty(model.spec))
+    if not model.spec.layer_state.is_young:
+        blank._adopt(Model.empty(model.spec.with_final_layer()))
     else:
         sample = _sample(frame, model.spec.settings.learns_layer)
         if len(sample) < WARM_UP_ROWS:

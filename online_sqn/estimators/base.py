@@ -208,6 +208,8 @@ class Estimator(base.Estimator):
             if spec.settings.layer == "auto" and not train:
                 # Training rounds differently on another machine, where the layers must still agree.
                 spec = replace(spec, settings=replace(spec.settings, layer="sampled"))
+            elif spec.settings.renews_layer:
+                spec = replace(spec, settings=replace(spec.settings, layer="learned"))
             if not spec.settings.learns_layer:
                 examples = examples.take(slice(WARM_UP_ROWS))
             elif train and len(examples) < MOST_TRAINING_ROWS:

@@ -14,7 +14,7 @@ from online_sqn.features.losses.table import REGRESSION_LOSSES
 from online_sqn.solvers.information import Precision
 
 Task: TypeAlias = Literal["regression", "classification"]
-LayerKind: TypeAlias = Literal["auto", "learned", "sampled", "paper"]
+LayerKind: TypeAlias = Literal["auto", "renewed", "learned", "sampled", "paper"]
 Method: TypeAlias = Literal["sqn", "newton", "gradient"]
 
 WARM_UP_ROWS = 1024
@@ -64,7 +64,12 @@ class Settings:
     @property
     def learns_layer(self) -> bool:
         """Whether the hidden layer is trained, and not only drawn."""
-        return self.hidden > 0 and self.layer in ("auto", "learned") and not self.recurrence
+        return self.hidden > 0 and self.layer not in ("sampled", "paper") and not self.recurrence
+
+    @property
+    def renews_layer(self) -> bool:
+        """Whether training goes on for as long as rows come."""
+        return self.learns_layer and self.layer != "learned"
 
     @property
     def has_sparse_block(self) -> bool:
@@ -107,7 +112,7 @@ class Settings:
                 f"{self.recurrence} runs the paper's recurrence, which has no half-life, "
                 "adaptation or QR form. Leave out one or the other."
             )
-        if self.recurrence and self.layer == "learned":
+        if self.recurrence and self.layer in ("renewed", "learned"):
             raise OptionError(
                 f"{self.recurrence} cannot follow a hidden layer that changes. "
                 'Leave out the layer, or use "sampled" or "paper".'

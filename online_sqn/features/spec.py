@@ -20,6 +20,7 @@ from online_sqn.features.design import DesignLayout
 from online_sqn.features.examples import Examples, read_weights
 from online_sqn.features.inputs.dense import Inputs, SparseKind
 from online_sqn.features.layers.base import Layer
+from online_sqn.features.layers.renewal import Renewal
 from online_sqn.features.layers.state import LayerState
 from online_sqn.features.losses.base import Loss
 from online_sqn.features.losses.choice import loss_for
@@ -94,9 +95,15 @@ class Spec(WithCaches):
         """How many hidden units the design has."""
         return 0 if self.layer is None else self.layer.units
 
+    @property
+    def renewal(self) -> Renewal:
+        """For a spec whose layer is being renewed."""
+        assert self.layer_state.renewal is not None
+        return self.layer_state.renewal
+
     def with_final_layer(self) -> Spec:
         """This spec, for a model that keeps its layer and so retains no rows."""
-        return replace(self, layer_state=replace(self.layer_state, is_final=True))
+        return replace(self, layer_state=replace(self.layer_state, is_final=True, renewal=None))
 
     def aimed_at(self, target: str, weight: str | None = None) -> Spec:
         """This spec, for batches that have their target and weights in these columns."""

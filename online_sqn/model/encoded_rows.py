@@ -31,6 +31,10 @@ class EncodedRows:
     times: Array | None = None
     """Unix seconds, for a half-life in time."""
     sparse: SparseRows | None = None
+    stamps: NDArray[np.int64] | None = None
+    """Only in rows that a model retains for renewal: each one's number among all its rows."""
+    chances: Array | None = None
+    """With `stamps`: the probability that each row had of being retained until now."""
 
     @classmethod
     def none(cls, inputs: int, outputs: int) -> EncodedRows:
@@ -39,11 +43,10 @@ class EncodedRows:
 
     @classmethod
     def stacked(cls, parts: Sequence[EncodedRows]) -> EncodedRows:
-        """The rows of all the parts, in order. They have times only if every part has."""
+        """The rows of all the parts, in order. They have times, or stamps, only if all parts do."""
         filled = [part for part in parts if len(part)] or parts[:1]
         if len(filled) == 1:
             return filled[0]
-        times = [part.times for part in filled if part.times is not None]
         terms = None
         if any(part.sparse is not None for part in filled):
             terms = SparseRows.stacked([part._terms() for part in filled])
@@ -51,8 +54,10 @@ class EncodedRows:
             np.concatenate([part.encoded for part in filled]),
             np.concatenate([part.targets for part in filled]),
             np.concatenate([part.weights for part in filled]),
-            np.concatenate(times) if len(times) == len(filled) else None,
+            _joined([part.times for part in filled]),
             terms,
+            _joined([part.stamps for part in filled]),
+            _joined([part.chances for part in filled]),
         )
 
     def _terms(self) -> SparseRows:
@@ -68,8 +73,28 @@ class EncodedRows:
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
             return self
         terms = None if self.sparse is None else self.sparse.take(rows)
-        times = None if self.times is None else self.times[rows]
-        return EncodedRows(self.encoded[rows], self.targets[rows], self.weights[rows], times, terms)
+        return EncodedRows(
+            self.encoded[rows],
+            self.targets[rows],
+            self.weights[rows],
+            None if self.times is None else self.times[rows],
+            terms,
+            None if self.stamps is None else self.stamps[rows],
+            None if self.chances is None else self.chances[rows],
+        )
+
+    @property
+    def sampling(self) -> tuple[NDArray[np.int64], Array]:
+        """The stamps and the chances of rows that are retained for renewal."""
+        if not len(self):
+            return np.empty(0, np.int64), np.empty(0)
+        assert self.stamps is not None
+        assert self.chances is not None
+        return self.stamps, self.chances
+
+    def stamped(self, first: int) -> EncodedRows:
+        """These rows, numbered from `first` on, as new rows of a sample."""
+        return replace(self, stamps=first + np.arange(len(self)), chances=np.ones(len(self)))
 
     def mapped(self, inputs: Recoding, outputs: Any) -> EncodedRows:
         """These rows in another encoding. `outputs` is a sparse 0/1 matrix."""
@@ -96,6 +121,14 @@ class RetainedRows:
     """
 
     parts: tuple[EncodedRows, ...]
+    stand_ins: int = 0
+    """How many leading rows stand in the sums for those from before the generation in use."""
+    taken_up_at: int = 0
+    """How many rows the shard had when it took that generation up. Later ones are exact."""
+
+    @classmethod
+    def of_stand_ins(cls, rows: EncodedRows, taken_up_at: int) -> RetainedRows:
+        return cls((rows,), len(rows), taken_up_at)
 
     def __len__(self) -> int:
         return sum(map(len, self.parts))
@@ -104,10 +137,23 @@ class RetainedRows:
         parts = [*self.parts, rows.compact()]
         while len(parts) > 1 and len(parts[-2]) <= len(parts[-1]):
             parts[-2:] = [EncodedRows.stacked(parts[-2:])]
-        return RetainedRows(tuple(parts))
+        return replace(self, parts=tuple(parts))
 
     def whole(self) -> EncodedRows:
         return EncodedRows.stacked(self.parts)
+
+    def split(self) -> tuple[EncodedRows, EncodedRows]:
+        """The stand-ins, and the rows that have come since."""
+        first, *others = self.parts
+        if len(first) == self.stand_ins and others:
+            return first, EncodedRows.stacked(others)
+        whole = self.whole()
+        return whole.take(slice(self.stand_ins)), whole.take(slice(self.stand_ins, None))
+
+    def since(self, stamp: int) -> EncodedRows:
+        """The rows with that stamp or a later one."""
+        parts = [part.take(np.flatnonzero(part.sampling[0] >= stamp)) for part in self.parts]
+        return EncodedRows.stacked(parts)
 
 
 @dataclass(frozen=True)
@@ -174,6 +220,11 @@ class CalibrationSample:
         rows = replace(self.rows, weights=self.rows.weights * factor)
         ranks = self.ranks - np.log(max(factor, _LEAST_DECAY))
         return CalibrationSample(rows, ranks, self.copies)
+
+
+def _joined(parts: Sequence[NDArray[Any] | None]) -> NDArray[Any] | None:
+    present = [part for part in parts if part is not None]
+    return np.concatenate(present) if len(present) == len(parts) else None
 
 
 def occurrences(keys: NDArray[Any]) -> NDArray[np.intp]:

@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 from online_sqn.errors import MergeError
 from online_sqn.features.examples import Examples
 from online_sqn.features.inputs.dense import Inputs
+from online_sqn.features.layers.renewal import Memory
 from online_sqn.features.spec import Spec
 from online_sqn.model.compatibility import check_mergeable, check_same_reading
 from online_sqn.model.encoded_rows import EncodedRows, RetainedRows
 from online_sqn.model.learners.base import Learner
 from online_sqn.model.learners.choice import new_learner, order_dependence
 from online_sqn.model.predictor import Predictor, block_rows
+from online_sqn.model.renewal.take_up import taken_up
 from online_sqn.model.sums import Sums, check_classes
 
 
@@ -28,13 +30,20 @@ class Model:
     sums: Sums
     learner: Learner
     retained: RetainedRows | None = None
-    """Every row so far, until the layer is final. A new layer needs them summed again."""
+    """The rows for the next layer: all of a young model's, and a sample of a renewed one's."""
+    rows_elsewhere: int = 0
+    """For a shard, the rows that the store's other shards have. It is set as rows are learned."""
 
     @classmethod
     def empty(cls, spec: Spec) -> Model:
         sums = Sums.empty(spec)
-        retained = None if spec.layer_state.is_final else RetainedRows((sums.sample.rows,))
+        retained = None if spec.layer_state.is_final else _no_rows(sums)
         return cls(spec, sums, new_learner(spec.settings), retained)
+
+    @property
+    def clock(self) -> int:
+        """How many rows the whole model has learned."""
+        return self.sums.rows + self.rows_elsewhere
 
     def learn(self, examples: Examples) -> None:
         """Learn rows that have no faults. An error leaves the model as it was."""
@@ -80,8 +89,11 @@ class Model:
     def add(self, rows: EncodedRows, units: NDArray[Any] | None = None) -> None:
         """Add rows that are encoded for the inputs and classes as they now are."""
         self.learner.add(self.spec, self.sums, rows)
+        first_stamp = self.clock
         self.sums.add(self.spec, rows, units)
         if self.retained is not None:
+            if self.spec.settings.renews_layer and rows.stamps is None:
+                rows = rows.stamped(first_stamp)
             self.retained = self.retained.plus(rows)
 
     def add_from(self, encoding: Sums, rows: EncodedRows) -> None:
@@ -92,12 +104,12 @@ class Model:
             self.add(rows.take(slice(start, start + self._block_rows)))
 
     def retained_rows(self) -> EncodedRows:
-        """All the rows of a model whose layer is not final."""
+        """The retained rows of a model whose layer is not final."""
         assert self.retained is not None
         return self.retained.whole()
 
     def become(self, spec: Spec) -> None:
-        """Take on a spec with another layer, by summing the retained rows again."""
+        """Take on a spec with another layer, by summing a young model's rows again."""
         model = Model.empty(spec)
         model.add_from(self.sums, self.retained_rows())
         self.spec = spec
@@ -106,27 +118,35 @@ class Model:
         self.learner.retune()
 
     def follow(self, spec: Spec) -> None:
-        """Take on a store's later spec. It can have another layer only while rows are retained."""
-        if self.retained is not None:
+        """Take on a later spec. It can have another layer unless this one is final."""
+        renewal = spec.layer_state.renewal
+        if self.spec.layer_state.is_young:
             self.become(spec)
+            if renewal is not None and renewal.generation.memory != Memory():
+                self._take_up(spec)
+        elif self.retained is not None and not _have_one_generation(self.spec, spec):
+            self._take_up(spec)
         else:
             self.spec = spec
+            if renewal is not None and self.retained is None:
+                self.retained = _no_rows(self.sums)
             self._widen(self.sums.inputs.including(spec.inputs), ())
 
     def merge(self, other: Model) -> None:
         """Add another model's rows, as if they had come after these."""
         if other is self:
             raise MergeError("A model cannot merge with itself: every row would count twice.")
-        both_are_final = self.retained is None and other.retained is None
-        check_mergeable(self.spec, other.spec, both_are_final)
+        is_young = self.spec.layer_state.is_young
+        other_is_young = other.spec.layer_state.is_young
+        check_mergeable(self.spec, other.spec, not (is_young or other_is_young))
         check_same_reading(self.sums.inputs, other.sums.inputs, self.spec.schema, other.spec.schema)
         check_classes(len({*self.sums.classes, *other.sums.classes}))
-        if other.retained is not None:
-            self.add_from(other.sums, other.retained_rows())
-        elif self.retained is not None:
+        if other_is_young:
+            self.add_from(other.sums, other._rows_to_hand_on())
+        elif is_young:
             self._merge_under_layer_of(other)
         else:
-            self.sums = self.sums.merged(self.spec, other.sums)
+            self._merge_sums(other)
         self.spec = replace(self.spec, schema=self.spec.schema.including(other.spec.schema))
         self.learner.retune()
 
@@ -148,11 +168,21 @@ class Model:
         wider = self.sums.widened(self.spec, inputs, labels)
         if wider is not self.sums and self.retained is not None:
             rows = self.sums.recoded(self.spec, self.retained_rows(), wider)
-            self.retained = RetainedRows((rows,))
+            self.retained = replace(self.retained, parts=(rows,))
         self.sums = wider
 
+    def _take_up(self, spec: Spec) -> None:
+        assert self.retained is not None
+        self.sums, self.retained = taken_up(self.spec, spec, self.sums, self.retained)
+        self.spec = spec
+        self.learner.retune()
+
+    def _rows_to_hand_on(self) -> EncodedRows:
+        """A young model's rows, for another model to number as its own."""
+        return replace(self.retained_rows(), stamps=None, chances=None)
+
     def _merge_under_layer_of(self, other: Model) -> None:
-        """Sum the retained rows under the other's final layer, and add the other's sums."""
+        """Sum the retained rows under the other's layer, and add the other's sums."""
         spec = replace(
             other.spec,
             settings=replace(self.spec.settings, layer=other.spec.settings.layer),
@@ -161,10 +191,42 @@ class Model:
             weight=self.spec.weight,
         )
         own = Model.empty(spec)
-        own.add_from(self.sums, self.retained_rows())
-        self.sums = own.sums.merged(spec, other.sums)
-        self.spec = spec
-        self.retained = None
+        # The other's generation goes by its stamps, so these rows are numbered after those.
+        own.rows_elsewhere = other.sums.rows
+        own.add_from(self.sums, self._rows_to_hand_on())
+        own._merge_sums(other)
+        self.spec = own.spec
+        self.sums = own.sums
+        self.retained = own.retained
+
+    def _merge_sums(self, other: Model) -> None:
+        """Add the sums of a model with the same layer. It stays renewed only if both are."""
+        total = self.sums.merged(self.spec, other.sums)
+        if self.retained is not None and _have_one_generation(self.spec, other.spec):
+            self.retained = _pooled_rows(self.spec, [other, self], total)
+        elif self.retained is not None:
+            # The next generation would lack the rows that have no sample.
+            settings = replace(self.spec.settings, layer="learned")
+            self.spec = replace(self.spec, settings=settings).with_final_layer()
+            self.retained = None
+        self.sums = total
+
+
+def _no_rows(sums: Sums) -> RetainedRows:
+    nothing = EncodedRows.none(len(sums.inputs), sums.sample.rows.targets.shape[1])
+    return RetainedRows((nothing,), taken_up_at=sums.rows)
+
+
+def _have_one_generation(one: Spec, other: Spec) -> bool:
+    if one.layer_state.renewal is None or other.layer_state.renewal is None:
+        return False
+    return one.renewal.generation.id == other.renewal.generation.id
+
+
+def _pooled_rows(spec: Spec, models: Iterable[Model], total: Sums) -> RetainedRows:
+    """The retained rows of all the models, encoded for their total."""
+    parts = [model.sums.recoded(spec, model.retained_rows(), total) for model in models]
+    return RetainedRows(tuple(parts))
 
 
 def combined(spec: Spec, models: Iterable[Model], start: Sums | None = None) -> Model:
@@ -182,6 +244,5 @@ def combined(spec: Spec, models: Iterable[Model], start: Sums | None = None) -> 
         total = total.merged(spec, model.sums)
         if start is None and model.retained is not None:
             retaining.append(model)
-    parts = tuple(model.sums.recoded(spec, model.retained_rows(), total) for model in retaining)
-    retained = RetainedRows(parts) if parts else None
+    retained = _pooled_rows(spec, retaining, total) if retaining else None
     return Model(spec, total, new_learner(spec.settings), retained)

@@ -35,7 +35,7 @@ class Solved:
         """Without a strength in `penalty`, or a `sparse_l2`, the evidence chooses it."""
         self._spec = spec
         self._sums = sums
-        penalty = replace(penalty, excluded=_uncovered(spec, sums))
+        penalty = replace(penalty, excluded=uncovered_columns(spec, sums))
         self.ridge = Ridge(sums.moments, penalty, damped=damped)
         self._block = _sparse_block(spec, sums)
         self.joint: SparseRidge | None = None
@@ -99,7 +99,7 @@ def _sparse_block(spec: Spec, sums: Sums) -> SparseSums | None:
     return block if block.terms and sums.moments.weight else None
 
 
-def _uncovered(spec: Spec, sums: Sums) -> NDArray[np.bool_] | None:
+def uncovered_columns(spec: Spec, sums: Sums) -> NDArray[np.bool_] | None:
     """Which design columns are waves of a date whose cycle the rows do not yet cover."""
     dates = spec.schema.dates
     if not dates:

@@ -102,6 +102,12 @@ class SparseSums:
             return self
         return self.regrouped([[term] if wanted(term) else [] for term in self.terms])
 
+    def find(self, terms: Sequence[Input]) -> NDArray[np.intp]:
+        """Each term's column in the sums, or -1."""
+        return np.array(
+            [self._index.get(key_of(term, self.buckets), -1) for term in terms], np.intp
+        )
+
     def signs(self) -> Array:
         """A random sign for each term, which depends on its name alone."""
         return np.array([stable_hash(*term) % 2 * 2 - 1 for term in self.terms], np.float64)

@@ -25,6 +25,8 @@ from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
 from online_sqn.solvers.ridge.sparse_moments import SparseMoments
 
+_STAND_IN_BLOCK_ROWS = 4096
+
 
 @dataclass
 class Sums:
@@ -64,17 +66,26 @@ class Sums:
         if ages is not None:
             rows = replace(rows, weights=rows.weights * np.exp2(-ages))
         self._choose_imputed(spec, rows.encoded)
+        design = self.design(spec, rows, units)
+        if spec.loss.calibrates:
+            self._offer_to_sample(spec, rows, design, ages)
+        self._add_design(rows, design)
+        self.rows += len(rows)
+
+    def add_stand_ins(self, spec: Spec, rows: EncodedRows) -> None:
+        """Add rows to the moments alone, in place of rows that have been counted already."""
+        weighty = np.flatnonzero(rows.weights > 0)
+        for start in range(0, len(weighty), _STAND_IN_BLOCK_ROWS):
+            block = rows.take(weighty[start : start + _STAND_IN_BLOCK_ROWS])
+            self._choose_imputed(spec, block.encoded)
+            self._add_design(block, self.design(spec, block))
+
+    def design(self, spec: Spec, rows: EncodedRows, units: NDArray[Any] | None = None) -> Array:
+        """The rows as the moments have them: hidden units, direct links and encoded targets."""
         outputs = rows.targets.shape[1]
         design = spec.design(rows.encoded, self.imputed, outputs, units)
         design[:, design.shape[1] - outputs :] = rows.targets
-        if spec.loss.calibrates:
-            self._offer_to_sample(spec, rows, design, ages)
-        if rows.sparse is not None:
-            if self.sparse is None:
-                self.sparse = SparseSums([], SparseMoments.empty(design[0]))
-            self.sparse.add_rows(rows.sparse, design, rows.weights)
-        self.moments.add_rows(design, rows.weights)
-        self.rows += len(rows)
+        return design
 
     def merged(self, spec: Spec, other: Sums) -> Sums:
         """The sums of both. They may reuse the memory of these, but never of `other`.
@@ -171,6 +182,13 @@ class Sums:
             ranks = ranks + ages * np.log(2)
         stratified = spec.settings.calibrates_logistically
         self.sample = self.sample.offered(rows, ranks, stratified=stratified)
+
+    def _add_design(self, rows: EncodedRows, design: Array) -> None:
+        if rows.sparse is not None:
+            if self.sparse is None:
+                self.sparse = SparseSums([], SparseMoments.empty(design[0]))
+            self.sparse.add_rows(rows.sparse, design, rows.weights)
+        self.moments.add_rows(design, rows.weights)
 
     def _add_sparse(self, other: SparseSums, factor: float) -> None:
         if self.sparse is None:

@@ -112,6 +112,8 @@ class LearnerCollector(Collector):
         yield _gauge("layer_generation", "Generation of the hidden layer.", now.layer_generation)
         yield _gauge("layer_rows", "Rows that trained the hidden layer.", now.layer_rows)
         yield _gauge("rows_retained", "Raw rows kept for the next training.", now.rows_retained)
+        yield _counters("layer_trials", "Trials of a new layer.", "outcome", now.layer_trials)
+        yield _gauge("memory_rows", "Latest rows that the model goes by.", now.memory_rows)
         yield _gauge("training_progress_ratio", "Share done of a running training.", now.training)
 
     def _snapshots(self) -> Iterator[Metric]:

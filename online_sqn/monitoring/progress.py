@@ -51,6 +51,10 @@ class Progress:
     """The rows that trained that layer."""
     rows_retained: int = 0
     """Raw rows that are kept for the next training."""
+    layer_trials: dict[str, int] = field(default_factory=lambda: {"kept": 0, "dropped": 0})
+    """This worker's trials of a renewed layer, by what became of the new generation."""
+    memory_rows: int | None = None
+    """How many of the latest rows a renewed model goes by. None unless it has forgotten some."""
     training: float | None = None
     """The share of a layer's training that is done, or None when none is running."""
     join: JoinStats | None = None

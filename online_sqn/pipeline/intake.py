@@ -17,6 +17,7 @@ from online_sqn.pipeline.rejects.notices import Notices
 from online_sqn.pipeline.rejects.policy import Rejects
 from online_sqn.pipeline.scoring.prequential import Prequential
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
+from online_sqn.pipeline.state.renewals import Renewals
 from online_sqn.sources.base import Chunk, Source
 from online_sqn.store.cursor import Cursor
 
@@ -32,6 +33,7 @@ class Intake:
         source: Source,
         owned: OwnedShards,
         learning: Prequential,
+        renewals: Renewals,
         letters: DeadLetters,
         options: RunOptions,
         progress: Progress,
@@ -39,6 +41,7 @@ class Intake:
     ) -> None:
         self._owned = owned
         self._learning = learning
+        self._renewals = renewals
         self._progress = progress
         self._observers = observers
         self._notices = Notices(source, owned.spec.target)
@@ -71,7 +74,9 @@ class Intake:
             examples = replace(examples, times=believable(chunk.times, shard.model.sums.clock))
         valid = examples.valid()
         classes_before = shard.model.sums.classes
-        self._learning.score_and_learn(shard, valid)
+        for part in self._renewals.parts(shard, valid):
+            self._learning.score_and_learn(shard, part)
+        self._progress.batches += bool(len(valid))
         for observe in self._observers:
             observe(chunk, valid)
         self._notices.classes(classes_before, shard.model.sums.classes)

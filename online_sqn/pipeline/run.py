@@ -29,6 +29,7 @@ from online_sqn.pipeline.setup.warm_up import Patience, first_rows, propose_spec
 from online_sqn.pipeline.state.checkpoint import Checkpoints
 from online_sqn.pipeline.state.owned_shards import OwnedShards
 from online_sqn.pipeline.state.published_shards import PublishedShards
+from online_sqn.pipeline.state.renewals import switched_to_renewal
 from online_sqn.pipeline.steps.base import Opener, Step, StepContext
 from online_sqn.pipeline.steps.table import steps_for
 from online_sqn.pipeline.worker import Worker
@@ -172,6 +173,7 @@ class Run:
         if initial is not None:
             self._publish_initial(initial, owned, checkpoints, letters)
         self._publish_new_columns_option(owned, checkpoints, letters)
+        self._publish_layer_option(owned, checkpoints, letters)
 
         final = FinalScore(source, spec.settings)
         observers = [final.observe, self._refit.observe] if self._refit else [final.observe]
@@ -195,7 +197,7 @@ class Run:
     def _publish_new_columns_option(
         self, owned: OwnedShards, checkpoints: Checkpoints, letters: DeadLetters
     ) -> None:
-        """`--new-columns` is the one option that a store lets change. Its other workers follow."""
+        """A store lets `--new-columns` change. Its other workers follow."""
         if self._job.model.new_columns is None:
             return
         wanted = self._job.model.new_columns == "add"
@@ -203,6 +205,20 @@ class Run:
             schema = replace(owned.spec.schema, adds_columns=wanted)
             checkpoints.propose(replace(owned.spec, schema=schema))
             checkpoints.write(History(), letters.save)
+
+    def _publish_layer_option(
+        self, owned: OwnedShards, checkpoints: Checkpoints, letters: DeadLetters
+    ) -> None:
+        """A store also lets `--layer` change to "renewed"."""
+        if self._job.model.settings.get("layer") != "renewed" or not owned.spec.settings.hidden:
+            return
+        while owned.rows and not owned.spec.settings.renews_layer:
+            checkpoints.propose(switched_to_renewal(owned))
+            checkpoints.write(History(), letters.save)
+        if not owned.spec.settings.renews_layer:
+            log.warning(
+                "The store has no rows yet, so --layer renewed takes effect in a later run."
+            )
 
     def _warn_of_rejects(self, letters: DeadLetters) -> None:
         rejected = self._progress.rejected

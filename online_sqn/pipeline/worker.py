@@ -22,6 +22,7 @@ from online_sqn.pipeline.scoring.scorer import Scorer
 from online_sqn.pipeline.state.checkpoint import Checkpoints
 from online_sqn.pipeline.state.identifiers import without_identifiers
 from online_sqn.pipeline.state.owned_shards import OwnedShards
+from online_sqn.pipeline.state.renewals import Renewals
 from online_sqn.pipeline.state.revisions import next_spec, rows_due, training
 from online_sqn.sources.base import Ledger, Source
 from online_sqn.store.cursor import Cursor
@@ -62,7 +63,10 @@ class Worker(Ledger):
         self._show_store()
         self._scoreboard = Scoreboard(progress)
         learning = Prequential(owned, self._scorer, self._scoreboard, progress)
-        self._intake = Intake(source, owned, learning, letters, options, progress, observers)
+        self._renewals = Renewals(source, owned, checkpoints, progress, stop, self._insist)
+        self._intake = Intake(
+            source, owned, learning, self._renewals, letters, options, progress, observers
+        )
         self._snapshot_due = time.monotonic() + options.snapshot_every
 
     def run(self, owed: int) -> Model | None:
@@ -116,6 +120,9 @@ class Worker(Ledger):
 
     def _revise(self, occasion: Occasion) -> None:
         """Publish the store's next spec, if its columns can be settled or a layer is due."""
+        self._renewals.between_chunks(occasion)
+        if self._renewals.must_publish:
+            self._insist(self._checkpoint)
         if self._owned.spec.schema.undecided:
             self._insist(self._settle_identifiers)
         if self._stop.is_set() or not rows_due(self._owned, occasion):
@@ -202,7 +209,9 @@ class Worker(Ledger):
         layer = self._owned.spec.layer_state
         progress.layer_generation = layer.generation
         progress.layer_rows = layer.rows
-        progress.rows_retained = 0 if layer.is_final else self._owned.rows
+        progress.rows_retained = self._owned.rows_retained
+        first_row = layer.renewal.generation.memory.first_row if layer.renewal else None
+        progress.memory_rows = self._owned.rows - first_row if first_row else None
 
     def published(self) -> Mapping[str, Cursor]:
         self._insist(self._checkpoints.catch_up)

@@ -74,6 +74,11 @@ class Source(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    @property
+    def is_live(self) -> bool:
+        """Whether rows pile up while the worker does something else."""
+        return self.endless
+
     def default_target(self) -> str | None:
         """The target's column, where the source's format has one."""
         return None

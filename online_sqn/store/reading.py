@@ -65,7 +65,8 @@ def _model_of(store: Store, snapshot: Snapshot) -> Model:
     assert snapshot.predictor is not None
     # So that the model keeps the layer that is being served until more rows come.
     spec = snapshot.predictor.spec
-    spec = replace(spec, layer_state=spec.layer_state.tried_at(snapshot.rows))
+    if spec.layer_state.is_young:
+        spec = replace(spec, layer_state=spec.layer_state.tried_at(snapshot.rows))
     entries = sorted(snapshot.shards.items())
     return combined(spec, (store.shard(entry, spec).model(spec) for _, entry in entries))
 

@@ -59,10 +59,10 @@ class Shard:
     def model(self, spec: Spec) -> Model:
         return Model(spec, self.sums, self.learner or new_learner(spec.settings), self.retained)
 
-    def following(self, spec: Spec) -> Shard:
+    def following(self, own: Spec, later: Spec) -> Shard:
         """This shard as it is under a later spec of its store. See `Model.follow`."""
-        model = self.model(spec)
-        model.follow(spec)
+        model = self.model(own)
+        model.follow(later)
         return replace(self, sums=model.sums, retained=model.retained)
 
 

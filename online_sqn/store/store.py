@@ -6,6 +6,7 @@ shards/<name>.safetensors             nothing until a snapshot names it
 subtotals/<name>.safetensors          one worker's shards added up, to save the others reads
 rewinds/<version>-<source>            marks the versions between as undone
 dead-letters/<name>.jsonl             rejected rows
+training/<trial>                      says which worker trains, so that the others need not
 starts/<topic>                        the offsets at which a topic's first run began
 id                                    tells this store from any other
 pin                                   the version to serve, if not the newest
@@ -177,8 +178,12 @@ class Store:
         shard = unpack(data, self._path(name), "shard", Shard)
         if entry.revision == spec.revision.id:
             return shard
-        # It stands in for a damaged one. If the layer has changed since, it has retained its rows.
-        return shard.following(spec)
+        # It takes the place of a damaged one, and comes from an older version.
+        for snapshot in self.snapshots():
+            own = snapshot.predictor.spec if snapshot.predictor else self.spec()
+            if own is not None and own.revision.id == entry.revision:
+                return shard.following(own, spec)
+        raise GoneError(f"{self._path(name)} belongs to a version that is gone.")
 
     def pinned(self) -> int | None:
         if (data := self.blobs.read(_PIN)) is None:

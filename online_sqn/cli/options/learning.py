@@ -75,6 +75,7 @@ _model_options = common.options(
     choice(
         "--layer",
         "auto",
+        "renewed",
         "learned",
         "sampled",
         "paper",

@@ -59,8 +59,8 @@ class Inputs(WithCaches):
 
     @cached_property
     def index(self) -> dict[Input, int]:
-        """Each input's position, by its `_key`."""
-        return {self._key(item): at for at, item in enumerate(self.items)}
+        """Each input's position, by its `key`."""
+        return {self.key(item): at for at, item in enumerate(self.items)}
 
     @cached_property
     def numbers(self) -> dict[str, int]:
@@ -110,12 +110,12 @@ class Inputs(WithCaches):
         """A category value or a class in the form in which it is compared."""
         return value.casefold() if self.folds_case and type(value) is str else value
 
-    def _key(self, item: Input) -> Input:
+    def key(self, item: Input) -> Input:
         return Input(item.column, item.role, item.value.casefold()) if self.folds_case else item
 
     def find(self, item: Input) -> int | None:
         """The position of an input, or of its bucket if there is no sparse block. Else None."""
-        key = self._key(item)
+        key = self.key(item)
         at = self.index.get(key)
         if at is None and key.role == "category" and not self.has_sparse_block:
             return self.index.get(key.bucket)
@@ -209,7 +209,7 @@ class Inputs(WithCaches):
         """The other's inputs that these lack. Of several spellings of one, the first is kept."""
         new: dict[Input, Input] = {}
         for item in other.items:
-            key = self._key(item)
+            key = self.key(item)
             if key not in self.index:
                 new.setdefault(key, item)
         return list(new.values())

@@ -24,6 +24,9 @@ _FEWEST_STEPS = 100
 _EPOCHS = 40
 _BATCH_ROWS = 256
 _LEARNING_RATE = 8e-3
+_FURTHER_EPOCHS = 3
+_FEWEST_FURTHER_STEPS = 200
+_FURTHER_LEARNING_RATE = 3e-3
 _WARM_UP_SHARE = 0.03
 _WEIGHT_DECAY = 0.15
 _DROPOUT = 0.15
@@ -56,6 +59,7 @@ class Network:
         self, sizes: tuple[int, ...], activation: Activation, loss: Loss, seed: int
     ) -> None:
         self._loss = loss
+        self._is_new = True
         self._random = np.random.default_rng(seed)
         self._shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(sizes)]
         self._parameters = np.zeros(sum(rows * columns for rows, columns in self._shapes), "f4")
@@ -65,6 +69,12 @@ class Network:
         for layer in self._dense:
             drawn = self._random.uniform(-1, 1, layer.weights.shape)
             layer.weights[:] = drawn / np.sqrt(len(layer.weights))
+
+    def start_from(self, layers: list[Floats]) -> None:
+        """Take on these weights. Training is then short and gentle, to keep what they know."""
+        self._is_new = False
+        for own, given in zip(self.layers, layers, strict=True):
+            own[:] = given
 
     def hidden_units(self, features: Floats) -> Floats:
         """Those of the second layer."""
@@ -85,8 +95,9 @@ class Network:
 
         It stops early if their loss is no longer falling, and has not come below `to_beat`.
         """
-        steps = _EPOCHS * len(rows.features) // _BATCH_ROWS
-        steps = min(max(steps, _FEWEST_STEPS), MOST_STEPS)
+        epochs = _EPOCHS if self._is_new else _FURTHER_EPOCHS
+        fewest = _FEWEST_STEPS if self._is_new else _FEWEST_FURTHER_STEPS
+        steps = min(max(epochs * len(rows.features) // _BATCH_ROWS, fewest), MOST_STEPS)
         validate_every = max(steps // _VALIDATIONS, 1)
         best = None
         least_loss = np.inf
@@ -114,13 +125,14 @@ class Network:
         mean = np.zeros_like(gradient)
         square = np.zeros_like(gradient)
         by_layer = self._views(gradient)
+        peak_rate = _LEARNING_RATE if self._is_new else _FURTHER_LEARNING_RATE
         first_layer_rate = min(_FULL_RATE_FEATURES / len(self._dense[0].weights), 1) ** 0.5
         for step, (batch, masks) in enumerate(self._batches(len(rows.features), steps), 1):
             self._backward(rows.take(batch), masks, by_layer)
             _adam_direction(gradient, mean, square, step)
             if first_layer_rate < 1:
                 by_layer[0] *= first_layer_rate
-            rate = _learning_rate(step, steps)
+            rate = peak_rate * _rate_share(step, steps)
             gradient *= rate * (1 - _BETAS[1] ** step) ** 0.5 / (1 - _BETAS[0] ** step)
             self._parameters *= 1 - rate * _WEIGHT_DECAY
             self._parameters -= gradient
@@ -163,11 +175,11 @@ class Network:
         return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
 
-def _learning_rate(step: int, steps: int) -> float:
-    """It rises quickly, and then falls in a line to 0."""
+def _rate_share(step: int, steps: int) -> float:
+    """The learning rate over its peak. It rises quickly, and then falls in a line to 0."""
     rising = step / (_WARM_UP_SHARE * steps)
     falling = 1 - (step - 1) / steps
-    return _LEARNING_RATE * min(rising, falling)
+    return min(rising, falling)
 
 
 def _adam_direction(gradient: Floats, mean: Floats, square: Floats, step: int) -> None:

@@ -1,47 +1,70 @@
-"""From encoded rows to a learned layer."""
+"""From encoded rows to a learned layer, anew or from an earlier one."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.features.hashing import stable_hash
 from online_sqn.features.inputs.dense import Inputs
-from online_sqn.features.layers.learned_layer import LearnedLayer
+from online_sqn.features.layers.learned_layer import LearnedLayer, expand
 from online_sqn.features.layers.network import Floats, Network, OnProgress, TrainingRows
 from online_sqn.features.layers.network_inputs import NetworkInputs
 from online_sqn.features.layers.sampling import column_statistics
 from online_sqn.features.losses.choice import loss_for
 from online_sqn.features.settings import WARM_UP_ROWS, Settings
-from online_sqn.solvers.blas import Array
+from online_sqn.solvers.blas import Array, matmul, solve_positive
 
 _STATISTICS_ROWS = 8 * WARM_UP_ROWS
 _FIRST_LAYER_UNITS = 128
 _FIRST_LAYER_UNITS_FOR_IMAGES = 512
+_IMITATION_PENALTY = 1e-4
+
+
+class Lessons(NamedTuple):
+    """Rows for a network, and which of them it is fitted to and validated on."""
+
+    encoded: NDArray[Any]
+    targets: Array
+    weights: Array
+    fitted: NDArray[np.intp]
+    validated: NDArray[np.intp]
+    """These decide when training stops."""
+    classes: tuple[Any, ...]
+
+
+class Start(NamedTuple):
+    """An earlier layer to go on from."""
+
+    layer: LearnedLayer
+    order: NDArray[np.intp]
+    """Where each input that it reads is among the present ones."""
+
+    @classmethod
+    def of(cls, layer: LearnedLayer, own: Inputs, present: Inputs) -> Start:
+        read = own.items[: len(layer.centre)]
+        return cls(layer, np.array([present.find(item) for item in read], np.intp))
 
 
 def train_layer(
     inputs: Inputs,
-    encoded: NDArray[Any],
-    targets: Array,
-    weights: Array,
-    *,
-    held_out: NDArray[np.bool_],
-    validated: NDArray[np.intp],
+    lessons: Lessons,
     excluded: NDArray[np.bool_],
-    classes: tuple[Any, ...],
     settings: Settings,
     on_progress: OnProgress,
+    *,
     to_beat: float = np.inf,
+    start: Start | None = None,
+    salt: int | None = None,
 ) -> tuple[Inputs, LearnedLayer] | None:
     """A layer, and the inputs with its own first. None if the rows have nothing to teach.
 
-    It does not train on the `held_out` rows, of which the `validated` ones decide when to stop.
-    The `excluded` inputs stay out of the layer. `to_beat` is a log loss or a squared error.
+    The `excluded` inputs stay out of the layer. `to_beat` is a log loss or a squared error. A
+    `salt` gives other random draws than the seed alone does.
     """
-    fitted = np.flatnonzero(~held_out)
+    encoded, targets, weights, fitted, validated, classes = lessons
     stride = max(-(-len(fitted) // _STATISTICS_ROWS), 1)
     sample = fitted[::stride]
     chosen = NetworkInputs.chosen(inputs, encoded[sample], excluded)
@@ -53,7 +76,8 @@ def train_layer(
 
     target_scale = 1.0
     if not classes:
-        targets = _without_trends(targets, encoded[:, excluded & inputs.is_number])
+        trends = encoded[:, excluded & inputs.is_number]
+        targets = _without_trends(targets, trends, slice(None) if start is None else fitted)
         target_scale = float(targets[fitted].std()) or 1.0
         targets = (targets - targets[fitted].mean()) / target_scale
 
@@ -62,8 +86,14 @@ def train_layer(
         return TrainingRows(features[indices], targets[indices].astype("f4"), relative.astype("f4"))
 
     first_units = _FIRST_LAYER_UNITS_FOR_IMAGES if chosen.has_image else _FIRST_LAYER_UNITS
+    if start is not None:
+        first_units = start.layer.first.shape[1]
     sizes = (len(chosen.sources), first_units, settings.hidden, targets.shape[1])
-    network = Network(sizes, settings.activation, loss_for(settings), stable_hash(settings.seed))
+    seed = stable_hash(settings.seed) if salt is None else stable_hash(settings.seed, salt)
+    network = Network(sizes, settings.activation, loss_for(settings), seed)
+    if start is not None:
+        first = _imitating_first_layer(start, encoded[sample], features[sample])
+        network.start_from([first, start.layer.second, _head_for(start.layer, classes, inputs)])
     network.train(rows(fitted), rows(validated), on_progress, to_beat / target_scale**2)
 
     optimism = 0.0
@@ -86,16 +116,46 @@ def train_layer(
     return inputs.led_by(chosen.order), layer
 
 
-def _without_trends(targets: Array, excluded: NDArray[Any]) -> Array:
+def _imitating_first_layer(start: Start, encoded: NDArray[Any], features: Floats) -> Floats:
+    """The first layer that comes closest, on new centred features, to what the old one gave.
+
+    The features are chosen anew each time, since inputs come, go and move their range.
+    """
+    layer = start.layer
+    old = expand(encoded.take(start.order, axis=1), layer.centre, layer.sources, layer.pieces)
+    wanted = matmul(old, layer.first[:-1].astype(np.float64)) + layer.first[-1]
+    bias = wanted.mean(axis=0)
+    new = features.astype(np.float64)
+    system = matmul(new.T, new) + _IMITATION_PENALTY * len(new) * np.eye(new.shape[1])
+    weights = solve_positive(system, matmul(new.T, wanted - bias))
+    return np.vstack([weights, bias]).astype(np.float32)
+
+
+def _head_for(layer: LearnedLayer, classes: tuple[Any, ...], inputs: Inputs) -> Floats:
+    """The layer's head, with a column for each of these classes. A new class starts as unlikely."""
+    if not classes:
+        return layer.head
+    head = np.zeros((len(layer.head), len(classes)), np.float32)
+    head[-1] = layer.head[-1].min()
+    known = {inputs.folded(label): at for at, label in enumerate(layer.classes)}
+    for at, label in enumerate(classes):
+        if inputs.folded(label) in known:
+            head[:, at] = layer.head[:, known[inputs.folded(label)]]
+    return head
+
+
+def _without_trends(
+    targets: Array, excluded: NDArray[Any], fitted: NDArray[np.intp] | slice
+) -> Array:
     """The targets less their linear fit on the inputs that the network does not read.
 
     The direct links will explain that part, which to the network would be noise.
     """
     if not excluded.size:
         return targets
-    centre, deviation = column_statistics(excluded.astype(np.float64))
+    centre, deviation = column_statistics(excluded[fitted].astype(np.float64))
     columns = np.nan_to_num((excluded - centre) / np.where(deviation > 0, deviation, 1))
-    slopes = np.linalg.lstsq(columns, targets - targets.mean())[0]
+    slopes = np.linalg.lstsq(columns[fitted], targets[fitted] - targets[fitted].mean())[0]
     residuals: Array = targets - columns @ slopes
     return residuals
 

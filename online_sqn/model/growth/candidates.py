@@ -10,20 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.errors import DivergenceError
-from online_sqn.features.columns.time_features import trend_of, uncovered_waves
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.layers.base import Layer
 from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.layers.network import OnProgress
-from online_sqn.features.layers.sampling import column_statistics, draw_layer
-from online_sqn.features.layers.training import train_layer
+from online_sqn.features.layers.sampling import draw_layer
+from online_sqn.features.layers.training import Lessons, train_layer
 from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.growth.budget import FEWEST_TRAINING_ROWS, most_rows
+from online_sqn.model.growth.inputs import kept_out
 from online_sqn.model.growth.trial import Trial
 from online_sqn.model.held_out import HELD_OUT_SHARE, is_held_out
 from online_sqn.model.model import Model
+from online_sqn.model.renewal.beginning import renewed_after
 from online_sqn.model.sums import check_width
 from online_sqn.solvers.blas import Array
 
@@ -43,6 +44,7 @@ def spec_with_best_layer(
     *,
     defended: bool,
     in_order: bool = False,
+    is_last: bool = False,
     on_progress: OnProgress = quietly,
 ) -> Spec:
     """The model's spec with the best layer for these rows, which are encoded as its own are.
@@ -50,6 +52,8 @@ def spec_with_best_layer(
     A trained layer has to beat a sampled one on rows that it has not seen, and also the model's
     own learned layer if that is `defended`. Rows that are `in_order` may drift, and then the latest
     are the test: a network can memorise a past that is no guide to the future.
+
+    The model's youth ends with this layer if it may retain no more rows, or if that `is_last`.
     """
     count = len(rows)
     # Evenly spaced, so that in a long run of sorted rows the scales are not those of its start.
@@ -57,13 +61,17 @@ def spec_with_best_layer(
     best = sampled_spec(model, rows.take(spaced))
     if model.spec.settings.learns_layer and count >= FEWEST_TRAINING_ROWS:
         best = _train_and_compare(model, rows, best, defended, in_order, on_progress)
-    state = replace(best.layer_state.tried_at(count), is_final=count >= most_rows(model))
-    return replace(best, layer_state=state)
+    best = replace(best, layer_state=best.layer_state.tried_at(count))
+    if count < most_rows(model) and not is_last:
+        return best
+    if model.spec.settings.renews_layer:
+        return renewed_after(best, model, rows)
+    return best.with_final_layer()
 
 
 def sampled_spec(model: Model, rows: EncodedRows) -> Spec:
     """The model's spec with a layer that is sampled from these rows, with no training."""
-    excluded = _kept_out(model, rows)
+    excluded = kept_out(model.spec, model.sums.inputs, rows)
     settings = model.spec.settings
     inputs, layer = draw_layer(model.sums.inputs, rows.encoded, rows.targets, excluded, settings)
     return _with_layer(model, inputs, layer, len(rows))
@@ -107,19 +115,17 @@ def _trained_spec(
     sums = model.sums
     # A class that these rows lack is one that comes later. A regression's one output always counts.
     is_present = (rows.targets.sum(axis=0) > 0) | (not sums.classes)
-    trained = train_layer(
-        sums.inputs,
+    lessons = Lessons(
         rows.encoded,
         rows.targets[:, is_present],
         rows.weights,
-        held_out=held_out,
+        fitted=np.flatnonzero(~held_out),
         validated=judged,
-        excluded=_kept_out(model, rows),
         classes=tuple(compress(sums.classes, is_present)),
-        settings=model.spec.settings,
-        on_progress=on_progress,
-        to_beat=to_beat,
     )
+    excluded = kept_out(model.spec, sums.inputs, rows)
+    settings = model.spec.settings
+    trained = train_layer(sums.inputs, lessons, excluded, settings, on_progress, to_beat=to_beat)
     if trained is None:
         return None
     inputs, layer = trained
@@ -131,22 +137,6 @@ def _drifts(targets: Array) -> bool:
     centred = targets - targets.mean(axis=0)
     least = _DRIFT_CORRELATION + 3 / len(targets) ** 0.5
     return bool((centred[1:] * centred[:-1]).sum() > least * np.square(centred).sum())
-
-
-def _kept_out(model: Model, rows: EncodedRows) -> NDArray[np.bool_]:
-    """The inputs that a layer must not read.
-
-    Those are about to move to the sparse block, or are parts of a date that it cannot extrapolate.
-    """
-    inputs = model.sums.inputs
-    dates = model.spec.schema.dates
-    trends = [name for name in map(trend_of, dates) if name in inputs.numbers]
-    trend_values = rows.encoded[:, [inputs.numbers[name] for name in trends]]
-    _, spreads = column_statistics(trend_values.astype(float))
-    waves = uncovered_waves(dates, dict(zip(trends, spreads, strict=True)))
-    names = {*trends, *waves}
-    kept_out = [item.column in names or inputs.belongs_in_sparse(item) for item in inputs.items]
-    return np.array(kept_out, bool)
 
 
 def _with_layer(model: Model, inputs: Inputs, layer: Layer, rows: int) -> Spec:

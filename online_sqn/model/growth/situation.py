@@ -35,9 +35,11 @@ class Occasion(Enum):
 class Situation:
     occasion: Occasion
     rows: int
-    """How many the model has learned. All of them are retained."""
+    """How many the model has learned."""
     most_rows: int
-    """The layer that is made from this many rows is final."""
+    """A model is young until it has a layer from this many rows."""
     state: LayerState
     learns_layer: bool
     """Whether the layer is trained. If not, it is only sampled, which is cheap."""
+    has_drifted: bool = False
+    """Whether the error on the newest rows has clearly risen."""

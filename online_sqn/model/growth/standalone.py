@@ -8,37 +8,55 @@ from __future__ import annotations
 from online_sqn.features.examples import Examples
 from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.model.growth import policy
-from online_sqn.model.growth.candidates import sampled_spec, spec_with_best_layer
+from online_sqn.model.growth.candidates import quietly, sampled_spec, spec_with_best_layer
 from online_sqn.model.growth.situation import Occasion
 from online_sqn.model.model import Model
+from online_sqn.model.renewal.alarm import check
+from online_sqn.model.renewal.contest import spec_after_contest
 
 
 def learn(model: Model, examples: Examples) -> None:
     """`Model.learn`, which stops to make each layer that falls due among these rows."""
-    model.make_room(examples)
-    if model.spec.layer is None and not model.spec.layer_state.is_final and len(examples):
+    turn = policy.next_turn(model, Occasion.LEARNING, model.sums.rows)
+    if model.spec.layer_state.renewal and turn and model.sums.rows + len(examples) > turn:
+        # A generation must not know of inputs that only later rows of the batch bring.
+        model.check_room(examples)
+    else:
+        model.make_room(examples)
+    if model.spec.layer is None and model.spec.layer_state.is_young and len(examples):
         examples = _learn_with_a_first_layer(model, examples)
-    while True:
+    while len(examples):
         turn = policy.next_turn(model, Occasion.LEARNING, model.sums.rows)
-        if turn is None:
-            model.learn_known(examples)
-            return
-        room = max(turn - model.sums.rows, 0)
-        model.learn_known(examples.take(slice(room)))
+        room = len(examples) if turn is None else max(turn - model.sums.rows, 0)
+        part = examples.take(slice(room))
+        if model.spec.layer_state.renewal:
+            model.make_room(part)
+        model.learn_known(part)
         examples = examples.take(slice(room, None))
         grow(model, Occasion.LEARNING)
-        if not len(examples):
-            return
 
 
 def grow(model: Model, occasion: Occasion) -> bool:
     """Make a new layer if one is due. Returns whether the model has changed."""
+    if model.spec.layer_state.renewal:
+        return occasion is not Occasion.ASKED and _renew(model, occasion)
     count = policy.rows_due(model, occasion, model.sums.rows)
     if not count:
         return False
     rows = model.retained_rows().take(slice(count))
     is_streaming = occasion.is_streaming
     model.become(spec_with_best_layer(model, rows, defended=is_streaming, in_order=is_streaming))
+    return True
+
+
+def _renew(model: Model, occasion: Occasion) -> bool:
+    clock = model.sums.rows
+    alarmed = check(model.spec.renewal, [model], clock)
+    if not policy.rows_due(model, occasion, clock, has_drifted=alarmed):
+        return False
+    model.follow(
+        spec_after_contest(model.spec, [model], clock, alarmed=alarmed, on_progress=quietly)
+    )
     return True
 
 

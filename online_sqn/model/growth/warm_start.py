@@ -24,7 +24,13 @@ _SHIFT = 0.25
 _PREVIEW_REACH = 10
 
 
-def spec_from_sample(spec: Spec, sample: Examples, on_progress: OnProgress = quietly) -> Spec:
+def spec_from_sample(
+    spec: Spec,
+    sample: Examples,
+    on_progress: OnProgress = quietly,
+    *,
+    source_is_longer: bool = False,
+) -> Spec:
     """The spec with the sample's inputs and a layer for it. A sampled layer is final."""
     settings = spec.settings
     no_inputs = replace(spec.inputs, items=(), fixed=0, complete=None)
@@ -36,7 +42,11 @@ def spec_from_sample(spec: Spec, sample: Examples, on_progress: OnProgress = qui
     rows = scratch.encode(sample.take(slice(most)))
     inputs = scratch.sums.inputs
     if settings.hidden:
-        spec = spec_with_best_layer(scratch, rows, defended=False, on_progress=on_progress)
+        # A few bad rows in a full survey are no reason to retain rows and train again.
+        is_last = source_is_longer and 2 * len(rows) >= MOST_TRAINING_ROWS
+        spec = spec_with_best_layer(
+            scratch, rows, defended=False, is_last=is_last, on_progress=on_progress
+        )
     else:
         spec = replace(spec, inputs=inputs.led_by(np.empty(0, np.intp)))
     if settings.recurrence:
@@ -44,16 +54,12 @@ def spec_from_sample(spec: Spec, sample: Examples, on_progress: OnProgress = qui
     return spec if settings.learns_layer else spec.with_final_layer()
 
 
-def previewed(spec: Spec, trained_rows: int, surveyed_rows: int, *, source_is_longer: bool) -> Spec:
+def previewed(spec: Spec, trained_rows: int, surveyed_rows: int) -> Spec:
     """The spec, given that its layer was trained on a source's rows that are yet to be learned."""
-    # A few bad rows in a full survey are no reason to retain rows and train again.
-    is_full_survey = source_is_longer and 2 * trained_rows >= MOST_TRAINING_ROWS
-    is_final = spec.layer_state.is_final or is_full_survey
-    previewed_rows = 0
-    if isinstance(spec.layer, LearnedLayer):
-        previewed_rows = trained_rows * _PREVIEW_REACH if is_final else trained_rows
     state = spec.layer_state.tried_at(surveyed_rows)
-    state = replace(state, is_final=is_final, previewed_rows=previewed_rows)
+    if isinstance(spec.layer, LearnedLayer):
+        reach = 1 if state.is_young else _PREVIEW_REACH
+        state = replace(state, previewed_rows=reach * trained_rows)
     return replace(spec, layer_state=state)
 
 

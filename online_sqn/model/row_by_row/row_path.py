@@ -203,7 +203,7 @@ class RowPath:
         self._grow(Occasion.ALTERNATING if still_alternates else Occasion.LEARNING)
         self._reset()
         # Otherwise the next prediction would count as a rare one, and make a layer of its own.
-        if still_alternates and not model.spec.layer_state.is_final:
+        if still_alternates and model.spec.layer_state.is_young:
             self._start_tracking()
 
     def _grow(self, occasion: Occasion) -> bool:

@@ -175,6 +175,10 @@ class JoinedSource(Source):
         output = JoinOutput(self._plan.reader, self._stats, self._quality)
         return PartitionJoin(state, self._plan, output)
 
+    @property
+    def is_live(self) -> bool:
+        return self._source.is_live
+
     def finished(self, ledger: Ledger) -> bool:
         return self._source_finished and self._is_settled
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from online_sqn.features.examples import Examples
 from online_sqn.features.layers.learned_layer import LearnedLayer
+from online_sqn.features.layers.renewal import Memory
 from online_sqn.features.settings import Settings
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.held_out import is_held_out
@@ -61,6 +62,10 @@ class FinalScore:
         if not self._parts:
             return {}
         model = final_model()
+        renewal = model.spec.layer_state.renewal
+        if renewal is not None and renewal.generation.memory != Memory():
+            # The model is for the latest rows, so the earlier ones cannot judge it.
+            return {}
         exact = model.learner.exact
         if exact is None or not model.sums.moments.weight:
             return {}

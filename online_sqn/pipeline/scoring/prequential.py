@@ -46,11 +46,10 @@ class Prequential:
             self._row_by_row(shard, examples)
         else:
             self._in_blocks(shard.model, examples)
-        self._progress.batches += 1
 
     def _in_blocks(self, model: Model, examples: Examples) -> None:
         model.make_room(examples)
-        for part in self._parts(examples, is_whole=model.learner.needs_whole_batches):
+        for part in self._parts(model, examples):
             with self._progress.timing("score"):
                 units = self._score(model, part)
             with self._progress.timing("learn"):
@@ -58,17 +57,19 @@ class Prequential:
 
     def _row_by_row(self, shard: OwnedShard, examples: Examples) -> None:
         shard.settled().check_room(examples)
-        for part in self._parts(examples, is_whole=False):
+        for part in self._parts(shard.model, examples):
             with self._progress.timing("learn"):
                 self._score_and_learn_each(shard, part)
 
-    def _parts(self, examples: Examples, *, is_whole: bool) -> Iterator[Examples]:
+    def _parts(self, model: Model, examples: Examples) -> Iterator[Examples]:
         """The rows in parts, with the scorer fresh for each. A part is counted once it is done."""
         start = 0
         while start < len(examples):
-            with self._progress.timing("score"):
-                self._scorer.freshen()
-            size = len(examples) if is_whole else self._scorer.stride()
+            # A shard that has a generation before the store does cannot be added to the others.
+            if model.spec.revision == self._owned.spec.revision:
+                with self._progress.timing("score"):
+                    self._scorer.freshen()
+            size = len(examples) if model.learner.needs_whole_batches else self._scorer.stride()
             part = examples.take(slice(start, start + size))
             yield part
             start += len(part)

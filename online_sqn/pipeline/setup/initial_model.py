@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 from online_sqn.errors import OptionError, StoreError
@@ -14,6 +15,7 @@ from online_sqn.features.spec import Revision, Spec
 from online_sqn.model.closed_spec import closed_spec
 from online_sqn.model.compatibility import check_same_features
 from online_sqn.model.model import Model
+from online_sqn.model.renewal.beginning import switched
 from online_sqn.pipeline.options import ModelOptions
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
 from online_sqn.store.cursor import Cursor
@@ -46,9 +48,7 @@ class Initial:
         classes = tuple(map(as_read, model.sums.classes))
         if len(set(classes)) < len(classes):
             raise OptionError(f'{location} has classes such as 1 and "1", which read alike here.')
-        sums = replace(model.sums, classes=classes).in_class_order(spec)
-        model.learner.retune()
-        return cls(location, Model(_for_a_new_store(spec), sums, model.learner))
+        return cls(location, _for_a_new_store(replace(model, spec=spec), classes))
 
     def plant(self, owned: OwnedShards, store: Store) -> str | None:
         """Hold the model as a shard, unless the store has it. Returns the shard's key."""
@@ -65,20 +65,44 @@ class Initial:
             )
         if _PARTITION in cursors:
             return None
-        check_same_features(owned.spec, self.model.spec, both_warmed_up=True)
+        # A renewed model can take up whichever generation the store has by now.
+        needs_same_layer = self.model.spec.layer_state.renewal is None
+        check_same_features(owned.spec, self.model.spec, both_warmed_up=needs_same_layer)
         key = shard_key(owned.spec.settings, _PARTITION)
-        model = replace(self.model, spec=owned.spec)
+        model = replace(self.model)
+        model.follow(owned.spec)
         owned.shards[key] = OwnedShard(model, {_PARTITION: Cursor(sums.rows)})
         return key
 
 
-def _for_a_new_store(spec: Spec) -> Spec:
+def _for_a_new_store(model: Model, classes: tuple[Hashable, ...]) -> Model:
+    """The model with its classes spelled as a store reads them, and with its youth ended."""
+    spec = model.spec
     layer = spec.layer
     if isinstance(layer, LearnedLayer):
         layer = replace(layer, classes=tuple(map(as_read, layer.classes)))
-    # The model's rows are not retained, so its layer is final. It has seen none of the new source.
-    state = replace(spec.layer_state, is_final=True, previewed_rows=0)
-    return replace(spec, layer=layer, layer_state=state, revision=Revision())
+    # It has seen none of the new source.
+    state = replace(spec.layer_state, previewed_rows=0)
+    spec = replace(spec, layer=layer, layer_state=state, revision=Revision())
+    respelled = replace(model.sums, classes=classes)
+    sums = respelled.in_class_order(spec)
+    model.learner.retune()
+    if model.retained is None or not spec.settings.renews_layer:
+        return Model(spec.with_final_layer(), sums, model.learner)
+    sample = respelled.recoded(spec, model.retained_rows(), sums)
+    retained = replace(model.retained, parts=(sample,))
+    if state.renewal is None:
+        spec = switched(Model(spec, sums, model.learner), has_sample=True)
+    else:
+        spec = _with_fit_respelled(spec)
+    return Model(spec, sums, model.learner, retained)
+
+
+def _with_fit_respelled(spec: Spec) -> Spec:
+    generation = spec.renewal.generation
+    fit = replace(generation.fit, classes=tuple(map(as_read, generation.fit.classes)))
+    renewal = replace(spec.renewal, generation=replace(generation, fit=fit))
+    return replace(spec, layer_state=replace(spec.layer_state, renewal=renewal))
 
 
 def _aimed(spec: Spec, options: ModelOptions) -> Spec:

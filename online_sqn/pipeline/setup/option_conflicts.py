@@ -101,8 +101,8 @@ def _date_conflicts(spec: Spec, options: ModelOptions) -> Iterator[_Conflict]:
 
 
 def _same_layer(spec: Spec, kind: str) -> bool:
-    """Whether `--layer kind` fits the spec, although the stored setting has another name."""
-    return kind == "auto" or (kind == "learned" and spec.settings.learns_layer)
+    """Whether `--layer` suits the store, which can be switched to "renewed" and to no other."""
+    return kind == "auto" or (kind == "renewed" and not spec.settings.recurrence)
 
 
 def _knows(spec: Spec, name: str) -> bool:

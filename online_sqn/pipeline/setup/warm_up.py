@@ -208,8 +208,8 @@ def _trained_spec(
     if len(sample) > WARM_UP_ROWS:
         log.info("Training the hidden layer on %s rows.", f"{len(sample):,}")
     with training(progress, stop) as on_progress:
-        trained = spec_from_sample(spec, sample, on_progress)
-        return previewed(trained, len(sample), surveyed_rows, source_is_longer=source_is_longer)
+        trained = spec_from_sample(spec, sample, on_progress, source_is_longer=source_is_longer)
+        return previewed(trained, len(sample), surveyed_rows)
     # A signal has stopped the training. Too few rows to train on give a sampled layer at once.
     return spec_from_sample(spec, head.take(slice(FEWEST_TRAINING_ROWS - 1)))
 

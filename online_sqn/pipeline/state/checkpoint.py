@@ -33,15 +33,14 @@ class Checkpoints:
     """Publishes a worker's shards, and any spec that it proposes, as new versions of the store."""
 
     def __init__(self, store: Store, owned: OwnedShards, keep: int) -> None:
-        self._store = store
+        self.store = store
         self._owned = owned
         self._retention = Retention(store, keep)
         self._replaces = owned.spec.revision
-        """The revision that `proposal` was made from."""
+        """The revision that the proposal was made from."""
         self.rows_added = 0
         """How many rows this worker was the first to publish."""
-        self.proposal: Spec | None = None
-        """A spec to publish with the next version. It lapses if another worker's comes first."""
+        self._proposal: Spec | None = None
 
     def catch_up(self) -> bool:
         """Read other workers' snapshots. Returns whether there were any."""
@@ -55,7 +54,7 @@ class Checkpoints:
                 self._credit(shard, shard.origin)
             elif key == ALL_PARTITIONS and entry not in (None, shard.origin):
                 reason = order_dependence(self._owned.spec.settings)
-                raise second_worker(self._store, reason or "")
+                raise second_worker(self.store, reason or "")
         return changed
 
     def write(self, history: History, save_dead_letters: Callable[[], None]) -> Model | None:
@@ -68,7 +67,7 @@ class Checkpoints:
             # 2. Start from the newest version. Looking again after a publish also catches a
             #    worker that slept so long that retention had freed the number which it took.
             self.catch_up()
-            if not (self._owned.ahead() or published.needs_repair or self._proposed()):
+            if not (self._owned.ahead() or published.needs_repair or self.proposal):
                 break
             with suppress(OvertakenError):
                 merged = self._publish(history)
@@ -80,7 +79,7 @@ class Checkpoints:
             try:
                 self._retention.apply(published.snapshot)
             except StoreError as error:
-                self._store.report(error, "Old versions stay for now.")
+                self.store.report(error, "Old versions stay for now.")
         return model
 
     def _publish(self, history: History) -> Model | None:
@@ -88,7 +87,7 @@ class Checkpoints:
         owned = self._owned
         published = owned.published
         # 3. Shards before the snapshot that names them. Until then they are only litter.
-        spec = self._proposed()
+        spec = self.proposal
         if spec is not None:
             written, model = self._revised_drafts(spec)
         else:
@@ -105,7 +104,7 @@ class Checkpoints:
             subtotals={} if spec else self._subtotals(published.entries | written),
         )
         # 4. The commit point: of all who try to create this number, one succeeds.
-        if not self._store.publish(snapshot):
+        if not self.store.publish(snapshot):
             return None
         for key, shard in owned.shards.items():
             if key in written and shard.draft == written[key]:
@@ -115,7 +114,7 @@ class Checkpoints:
         if spec is None:
             published.adopt(snapshot)
             published.next_version = snapshot.version + 1
-        if not isinstance(self._store.blobs, MemoryBlobs):
+        if not isinstance(self.store.blobs, MemoryBlobs):
             log.info("Snapshot %d holds %s.", snapshot.version, counted(snapshot.rows))
         return model
 
@@ -132,18 +131,18 @@ class Checkpoints:
         if _FEWEST_IN_A_SUBTOTAL <= len(ours) < len(entries):
             spec = self._owned.spec
             sums = combined(spec, ours.values(), Sums.empty(spec)).sums
-            kept[self._store.write_subtotal(published.next_version, sums)] = our_files
+            kept[self.store.write_subtotal(published.next_version, sums)] = our_files
         return kept
 
     def propose(self, spec: Spec) -> None:
         """Offer a spec in place of the one that the worker now has."""
         self._replaces = self._owned.spec.revision
-        self.proposal = replace(spec, revision=self._replaces.next())
+        self._proposal = replace(spec, revision=self._replaces.next())
 
-    def _proposed(self) -> Spec | None:
-        if self._owned.spec.revision != self._replaces:
-            self.proposal = None
-        return self.proposal
+    @property
+    def proposal(self) -> Spec | None:
+        """A spec to publish with the next version. It lapses if another worker's comes first."""
+        return self._proposal if self._owned.spec.revision == self._replaces else None
 
     def _revised_drafts(self, spec: Spec) -> tuple[dict[str, ShardEntry], Model]:
         """Write every shard under the new spec, other workers' too. No version mixes two specs."""
@@ -153,8 +152,8 @@ class Checkpoints:
             if not shard.cursors:
                 continue
             # A copy, since the worker goes on under the old spec if this version loses.
-            record = shard.record().following(spec)
-            shard.draft = self._store.write_shard(key, self._owned.published.epoch, record, spec)
+            record = shard.record().following(shard.model.spec, spec)
+            shard.draft = self.store.write_shard(key, self._owned.published.epoch, record, spec)
             written[key] = shard.draft
             models.append(record.model(spec))
         return written, combined(spec, models, Sums.empty(spec))
@@ -165,13 +164,11 @@ class Checkpoints:
         draft = shard.draft
         if draft is not None:
             is_current = draft.cursors == shard.cursors and draft.revision == spec.revision.id
-            if is_current and self._store.has(draft):
+            if is_current and self.store.has(draft):
                 return draft
             # Retention runs only after a success, so failures would otherwise fill the disk.
-            self._store.discard(draft)
-        shard.draft = self._store.write_shard(
-            key, self._owned.published.epoch, shard.record(), spec
-        )
+            self.store.discard(draft)
+        shard.draft = self.store.write_shard(key, self._owned.published.epoch, shard.record(), spec)
         return shard.draft
 
     def _credit(self, shard: OwnedShard, replaced: ShardEntry | None) -> None:

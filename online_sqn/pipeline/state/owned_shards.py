@@ -106,6 +106,13 @@ class OwnedShards:
             counts[key] = max(counts.get(key, 0), shard.settled().sums.rows)
         return sum(counts.values())
 
+    @property
+    def rows_retained(self) -> int:
+        """For a young model, those of all shards. Otherwise this worker's part of any sample."""
+        if self.spec.layer_state.is_young:
+            return self.rows
+        return sum(len(shard.model.retained or ()) for shard in self.shards.values())
+
     def ahead(self) -> dict[str, OwnedShard]:
         """The shards that the store has yet to get."""
         entries = self.published.entries
@@ -143,6 +150,10 @@ class OwnedShards:
 
 def _can_follow(old: Spec, new: Spec) -> bool:
     """Whether sums of the old spec can become those of the new one."""
-    if old.layer is None or not old.layer_state.is_final:
+    if old.layer is None or old.layer_state.is_young:
         return True
+    if old.layer_state.renewal is not None:
+        return new.layer_state.renewal is not None
+    if new.layer_state.generation != old.layer_state.generation:
+        return False
     return new.layer is not None and old.layer.same_as(new.layer)

@@ -1,12 +1,12 @@
-"""Training a store's next hidden layer.
+"""Training the next hidden layer of a young store. `renewals` takes over from it.
 
-1. Until the layer is final, each shard retains its rows, in memory and in its file.
+1. While the model is young, each shard retains its rows, in memory and in its file.
 2. A worker for which the policy says that a layer is due stops reading, and trains on the rows of
    all shards.
 3. It sums every shard again, and publishes them with the layer as one version. The first wins.
 4. The other workers see that version, and sum their own shards again from their retained rows.
 
-No worker reads past `most_rows` without a final layer, so none retains more than that many rows
+No worker reads past `most_rows` while its model is young, so none retains more than that many rows
 and one batch, and no row has to be read twice.
 """
 
@@ -56,7 +56,7 @@ def training(progress: Progress, stop: Event) -> Iterator[OnProgress]:
 
 def rows_due(owned: OwnedShards, occasion: Occasion) -> int:
     """How many rows the store's next layer is to be made from, or 0 if none is due."""
-    if owned.spec.layer_state.is_final or not owned.shards:
+    if not owned.spec.layer_state.is_young or not owned.shards:
         return 0
     any_shard = next(iter(owned.shards.values()))
     return policy.rows_due(any_shard.model, occasion, owned.rows)
@@ -87,6 +87,8 @@ def _announce(model: Model, spec: Spec) -> None:
     if state.is_final and len(model.sums.classes) == 1:
         log.warning("The last hidden layer was made from one class. Once there are more, --refit.")
     last = " It is the last, so no rows are retained any more." if state.is_final else ""
+    if state.renewal is not None:
+        last = " From now on it is renewed from a sample of the rows."
     if state.generation == model.spec.layer_state.generation:
         log.info("A new hidden layer did no better, so layer %d stays.%s", state.generation, last)
         return

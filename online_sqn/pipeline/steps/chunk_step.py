@@ -83,6 +83,10 @@ class _SteppedSource(Source, Generic[State]):
         assert len(batch) == len(chunk.batch), f"step {step.name} must keep every row"
         return replace(chunk, batch=batch, states={**chunk.states, step.name: after})
 
+    @property
+    def is_live(self) -> bool:
+        return self._source.is_live
+
     def finished(self, ledger: Ledger) -> bool:
         return self._source.finished(ledger)
 

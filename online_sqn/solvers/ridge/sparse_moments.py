@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +16,36 @@ _PRODUCTS_AT_A_TIME = 2**23
 _ROUNDING = 1e-12
 
 
+@dataclass(frozen=True)
+class Surplus:
+    """How much more the rows of a sparse block amount to than those of the dense block beside it.
+
+    It is 0 unless rows have been reduced to their residuals. The solver needs it for the noise.
+    """
+
+    weight: float = 0.0
+    squared_weight: float = 0.0
+    squares: float = 0.0
+    """Of the residuals that the dense block leaves."""
+
+    @classmethod
+    def of(cls, moments: Moments, squares: float) -> Surplus:
+        return cls(moments.weight, moments.squared_weight, squares)
+
+    def plus(self, other: Surplus) -> Surplus:
+        return Surplus(
+            self.weight + other.weight,
+            self.squared_weight + other.squared_weight,
+            self.squares + other.squares,
+        )
+
+    def minus(self, other: Surplus) -> Surplus:
+        return self.plus(Surplus(-other.weight, -other.squared_weight, -other.squares))
+
+    def decayed(self, factor: float) -> Surplus:
+        return Surplus(factor * self.weight, factor**2 * self.squared_weight, factor * self.squares)
+
+
 @dataclass
 class SparseMoments:
     """These are not centred, which would fill them. Z is only shifted, to keep its digits."""
@@ -26,6 +56,9 @@ class SparseMoments:
     """Sparse columns × dense columns, of Z - origin."""
     pairs: tuple[SparseMatrix, ...] = ()
     """Upper triangles that add up to SᵀWS. They double in size, so adding a batch copies little."""
+    surplus: Surplus = field(default_factory=Surplus)
+    typical_value: float | None = None
+    """Set once rows have been reduced to residuals, after which the totals no longer show it."""
 
     def __post_init__(self) -> None:
         self._buffer = self.cross
@@ -61,7 +94,8 @@ class SparseMoments:
             sparse.block_array([[own, corner], [None, theirs]], format="csr") if size else theirs
         )
         cross = np.vstack([self.cross, other._cross_from(self.origin)])
-        return SparseMoments(self.origin, np.append(self.totals, other.totals), cross, (pairs,))
+        totals = np.append(self.totals, other.totals)
+        return replace(self, totals=totals, cross=cross, pairs=(pairs,))
 
     def copy(self) -> SparseMoments:
         return replace(self, totals=self.totals.copy(), cross=self.cross.copy())
@@ -106,16 +140,44 @@ class SparseMoments:
             rows = slice(start, start + 4096)
             self.cross[columns[rows]] += factor * other._cross_from(self.origin, rows)
         self._add_pairs(factor * other.upper(), columns)
+        self.surplus = self.surplus.plus(other.surplus.decayed(factor))
+        self.typical_value = self.typical_value or other.typical_value
 
     def decay(self, factor: float) -> None:
         self.totals *= factor
         self.cross *= factor
         self.pairs = tuple(factor * part for part in self.pairs)
+        self.surplus = self.surplus.decayed(factor)
+
+    def median_value(self) -> float | None:
+        """The size of a typical cell, or None if there is none.
+
+        A median, so that one column of prices does not set the scale for all the words.
+        """
+        if self.typical_value is not None:
+            return self.typical_value
+        squares = self.upper().diagonal()
+        totals = np.abs(self.totals)
+        met = (totals > 0) & (squares > 0)
+        if not met.any():
+            return None
+        return float(min(np.median(squares[met] / totals[met]), np.sqrt(squares.max())))
+
+    def reduced_to(self, residuals: Array, origin: Array) -> SparseMoments:
+        """The sums of the same sparse rows with no dense columns, no intercept and other targets.
+
+        `residuals` is SᵀW times those targets. `origin` is a row of the dense block to come.
+        """
+        cross = np.zeros((len(self), len(origin)))
+        cross[:, len(origin) - residuals.shape[1] :] = residuals
+        typical = self.median_value()
+        totals = np.zeros(len(self))
+        return SparseMoments(origin.copy(), totals, cross, self.pairs, typical_value=typical)
 
     def dense_transformed(self, transform: Any) -> SparseMoments:
         """The sums that the dense rows z @ transform would have given."""
         cross = np.ascontiguousarray(self.cross @ transform)
-        return SparseMoments(self.origin @ transform, self.totals.copy(), cross, self.pairs)
+        return replace(self, origin=self.origin @ transform, totals=self.totals.copy(), cross=cross)
 
     def sparse_transformed(self, transform: Any) -> SparseMoments:
         """The sums that the sparse rows s @ transform would have given."""
@@ -123,9 +185,8 @@ class SparseMoments:
         pairs = sparse.triu(
             transform.T @ (upper + sparse.triu(upper, 1).T) @ transform, format="csr"
         )
-        return SparseMoments(
-            self.origin, self.totals @ transform, transform.T @ self.cross, (pairs,)
-        )
+        cross = transform.T @ self.cross
+        return replace(self, totals=self.totals @ transform, cross=cross, pairs=(pairs,))
 
     def _cross_from(self, origin: Array, rows: slice = slice(None)) -> Array:
         cross: Array = self.cross[rows] + np.outer(self.totals[rows], self.origin - origin)

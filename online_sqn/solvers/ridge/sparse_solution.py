@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 
 from online_sqn.errors import PrecisionWarning
 from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.moments import Moments
 from online_sqn.solvers.ridge.solution import Ridge
 from online_sqn.solvers.ridge.sparse_moments import SparseMoments
 
@@ -46,7 +48,9 @@ class SparseRidge:
         outputs = self._outputs = ridge.x.shape[1]
         self._free = max(outputs - 1, 1)
         self._right = self._cross_times(np.vstack([-ridge.x, np.eye(outputs)]))
-        self._residual_squares = ridge.mean_squared_error(ridge.x) * moments.weight
+        self._rows = _rows_behind(block, moments)
+        dense_squares = ridge.mean_squared_error(ridge.x) * moments.weight
+        self._residual_squares = max(dense_squares + block.surplus.squares, 0.0)
         self._make_signs = signs
         self.strength = self._choose() if strength is None else strength
         self._penalty = np.maximum(max(self.strength, 1e-300), _LEAST_PENALTY * self._squares)
@@ -76,7 +80,7 @@ class SparseRidge:
         return variances
 
     def noise(self) -> float:
-        moments = self._ridge.moments
+        moments = self._rows
         squares = self._squares_left(self.weights, self._penalty)
         used = self._degrees_of_freedom(
             self._solve_alone(self._signs[:, None], self._penalty), self._penalty
@@ -109,14 +113,13 @@ class SparseRidge:
 
         It is rounded to a grid, so that sums which differ by rounding choose the very same.
         """
-        moments, totals = self._ridge.moments, np.abs(self._block.totals)
-        met = (totals > 0) & (self._squares[:, 0] > 0)
-        if not (self._residual_squares > 0 and met.any()):
+        moments = self._rows
+        value = self._block.median_value()
+        if value is None or not self._residual_squares > 0:
             return 1.0
-        # A median, so that one column of prices does not set the scale for all the words.
-        value = min(np.median(self._squares[met, 0] / totals[met]), np.sqrt(self._squares.max()))
         typical = value**2 * moments.weight / moments.count
-        unit, exponent = 2.0 ** np.round(np.log2(typical)), 2.0
+        unit = float(2.0 ** np.round(np.log2(typical)))
+        exponent = 2.0
         tried: set[float] = set()
         right = np.hstack([self._right[:, : self._free], self._signs[:, None]])
         while exponent not in tried and len(tried) < _ROUNDS:
@@ -184,6 +187,15 @@ class SparseRidge:
         pull = matmul(self._block.cross.T, v) - self._shift[:, None] * (self._block.totals @ v)
         root = self._ridge.root
         return matmul(root, matmul(root.T, pull[: self._ridge.width]))
+
+
+def _rows_behind(block: SparseMoments, dense: Moments) -> Moments:
+    """The dense moments, but with the weight and the count of the rows in the sparse block."""
+    weight = dense.weight + block.surplus.weight
+    squared_weight = dense.squared_weight + block.surplus.squared_weight
+    if weight <= 0 or squared_weight <= 0:
+        return dense
+    return replace(dense, weight=weight, squared_weight=squared_weight)
 
 
 def conjugate_gradients(

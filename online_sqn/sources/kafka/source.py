@@ -75,6 +75,10 @@ class KafkaSource(Source):
         self._adopted: set[int] = set()
         self._sample_after, self._decoder_failure = 0.0, ""
 
+    @property
+    def is_live(self) -> bool:
+        return self._ends is None
+
     def partition_counts(self) -> Mapping[str, int]:
         """How many partitions each topic has, as of about a second ago."""
         return self._watch.view.partition_counts()

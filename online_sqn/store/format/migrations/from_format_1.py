@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from online_sqn.store.format.migrations.parts import learning_state, specs
+from online_sqn.store.format.migrations.parts import learning_state, runs_recurrence, specs
 
 
 def migrate(tree: Any, kind: str) -> None:
@@ -54,8 +54,7 @@ def _gather_learner(state: Any) -> None:
 
 def _learner_without_state(settings: Any, tuning: Any) -> Any:
     """An adaptive model had no adapter before its second row, nor a recurrence before its first."""
-    recurrence = [settings[name] for name in ("method", "step", "lambda2", "cap")]
-    if recurrence != ["sqn", 1, 0, None]:
+    if runs_recurrence(settings):
         return {"type": "recurrence"}
     if settings["adapt"]:
         return {"type": "adaptive"}

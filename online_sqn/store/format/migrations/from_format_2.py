@@ -4,7 +4,7 @@ import json
 import re
 from typing import Any
 
-from online_sqn.store.format.migrations.parts import learning_state, specs
+from online_sqn.store.format.migrations.parts import learning_state, runs_recurrence, specs
 
 _JOIN_MARK = "join:"
 _MONGODB_WRAPPER = re.compile(r"\.\$(?:number(?:Int|Long|Double|Decimal)|oid)$")
@@ -26,6 +26,7 @@ def migrate(tree: Any, kind: str) -> None:
     for spec in specs(tree, kind):
         _regroup_spec(spec)
         spec["schema"]["aliases"] = _mongodb_aliases(columns)
+        _keep_final_layer(spec)
         # Format 2 kept the rules of format 1 for such a model, and knew it by this field.
         if not spec["schema"]["yearly"]:
             _keep_rules_of_format_1(spec)
@@ -77,8 +78,17 @@ def _mongodb_aliases(columns: list[str]) -> dict[str, str]:
     return {name: _MONGODB_WRAPPER.sub("", name) for name in wrapped}
 
 
+def _keep_final_layer(spec: Any) -> None:
+    """The layer "auto" stood for "learned", and now stands for "renewed"."""
+    settings = spec["settings"]
+    spec["old_defaults"] = []
+    if settings["layer"] == "auto" and settings["hidden"] and not runs_recurrence(settings):
+        settings["layer"] = "learned"
+        spec["old_defaults"].append("layer")
+
+
 def _keep_rules_of_format_1(spec: Any) -> None:
     spec["schema"]["reads_quoted_numbers"] = False
-    spec["old_defaults"] = ["keep_case"]
+    spec["old_defaults"].append("keep_case")
     if spec["settings"]["layer"] == "sampled":
         spec["old_defaults"].append("layer")

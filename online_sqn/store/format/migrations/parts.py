@@ -15,3 +15,8 @@ def specs(tree: Any, kind: str) -> list[Any]:
         return [tree]
     holders = (tree.get("model"), tree.get("predictor"))
     return [holder["spec"] for holder in holders if holder]
+
+
+def runs_recurrence(settings: Any) -> bool:
+    found = [settings[name] for name in ("method", "step", "lambda2", "cap")]
+    return found != ["sqn", 1, 0, None]

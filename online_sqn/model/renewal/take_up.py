@@ -1,0 +1,98 @@
+"""A shard's sums under a new generation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from online_sqn.features.hashing import mix
+from online_sqn.features.inputs.recoding import Recoding
+from online_sqn.features.layers.renewal import Renewal
+from online_sqn.features.spec import Spec
+from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows, RetainedRows
+from online_sqn.model.renewal.frozen_fit import Residuals
+from online_sqn.model.renewal.sample import multiplicities, thinned
+from online_sqn.model.sparse_block import SparseSums
+from online_sqn.model.sums import Sums
+from online_sqn.solvers.blas import Array
+from online_sqn.solvers.ridge.sparse_moments import Surplus
+
+
+def taken_up(old: Spec, new: Spec, sums: Sums, retained: RetainedRows) -> tuple[Sums, RetainedRows]:
+    """The sums and the sample of the same rows under the new spec. The old ones are left alone."""
+    renewal = new.renewal
+    generation = renewal.generation
+    memory = generation.memory
+    fresh = Sums.empty(new).widened(new, new.inputs.including(sums.inputs), sums.classes)
+    fresh.rows = sums.rows
+    fresh.clock = sums.clock
+
+    sample = thinned(retained.whole(), sums, renewal, generation.clock)
+    sample = sums.recoded(new, sample, fresh).compact()
+    counts = multiplicities(sample, renewal, memory.first_row, generation.clock)
+    weights = sample.weights * _decay(new, sums, sample)
+    # Where the sparse block fades, the newest rows make up for that with their own terms.
+    stamps, _ = sample.sampling
+    with_terms = (1 - memory.id_share) * np.minimum(counts, 1) * (stamps >= memory.ids_first_row)
+
+    fresh.add_stand_ins(new, replace(sample, weights=weights * (counts - with_terms), sparse=None))
+    fresh.sparse = _carried_terms(old, new, sums, fresh)
+    fresh.add_stand_ins(new, replace(sample, weights=weights * with_terms))
+    remembered = replace(sample, weights=weights * counts)
+    fresh.sample = _calibration_sample(new, sums, fresh, remembered)
+    return fresh, RetainedRows.of_stand_ins(sample, taken_up_at=sums.rows)
+
+
+def _decay(spec: Spec, sums: Sums, rows: EncodedRows) -> Array | float:
+    """What a half-life leaves of each row's weight by now."""
+    half_life = spec.settings.half_life
+    if half_life is None:
+        return 1.0
+    if spec.settings.half_life_unit == "rows":
+        # Such a model has one shard, so its stamps count its own rows.
+        ages = sums.rows - 1.0 - rows.sampling[0].astype(np.float64)
+    elif rows.times is not None:
+        ages = sums.clock - rows.times
+    else:
+        return 1.0
+    return np.exp2(-np.maximum(ages, 0) / half_life)
+
+
+def _carried_terms(old: Spec, new: Spec, sums: Sums, fresh: Sums) -> SparseSums | None:
+    """The sparse block, with each of its rows reduced to its terms and its residual.
+
+    Such a row has no dense columns and no intercept, so it means the same under any layer.
+    `fresh` holds the stand-ins for those rows.
+    """
+    # A column that the new spec has in the sparse block moves there first, with all of its rows.
+    sums = sums.widened(old, sums.inputs.including(replace(new.inputs, items=())), ())
+    share = new.renewal.generation.memory.id_share
+    if sums.sparse is None or not share:
+        return None
+    block = sums.sparse.only(Recoding(sums.inputs, fresh.inputs).keeps)
+    residuals = Residuals.of(old.renewal.generation.fit, old, sums)
+    covered = Surplus.of(sums.moments, residuals.squares(sums.moments)).plus(block.moments.surplus)
+    moments = block.moments.reduced_to(residuals.by_term(block.moments), fresh.moments.origin)
+    moments.surplus = covered
+    moments.decay(share)
+    stand_in_squares = Residuals.of(new.renewal.generation.fit, new, fresh).squares(fresh.moments)
+    moments.surplus = moments.surplus.minus(Surplus.of(fresh.moments, stand_in_squares))
+    return SparseSums(list(block.terms), moments, block.buckets)
+
+
+def _calibration_sample(
+    spec: Spec, sums: Sums, fresh: Sums, remembered: EncodedRows
+) -> CalibrationSample:
+    """It is kept, unless the generation forgets rows. Then it is drawn from those that remain."""
+    if not spec.loss.calibrates:
+        return fresh.sample
+    if not _forgets(spec.renewal):
+        return replace(sums.sample, rows=sums.recoded(spec, sums.sample.rows, fresh))
+    ranks = np.log(mix(fresh.row_keys(remembered)))
+    rows = replace(remembered, stamps=None, chances=None)
+    return fresh.sample.offered(rows, ranks, stratified=spec.settings.calibrates_logistically)
+
+
+def _forgets(renewal: Renewal) -> bool:
+    return renewal.generation.memory.first_row is not None
