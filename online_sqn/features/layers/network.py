@@ -27,6 +27,7 @@ _LEARNING_RATE = 8e-3
 _FURTHER_EPOCHS = 3
 _FEWEST_FURTHER_STEPS = 200
 _FURTHER_LEARNING_RATE = 3e-3
+_FURTHER_DROPOUT = 0.0
 _WARM_UP_SHARE = 0.03
 _WEIGHT_DECAY = 0.15
 _DROPOUT = 0.15
@@ -160,13 +161,24 @@ class Network:
             gradients[at][-1:] = matmul(ones, errors)
             if at:
                 errors = matmul(errors, self._dense[at].weights.T)
-                errors *= _slope(values[at], self._dense[at - 1].activation)
+                errors *= self._slope(values[at], self._dense[at - 1].activation)
                 errors *= masks[at - 1]
 
     def _dropout_masks(self, units: int) -> Floats:
-        dropout = _dropout(units)
+        dropout = self._dropout(units)
         kept = self._random.random((_MASK_OFFSETS + _BATCH_ROWS, units), np.float32) >= dropout
         return np.where(kept, 1 / (1 - dropout), 0).astype(np.float32)
+
+    def _dropout(self, units: int) -> float:
+        """The share of units to drop. It is less for a narrow layer, which has none to spare."""
+        return (_DROPOUT if self._is_new else _FURTHER_DROPOUT) * min(units / 128, 1)
+
+    def _slope(self, masked: Floats, activation: Activation | None) -> NDArray[Any]:
+        """The activation's derivative at the units that dropout kept, from their scaled values."""
+        if activation == "relu":
+            return masked > 0
+        units = masked * np.float32(1 - self._dropout(masked.shape[1]))
+        return 1 - units * units if activation == "tanh" else units * (1 - units)
 
     def _views(self, vector: Floats) -> list[Floats]:
         """The vector as one matrix for each layer."""
@@ -199,11 +211,6 @@ def _adam_direction(gradient: Floats, mean: Floats, square: Floats, step: int) -
     np.divide(mean, gradient, out=gradient)
 
 
-def _dropout(units: int) -> float:
-    """The share of units to drop. It is less for a narrow layer, which has none to spare."""
-    return _DROPOUT * min(units / 128, 1)
-
-
 def _activate(units: Floats, activation: Activation, zeros: Floats) -> Floats:
     """Like `activated`, but it stays in float32, which is faster and enough for training."""
     if activation == "relu":
@@ -212,11 +219,3 @@ def _activate(units: Floats, activation: Activation, zeros: Floats) -> Floats:
         return np.tanh(units)
     sigmoid: Floats = 0.5 + 0.5 * np.tanh(0.5 * units)
     return sigmoid
-
-
-def _slope(masked: Floats, activation: Activation | None) -> NDArray[Any]:
-    """The activation's derivative at the units that dropout kept, from their scaled values."""
-    if activation == "relu":
-        return masked > 0
-    units = masked * np.float32(1 - _dropout(masked.shape[1]))
-    return 1 - units * units if activation == "tanh" else units * (1 - units)
