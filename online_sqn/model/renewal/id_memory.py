@@ -23,7 +23,7 @@ from online_sqn.model.renewal.pool import Pool
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array, SparseMatrix
 
-_SHARES = (1 / 8, 0.0)
+_SHARES = (1 / 8, 1 / 256)
 _PRIOR_ROWS = 4
 _LEAST_GAIN = 0.02
 _STANDARD_ERRORS = 3

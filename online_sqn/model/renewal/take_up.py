@@ -68,7 +68,7 @@ def _carried_terms(old: Spec, new: Spec, sums: Sums, fresh: Sums) -> SparseSums 
     # A column that the new spec has in the sparse block moves there first, with all of its rows.
     sums = sums.widened(old, sums.inputs.including(replace(new.inputs, items=())), ())
     share = new.renewal.generation.memory.id_share
-    if sums.sparse is None or not share:
+    if sums.sparse is None:
         return None
     block = sums.sparse.only(Recoding(sums.inputs, fresh.inputs).keeps)
     residuals = Residuals.of(old.renewal.generation.fit, old, sums)
