@@ -64,6 +64,8 @@ class Spec(WithCaches):
     """The columns as the data had them, before making a layer reordered the inputs."""
     old_defaults: tuple[str, ...] = ()
     """Options that hold an earlier release's default. A refit gives them today's."""
+    finds_copies: bool = True
+    """Whether a row and its copies count as one row for the hold-out and the sample size."""
     revision: Revision = field(default_factory=Revision)
 
     @classmethod

@@ -9,6 +9,7 @@ import numpy as np
 from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.spec import Spec
 from online_sqn.model.calibration import Calibration
+from online_sqn.model.copies import as_evidence, with_all_copies
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.held_out import HELD_OUT_SHARE, calibrate
 from online_sqn.model.predictions import Predictions
@@ -43,9 +44,10 @@ class Tuning:
         """The tuning of a solution that has chosen its own penalties."""
         calibration = Calibration()
         noise = 1.0
+        evidence = as_evidence(sums)
         if spec.loss.calibrates:
-            calibration = calibrate(spec, sums, solved)
-        elif sums.moments.count > 1.5:
+            calibration = calibrate(spec, evidence, solved)
+        elif evidence.moments.count > 1.5:
             noise = solved.noise() + _optimism(spec, sums)
         class_weights = sums.moments.weight * sums.target_means()[: len(sums.classes)]
         return cls(
@@ -101,7 +103,7 @@ class Fit:
         sums = self.sums
         width = self.ridge.width
         # The mean's own error, noise/count, is the same at every row and goes in with the noise.
-        inflation = 1 + 1 / max(sums.moments.count, 1)
+        inflation = 1 + 1 / max(self.ridge.moments.count, 1)
         if spec.loss.calibrates:
             error_root = np.empty((width, 0))
         else:
@@ -121,13 +123,16 @@ class Fit:
         )
 
     def held_out(self, spec: Spec, rows: EncodedRows) -> Predictions:
-        """What the model would predict for each of these rows, had it not learned that row."""
+        """What the model would predict for each of these rows, had it not learned that row.
+
+        The row's copies are left out with it. `with_known_copies` says for which rows that works.
+        """
+        rows, places = with_all_copies(spec, self.sums, rows)
         scores, units, _, _ = self.solved.left_out(rows)
         if self.sums.classes:
             scores = self._with_all_rows_shares(scores, rows)
-        return Predictions(
-            spec.loss, self.tuning.calibration.logits(scores, units), self.sums.classes
-        )
+        logits = self.tuning.calibration.logits(scores, units)
+        return Predictions(spec.loss, logits[places], self.sums.classes)
 
     def _with_all_rows_shares(self, scores: Array, rows: EncodedRows) -> Array:
         """Put each row back into the classes' shares.
@@ -143,6 +148,7 @@ class Fit:
 def _solve(spec: Spec, sums: Sums, tuning: Tuning | None) -> Solved:
     """Solve with the penalty that the user gave, or the tuning's, or else the best."""
     l2 = spec.settings.l2
+    sums = as_evidence(sums)
     is_number = spec.layout(sums.inputs).by_column(sums.inputs.is_number)
     if l2 != "auto":
         return Solved(spec, sums, Penalty(l2, np.zeros_like(is_number)), l2, damped=False)

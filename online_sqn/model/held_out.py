@@ -20,6 +20,7 @@ from online_sqn.model.calibration import (
     best_inverse_temperature,
     fit_logistic,
 )
+from online_sqn.model.copies import originals, sample_repeats
 from online_sqn.model.encoded_rows import EncodedRows, occurrences
 from online_sqn.model.solution import Solved
 from online_sqn.model.sums import Sums
@@ -33,10 +34,12 @@ _MOST_DISCRIMINATED = 64
 def is_held_out(sums: Sums, rows: EncodedRows) -> NDArray[np.bool_]:
     """Which rows a learned layer does not train on.
 
-    Each copy of a row is drawn apart. Otherwise a table of few distinct rows would lose some whole.
+    A copy goes with its original. Natural repeats are drawn apart, or else a table of few distinct
+    rows would lose some whole.
     """
     keys = sums.row_keys(rows)
-    return mix(keys + occurrences(keys).astype(np.uint64)) < HELD_OUT_SHARE
+    draws = mix(keys + occurrences(keys).astype(np.uint64))
+    return draws[originals(sums, rows, keys)] < HELD_OUT_SHARE
 
 
 def calibrate(spec: Spec, sums: Sums, solved: Solved) -> Calibration:
@@ -45,17 +48,20 @@ def calibrate(spec: Spec, sums: Sums, solved: Solved) -> Calibration:
     if not (sums.moments.weight and len(sample.rows)):
         return Calibration()
     columns = _network_columns(spec, sums)
-    shares = np.ones(len(sample.rows)) if columns is None else _unseen_shares(sums, columns)
+    all_repeats = sample_repeats(sums)
+    shares = np.ones(len(sample.rows))
+    if columns is not None:
+        shares = _unseen_shares(sums, columns, all_repeats)
     used = np.flatnonzero(shares * sample.rows.weights)
     rows = sample.rows.take(used)
-    copies = sample.copies[used]
-    # A row's other copies stay in the fit, as they would for a new row.
-    scored = solved.left_out(replace(rows, weights=rows.weights / copies))
+    repeats = all_repeats[used]
+    # A row's copies leave the fit with it. Its natural repeats stay, as they would for a new row.
+    scored = solved.left_out(replace(rows, weights=rows.weights / repeats))
     if not spec.settings.calibrates_logistically:
-        count = min(float(copies.sum()), sums.moments.count)
+        count = min(float(repeats.sum()), sums.moments.count)
         sharpness = best_inverse_temperature(scored.scores, rows.targets, rows.weights, count)
         return Calibration(sharpness)
-    weights = _as_in_the_stream(sums, rows, rows.weights * shares[used], copies)
+    weights = _as_in_the_stream(sums, rows, rows.weights * shares[used], repeats)
     discriminant = None
     if columns is None and solved.joint is None:
         discriminant = _discriminant(sums, solved.ridge)
@@ -72,7 +78,7 @@ def _network_columns(spec: Spec, sums: Sums) -> NDArray[np.int64] | None:
     return np.array([index.get(folded(label), -1) for label in sums.classes], np.int64)
 
 
-def _unseen_shares(sums: Sums, network_columns: NDArray[np.int64]) -> Array:
+def _unseen_shares(sums: Sums, network_columns: NDArray[np.int64], repeats: Array) -> Array:
     """For each row of the sample, how much it counts, given that the layer may have fitted it."""
     sample = sums.sample
     draws = mix(sums.row_keys(sample.rows))
@@ -81,19 +87,19 @@ def _unseen_shares(sums: Sums, network_columns: NDArray[np.int64]) -> Array:
     # sampled up to their class's largest draw, and the others only up to the held-out share.
     largest = np.full(len(sums.classes), HELD_OUT_SHARE)
     np.maximum.at(largest, classes, draws)
-    is_frequent = sample.copies * HELD_OUT_SHARE >= 1
+    is_frequent = repeats * HELD_OUT_SHARE >= 1
     shares = np.where(is_frequent, HELD_OUT_SHARE / largest[classes], draws < HELD_OUT_SHARE)
     # A class that the network has not seen, or that would have no row left, uses all of its rows.
     takes_all = (network_columns < 0) | (np.bincount(classes, shares, len(largest)) == 0)
     return np.where(takes_all[classes], 1.0, shares)
 
 
-def _as_in_the_stream(sums: Sums, rows: EncodedRows, weights: Array, copies: Array) -> Array:
+def _as_in_the_stream(sums: Sums, rows: EncodedRows, weights: Array, repeats: Array) -> Array:
     """Weights that give each class its true share, on a scale at which every row counts fully."""
     classes = rows.targets.argmax(axis=1)
     shares = sums.target_means().clip(1e-300)
     totals = np.bincount(classes, weights, len(shares))
-    counts = np.bincount(classes, copies, len(shares))
+    counts = np.bincount(classes, repeats, len(shares))
     evidence = min(float((counts / shares).max()), sums.moments.count)
     scaled: Array = weights / totals[classes] * shares[classes] * evidence
     return scaled

@@ -18,8 +18,9 @@ from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.inputs.recoding import Recoding
 from online_sqn.features.layers.random_layer import RandomLayer
 from online_sqn.features.spec import Spec
+from online_sqn.model.census import Census
 from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows
-from online_sqn.model.row_keys import keys_by_inputs, keys_by_units
+from online_sqn.model.row_keys import class_keys, column_marks, keys_by_inputs, keys_by_units
 from online_sqn.model.sparse_block import SparseSums
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
@@ -45,6 +46,8 @@ class Sums:
     clock: float = 0.0
     """With a half-life, when a row has its full weight: a row count, or Unix seconds."""
     sparse: SparseSums | None = None
+    census: Census | None = None
+    """None unless the spec `finds_copies`. It stays empty under a half-life."""
 
     @classmethod
     def empty(cls, spec: Spec, classes: tuple[Any, ...] = ()) -> Sums:
@@ -54,7 +57,9 @@ class Sums:
         for name, (centre, _) in spec.scales.items():
             imputed[inputs.numbers[name]] = centre
         moments = Moments.empty(spec.layout(inputs).width + outputs, spec.settings.precision)
-        return cls(inputs, classes, imputed, moments, CalibrationSample.none(len(inputs), outputs))
+        sample = CalibrationSample.none(len(inputs), outputs)
+        census = Census() if spec.finds_copies else None
+        return cls(inputs, classes, imputed, moments, sample, census=census)
 
     def copy(self) -> Sums:
         block = None if self.sparse is None else self.sparse.copy()
@@ -67,8 +72,7 @@ class Sums:
             rows = replace(rows, weights=rows.weights * np.exp2(-ages))
         self._choose_imputed(spec, rows.encoded)
         design = self.design(spec, rows, units)
-        if spec.loss.calibrates:
-            self._offer_to_sample(spec, rows, design, ages)
+        self._offer_to_samples(spec, rows, design, ages)
         self._add_design(rows, design)
         self.rows += len(rows)
 
@@ -108,6 +112,8 @@ class Sums:
         if other.sparse is not None:
             total._add_sparse(other.sparse, factor)
         total.sample = total.sample.joined(sample, stratified=spec.settings.calibrates_logistically)
+        if total.census is not None and other.census is not None:
+            total.census = total.census.joined(other.census)
         total.rows += other.rows
         return total
 
@@ -170,13 +176,35 @@ class Sums:
         """A hash of each row, which is the same in every encoding."""
         return keys_by_inputs(rows, self.inputs, self.classes)
 
-    def _offer_to_sample(
+    def sampling_keys(
+        self, spec: Spec, rows: EncodedRows, design: Array | None = None
+    ) -> NDArray[np.uint64]:
+        """The hashes by which rows enter the calibration sample and the census."""
+        if isinstance(spec.layer, RandomLayer) and spec.layer.is_exact and rows.sparse is None:
+            design = self.design(spec, rows) if design is None else design
+            return keys_by_units(rows, design[:, : spec.hidden], self.classes)
+        return self.row_keys(rows)
+
+    def counted(self, census: Census, rows: EncodedRows, keys: NDArray[np.uint64]) -> Census:
+        """The census after these rows, which are encoded for these sums."""
+        return census.offered(
+            mix(keys),
+            class_keys(rows, self.classes),
+            rows.weights,
+            lambda entering: column_marks(rows.take(entering), self.inputs),
+        )
+
+    def _offer_to_samples(
         self, spec: Spec, rows: EncodedRows, design: Array, ages: Array | None
     ) -> None:
-        if isinstance(spec.layer, RandomLayer) and spec.layer.is_exact and rows.sparse is None:
-            keys = keys_by_units(rows, design[:, : spec.hidden], self.classes)
-        else:
-            keys = self.row_keys(rows)
+        census = self.census if ages is None else None
+        if census is None and not spec.loss.calibrates:
+            return
+        keys = self.sampling_keys(spec, rows, design)
+        if census is not None:
+            self.census = self.counted(census, rows, keys)
+        if not spec.loss.calibrates:
+            return
         ranks = np.log(mix(keys))
         if ages is not None:
             ranks = ranks + ages * np.log(2)

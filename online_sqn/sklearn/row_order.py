@@ -19,7 +19,8 @@ def are_counts(weights: NDArray[np.float64]) -> bool:
     """Whether to learn each row as many times as its weight says, as scikit-learn expects.
 
     River's estimators take weights as relative. The sums come out the same either way, but the
-    automatic penalty, the layer and the calibration also depend on the number of rows.
+    automatic penalty, the layer and the calibration also depend on the number of rows. The model
+    itself then tells whether the repeats are mere copies, as class weights make them.
     """
     are_whole = ((weights >= 0) & (weights == weights.round())).all()
     return bool(are_whole and weights.sum() <= max(COPIES * len(weights), COPIED_ROWS))

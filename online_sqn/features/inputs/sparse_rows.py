@@ -74,13 +74,18 @@ class SparseRows:
 
     def hashes(self) -> NDArray[np.uint64]:
         """A hash of each row, equal to what `hash_rows` gives for the same cells when dense."""
-        term_hashes = np.array([stable_hash(*term) for term in self.terms], np.uint64) | 1
-        value_hashes = hash_rows(self.matrix.data[:, None], np.ones(1, np.uint64))
-        cells = value_hashes * term_hashes[self.matrix.indices]
+        cells = self.cell_hashes()
         # The sum of a row's cells is the difference of two running totals.
         totals = np.concatenate([np.zeros(1, np.uint64), np.cumsum(cells, dtype=np.uint64)])
         keys: NDArray[np.uint64] = np.diff(totals[self.matrix.indptr])
         return keys
+
+    def cell_hashes(self) -> NDArray[np.uint64]:
+        """A hash of each stored cell, from its term and its value."""
+        term_hashes = np.array([stable_hash(*term) for term in self.terms], np.uint64) | 1
+        value_hashes = hash_rows(self.matrix.data[:, None], np.ones(1, np.uint64))
+        cells: NDArray[np.uint64] = value_hashes * term_hashes[self.matrix.indices]
+        return cells
 
 
 def selection(indices: Sequence[int] | NDArray[Any], width: int) -> Any:

@@ -18,6 +18,7 @@ from online_sqn.features.layers.sampling import draw_layer
 from online_sqn.features.layers.training import Lessons, train_layer
 from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.features.spec import Spec
+from online_sqn.model.copies import without_copies
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.growth.budget import FEWEST_TRAINING_ROWS, most_rows
 from online_sqn.model.growth.inputs import kept_out
@@ -85,6 +86,10 @@ def _train_and_compare(
     in_order: bool,
     on_progress: OnProgress,
 ) -> Spec:
+    count = len(rows)
+    rows = without_copies(model.sums, rows)
+    if len(rows) < FEWEST_TRAINING_ROWS:
+        return sampled
     held_out = is_held_out(model.sums, rows)
     drifts = in_order and _drifts(rows.targets)
     is_latest = np.arange(len(rows)) >= (1 - HELD_OUT_SHARE) * len(rows)
@@ -100,6 +105,9 @@ def _train_and_compare(
     except DivergenceError as error:
         log.warning("%s The model goes on without that layer.", error)
         return model.spec if has_learned_layer else sampled
+    if trained is not None:
+        # The policy and the error bars compare this with counts that include copies.
+        trained = replace(trained, layer_state=replace(trained.layer_state, rows=count))
     defender = model.spec if defended and has_learned_layer else None
     return trial.winner([spec for spec in (defender, sampled, trained) if spec is not None])
 

@@ -19,7 +19,7 @@ class Trial:
     """Fits the dense block to `rows` under each layer, and scores the `judged` ones left out."""
 
     def __init__(self, model: Model, rows: EncodedRows, judged: NDArray[np.intp]) -> None:
-        """`rows` are encoded as the model's own are, and `judged` indexes them."""
+        """`rows` have no copies, and are encoded as the model's own are. `judged` indexes them."""
         self._model = model
         self._rows = replace(rows, sparse=None)
         self._judged = judged
@@ -60,7 +60,9 @@ class Trial:
         """Each judged row's loss. Only the layer is on trial, so other settings are the default."""
         encoding = self._model.sums
         settings = replace(spec.settings, l2="auto", precision="gram", half_life=None, adapt=False)
-        fitted = Model.empty(replace(spec, settings=settings).with_final_layer())
+        # Copies are gone already. Rows that differed only in sparse terms must not pass for some.
+        plain = replace(spec, settings=settings, finds_copies=False)
+        fitted = Model.empty(plain.with_final_layer())
         fitted.add_from(encoding, self._rows)
         judged = encoding.recoded(spec, self._rows.take(self._judged), fitted.sums)
         predictions = Fit.of(fitted.spec, fitted.sums).held_out(fitted.spec, judged)

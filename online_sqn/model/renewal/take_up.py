@@ -27,6 +27,7 @@ def taken_up(old: Spec, new: Spec, sums: Sums, retained: RetainedRows) -> tuple[
     fresh = Sums.empty(new).widened(new, new.inputs.including(sums.inputs), sums.classes)
     fresh.rows = sums.rows
     fresh.clock = sums.clock
+    fresh.census = sums.census
 
     sample = thinned(retained.whole(), sums, renewal, generation.clock)
     sample = sums.recoded(new, sample, fresh).compact()

@@ -17,6 +17,7 @@ from online_sqn.features.examples import Examples
 from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.layers.renewal import Memory
 from online_sqn.features.settings import Settings
+from online_sqn.model.copies import with_known_copies
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.held_out import is_held_out
 from online_sqn.model.learners.choice import order_dependence
@@ -84,7 +85,7 @@ class FinalScore:
         for part in self._parts:
             some = _evenly_spaced(len(part), int(share * len(part)) + 1)
             encoded.append(model.encode(part.take(some)))
-        rows = EncodedRows.stacked(encoded)
+        rows = with_known_copies(model.spec, model.sums, EncodedRows.stacked(encoded))
         if isinstance(model.spec.layer, LearnedLayer):
             return rows.take(np.flatnonzero(is_held_out(model.sums, rows)))
         return rows

@@ -8,6 +8,7 @@ from dataclasses import replace
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.inputs.dense import SparseKind
 from online_sqn.features.spec import Spec
+from online_sqn.model.copies import as_evidence
 from online_sqn.model.growth.budget import MOST_TRAINING_ROWS
 from online_sqn.model.solution import identifiers
 from online_sqn.pipeline.setup.columns import IDENTIFIER_NOTICE, LEFT_OUT
@@ -22,7 +23,7 @@ def without_identifiers(owned: OwnedShards) -> Spec | None:
         return None
     model = until_not_overtaken(owned.merged)
     spec = model.spec
-    names = sorted(identifiers(spec, model.sums))
+    names = sorted(identifiers(spec, as_evidence(model.sums)))
     for name in names:
         log.warning(IDENTIFIER_NOTICE, clip(name))
     columns = spec.schema.columns | dict.fromkeys(names, LEFT_OUT)
