@@ -26,8 +26,9 @@ _BATCH_ROWS = 256
 _LEARNING_RATE = 8e-3
 _FURTHER_EPOCHS = 3
 _FEWEST_FURTHER_STEPS = 200
-_FURTHER_LEARNING_RATE = 3e-3
+_FURTHER_LEARNING_RATE = 2e-3
 _FURTHER_DROPOUT = 0.0
+_FURTHER_WEIGHT_DECAY = 0.03
 _WARM_UP_SHARE = 0.03
 _WEIGHT_DECAY = 0.15
 _DROPOUT = 0.15
@@ -127,6 +128,7 @@ class Network:
         square = np.zeros_like(gradient)
         by_layer = self._views(gradient)
         peak_rate = _LEARNING_RATE if self._is_new else _FURTHER_LEARNING_RATE
+        decay = _WEIGHT_DECAY if self._is_new else _FURTHER_WEIGHT_DECAY
         first_layer_rate = min(_FULL_RATE_FEATURES / len(self._dense[0].weights), 1) ** 0.5
         for step, (batch, masks) in enumerate(self._batches(len(rows.features), steps), 1):
             self._backward(rows.take(batch), masks, by_layer)
@@ -135,7 +137,7 @@ class Network:
                 by_layer[0] *= first_layer_rate
             rate = peak_rate * _rate_share(step, steps)
             gradient *= rate * (1 - _BETAS[1] ** step) ** 0.5 / (1 - _BETAS[0] ** step)
-            self._parameters *= 1 - rate * _WEIGHT_DECAY
+            self._parameters *= 1 - rate * decay
             self._parameters -= gradient
             yield step
 
