@@ -286,8 +286,7 @@ class Estimator(base.Estimator):
         given = np.full(rows, w) if np.ndim(w) == 0 else read_vector(w, "w", rows)
         weights = read_weights("w", cells_of(given), faults)
         _raise_first(faults, numbered)
-        examples = Examples(features, targets, labels, weights)
-        return examples if weights.all() else examples.take(np.flatnonzero(weights))
+        return Examples(features, targets, labels, weights).with_weight()
 
     def _meet(self, times: Schema) -> None:
         if self._schema.open and (schema := self._schema.including(times)) is not self._schema:

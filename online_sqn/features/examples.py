@@ -48,6 +48,10 @@ class Examples:
         """The rows that have no fault."""
         return self.take(self.features.valid_rows()) if self.features.faults else self
 
+    def with_weight(self) -> Examples:
+        """The rows whose weight is not 0. The others must leave no trace in a model."""
+        return self if self.weights.all() else self.take(np.flatnonzero(self.weights))
+
     def present_labels(self) -> list[Hashable]:
         """The labels that at least one row has."""
         return [self.labels[at] for at in np.unique(self.targets)] if self.labels else []
@@ -61,7 +65,7 @@ class Examples:
         """
         if not self.labels:
             return self
-        counts = np.bincount(self.targets, minlength=len(self.labels))
+        counts = np.bincount(self.targets, self.weights != 0, len(self.labels))
         rarest_first = [self.labels[at] for at in np.argsort(counts, kind="stable")]
         # Of the labels with one key, the last one wins.
         spellings = {key(label): label for label in (*rarest_first, *known)}
@@ -79,6 +83,7 @@ def fault_excess_classes(examples: Examples, known: Set[Hashable]) -> Examples:
     if len(known) + len(examples.labels) <= limits.CLASSES:
         return examples
     rows = examples.features.valid_rows()
+    rows = rows[examples.weights[rows] != 0]
     targets = examples.targets[rows]
     codes, first_rows = np.unique(targets, return_index=True)
     new = [code for code in codes[first_rows.argsort()] if examples.labels[code] not in known]

@@ -22,7 +22,7 @@ from online_sqn.sources.base import Chunk, Source
 from online_sqn.store.cursor import Cursor
 
 Observer: TypeAlias = Callable[[Chunk, Examples], None]
-"""Called with each chunk, and those of its rows that have been learned."""
+"""Called with each chunk, and those of its rows that have been learned, even with weight 0."""
 
 
 class Intake:
@@ -74,8 +74,10 @@ class Intake:
             examples = replace(examples, times=believable(chunk.times, shard.model.sums.clock))
         valid = examples.valid()
         classes_before = shard.model.sums.classes
-        for part in self._renewals.parts(shard, valid):
+        learned = valid.with_weight()
+        for part in self._renewals.parts(shard, learned):
             self._learning.score_and_learn(shard, part)
+        self._count_weightless(shard, len(valid) - len(learned))
         self._progress.batches += bool(len(valid))
         for observe in self._observers:
             observe(chunk, valid)
@@ -84,6 +86,12 @@ class Intake:
             self._progress.rejected[fault.reason] += 1
         self._progress.rows_with_unknown_columns += with_unknown_columns
         return list(faults.values())
+
+    def _count_weightless(self, shard: OwnedShard, rows: int) -> None:
+        """Rows of weight 0 count as read. The model does not count them, since it ages by rows."""
+        shard.weightless += rows
+        self._progress.rows_learned += rows
+        self._progress.rows_unsaved += rows
 
     def _reject(self, chunk: Chunk, faults: Mapping[int, Fault]) -> None:
         ordinary = {row: fault for row, fault in faults.items() if not fault.comes_in_runs}

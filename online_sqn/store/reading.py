@@ -66,7 +66,8 @@ def _model_of(store: Store, snapshot: Snapshot) -> Model:
     # So that the model keeps the layer that is being served until more rows come.
     spec = snapshot.predictor.spec
     if spec.layer_state.is_young:
-        spec = replace(spec, layer_state=spec.layer_state.tried_at(snapshot.rows))
+        rows = sum(entry.rows for entry in snapshot.shards.values())
+        spec = replace(spec, layer_state=spec.layer_state.tried_at(rows))
     entries = sorted(snapshot.shards.items())
     return combined(spec, (store.shard(entry, spec).model(spec) for _, entry in entries))
 

@@ -45,6 +45,8 @@ class Shard:
     retained: RetainedRows | None = None
     states: StoredStates = field(default_factory=dict)
     """The state of each step between the source and the model, at those cursors."""
+    weightless: int = 0
+    """Rows of that prefix with weight 0, which the sums do not count."""
 
     @classmethod
     def of(
@@ -99,6 +101,12 @@ class ShardEntry(Struct, frozen=True):
     rejected: dict[str, int]
     revision: str = ""
     """The id of the revision that its sums were made under."""
+    weightless: int = 0
+
+    @property
+    def rows_read(self) -> int:
+        """The rows in the sums, and those of weight 0."""
+        return self.rows + self.weightless
 
 
 @dataclass(frozen=True)
@@ -119,7 +127,7 @@ class Snapshot:
 
     @property
     def rows(self) -> int:
-        return sum(entry.rows for entry in self.shards.values())
+        return sum(entry.rows_read for entry in self.shards.values())
 
     @property
     def cursors(self) -> dict[str, Cursor]:

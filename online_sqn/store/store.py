@@ -151,7 +151,12 @@ class Store:
         if not self.blobs.create(name := f"shards/{file}", pack("shard", shard)):
             raise MediumError(f"Cannot write {self._path(name)}: the name is taken.")
         return ShardEntry(
-            file, dict(shard.cursors), shard.sums.rows, dict(shard.rejected), spec.revision.id
+            file,
+            dict(shard.cursors),
+            shard.sums.rows,
+            dict(shard.rejected),
+            spec.revision.id,
+            shard.weightless,
         )
 
     def write_subtotal(self, version: int, sums: Sums) -> str:

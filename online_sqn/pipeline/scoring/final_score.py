@@ -45,6 +45,7 @@ class FinalScore:
 
     def observe(self, chunk: Chunk, learned: Examples) -> None:
         """Keep every so many chunks, and half as many whenever those are too many."""
+        learned = learned.with_weight()
         if not (self._applies and len(learned)):
             return
         if self._chunks % self._stride == 0:

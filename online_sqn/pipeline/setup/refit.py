@@ -55,7 +55,7 @@ class Refit:
         left_out = 0
         for entry in self._old_shards:
             relearned = sum(self._relearned[partition] for partition in entry.cursors)
-            left_out += max(entry.rows - relearned, 0)
+            left_out += max(entry.rows_read - relearned, 0)
         published = self._store.replace_with(self.scratch)
         log.log(
             logging.WARNING if left_out else logging.INFO,

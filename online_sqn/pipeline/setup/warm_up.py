@@ -35,8 +35,8 @@ from online_sqn.sources.base import Source
 
 log = logging.getLogger(__name__)
 
-_Surveyor: TypeAlias = Callable[[int], Batch | None]
-"""A cached `Source.survey`."""
+_Surveyor: TypeAlias = Callable[[int], Survey | None]
+"""A cached `_survey` of one source."""
 
 _MOST_ROWS = 64 * WARM_UP_ROWS
 _QUIET_SECONDS = 2.0
@@ -75,11 +75,14 @@ def first_rows(source: Source, options: ModelOptions, patience: Patience, *, str
     """The warm-up rows. If few have a target, more are read, and if `strict` that may raise."""
     wanted = WARM_UP_ROWS
     while True:
-        head = blank(source.head(wanted, patience.give_up), options.na_values)
+        read = blank(source.head(wanted, patience.give_up), options.na_values)
+        head = _with_weight(read, options.weight) or read
         usable = _rows_with_a_target(head, options.target)
-        is_enough = len(usable) >= WARM_UP_ROWS / 2
+        # Other rows take the place of those with weight 0, unless that would mean waiting.
+        is_full = source.endless or len(_with_weight(read, options.weight)) >= WARM_UP_ROWS
+        is_enough = is_full and len(usable) >= WARM_UP_ROWS / 2
         can_read_more = wanted < _MOST_ROWS and 4 * wanted * len(head.names) <= limits.CELLS
-        if is_enough or len(head) < wanted or not can_read_more or patience.ran_out:
+        if is_enough or len(read) < wanted or not can_read_more or patience.ran_out:
             break
         wanted *= 4
     doubt = grave_doubt(head, usable) if strict else None
@@ -103,7 +106,7 @@ def propose_spec(
     if not len(valid):
         raise _nothing_usable(head)
     target, weight = _named_columns(valid, options)
-    survey = cache(source.survey)
+    survey = cache(partial(_survey, source, weight))
     settings = _settings(valid, target, options, survey)
     wider = partial(_wider_sample, source, head, survey)
     spec = propose_columns(valid, wider, options, settings, {target, weight or target})
@@ -112,6 +115,10 @@ def propose_spec(
     sample = examples.valid()
     if not len(sample):
         raise _nothing_usable(examples.features)
+    sample = sample.with_weight()
+    if not len(sample):
+        # The inputs and the layer are made once rows with a weight have come.
+        return spec
     # A model that follows the order of its rows must not see later ones in advance.
     may_look_ahead = not order_dependence(settings)
     if settings.learns_layer:
@@ -120,6 +127,23 @@ def propose_spec(
     if settings.hidden and may_look_ahead:
         sample = _typical_rows(spec, sample, survey(WARM_UP_ROWS))
     return spec_from_sample(spec, sample)
+
+
+def _survey(source: Source, weight: str | None, rows: int) -> Survey | None:
+    """Up to that many rows from all over the source, less those of weight 0."""
+    surveyed = source.survey(rows)
+    if surveyed is None:
+        return None
+    return Survey(_with_weight(surveyed, weight), is_whole=len(surveyed) < rows)
+
+
+def _with_weight(rows: Batch, weight: str | None) -> Batch:
+    """The rows without those of weight 0, which must not shape the columns or the layer."""
+    column = find_column(weight, rows.columns) if weight else None
+    if column is None:
+        return rows
+    weights = Cells.of(rows, column).reading_numbers().numbers
+    return rows if weights.all() else rows.take(np.flatnonzero(weights))
 
 
 def _rows_with_a_target(head: Batch, target: str | None) -> NDArray[np.intp]:
@@ -170,23 +194,23 @@ def _inferred_task(rows: Batch, target: str, options: ModelOptions, survey: _Sur
     # A file that is sorted by a continuous target can begin with only a few values. The size is
     # the one that the layer will ask for, so that the source is surveyed once.
     surveyed = survey(MOST_TRAINING_ROWS if _learns_layer(options) else WARM_UP_ROWS)
-    if not surveyed or target in surveyed.texts:
+    if surveyed is None or not surveyed.rows or target in surveyed.rows.texts:
         return task
-    return inference.infer_task(blank(surveyed, options.na_values), target)
+    return inference.infer_task(blank(surveyed.rows, options.na_values), target)
 
 
 def _wider_sample(source: Source, head: Batch, survey: _Surveyor) -> Survey:
-    rows = survey(MOST_TRAINING_ROWS)
-    if rows is None:
+    surveyed = survey(MOST_TRAINING_ROWS)
+    if surveyed is None:
         return Survey(head, is_whole=len(head) < WARM_UP_ROWS and not source.endless)
-    return Survey(rows, is_whole=len(rows) < MOST_TRAINING_ROWS and not source.endless)
+    return Survey(surveyed.rows, is_whole=surveyed.is_whole and not source.endless)
 
 
-def _typical_rows(spec: Spec, head: Examples, surveyed: Batch | None) -> Examples:
+def _typical_rows(spec: Spec, head: Examples, surveyed: Survey | None) -> Examples:
     """The rows to sample a layer from: the first, unless the rest of the source is different."""
-    if not surveyed:
+    if surveyed is None or not surveyed.rows:
         return head
-    others = spec.examples(surveyed).valid()
+    others = spec.examples(surveyed.rows).valid()
     if 2 * len(others) > len(head) and differ(head, others):
         log.info("The first rows are unlike the rest, so the layer is drawn from all over.")
         return others
@@ -194,15 +218,15 @@ def _typical_rows(spec: Spec, head: Examples, surveyed: Batch | None) -> Example
 
 
 def _trained_spec(
-    spec: Spec, head: Examples, survey: Batch | None, progress: Progress, stop: Event
+    spec: Spec, head: Examples, survey: Survey | None, progress: Progress, stop: Event
 ) -> Spec:
     """Train the first layer, on rows from across the source if it has them already."""
     sample = head
     if survey is not None:
-        surveyed = fault_excess_classes(spec.examples(survey), set()).valid()
+        surveyed = fault_excess_classes(spec.examples(survey.rows), set()).valid()
         sample = max(head, surveyed, key=len)
     surveyed_rows = len(sample)
-    source_is_longer = survey is not None and len(survey) >= MOST_TRAINING_ROWS
+    source_is_longer = survey is not None and not survey.is_whole
     if survey is not None and not source_is_longer:
         sample = leading_rows(sample)
     if len(sample) > WARM_UP_ROWS:

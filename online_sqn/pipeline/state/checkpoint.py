@@ -174,7 +174,7 @@ class Checkpoints:
     def _credit(self, shard: OwnedShard, replaced: ShardEntry | None) -> None:
         """Note that the shard's draft has been published, in place of the `replaced` one."""
         assert shard.draft is not None
-        before = max((entry.rows for entry in (replaced, shard.origin) if entry), default=0)
-        self.rows_added += shard.draft.rows - before
+        before = max((entry.rows_read for entry in (replaced, shard.origin) if entry), default=0)
+        self.rows_added += shard.draft.rows_read - before
         shard.origin = shard.draft
         shard.draft = None

@@ -42,11 +42,14 @@ class OwnedShard:
     """A file that this was written to, and that may not have been published."""
     path: AdaptivePath | None = None
     """For a model that learns row by row. It holds rows that have yet to reach the sums."""
+    weightless: int = 0
 
     @classmethod
     def of(cls, spec: Spec, shard: Shard, entry: ShardEntry) -> OwnedShard:
         states = StepStates(shard.states)
-        return cls(shard.model(spec), dict(shard.cursors), Counter(shard.rejected), states, entry)
+        owned = cls(shard.model(spec), dict(shard.cursors), Counter(shard.rejected), states, entry)
+        owned.weightless = shard.weightless
+        return owned
 
     def settled(self) -> Model:
         """The model with every learned row in its sums."""
@@ -54,7 +57,9 @@ class OwnedShard:
 
     def record(self) -> Shard:
         """What the store gets. It shares its memory with this, so it is to be written at once."""
-        return Shard.of(self.settled(), self.cursors, dict(self.rejected), self.states.stored())
+        shard = Shard.of(self.settled(), self.cursors, dict(self.rejected), self.states.stored())
+        shard.weightless = self.weightless
+        return shard
 
     def lead_over(self, entry: ShardEntry | None) -> int:
         """1 if this has read further than that shard, -1 if less far, and else 0."""
