@@ -132,7 +132,7 @@ def _measures(prefix: str, rows: str, tally: Tally, measures: Measures | None) -
     errors = {"model": tally.error, "baseline": tally.baseline_error}
     measured = {
         predictor: measures.of(tally, baseline=predictor == "baseline")
-        | {"error": error / tally.rows}
+        | {"error": error / tally.total_weight}
         for predictor, error in errors.items()
     }
     for name in (name for name in _QUALITY if name in measured["model"]):

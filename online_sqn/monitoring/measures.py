@@ -34,7 +34,7 @@ class NumberMeasures(Measures):
         if not tally.rows:
             return {}
         error, loss = _means(tally, baseline)
-        variance = tally.baseline_loss / tally.rows
+        variance = tally.baseline_loss / tally.total_weight
         r2 = 1 - loss / variance if variance else float(not loss)
         return {"mae": error, "rmse": math.sqrt(loss), "r2": r2}
 
@@ -73,7 +73,7 @@ class ClassMeasures(Measures):
 
     def is_worse_than_baseline(self, tally: Tally, margin: float) -> bool:
         # A model that never predicts a rare class has the baseline's error, but not its log loss.
-        by_log_loss = tally.loss > margin * tally.baseline_loss + 1e-9 * tally.rows
+        by_log_loss = tally.loss > margin * tally.baseline_loss + 1e-9 * tally.total_weight
         return by_log_loss or super().is_worse_than_baseline(tally, margin)
 
 
@@ -86,7 +86,8 @@ def measures_for(task: Task) -> Measures:
 
 
 def _means(tally: Tally, baseline: bool) -> tuple[float, float]:
-    """The error and the loss of an average row."""
+    """The error and the loss of an average row, by weight."""
+    weight = tally.total_weight
     if baseline:
-        return tally.baseline_error / tally.rows, tally.baseline_loss / tally.rows
-    return tally.error / tally.rows, tally.loss / tally.rows
+        return tally.baseline_error / weight, tally.baseline_loss / weight
+    return tally.error / weight, tally.loss / weight

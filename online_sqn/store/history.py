@@ -29,7 +29,8 @@ class Tally(_WithHistogram, frozen=True):
     """Sums over rows that were scored before they were learned. Tallies add.
 
     An error is 0 or 1 for a classifier, and the absolute error for a regression. The baseline
-    predicts the majority class, or the mean, of the rows learned before.
+    predicts the majority class, or the mean, of the rows learned before. Each row's error and loss
+    are multiplied by its weight.
     """
 
     rows: float = 0.0
@@ -38,26 +39,36 @@ class Tally(_WithHistogram, frozen=True):
     """The log loss, or the squared error."""
     baseline_error: float = 0.0
     baseline_loss: float = 0.0
+    weight: float | None = None
+    """The sum of the rows' weights. None stands for a weight of 1 in every row."""
+
+    @property
+    def total_weight(self) -> float:
+        """What a sum is divided by to give a mean."""
+        return self.rows if self.weight is None else self.weight
 
     def plus(self, other: Tally, decay: float = 1.0) -> Tally:
+        has_weights = self.weight is not None or other.weight is not None
         return Tally(
             decay * self.rows + other.rows,
             decay * self.error + other.error,
             decay * self.loss + other.loss,
             decay * self.baseline_error + other.baseline_error,
             decay * self.baseline_loss + other.baseline_loss,
+            decay * self.total_weight + other.total_weight if has_weights else None,
             histogram=combined(self.histogram, other.histogram, decay),
         )
 
     @property
     def imbalanced(self) -> bool:
         """Whether one class so dominates a classifier's rows that accuracy says little."""
-        return self.rows > 0 and self.rows - self.baseline_error >= _DOMINANT_SHARE * self.rows
+        weight = self.total_weight
+        return weight > 0 and weight - self.baseline_error >= _DOMINANT_SHARE * weight
 
     @property
     def minority_share(self) -> float:
-        """The share of a classifier's rows that are outside the majority class."""
-        return self.baseline_error / self.rows if self.rows else 1.0
+        """The share of a classifier's weight that is outside the majority class."""
+        return self.baseline_error / self.total_weight if self.total_weight else 1.0
 
 
 def recent_rows(minority_share: float = 1.0) -> float:
@@ -117,7 +128,7 @@ class History(Struct, frozen=True):
 
     points: tuple[Point, ...] = ()
     confusion: dict[str, dict[str, int]] = field(default_factory=dict)
-    """Counts by true class and then by predicted class."""
+    """Counts of rows, by true class and then by predicted class."""
     residuals: tuple[tuple[float, float], ...] = ()
     """Some recent pairs of a prediction and its target."""
     drift_alarms: int = 0

@@ -17,7 +17,7 @@ _BINS_PER_UNIT = 16
 
 
 class ScoreHistogram(Struct, frozen=True):
-    """Rows by the probability that they were given of the positive class.
+    """The weight of rows, by the probability that they were given of the positive class.
 
     Rows in one bin count as tied, which is the only approximation. A bin ends at probability 1/2,
     so precision and recall are exact.
@@ -26,27 +26,44 @@ class ScoreHistogram(Struct, frozen=True):
     positives: Array
     """From the highest probability to the lowest."""
     negatives: Array
+    count: float | None = None
+    """How many rows there are. None stands for a weight of 1 in every row."""
+    least_weight: float = 1.0
+    """That of the lightest row, before any decay."""
 
     @classmethod
-    def of(cls, log_odds: Array, is_positive: NDArray[np.bool_]) -> ScoreHistogram:
+    def of(
+        cls, log_odds: Array, is_positive: NDArray[np.bool_], weights: Array | None = None
+    ) -> ScoreHistogram:
+        """Weights must be above 0, and are 1 unless given."""
+        if weights is None:
+            weights = np.ones(len(log_odds))
         bins = np.floor(-_BINS_PER_UNIT * log_odds)
         # Unlike `clip`, these leave no NaN behind.
         np.fmax(np.fmin(bins, _BINS // 2 - 1, out=bins), -_BINS // 2, out=bins)
         indices = bins.astype(np.intp) + _BINS * is_positive + _BINS // 2
-        counts = np.bincount(indices, minlength=2 * _BINS).astype(np.float64)
-        return cls(counts[_BINS:], counts[:_BINS])
+        totals = np.bincount(indices, weights, 2 * _BINS).astype(np.float64)
+        least = float(weights.min()) if len(weights) else 1.0
+        return cls(totals[_BINS:], totals[:_BINS], float(len(weights)), least)
 
     @property
     def rows(self) -> float:
+        return self.weight if self.count is None else self.count
+
+    @property
+    def weight(self) -> float:
         return float(self.positives.sum() + self.negatives.sum())
 
     @property
     def positive_share(self) -> float:
-        return float(self.positives.sum()) / (self.rows or 1)
+        return float(self.positives.sum()) / (self.weight or 1)
 
     def metrics(self) -> dict[str, float]:
         hits, misses = (float(half.sum()) for half in np.split(self.positives, 2))
         flagged = hits + float(self.negatives[: _BINS // 2].sum())
+        # Sums that decay never reach 0, and a row from long ago must not stand for now.
+        if flagged < self.least_weight / 2:
+            flagged = 0.0
         ranked = ranking_metrics([(self.positives, self.negatives)])
         return ranked | threshold_metrics(hits, flagged, hits + misses)
 
@@ -60,16 +77,20 @@ def combined(
 ) -> ScoreHistogram | None:
     if earlier is None:
         return later
-    positives, negatives = (0, 0) if later is None else (later.positives, later.negatives)
+    if later is None:
+        later = ScoreHistogram(np.zeros(_BINS), np.zeros(_BINS), 0.0, earlier.least_weight)
     return ScoreHistogram(
-        decay * earlier.positives + positives, decay * earlier.negatives + negatives
+        decay * earlier.positives + later.positives,
+        decay * earlier.negatives + later.negatives,
+        decay * earlier.rows + later.rows,
+        min(earlier.least_weight, later.least_weight),
     )
 
 
 def ranking_metrics(blocks: Iterable[tuple[NDArray[Any], NDArray[Any]]]) -> dict[str, float]:
     """ROC AUC and average precision, as scikit-learn defines them, where they are defined.
 
-    Each block counts the positive and the negative rows of distinct scores, highest score first.
+    Each block weighs the positive and the negative rows of distinct scores, highest score first.
     """
     positives = negatives = ordered_pairs = precisions = 0.0
     for hits, false_alarms in blocks:
@@ -88,5 +109,4 @@ def threshold_metrics(hits: float, flagged: float, positives: float) -> dict[str
     """Precision is 0 when no row is flagged, as in scikit-learn."""
     if not positives:
         return {}
-    # Counts that decay never reach 0, and a row from long ago must not stand for now.
-    return {"precision": hits / flagged if flagged >= 0.5 else 0.0, "recall": hits / positives}
+    return {"precision": hits / flagged if flagged else 0.0, "recall": hits / positives}

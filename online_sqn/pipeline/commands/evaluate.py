@@ -10,6 +10,7 @@ from typing import Any
 from online_sqn.errors import DataError, OptionError
 from online_sqn.features.columns.inference import require_column
 from online_sqn.features.columns.labels import as_read
+from online_sqn.features.columns.schema import find_column
 from online_sqn.features.examples import Examples
 from online_sqn.model.predictor import Predictor
 from online_sqn.pipeline.commands.decision_rule import DecisionRule
@@ -29,6 +30,7 @@ def evaluate(
     assert predictor is not None
     evaluation = Evaluation(predictor.classes, rule.threshold, rule.positive_index(predictor))
     unseen = Unseen()
+    rows = 0
     rejected = 0
     reading = reading.keeping(predictor.spec.schema.not_missing)
     with closing(evaluation), open_source(replace(reading, until_end=True)) as source:
@@ -39,20 +41,26 @@ def evaluate(
         notices = Notices(source)
         for chunk in chunks_of(source, stop):
             batch = chunk.batch
-            is_first = evaluation.rows == 0 and rejected == 0
+            is_first = rows == 0 and rejected == 0
             has_readable_row = len(batch) > len(batch.faults)
             if is_first and has_readable_row and not source.endless:
                 require_column("The target", target, batch.columns)
+            # Rows that were not downsampled need no weights, so the column may be absent.
+            weight = predictor.spec.weight
+            if not (rows or spec.weight) and weight and find_column(weight, batch.columns):
+                spec = spec.aimed_at(target, weight)
             examples = spec.examples(batch)
             notices.columns(batch, spec.schema)
             notices.bad_rows(chunk, examples.features.faults)
             rejected += len(examples.features.faults)
-            _score(predictor, examples.valid(), evaluation, unseen)
+            valid = examples.valid()
+            rows += len(valid)
+            _score(predictor, valid.with_weight(), evaluation, unseen)
         unseen.report(predictor)
         if not evaluation.rows:
-            cause = notices.first_bad
+            cause = "Every row's weight is 0." if rows else notices.first_bad
             raise DataError(f"The source has no row that can be scored. {cause}".strip())
-        counts = {"rows": evaluation.rows, "rejected": rejected, "version": snapshot.version}
+        counts = {"rows": rows, "rejected": rejected, "version": snapshot.version}
         return counts | evaluation.report() | unseen.as_json()
 
 
@@ -68,4 +76,4 @@ def _score(
         truth = predictor.class_indices(examples.labels).take(examples.targets)
         unseen.add_labels(examples, truth)
     unseen.add_values(predictor, examples.features)
-    evaluation.add(predictor.predict(examples.features), truth)
+    evaluation.add(predictor.predict(examples.features), truth, examples.weights)

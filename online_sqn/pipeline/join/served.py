@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Hashable
 from typing import TypeAlias
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from online_sqn import limits
 from online_sqn.batch import Texts
@@ -18,7 +19,13 @@ from online_sqn.features.settings import Task
 from online_sqn.monitoring.join_stats import JoinStats
 from online_sqn.monitoring.measures import measures_for
 from online_sqn.monitoring.positive_class import positive_index
-from online_sqn.pipeline.scoring.row_errors import log_loss, regression_errors, regression_tally
+from online_sqn.pipeline.scoring.row_errors import (
+    Errors,
+    log_loss,
+    regression_errors,
+    weighted_tally,
+)
+from online_sqn.solvers.blas import Array
 from online_sqn.store.history import Tally
 from online_sqn.store.score_histogram import ScoreHistogram
 
@@ -34,8 +41,8 @@ class _Answer(msgspec.Struct, gc=False):
     probabilities: dict[str, float] | None = None
 
 
-_Scored: TypeAlias = tuple[Hashable, object, dict[str, float]]
-"""A row's true label, the predicted class and the probabilities. A plain tuple, for speed."""
+_Scored: TypeAlias = tuple[Hashable, object, dict[str, float], float]
+"""A row's true label, predicted class, probabilities and weight. A plain tuple, for speed."""
 
 _decode = msgspec.json.Decoder(_Answer).decode
 
@@ -50,17 +57,19 @@ class ServedQuality:
         self._stats = stats
         self._measures = measures_for(task)
         self._tally = self._score_classes if task == "classification" else self._score_numbers
-        self._class_counts: Counter[Hashable] = Counter()
+        self._class_weights: defaultdict[Hashable, float] = defaultdict(float)
         self._target_sum = 0.0
-        self._target_count = 0
+        self._target_weight = 0.0
 
-    def score(self, served: Texts, targets: Cells) -> None:
+    def score(self, served: Texts, targets: Cells, weights: Array) -> None:
         """Score the answers in `served` against `targets`.
 
-        Rows with no answer, such as those from before the first model, are left out.
+        Rows with no answer, such as those from before the first model, are left out. So are
+        rows whose weight is 0 or not valid.
         """
-        answers = _answers_by_row(served)
-        tally = self._tally(answers, targets)
+        has_weight = (weights > 0) & (weights <= limits.MAGNITUDE)
+        answers = {row: each for row, each in _answers_by_row(served).items() if has_weight[row]}
+        tally = self._tally(answers, targets, weights)
         if not tally.rows:
             return
         stats = self._stats
@@ -71,7 +80,7 @@ class ServedQuality:
         newest_version = max(answer.version or 0 for answer in answers.values())
         stats.served_version = newest_version or None
 
-    def _score_numbers(self, answers: dict[int, _Answer], targets: Cells) -> Tally:
+    def _score_numbers(self, answers: dict[int, _Answer], targets: Cells, weights: Array) -> Tally:
         truth = targets.reading_numbers().numbers[list(answers)]
         given = [answer.prediction for answer in answers.values()]
         numbers = [math.nan if isinstance(value, str) else value for value in given]
@@ -80,58 +89,58 @@ class ServedQuality:
         truth = truth[is_usable]
         if not len(truth):
             return Tally()
-        self._target_sum += float(truth.sum())
-        self._target_count += len(truth)
+        weights = weights[list(answers)][is_usable]
+        self._target_sum += float((weights * truth).sum())
+        self._target_weight += float(weights.sum())
         own = regression_errors(predicted[is_usable], truth)
-        baseline = regression_errors(self._target_sum / self._target_count, truth)
-        return regression_tally(own, baseline)
+        baseline = regression_errors(self._target_sum / self._target_weight, truth)
+        return weighted_tally(own, baseline, weights)
 
-    def _score_classes(self, answers: dict[int, _Answer], targets: Cells) -> Tally:
+    def _score_classes(self, answers: dict[int, _Answer], targets: Cells, weights: Array) -> Tally:
         texts = targets.as_categories().to_pylist()
         labels = {text: read_label(text) for text in set(texts) if text}
         scored: list[_Scored] = [
-            (labels[texts[row]], answer.prediction, answer.probabilities)
+            (labels[texts[row]], answer.prediction, answer.probabilities, weights.item(row))
             for row, answer in answers.items()
             if texts[row] and answer.probabilities
         ]
         if not scored:
             return Tally()
-        counts = Counter(label for label, _, _ in scored)
-        self._class_counts += counts
-        counts_so_far = np.array([self._class_counts[label] for label in counts])
-        shares = counts_so_far / self._class_counts.total()
-        majority, _ = self._class_counts.most_common(1)[0]
+        so_far = self._class_weights
+        for label, _, _, weight in scored:
+            so_far[label] += weight
+        majority = max(so_far, key=so_far.__getitem__)
+        shares = np.array([so_far[label] for label, *_ in scored]) / sum(so_far.values())
+        baseline = Errors(np.array([label != majority for label, *_ in scored]), log_loss(shares))
         of_true_class = [
-            probabilities.get(label_text(label), 0.0) for label, _, probabilities in scored
+            probabilities.get(label_text(label), 0.0) for label, _, probabilities, _ in scored
         ]
-        return Tally(
-            rows=len(scored),
-            error=sum(as_read(predicted) != label for label, predicted, _ in scored),
-            loss=float(log_loss(np.array(of_true_class)).sum()),
-            baseline_error=len(scored) - counts[majority],
-            baseline_loss=float(log_loss(shares) @ list(counts.values())),
-            histogram=_histogram(scored),
-        )
+        is_wrong = [as_read(predicted) != label for label, predicted, _, _ in scored]
+        own = Errors(np.array(is_wrong), log_loss(np.array(of_true_class)))
+        tally = weighted_tally(own, baseline, np.array([weight for *_, weight in scored]))
+        return replace(tally, histogram=_histogram(scored))
 
 
 def _histogram(scored: list[_Scored]) -> ScoreHistogram | None:
     """The scores of the rows that a model of two classes answered. None if there are none."""
     class_pairs = {
-        tuple(probabilities) for _, _, probabilities in scored if len(probabilities) == 2
+        tuple(probabilities) for _, _, probabilities, _ in scored if len(probabilities) == 2
     }
     positive_of = {pair: _positive_name(pair) for pair in class_pairs}
     scores = []
     is_positive = []
-    for label, _, probabilities in scored:
+    weights = []
+    for label, _, probabilities, weight in scored:
         positive = positive_of.get(tuple(probabilities))
         if positive is not None:
             scores.append(probabilities[positive])
             is_positive.append(label_text(label) == positive)
+            weights.append(weight)
     if not scores:
         return None
     of_positive = np.array(scores)
     log_odds = log_loss(1 - of_positive) - log_loss(of_positive)
-    return ScoreHistogram.of(log_odds, np.array(is_positive))
+    return ScoreHistogram.of(log_odds, np.array(is_positive), np.array(weights))
 
 
 def _positive_name(names: tuple[str, ...]) -> str:

@@ -76,7 +76,9 @@ class FinalScore:
         if len(rows) < _FEWEST_ROWS:
             return {}
         with closing(Evaluation(model.sums.classes)) as evaluation:
-            evaluation.add(fit.held_out(model.spec, rows), model.spec.loss.decode(rows.targets))
+            evaluation.add(
+                fit.held_out(model.spec, rows), model.spec.loss.decode(rows.targets), rows.weights
+            )
             return evaluation.report() | {"metrics_method": "held-out", "metrics_rows": len(rows)}
 
     def _sample(self, model: Model, width: int) -> EncodedRows:

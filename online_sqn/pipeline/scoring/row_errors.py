@@ -33,14 +33,19 @@ def regression_errors(predicted: Array | float, targets: Array) -> Errors:
     return Errors(np.abs(gaps), np.square(gaps))
 
 
-def regression_tally(own: Errors, baseline: Errors) -> Tally:
-    """Sum a regression's errors and those of its baseline."""
+def weighted_tally(own: Errors, baseline: Errors | None, weights: Array) -> Tally:
+    """Sum a model's errors and those of any baseline, each times its row's weight."""
+
+    def total(values: NDArray[Any]) -> float:
+        return float((weights * values).sum())
+
     return Tally(
-        rows=len(own.error),
-        error=float(own.error.sum()),
-        loss=float(own.loss.sum()),
-        baseline_error=float(baseline.error.sum()),
-        baseline_loss=float(baseline.loss.sum()),
+        rows=len(weights),
+        error=total(own.error),
+        loss=total(own.loss),
+        baseline_error=0.0 if baseline is None else total(baseline.error),
+        baseline_loss=0.0 if baseline is None else total(baseline.loss),
+        weight=None if (weights == 1).all() else float(weights.sum()),
     )
 
 

@@ -20,11 +20,12 @@ from online_sqn.monitoring.positive_class import positive_index
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.drift import DriftDetector
 from online_sqn.pipeline.scoring.row_errors import (
+    Errors,
     class_errors,
     log_loss,
     regression_errors,
-    regression_tally,
     true_classes,
+    weighted_tally,
 )
 from online_sqn.solvers.blas import Array
 from online_sqn.store.history import (
@@ -91,7 +92,7 @@ class Scoreboard:
     def score(self, predictions: Predictions, examples: Examples, means: Array) -> None:
         """Score predictions that were made before these examples were learned.
 
-        `means` are the mean encoded targets, from which the baseline predicts.
+        `means` are the mean encoded targets, from which the baseline predicts. No weight may be 0.
         """
         self._follow_layer()
         if predictions.classes:
@@ -103,7 +104,7 @@ class Scoreboard:
             tally, errors = self._score_numbers(predictions, examples, means)
             self._add(tally, NUMBER_MEASURES)
             # The detector expects values from 0 to 1, whatever the target's units.
-            mean_error = self._progress.overall.error / self._progress.overall.rows
+            mean_error = self._progress.overall.error / self._progress.overall.total_weight
             scale = mean_error or 1
             self._detect_drift(errors / (errors + scale))
 
@@ -159,7 +160,7 @@ class Scoreboard:
         step = len(examples) // _RESIDUALS_PER_BATCH + 1
         sample = zip(predicted[::step].tolist(), targets[::step].tolist(), strict=True)
         self._residuals.extend(sample)
-        return regression_tally(own, baseline), own.error
+        return weighted_tally(own, baseline, examples.weights), own.error
 
     def _score_classes(
         self, predictions: Predictions, examples: Examples, means: Array
@@ -172,27 +173,22 @@ class Scoreboard:
         own = class_errors(logits, choices, truth)
         self._count_confusion(examples, choices)
 
-        # Index 0 stands for the classes that the model has not met. Their share so far is 0.
-        counts = np.bincount(truth + 1, minlength=len(means) + 1)
-        shares = np.append(0, means)
-        majority = 1 + means.argmax()
-        tally = Tally(
-            rows=len(examples),
-            error=float(np.count_nonzero(own.error)),
-            loss=float(own.loss.sum()),
-            baseline_error=float(len(examples) - counts[majority]),
-            baseline_loss=float((counts * log_loss(shares)).sum()),
-            histogram=self._histogram(logits, truth),
-        )
-        return tally, own.loss
+        # Index -1 stands for the classes that the model has not met. Their share so far is 0.
+        shares = np.append(means, 0)
+        baseline = Errors(truth != means.argmax(), log_loss(shares)[truth])
+        tally = weighted_tally(own, baseline, examples.weights)
+        histogram = self._histogram(logits, truth, examples.weights)
+        return replace(tally, histogram=histogram), own.loss
 
-    def _histogram(self, logits: Array, truth: NDArray[np.intp]) -> ScoreHistogram | None:
+    def _histogram(
+        self, logits: Array, truth: NDArray[np.intp], weights: Array
+    ) -> ScoreHistogram | None:
         """The histogram of the positive class's log odds. None unless there are two classes."""
         positive = self._positive
         if positive is None:
             return None
         log_odds = logits[:, positive] - logits[:, 1 - positive]
-        return ScoreHistogram.of(log_odds, truth == positive)
+        return ScoreHistogram.of(log_odds, truth == positive, weights)
 
     def _follow_classes(self, classes: tuple[Any, ...]) -> None:
         """If the classes have changed, reset the two-class measures. A third class ends them."""

@@ -31,19 +31,21 @@ class SortedScores:
         self._runs: list[range] = []
         """Each run's entries in the file."""
 
-    def add(self, scores: Array, is_positive: NDArray[np.bool_]) -> None:
+    def add(
+        self, scores: Array, is_positive: NDArray[np.bool_], weights: Array | float = 1.0
+    ) -> None:
         """Add rows. Those whose score is NaN are left out."""
         rows = np.empty(len(scores), _COUNTS)
         rows["key"] = -scores
-        rows["positives"] = is_positive
-        rows["negatives"] = ~is_positive
+        rows["positives"] = weights * is_positive
+        rows["negatives"] = weights * ~is_positive
         self._pending.append(rows[~np.isnan(scores)])
         self._pending_rows += len(rows)
         if self._pending_rows >= ROWS_IN_MEMORY:
             self._spill()
 
     def blocks(self) -> Iterator[tuple[Array, Array]]:
-        """Yield the counts of positive and negative rows for each distinct score, highest first."""
+        """Yield the positive and the negative rows' weight at each score, highest first."""
         blocks: Iterable[NDArray[Any]]
         if self._runs:
             self._spill()

@@ -49,12 +49,15 @@ class JoinOutput:
     def add_rows(self, rows: Batch, labels: Batch, times: Array, ids: list[bytes | None]) -> None:
         """Add joined rows. Only a label's target and weight are taken: all else came too late."""
         targets = Cells.of(labels, self.reader.target)
-        if SERVED in rows.texts and self.quality is not None:
-            self.quality.score(rows.texts[SERVED], targets)
-        served = [name for name in rows.dense_columns if name.partition(".")[0] == SERVED]
-        rows = without(rows, served)
+        weights = np.ones(len(rows))
         if self.reader.weight:
             rows = _with_weights_of(labels, rows, self.reader.weight)
+            column = find_column(self.reader.weight, rows.columns)
+            weights = Cells.of(rows, column).reading_numbers().numbers
+        if SERVED in rows.texts and self.quality is not None:
+            self.quality.score(rows.texts[SERVED], targets, weights)
+        served = [name for name in rows.dense_columns if name.partition(".")[0] == SERVED]
+        rows = without(rows, served)
         self._rows.append(with_column(rows, self.reader.target, targets))
         self._times.append(times)
         self._ids += ids
