@@ -35,7 +35,8 @@ class Solved:
         """Without a strength in `penalty`, or a `sparse_l2`, the evidence chooses it."""
         self._spec = spec
         self._sums = sums
-        penalty = replace(penalty, excluded=uncovered_columns(spec, sums))
+        rows_fade = bool(spec.settings.half_life)
+        penalty = replace(penalty, excluded=uncovered_columns(spec, sums), rows_fade=rows_fade)
         self.ridge = Ridge(sums.moments, penalty, damped=damped)
         self._block = _sparse_block(spec, sums)
         self.joint: SparseRidge | None = None
@@ -54,6 +55,9 @@ class Solved:
             return None
         unseen_variance = 1 / max(self.joint.strength, _LEAST_PRIOR_PRECISION)
         variances = np.append(self.joint.variances, unseen_variance)
+        if self._spec.settings.half_life and not self.joint.strength:
+            # With no penalty, a faded term's variance would grow without bound.
+            variances = np.minimum(variances, unseen_variance)
         return SparseCoefficients(
             tuple(self._block.terms), self._block.buckets, self.joint.weights, variances
         )

@@ -17,6 +17,8 @@ from online_sqn.solvers.threads import threads_for
 _MAX_LEVERAGE = 1e4
 _MAX_INFLATION = 1e6
 _MAX_DRIFT = 0.25
+# A faded column stays far nearer to its mean than this many deviations, until it varies again.
+_AT_REST = 1e-3
 
 # On short vectors a BLAS call costs half of a NumPy one.
 _symv: Any = blas.dsymv
@@ -70,6 +72,7 @@ class RankOneUpdates:
         self._shortfall: Array | None = None
 
         self._unseen, self._dormant = ridge.unseen, np.flatnonzero(ridge.dormant & ~ridge.excluded)
+        self._at_rest = _AT_REST * np.sqrt(ridge.squares[self._dormant].clip(0) / moments.weight)
         self._is_partial = bool(self._unseen.size or self._dormant.size)
 
     @property
@@ -116,7 +119,7 @@ class RankOneUpdates:
 
     def _reaches_new_direction(self) -> bool:
         centred = self._centred
-        if centred[self._dormant].any():
+        if (np.abs(centred[self._dormant]) > self._at_rest).any():
             return True
         if not self._unseen.size:
             return False

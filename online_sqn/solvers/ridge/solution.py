@@ -21,6 +21,9 @@ from online_sqn.solvers.threads import threads_for
 _RANK_TOLERANCE = 1e-13
 _WELL_CONDITIONED = 1e-9
 _SMALLEST_VARIANCE = 1e-200
+# A column's link to the targets is the square root of the weight that its rows have left. This
+# is about 60 half-lives, and leaves seven digits above the rounding of a solve.
+_FAINTEST_LINK = 1e-9
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class Penalty:
     """Earlier variances to hold on to, with NaN for a column that takes its present one."""
     excluded: NDArray[np.bool_] | None = None
     """Columns whose coefficient is held at 0."""
+    rows_fade: bool = False
+    """Whether old rows lose weight. With a strength of 0, a column that has faded then gets 0."""
 
 
 class Ridge:
@@ -54,6 +59,9 @@ class Ridge:
         self.constant = variance <= np.maximum(rounding, _SMALLEST_VARIANCE)
         self.excluded = np.zeros(n, bool) if penalty.excluded is None else penalty.excluded
         self.constant |= self.excluded
+        gram = moments.spread.gram()
+        if penalty.rows_fade and penalty.strength == 0:
+            self.constant |= _faded(gram, ~self.constant)
         standardised = penalty.standardised & ~self.constant
         frozen = np.full(n, np.nan) if penalty.variances is None else penalty.variances
         self.variances = np.where(
@@ -61,7 +69,6 @@ class Ridge:
         )
         units = np.where(standardised, self.variances, 1.0)
 
-        gram = moments.spread.gram()
         gram[:n][self.constant] = gram[:, :n][:, self.constant] = 0
         self._gram, self._cross = gram[:n, :n], gram[:n, n:]
         self.strength = self._choose(units) if penalty.strength is None else penalty.strength
@@ -157,6 +164,28 @@ class Ridge:
         self._root = vectors[:, kept] / singular
         self.unseen = vectors[:, ~kept].T / self._scale
         self.condition = float(singular.max() / singular.min()) ** 2
+
+
+def _faded(gram: Array, varies: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Which of the varying columns have varied only in rows that have almost no weight left.
+
+    Equilibration would scale such a column up, and the solve's rounding error with it. Its variance
+    cannot tell it from a column in small units. Its correlations can: no chain of them links it
+    to the targets.
+    """
+    n = len(varies)
+    squares = gram.diagonal()
+    target_size = np.sqrt(squares[n:].sum())
+    if not target_size > 0:
+        return np.zeros(n, bool)
+    sizes = np.sqrt(np.where(varies, squares[:n], np.inf))
+    links = np.abs(gram[:n, n:]).max(axis=1) / sizes / target_size
+    while True:
+        faded: NDArray[np.bool_] = varies & (links < _FAINTEST_LINK)
+        correlations = np.abs(gram[:n, :n][faded]) / sizes / sizes[faded, None]
+        links[faded] = (correlations * links).max(axis=1, initial=0)
+        if (links[faded] < _FAINTEST_LINK).all():
+            return faded
 
 
 def _divided(gram: Array, scale: Array) -> Array:
