@@ -22,7 +22,7 @@ def fading(half_lives):
 
 
 @pytest.mark.parametrize("precision", ["gram", "qr"])
-@pytest.mark.parametrize("half_lives", [30, 58, 120, 300, 600, 1100])
+@pytest.mark.parametrize("half_lives", [30, 58, 64, 70, 80, 120, 300, 600, 1100])
 def test_a_faded_column_is_remembered_or_forgotten(half_lives, precision):
     model = SQNRegressor(l2=0, half_life=HALF_LIFE, precision=precision)
     model.learn_many(*fading(half_lives))

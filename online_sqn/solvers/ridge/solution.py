@@ -60,8 +60,12 @@ class Ridge:
         self.excluded = np.zeros(n, bool) if penalty.excluded is None else penalty.excluded
         self.constant |= self.excluded
         gram = moments.spread.gram()
+        least_singular = _RANK_TOLERANCE
         if penalty.rows_fade and penalty.strength == 0:
             self.constant |= _faded(gram, ~self.constant)
+            if self.squares[self.constant & ~self.excluded].any():
+                # A faded category leaves a trace in the sum of the others, which R could resolve.
+                least_singular = _RANK_TOLERANCE**0.5
         standardised = penalty.standardised & ~self.constant
         frozen = np.full(n, np.nan) if penalty.variances is None else penalty.variances
         self.variances = np.where(
@@ -88,7 +92,8 @@ class Ridge:
             self.x = self._cross
         elif isinstance(moments.spread, Triangle):
             with threads_for(n**3):
-                self.x = self._solve_triangle(moments.spread.upper) / self._scale[:, None]
+                solved = self._solve_triangle(moments.spread.upper, least_singular)
+                self.x = solved / self._scale[:, None]
         else:
             damped = damped or penalty.strength is None
             with threads_for(n**3 / 3):
@@ -142,7 +147,7 @@ class Ridge:
         warn_if_losing_digits(self.condition)
         return matmul(self._root, matmul(self._root.T, cross))
 
-    def _solve_triangle(self, factor: Array) -> Array:
+    def _solve_triangle(self, factor: Array, least_singular: float) -> Array:
         n = self.width
         stacked = Triangle(factor.copy(order="F"))
         stacked.upper[:, :n] *= ~self.constant / self._scale
@@ -152,11 +157,11 @@ class Ridge:
             stacked.add(Triangle(np.diag(extra)))
         upper, rotated = stacked.upper[:n, :n], stacked.upper[:n, n:]
         reciprocal = lapack.dtrcon(upper)[0]
-        if reciprocal > _RANK_TOLERANCE:
+        if reciprocal > least_singular:
             self._upper, self.condition = upper, reciprocal**-2
             return np.asarray(solve_triangular(upper, rotated, check_finite=False), float)
         left, singular, right = svd(upper, check_finite=False)
-        kept = singular > _RANK_TOLERANCE * singular[0]
+        kept = singular > least_singular * singular[0]
         self._keep(right.T, singular[kept], kept)
         return matmul(self._root, matmul(left.T[kept], rotated))
 
