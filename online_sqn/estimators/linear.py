@@ -11,6 +11,7 @@ from online_sqn.estimators.base import Estimator, Row
 from online_sqn.estimators.tasks import Classifier, Regressor
 from online_sqn.features.inputs.item import Input
 from online_sqn.model.sparse_block import key_of
+from online_sqn.model.trends import with_trends_limited
 from online_sqn.solvers.information import Precision
 
 
@@ -85,8 +86,8 @@ class SQNRegressor(Linear, Regressor):
         """
         with self._lock:
             encoded, model = self._encode_row(x), self._path.settled()
-            row = np.array(encoded, np.float64)
             exact = model.exact_predictor()
+            row = with_trends_limited(np.array([encoded], np.float64), exact.trends)[0]
             coefficients, intercept = exact.coefficients()
             for at in np.flatnonzero(np.isnan(row)).tolist():
                 row[at] = 0 if at in exact.inputs.indicators else exact.imputed[at]

@@ -120,6 +120,7 @@ class Fit:
             noise=self.tuning.noise * inflation,
             error_root=error_root,
             sparse=self.solved.sparse,
+            trends=sums.trends(spec),
         )
 
     def held_out(self, spec: Spec, rows: EncodedRows) -> Predictions:

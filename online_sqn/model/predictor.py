@@ -20,6 +20,7 @@ from online_sqn.model.calibration import Calibration
 from online_sqn.model.learners.adjustment import Adjustment
 from online_sqn.model.predictions import Predictions
 from online_sqn.model.sparse_block import SparseCoefficients
+from online_sqn.model.trends import Trend, with_trends_limited
 from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
 
 _NARROW_BLOCK_CELLS = 2**19
@@ -54,6 +55,7 @@ class Predictor:
     """F such that ‖(z - origin)F‖² × noise is the variance of the fit at z."""
     sparse: SparseCoefficients | None = None
     adjustment: Adjustment | None = None
+    trends: tuple[Trend, ...] = ()
 
     @property
     def required_columns(self) -> tuple[str, ...]:
@@ -101,6 +103,7 @@ class Predictor:
         """
         if self.spec.layer is not None and units is None:
             units = self.spec.layer.activate(encoded)
+        encoded = with_trends_limited(encoded, self.trends)
         scores = self._dense_scores(encoded, units)
         sparse_leverage: Array | float = 0.0
         if self.sparse is not None and terms is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from online_sqn.model.census import Census
 from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows
 from online_sqn.model.row_keys import class_keys, column_marks, keys_by_inputs, keys_by_units
 from online_sqn.model.sparse_block import SparseSums
+from online_sqn.model.trends import Spans, Trend, joined_spans, spans_of
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
 from online_sqn.solvers.ridge.sparse_moments import SparseMoments
@@ -48,6 +49,7 @@ class Sums:
     sparse: SparseSums | None = None
     census: Census | None = None
     """None unless the spec `finds_copies`. It stays empty under a half-life."""
+    spans: Spans = field(default_factory=dict)
 
     @classmethod
     def empty(cls, spec: Spec, classes: tuple[Any, ...] = ()) -> Sums:
@@ -73,7 +75,7 @@ class Sums:
         self._choose_imputed(spec, rows.encoded)
         design = self.design(spec, rows, units)
         self._offer_to_samples(spec, rows, design, ages)
-        self._add_design(rows, design)
+        self._add_design(spec, rows, design)
         self.rows += len(rows)
 
     def add_stand_ins(self, spec: Spec, rows: EncodedRows) -> None:
@@ -82,7 +84,7 @@ class Sums:
         for start in range(0, len(weighty), _STAND_IN_BLOCK_ROWS):
             block = rows.take(weighty[start : start + _STAND_IN_BLOCK_ROWS])
             self._choose_imputed(spec, block.encoded)
-            self._add_design(block, self.design(spec, block))
+            self._add_design(spec, block, self.design(spec, block))
 
     def design(self, spec: Spec, rows: EncodedRows, units: NDArray[Any] | None = None) -> Array:
         """The rows as the moments have them: hidden units, direct links and encoded targets."""
@@ -114,6 +116,7 @@ class Sums:
         total.sample = total.sample.joined(sample, stratified=spec.settings.calibrates_logistically)
         if total.census is not None and other.census is not None:
             total.census = total.census.joined(other.census)
+        total.spans = joined_spans(total.spans, other.spans)
         total.rows += other.rows
         return total
 
@@ -167,6 +170,21 @@ class Sums:
         """The mean encoded target. For a classifier that is each class's share of the rows."""
         return self.moments.mean[-(len(self.classes) or 1) :]
 
+    def trends(self, spec: Spec) -> tuple[Trend, ...]:
+        """The trends of dates that a prediction is to limit."""
+        if not (spec.schema.limits_trends and self.spans and self.moments.weight):
+            return ()
+        layout = spec.layout(self.inputs)
+        means = self.moments.mean
+        variances = self.moments.spread.diagonal().clip(0) / self.moments.weight
+        trends = []
+        for name, (first, last) in self.spans.items():
+            at = self.inputs.numbers.get(name)
+            column = None if at is None else layout.column(at)
+            if at is not None and column is not None:
+                trends.append(Trend(at, first, last, means.item(column), variances.item(column)))
+        return tuple(trends)
+
     def imputed_inputs(self, spec: Spec) -> list[int]:
         """The numbers that have been missing, and have a direct link."""
         layout = spec.layout(self.inputs)
@@ -211,7 +229,8 @@ class Sums:
         stratified = spec.settings.calibrates_logistically
         self.sample = self.sample.offered(rows, ranks, stratified=stratified)
 
-    def _add_design(self, rows: EncodedRows, design: Array) -> None:
+    def _add_design(self, spec: Spec, rows: EncodedRows, design: Array) -> None:
+        self.spans = joined_spans(self.spans, spans_of(spec, self.inputs, rows.encoded))
         if rows.sparse is not None:
             if self.sparse is None:
                 self.sparse = SparseSums([], SparseMoments.empty(design[0]))

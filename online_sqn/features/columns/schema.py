@@ -100,6 +100,8 @@ class Schema(WithCaches):
     """Columns whose values have not repeated so far. They count only once they do."""
     aliases: dict[str, str] = field(default_factory=dict)
     """By column: the name that decoders now give it, if it was learned under another."""
+    limits_trends: bool = True
+    """Whether a date's trend stops some way past the dates that were learned."""
 
     @property
     def takes_any_column(self) -> bool:
@@ -127,6 +129,9 @@ class Schema(WithCaches):
 
     def including(self, other: Schema) -> Schema:
         """This schema with the other's columns too. It is `self` if none of them is new."""
+        if self.limits_trends and not other.limits_trends:
+            # The other's model has not kept the span of its dates.
+            return replace(self, limits_trends=False).including(other)
         if other.columns.keys() <= self.columns.keys():
             return self
         return replace(self, columns={**self.columns, **other.columns})

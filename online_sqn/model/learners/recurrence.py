@@ -81,6 +81,7 @@ class RecurrenceLearner(Learner):
             calibration=Calibration(sharpness),
             noise=_mean_squared_error(sums, centre, weights, at_origin),
             error_root=np.empty((len(centre), 0)),
+            trends=sums.trends(spec),
         )
 
     def _widened(self, spec: Spec, sums: Sums) -> Recurrence:

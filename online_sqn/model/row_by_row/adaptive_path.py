@@ -33,12 +33,15 @@ class AdaptivePath(RowPath):
 
     def predict(self, row: Row) -> Answer:
         exact = super().predict(row)
-        return self._adaptive.predict(self._model.spec, self._model.sums, row, exact)
+        limited = self._trends.limited(row)
+        return self._adaptive.predict(self._model.spec, self._model.sums, limited, exact)
 
     def learn(self, row: Row, targets: Row, weight: float) -> None:
         if self._rows:
             exact = super().predict(row)
-            self._adaptive.learn(self._model.spec, self._model.sums, row, exact, targets, weight)
+            limited = self._trends.limited(row)
+            model = self._model
+            self._adaptive.learn(model.spec, model.sums, limited, exact, targets, weight)
         super().learn(row, targets, weight)
 
     def learn_many(self, examples: Examples) -> None:

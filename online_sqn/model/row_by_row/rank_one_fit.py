@@ -33,7 +33,8 @@ class RankOneFit:
         is_frozen = ~np.isnan(fit.tuning.frozen_variances(spec, fit.sums))
         follows = ~is_frozen & ~np.isnan(fit.ridge.variances)
         solved = fit.solved
-        self._dense = RankOneUpdates(fit.ridge, solved.x, solved.at_origin, _decay(spec), follows)
+        decay = decay_per_row(spec)
+        self._dense = RankOneUpdates(fit.ridge, solved.x, solved.at_origin, decay, follows)
         self._sparse = SparseUpdates(solved.sparse, len(solved.at_origin))
         imputed_inputs = fit.sums.imputed_inputs(spec)
         self._never_present = [at for at in imputed_inputs if math.isnan(self._imputed[at])]
@@ -92,7 +93,7 @@ class RankOneFit:
         return self._inputs.imputed_values(self._imputed, means)
 
 
-def _decay(spec: Spec) -> float:
+def decay_per_row(spec: Spec) -> float:
     """The factor by which each new row scales the weight of those before it."""
     settings = spec.settings
     if settings.half_life and settings.half_life_unit == "rows":

@@ -19,6 +19,7 @@ from online_sqn.model.model import Model
 from online_sqn.model.predictions import Answer
 from online_sqn.model.row_by_row.rank_one_fit import RankOneFit
 from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder, first_row, sparse_rows
+from online_sqn.model.row_by_row.running_trends import RunningTrends
 from online_sqn.model.row_by_row.tuning_watch import TuningWatch, watch_for
 
 _PENDING_CELLS = 2**15
@@ -72,6 +73,7 @@ class RowPath:
         self._due = self._next_layer(Occasion.LEARNING)
         """The row count at which the tuning, or the layer, must be renewed."""
         self._fit: RankOneFit | None = None
+        self._trends = RunningTrends(model.spec, sums)
         self._asked: tuple[Row, Answer] | None = None
         """The last prediction, unless a row has been learned since."""
         self._tracking: _Tracking | None = None
@@ -125,7 +127,11 @@ class RowPath:
             return self._asked[1]
         if self._fit is None:
             self._fit = RankOneFit.of(self.settled())
-        answer = self._solve_for(row) if self._fit is None else self._fit.predict(row)
+            self._trends = RunningTrends(self._model.spec, self._model.sums)
+        if self._fit is None:
+            answer = self._solve_for(row)
+        else:
+            answer = self._fit.predict(self._trends.limited(row))
         self._asked = (row, answer)
         return answer
 
@@ -135,6 +141,7 @@ class RowPath:
             self._start_tracking()
         self._pending.append((row, targets, weight))
         self._rows += 1
+        self._trends.add(row, weight)
         is_stale = self._tracking is not None and self._is_stale_after(row, targets, weight)
         self._asked = None
         if is_stale or self._rows >= self._due:

@@ -27,6 +27,7 @@ def migrate(tree: Any, kind: str) -> None:
         _regroup_spec(spec)
         spec["schema"]["aliases"] = _mongodb_aliases(columns)
         spec["finds_copies"] = False
+        spec["schema"]["limits_trends"] = False
         _keep_final_layer(spec)
         # Format 2 kept the rules of format 1 for such a model, and knew it by this field.
         if not spec["schema"]["yearly"]:

@@ -1,0 +1,83 @@
+"""How far a date's linear trend is carried past the dates that it was fitted on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn.features.columns.time_features import trend_of
+from online_sqn.features.inputs.dense import Inputs
+from online_sqn.features.spec import Spec
+
+Spans: TypeAlias = dict[str, tuple[float, float]]
+"""By a trend's name, the first and the last day that has been learned."""
+
+# Until each weekday has come twice, the weekdays' effects and the trend cannot be told apart.
+# They cancel out at the mean date, and nowhere else.
+_FEWEST_LASTING_DAYS = 14.0
+_SHORTEST_FADE_DAYS = 1.0
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The dates that one trend was fitted on, in days since 1970."""
+
+    at: int
+    """The trend's index among the inputs."""
+    first: float
+    last: float
+    mean: float
+    variance: float
+    """By weight, so that with a half-life only the remembered dates count."""
+
+    def limited(self, days: Any) -> Any:
+        """The value to predict with, for one date or an array. Learned dates keep their own.
+
+        The trend goes on for half the length of its history, and then stays level. That of a very
+        short history also fades back to its mean.
+        """
+        # Evenly spread rows span √12 standard deviations.
+        length = math.sqrt(12 * self.variance)
+        reach = length / 2
+        held = np.minimum(np.maximum(days, self.first - reach), self.last + reach)
+        if length >= _FEWEST_LASTING_DAYS:
+            return held
+        beyond = np.maximum(np.maximum(self.first - days, days - self.last), 0)
+        return held + (held - self.mean) * np.expm1(-beyond / max(reach, _SHORTEST_FADE_DAYS))
+
+
+def with_trends_limited(encoded: NDArray[Any], trends: Sequence[Trend]) -> NDArray[Any]:
+    """Encoded rows as they are to be predicted. They are copied if any value changes."""
+    limited = encoded
+    for trend in trends:
+        days = encoded[:, trend.at].astype(np.float64)
+        if ((days < trend.first) | (days > trend.last)).any():
+            limited = limited.astype(np.float64)
+            limited[:, trend.at] = trend.limited(days)
+    return limited
+
+
+def spans_of(spec: Spec, inputs: Inputs, encoded: NDArray[Any]) -> Spans:
+    """The span of each trend in these rows, unless all of its dates are missing."""
+    spans = {}
+    for name in map(trend_of, spec.schema.dates):
+        if name in inputs.numbers:
+            days = encoded[:, inputs.numbers[name]]
+            days = days[~np.isnan(days)]
+            if len(days):
+                spans[name] = (float(days.min()), float(days.max()))
+    return spans
+
+
+def joined_spans(spans: Spans, others: Spans) -> Spans:
+    """The spans of both sets of rows."""
+    joined = dict(spans)
+    for name, (first, last) in others.items():
+        own_first, own_last = spans.get(name, (first, last))
+        joined[name] = (min(first, own_first), max(last, own_last))
+    return joined
