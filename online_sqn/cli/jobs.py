@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 _METHODS = {
     "test-then-train": "Each row scored before it was learned, by the model at that time",
     "held-out": "The final model on {metrics_rows:,} rows, each left out of the fit that scored it",
+    "latest-rows": "A model of the earlier rows, on {metrics_rows:,} of the latest",
 }
 
 

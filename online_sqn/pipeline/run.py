@@ -175,7 +175,7 @@ class Run:
         self._publish_new_columns_option(owned, checkpoints, letters)
         self._publish_layer_option(owned, checkpoints, letters)
 
-        final = FinalScore(source, spec.settings)
+        final = FinalScore(source, owned, self._progress, self._stop)
         observers = [final.observe, self._refit.observe] if self._refit else [final.observe]
         worker = Worker(
             source, owned, checkpoints, letters, options, self._progress, self._stop, observers

@@ -133,7 +133,7 @@ def test_next_years_seasons_are_predicted_and_learn_says_how_well(options, store
     printed = learn(csv(table[:1825]), store, "--target", "y", *options).json
     next_year = score(store, csv(table[1825:], "next"))["r2"]
     assert next_year > 0.68
-    assert printed["metrics_method"] == "held-out"
+    assert printed["metrics_method"] == "latest-rows"
     assert printed["metrics"]["r2"] == pytest.approx(next_year, abs=0.07)
 
 

@@ -2,12 +2,15 @@
 
 Test-then-train scores the model as it was along the way. On a sorted file that says little about
 the model that comes out: its first rows were all of one season, or of one class.
+
+Rows in time order are judged by `latest_rows.py` instead.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import closing
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -16,13 +19,16 @@ from numpy.typing import NDArray
 from online_sqn.features.examples import Examples
 from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.layers.renewal import Memory
-from online_sqn.features.settings import Settings
 from online_sqn.model.copies import with_known_copies
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.held_out import is_held_out
 from online_sqn.model.learners.choice import order_dependence
 from online_sqn.model.model import Model
+from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.evaluation import Evaluation
+from online_sqn.pipeline.scoring.latest_rows import LatestRows
+from online_sqn.pipeline.scoring.time_order import TimeOrder
+from online_sqn.pipeline.state.owned_shards import OwnedShards
 from online_sqn.sources.base import Chunk, Source
 
 _MOST_ROWS = 2**15
@@ -35,9 +41,12 @@ _PART_ROWS = 2048
 class FinalScore:
     """Keeps a bounded sample from all over the source while it is learned."""
 
-    def __init__(self, source: Source, settings: Settings) -> None:
+    def __init__(self, source: Source, owned: OwnedShards, progress: Progress, stop: Event) -> None:
+        settings = owned.spec.settings
         # Where the model forgets or adapts, how it did along the way is what matters.
         self._applies = not (source.endless or order_dependence(settings) or settings.half_life)
+        self._order = TimeOrder(owned.spec.schema)
+        self._latest = LatestRows(owned, progress, stop)
         self._parts: list[Examples] = []
         self._rows = 0
         self._chunks = 0
@@ -48,11 +57,12 @@ class FinalScore:
         learned = learned.with_weight()
         if not (self._applies and len(learned)):
             return
+        most = min(_MOST_ROWS, _MOST_CELLS // max(len(learned.features.names), 1))
+        self._order.observe(learned, most)
         if self._chunks % self._stride == 0:
             part = learned.take(_evenly_spaced(len(learned), _PART_ROWS))
             self._parts.append(part)
             self._rows += len(part)
-            most = min(_MOST_ROWS, _MOST_CELLS // max(len(learned.features.names), 1))
             if self._rows > most and len(self._parts) > 1:
                 self._parts = self._parts[::2]
                 self._rows = sum(map(len, self._parts))
@@ -71,6 +81,9 @@ class FinalScore:
         exact = model.learner.exact
         if exact is None or not model.sums.moments.weight:
             return {}
+        block = self._order.latest_block(_FEWEST_ROWS)
+        if block is not None and block.is_latest_in(model.sums):
+            return self._latest.report(model, block, _FEWEST_ROWS)
         fit = exact.fit(model.spec, model.sums)
         rows = self._sample(model, fit.ridge.width)
         if len(rows) < _FEWEST_ROWS:
