@@ -1,6 +1,7 @@
 """A date's trend is carried only so far past the dates that it was fitted on."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -75,3 +76,11 @@ def test_a_model_of_an_older_format_has_no_limit_even_when_merged():
     new.merge(old)
     for model in (old, new):
         assert predicted(model, [900]) == pytest.approx(900)
+
+
+@pytest.mark.parametrize("folder", ["format-1", "format-2"])
+def test_released_models_are_read_without_the_limit(folder):
+    files = sorted((Path(__file__).parents[1] / "store" / folder).glob("*.safetensors"))
+    assert files
+    for file in files:
+        assert not online_sqn.load(file)._path.settled().spec.schema.limits_trends
