@@ -239,8 +239,8 @@ class Estimator(base.Estimator):
     def _predict_table(self, X: Any) -> tuple[Table, Predictions]:
         table = read_table(X, literal=self._schema.open)
         with self._lock:
-            features, model = self._features(table, numbered=True), self._path.current()
-            predictor = model.predictor()
+            features = self._features(table, numbered=True)
+            predictor = self._path.predictor_for(features)
         if self._schema.open:
             check_columns(table, features, predictor.inputs)
         return table, predictor.predict(features)

@@ -21,6 +21,12 @@ class Adjustment:
     correction: Correction | None
     blend: Blend | None
 
+    def corrected(self, scores: Array, encoded: NDArray[Any]) -> Array:
+        """The exact model's scores with the correction, for one row or many."""
+        if self.correction is None:
+            return scores
+        return scores + self.correction.of(scores, encoded)
+
     def applied(
         self,
         scores: Array,
@@ -29,9 +35,7 @@ class Adjustment:
         calibration: Calibration,
     ) -> tuple[Array, Array]:
         """From the exact model's scores, the adjusted ones before and after calibration."""
-        corrected = scores
-        if self.correction is not None:
-            corrected = scores + self.correction.of(scores, encoded)
+        corrected = self.corrected(scores, encoded)
         if self.blend is None:
             return corrected, calibration.logits(corrected, units)
         exact_logits = calibration.logits(scores, units)

@@ -7,6 +7,7 @@ stream that does not drift that is none of them.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -23,6 +24,8 @@ MOST_INPUTS = 32
 
 _DECAYS = 0.5 ** (1 / np.array([6.0, 30.0, 300.0]))[:, None, None]
 """Each regression's decay per row, from its half-life in rows."""
+CANDIDATES = len(_DECAYS) + 1
+"""The exact model, and then each regression's correction of it."""
 _JUDGING_DECAY = 0.5 ** (1 / 300)
 """The decay per row of the errors by which the candidates are compared."""
 _HEAVIEST = 10.0
@@ -50,6 +53,21 @@ class Correction:
         return _regressors(values, self.centre, self.gain) @ self.weights
 
 
+@dataclass(frozen=True)
+class Corrections:
+    """Every candidate's correction at one moment. The fields are as in `Adapter`."""
+
+    centre: Array
+    gain: Array
+    weights: Array
+
+    def candidates(self, scores: Array, inputs: Array) -> Array:
+        """Each candidate's scores for many rows. Candidates × rows × outputs."""
+        values = np.concatenate([scores, inputs], axis=1)
+        with threads_for(len(values) * self.weights.size):
+            return scores + _regressors(values, self.centre, self.gain) @ self.weights
+
+
 @dataclass
 class Adapter:
     """Learns the candidate corrections, and tracks which of them has lately been best.
@@ -61,6 +79,7 @@ class Adapter:
     count: float
     """The total weight of the rows, by which the values are standardised."""
     centre: Array
+    """Each value's mean, or NaN while it has only been missing."""
     squares: Array
     """Each value's sum of squared deviations from its centre."""
     gain: Array
@@ -81,13 +100,14 @@ class Adapter:
     """Σw and Σw² of recent rows. A row counts by its weight over their ratio, in any unit."""
 
     @classmethod
-    def fresh(cls, columns: tuple[str, ...], outputs: int) -> Adapter:
+    def fresh(cls, columns: tuple[str, ...], outputs: int, centre: float) -> Adapter:
+        """An adapter with no rows. A number that is missing from the start counts as `centre`."""
         values = outputs + len(columns)
         memories = len(_DECAYS)
         return cls(
             columns=columns,
             count=0.0,
-            centre=np.zeros(values),
+            centre=np.full(values, centre),
             squares=np.zeros(values),
             gain=np.zeros(values),
             gram=np.zeros((memories, values + 1, values + 1)),
@@ -123,6 +143,15 @@ class Adapter:
         if choice == 0:
             return None
         return Correction(indices, self.centre, self.gain, self.weights[choice].copy())
+
+    def corrections(self) -> Corrections:
+        """A copy that later rows leave alone."""
+        return Corrections(self.centre, self.gain, self.weights.copy())
+
+    def mixed_correction(self, indices: NDArray[np.intp], shares: Array) -> Correction:
+        """The sum of the candidates' corrections, each times its share."""
+        weights = (shares[:, None, None] * self.weights).sum(axis=0)
+        return Correction(indices, self.centre, self.gain, weights)
 
     def relative(self, weight: float) -> float:
         """Count a row's weight, and return it as a multiple of the usual one."""
@@ -176,13 +205,19 @@ class Adapter:
         self.count += weight
         share = weight / self.count
         gap = values - self.centre
-        gap[np.isnan(gap)] = 0
+        if _has_nan(gap):
+            self.centre = np.where(np.isnan(self.centre), values, self.centre)
+            gap[np.isnan(gap)] = 0
         self.centre = self.centre + share * gap
         self.squares = self.squares + weight * (1 - share) * gap * gap
         variances = self.squares / self.count
         floor = _LEAST_RELATIVE_VARIANCE * self.centre * self.centre + _LEAST_SQUARES / self.count
-        variances[variances <= floor] = np.inf
-        self.gain = variances**-0.5
+        self.gain = np.where(variances > floor, variances, np.inf) ** -0.5
+
+
+def _has_nan(values: Array) -> bool:
+    """For one short row, this is several times faster than NumPy."""
+    return math.isnan(sum(values.tolist()))
 
 
 @cache
@@ -195,6 +230,7 @@ def _regressors(values: Array, centre: Array, gain: Array) -> Array:
     regressors = np.empty((*values.shape[:-1], len(centre) + 1))
     regressors[..., 0] = 1
     scaled = np.multiply(values - centre, gain, out=regressors[..., 1:])
-    scaled[np.isnan(scaled)] = 0
+    if scaled.ndim > 1 or _has_nan(scaled):
+        scaled[np.isnan(scaled)] = 0
     np.minimum(np.maximum(scaled, -_CLIP), _CLIP, out=scaled)
     return regressors

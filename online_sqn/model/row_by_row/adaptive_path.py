@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Iterator
 from typing import Any
 
+from online_sqn.batch import Batch
 from online_sqn.features.columns.schema import Schema
 from online_sqn.features.examples import Examples
 from online_sqn.model.learners.adaptive import AdaptiveLearner
 from online_sqn.model.model import Model
-from online_sqn.model.predictions import Answer, Predictions
-from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder
+from online_sqn.model.predictions import Answer
+from online_sqn.model.predictor import Predictor
+from online_sqn.model.row_by_row.outstanding import Outstanding
+from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder, SparseRow
 from online_sqn.model.row_by_row.row_path import RowPath
+
+_MOST_COUNTED_ROWS = 1024
+"""Of one batch. So many are already too stale for all but the adaptation that lasts."""
 
 
 def path_for(model: Model) -> RowPath:
@@ -19,11 +26,15 @@ def path_for(model: Model) -> RowPath:
 
 
 class AdaptivePath(RowPath):
-    """Hands each of the exact model's answers to the adaptive learner that wraps it."""
+    """Hands each of the exact model's answers to the adaptive learner that wraps it.
+
+    It also tells the learner how stale each prediction is. That never changes what is learned.
+    """
 
     def __init__(self, model: Model, grows: bool = True) -> None:
         assert isinstance(model.learner, AdaptiveLearner)
         self._adaptive = model.learner
+        self._outstanding = Outstanding()
         super().__init__(model, grows)
 
     def encode_to_learn(self, cells: Any) -> Row | None:
@@ -34,9 +45,19 @@ class AdaptivePath(RowPath):
     def predict(self, row: Row) -> Answer:
         exact = super().predict(row)
         limited = self._trends.limited(row)
-        return self._adaptive.predict(self._model.spec, self._model.sums, limited, exact)
+        staleness = self._outstanding.predict([_key(row)])
+        return self._adaptive.predict(self._model.spec, self._model.sums, limited, exact, staleness)
+
+    def predictor_for(self, features: Batch) -> Predictor:
+        """All of the batch is predicted at the staleness of its last row."""
+        model = self.current()
+        counted = features.take(slice(max(len(features) - _MOST_COUNTED_ROWS, 0), len(features)))
+        keys = [_key(row) for row in model.sums.inputs.encode(counted).tolist()]
+        staleness = self._outstanding.predict(keys)
+        return self._adaptive.predictor_at(model.spec, model.sums, staleness)
 
     def learn(self, row: Row, targets: Row, weight: float) -> None:
+        self._outstanding.learn(_key(row))
         if self._rows:
             exact = super().predict(row)
             limited = self._trends.limited(row)
@@ -47,12 +68,11 @@ class AdaptivePath(RowPath):
     def learn_many(self, examples: Examples) -> None:
         # Checked first, so that passing a limit leaves the model as it was.
         self.settled().check_room(examples)
-        self.predict_and_learn(examples)
+        self.learn_each(examples)
 
-    def predict_and_learn(self, examples: Examples) -> list[Predictions]:
-        """Each row's prediction, by the model as the row before left it."""
+    def learn_each(self, examples: Examples) -> None:
+        """Learn rows one at a time. The model must have room for them."""
         model = self._model
-        answers = []
         encoder = None
         for at, targets in enumerate(self._each_target(examples)):
             self.prepare()
@@ -60,14 +80,10 @@ class AdaptivePath(RowPath):
                 # The rows are conformed already, so no schema applies.
                 encoder = RowEncoder(Schema(open=True), model.sums.inputs)
             plain = encoder.encode(examples.features.row(at))
-            row = plain or self.encode(examples.features.take(slice(at, at + 1)))
-            _, logits, _ = self.predict(row)
-            answers.append(Predictions(model.spec.loss, logits[None], self.classes))
             if plain is None or targets is None:
                 self.learn_example(examples.take(slice(at, at + 1)))
             else:
-                self.learn(row, targets, float(examples.weights[at]))
-        return answers
+                self.learn(plain, targets, float(examples.weights[at]))
 
     def _each_target(self, examples: Examples) -> Iterator[list[float] | None]:
         """Each row's encoded target when its turn comes, or None if its class is new by then."""
@@ -76,3 +92,9 @@ class AdaptivePath(RowPath):
         model = self._model
         encoded = model.spec.loss.encode(examples, (), model.sums.inputs.folded)
         return (row.tolist() for row in encoded)
+
+
+def _key(row: Row) -> int:
+    """A hash of the row. It goes by the numbers' bytes, since NaN is not equal to itself."""
+    terms = tuple(row.terms) if type(row) is SparseRow else ()
+    return hash((array("d", row).tobytes(), terms))

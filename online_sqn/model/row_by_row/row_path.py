@@ -17,6 +17,7 @@ from online_sqn.model.growth import policy, standalone
 from online_sqn.model.growth.situation import Occasion
 from online_sqn.model.model import Model
 from online_sqn.model.predictions import Answer
+from online_sqn.model.predictor import Predictor
 from online_sqn.model.row_by_row.rank_one_fit import RankOneFit
 from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder, first_row, sparse_rows
 from online_sqn.model.row_by_row.running_trends import RunningTrends
@@ -134,6 +135,10 @@ class RowPath:
             answer = self._fit.predict(self._trends.limited(row))
         self._asked = (row, answer)
         return answer
+
+    def predictor_for(self, features: Batch) -> Predictor:
+        """What predicts a conformed batch that is asked for now."""
+        return self.current().predictor()
 
     def learn(self, row: Row, targets: Row, weight: float) -> None:
         """Learn one row that is encoded for the inputs and classes as they now are."""

@@ -50,7 +50,7 @@ class SparseUpdates:
         indices = np.array(found)
         values = np.array([value for _, value in terms])
         covariances = self._variances[indices] * values
-        gain = covariances / (1 / weight + covariances @ values)
+        gain = weight * covariances / (1 + weight * (covariances @ values))
         self._variances[indices] -= gain * covariances
         weights = self._weights[indices] + gain[:, None] * errors
         self._weights[indices] = weights

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import groupby
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from online_sqn.features.examples import Examples, fault_excess_classes
 from online_sqn.model.held_out import is_held_out
 from online_sqn.model.model import Model
-from online_sqn.model.predictions import Predictions
 from online_sqn.model.row_by_row.adaptive_path import AdaptivePath
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.scoreboard import Scoreboard
 from online_sqn.pipeline.scoring.scorer import Scorer
+from online_sqn.pipeline.scoring.stale_snapshot import StaleSnapshot
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
 
 
@@ -30,6 +30,7 @@ class Prequential:
         self._scorer = scorer
         self._scoreboard = scoreboard
         self._progress = progress
+        self._snapshot: StaleSnapshot | None = None
 
     def with_known_classes(self, shard: OwnedShard, examples: Examples) -> Examples:
         """Classes spelled as the model has them, and a fault for any that is past the limit."""
@@ -58,8 +59,7 @@ class Prequential:
     def _row_by_row(self, shard: OwnedShard, examples: Examples) -> None:
         shard.settled().check_room(examples)
         for part in self._parts(shard.model, examples):
-            with self._progress.timing("learn"):
-                self._score_and_learn_each(shard, part)
+            self._score_and_learn_each(shard, part)
 
     def _parts(self, model: Model, examples: Examples) -> Iterator[Examples]:
         """The rows in parts, with the scorer fresh for each. A part is counted once it is done."""
@@ -100,18 +100,33 @@ class Prequential:
         return units
 
     def _score_and_learn_each(self, shard: OwnedShard, examples: Examples) -> None:
-        """Each row is scored by the model as the row before left it."""
-        classes_before = shard.settled().sums.classes
-        means = self._scorer.means
+        """Rows are learned one at a time, but scored as a snapshot would predict them."""
         if shard.path is None:
             shard.path = AdaptivePath(shard.model, grows=False)
-        answers = shard.path.predict_and_learn(examples)
         start = 0
-        for classes, group in groupby(answers, lambda answer: answer.classes):
-            scores = np.concatenate([answer.scores for answer in group])
-            part = examples.take(slice(start, start + len(scores)))
-            start += len(scores)
-            # The baseline knows only the classes from before these rows.
-            if classes == classes_before and len(means) == (len(classes) or 1):
-                predictions = Predictions(shard.model.spec.loss, scores, classes)
-                self._scoreboard.score(predictions, part, means)
+        while start < len(examples):
+            with self._progress.timing("score"):
+                model = shard.settled()
+                snapshot = self._snapshot_of(model)
+                part = examples.take(slice(start, start + snapshot.rows_left(model)))
+                self._score_by(snapshot, model, part)
+            with self._progress.timing("learn"):
+                shard.path.learn_each(part)
+            start += len(part)
+
+    def _score_by(self, snapshot: StaleSnapshot, model: Model, part: Examples) -> None:
+        if snapshot.predictor is None:
+            return
+        if model.sums.rows < model.spec.layer_state.previewed_rows:
+            # The layer was trained on the others before they came, which would flatter it.
+            wider = replace(model)
+            wider.make_room(part)
+            part = part.take(np.flatnonzero(is_held_out(wider.sums, wider.encode(part))))
+        if len(part):
+            self._scoreboard.score(snapshot.predictor.predict(part.features), part, snapshot.means)
+
+    def _snapshot_of(self, model: Model) -> StaleSnapshot:
+        version = self._progress.version
+        if self._snapshot is None or not self._snapshot.still_serves(model, version):
+            self._snapshot = StaleSnapshot.of(model, version)
+        return self._snapshot

@@ -14,12 +14,15 @@ def migrate(tree: Any, kind: str) -> None:
     state = learning_state(tree, kind)
     if state and state["learner"] and state["learner"]["type"] == "adaptive":
         _wrap_exact_learner(state["learner"])
+        state["learner"]["trials"] = None
+        _read_missing_as_zero(state["learner"].get("blend"))
     if kind == "shard":
         tree["states"] = _take_join_states(tree["cursors"])
     if kind == "snapshot":
         for entry in tree["shards"].values():
             _take_join_states(entry["cursors"])
     if tree.get("predictor"):
+        _read_missing_as_zero(tree["predictor"].get("blend"))
         _gather_adjustment(tree["predictor"])
     # A saved estimator lists its columns only in its predictor's spec.
     columns = [name for spec in specs(tree, kind) for name in spec["schema"]["columns"]]
@@ -51,6 +54,11 @@ def _take_join_states(cursors: Any) -> Any:
 
 def _wrap_exact_learner(adaptive: Any) -> None:
     adaptive["inner"] = {"type": "exact", "tuning": adaptive.pop("tuning", None)}
+
+
+def _read_missing_as_zero(blend: Any) -> None:
+    if blend:
+        blend["skips_missing"] = False
 
 
 def _gather_adjustment(predictor: Any) -> None:
