@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.inputs.item import Input
 from online_sqn.solvers.blas import Array, matmul, solve_positive
-from online_sqn.solvers.softmax import softmax
 
 _REMEMBERED_ROWS = 512
 _NEIGHBOURS = 5
@@ -105,11 +104,12 @@ class Blend:
     @property
     def leads(self) -> bool:
         """Whether the blend has lately been clearly better than the exact model."""
-        return bool(self.errors[1] < _LEAD * self.errors[0])
+        exact, blended = self.errors.tolist()
+        return bool(blended < _LEAD * exact)
 
     def experts(self, logits: Array, corrected: Array, encoded: Array) -> Array:
         """Each expert's scores for one row, as experts × classes."""
-        exact = softmax(logits)
+        exact = _probabilities(logits)
         vote = self._vote(encoded, exact)
         return np.array([exact, corrected, vote, self._last_label(exact), self.shares])
 
@@ -208,6 +208,13 @@ class Blend:
         """The inputs that the blend reads."""
         own = encoded[: len(self.inputs)]
         return own if self.skips_missing else np.where(np.isnan(own), 0, own)
+
+
+def _probabilities(logits: Array) -> Array:
+    """The softmax of one row. NumPy's reductions would take most of the time."""
+    powers: Array = np.exp(logits - max(logits.tolist()))
+    powers /= sum(powers.tolist())
+    return powers
 
 
 def _squared_distances(these: Array, those: Array, gain: Array) -> Array:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ _LEAST_RELATIVE_VARIANCE = 1e-24
 """A variance below this share of the squared mean is rounding error."""
 _LEAST_SQUARES = 1e-200
 _INVERSE_TEMPERATURES = np.geomspace(0.25, 64, 25)
+_NO_CALIBRATION = Calibration()
 
 
 @dataclass(frozen=True)
@@ -129,13 +130,15 @@ class Adapter:
     @property
     def noise(self) -> float:
         """The chosen candidate's recent mean squared error."""
-        return float(self.errors[self.choice] / self.judged)
+        return float(min(self.errors.tolist()) / self.judged)
 
     @property
     def calibration(self) -> Calibration:
         """The inverse temperature that has lately suited the chosen candidate best."""
+        if self.outputs == 1:
+            return _NO_CALIBRATION
         best = _INVERSE_TEMPERATURES[self.log_losses[self.choice].argmin()]
-        return Calibration(float(best) if self.outputs > 1 else 1.0)
+        return Calibration(float(best))
 
     def correction(self, indices: NDArray[np.intp]) -> Correction | None:
         """The chosen correction, or None if the exact model is best. `indices` locate `columns`."""
@@ -179,8 +182,8 @@ class Adapter:
         values = np.concatenate([candidates[0], inputs])
         self._standardise_by(values, weight)
         row = _regressors(values, self.centre, self.gain)
-        decays = _DECAYS**weight
-        weighted = weight * row[:, None]
+        decays = _decays(weight)
+        weighted = (weight * row)[:, None]
         self.gram *= decays
         self.gram += weighted * row
         self.cross *= decays
@@ -205,7 +208,7 @@ class Adapter:
         self.count += weight
         share = weight / self.count
         gap = values - self.centre
-        if _has_nan(gap):
+        if math.isnan(sum(gap.tolist())):
             self.centre = np.where(np.isnan(self.centre), values, self.centre)
             gap[np.isnan(gap)] = 0
         self.centre = self.centre + share * gap
@@ -215,9 +218,10 @@ class Adapter:
         self.gain = np.where(variances > floor, variances, np.inf) ** -0.5
 
 
-def _has_nan(values: Array) -> bool:
-    """For one short row, this is several times faster than NumPy."""
-    return math.isnan(sum(values.tolist()))
+@lru_cache(maxsize=1)
+def _decays(weight: float) -> Array:
+    """Cached, since most streams give every row the same weight."""
+    return _DECAYS**weight
 
 
 @cache
@@ -230,7 +234,8 @@ def _regressors(values: Array, centre: Array, gain: Array) -> Array:
     regressors = np.empty((*values.shape[:-1], len(centre) + 1))
     regressors[..., 0] = 1
     scaled = np.multiply(values - centre, gain, out=regressors[..., 1:])
-    if scaled.ndim > 1 or _has_nan(scaled):
+    # One row seldom needs either step, and its length shows that quickly.
+    if scaled.ndim > 1 or not math.hypot(*scaled.tolist()) <= _CLIP:
         scaled[np.isnan(scaled)] = 0
-    np.minimum(np.maximum(scaled, -_CLIP), _CLIP, out=scaled)
+        np.minimum(np.maximum(scaled, -_CLIP), _CLIP, out=scaled)
     return regressors

@@ -45,16 +45,17 @@ class _Lag(NamedTuple):
         """The number of the copy that predicts that block."""
         return (block - self.age) // self.spacing * self.spacing
 
-    def will_need(self, copy: int, block: int) -> bool:
-        return copy % self.spacing == 0 and copy >= self.copy_for(block)
+    def copies_from(self, block: int) -> range:
+        """Those that are frozen before that block, and predict it or a later one."""
+        return range(self.copy_for(block), block, self.spacing)
 
 
 # A sample of the rows is enough, and the vote is costly.
-_SAMPLE = slice(0, None, 3)
+_SAMPLE = slice(0, None, 4)
 _LAGS = (
     _Lag(age=0, rows=slice(1, 5), staleness=2),
     _Lag(age=0, rows=slice(5, 17), staleness=8),
-    _Lag(age=0, rows=slice(17, None, 2), staleness=32),
+    _Lag(age=0, rows=slice(17, None, 3), staleness=32),
     _Lag(age=1, rows=_SAMPLE, staleness=90),
     _Lag(age=4, rows=_SAMPLE, staleness=320),
     _Lag(age=16, rows=_SAMPLE, staleness=None),
@@ -134,11 +135,8 @@ class LagTrials:
         self._judge_block(blend)
         self.block += 1
         self.rows = ()
-        self.copies = tuple(
-            copy
-            for copy in self.copies
-            if any(lag.will_need(copy.block, self.block) for lag in _LAGS)
-        )
+        needed = {number for lag in _LAGS for number in lag.copies_from(self.block)}
+        self.copies = tuple(copy for copy in self.copies if copy.block in needed)
 
     def _judge_block(self, blend: Blend | None) -> None:
         block = _Block.of(self.rows)
