@@ -49,6 +49,8 @@ Row = Mapping[Any, Any]
 
 class Estimator(base.Estimator):
     _task: ClassVar[Task]
+    _predicts_as_saved = False
+    """Whether a frame gets what a saved file would predict, whatever was asked before."""
 
     def _start(self) -> None:
         """Begin with no rows, from the arguments that the constructor has stored."""
@@ -240,7 +242,10 @@ class Estimator(base.Estimator):
         table = read_table(X, literal=self._schema.open)
         with self._lock:
             features = self._features(table, numbered=True)
-            predictor = self._path.predictor_for(features)
+            if self._predicts_as_saved:
+                predictor = self._path.current().predictor()
+            else:
+                predictor = self._path.predictor_for(features)
         if self._schema.open:
             check_columns(table, features, predictor.inputs)
         return table, predictor.predict(features)

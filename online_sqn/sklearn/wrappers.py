@@ -85,6 +85,8 @@ class Wrapper(BaseEstimator):  # type: ignore[misc]
             # Every row goes in the first call, so that a bad one leaves the model as it was.
             estimator.learn_many(X, y, weights)
             _learn_rows(estimator, X, y, weights, _repeated(np.maximum(copies - 1, 0)))
+        # After `fit`, a row's prediction must not depend on which others are asked for.
+        estimator._predicts_as_saved = is_whole_table
         self.estimator_ = estimator
         self._learned(y)
 

@@ -8,6 +8,7 @@ import pytest
 
 from online_sqn import SQNClassifier, SQNRegressor, load
 from online_sqn.model.row_by_row.outstanding import Outstanding
+from online_sqn.sklearn import SQNRegressor as WrappedRegressor
 from tests.support import tables
 from tests.support.cli import learn, run
 
@@ -120,6 +121,13 @@ def test_neither_predicting_nor_saving_changes_what_the_trials_find(kind, stream
     found, expected = (model._path.settled().learner.trials for model in (resumed, whole))
     assert expected.products.any()
     np.testing.assert_allclose(found.products, expected.products, rtol=0.02, atol=0.02)
+
+
+def test_after_scikit_learns_fit_a_row_has_one_prediction():
+    X, y = wandering_level(700)
+    model = WrappedRegressor(adapt=True).fit(X[:600], y[:600])
+    by_row = [model.predict(X[at : at + 1])[0] for at in range(600, 610)]
+    np.testing.assert_allclose(by_row, model.predict(X[600:])[:10])
 
 
 @slow

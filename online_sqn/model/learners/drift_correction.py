@@ -221,7 +221,8 @@ class Adapter:
 @lru_cache(maxsize=1)
 def _decays(weight: float) -> Array:
     """Cached, since most streams give every row the same weight."""
-    return _DECAYS**weight
+    decays: Array = _DECAYS**weight
+    return decays
 
 
 @cache
