@@ -49,8 +49,8 @@ class ELM(Estimator):
 class ELMClassifier(ELM, Classifier):
     """A hidden layer followed by exact least squares, with calibrated probabilities.
 
-    The layer is made again as the rows grow, up to 65,536, and the model retains its rows until
-    then. Any number of threads may predict while one learns.
+    The layer goes on learning for as long as rows come, from a bounded sample that the model
+    holds. Any number of threads may predict while one learns.
 
     Parameters
     ----------
@@ -59,10 +59,11 @@ class ELMClassifier(ELM, Classifier):
     activation
         "relu", "sigmoid" or "tanh".
     layer
-        "learned" trains a small network on the retained rows, and uses it if it does better than
-        a sampled layer on rows that it has not seen. "sampled" draws most units from pairs of
-        the first 1,024 rows. Both also link the inputs straight to the output. "paper" has
-        uniform weights on inputs scaled to [0, 1], and no such links. "auto" is "learned",
+        "renewed" trains a small network, and replaces it whenever a newer one does better on rows
+        that neither has seen. It forgets a past that misleads. "learned" stops training at 65,536
+        rows, and is then the exact fit to all rows. "sampled" draws most units from pairs of the
+        first 1,024 rows. All three also link the inputs straight to the output. "paper" has
+        uniform weights on inputs scaled to [0, 1], and no such links. "auto" is "renewed",
         except after `warm_up`.
     seed
         Fixes the layer. None takes a random one.
