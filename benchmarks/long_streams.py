@@ -123,10 +123,11 @@ def run() -> Result:
     for name, stream in STREAMS.items():
         rows = read(name)
         for label, contender in CONTENDERS.items():
-            start = time.perf_counter()
+            start = time.process_time()
             predictions = contender(rows, stream)
-            seconds[label] += time.perf_counter() - start
+            seconds[label] += time.process_time() - start
             losses[label].append(loss(rows, stream, predictions))
+            print(f"{name}, {label}: {losses[label][-1]:.4f}", flush=True)
     peer = np.array(next(iter(losses.values())))
     lines = [
         (
@@ -137,5 +138,5 @@ def run() -> Result:
         )
         for label, found in losses.items()
     ]
-    header = ("", *(f"`{name}`" for name in STREAMS), "Over LightGBM", "Seconds for all")
+    header = ("", *(f"`{name}`" for name in STREAMS), "Over LightGBM", "CPU seconds")
     return Result(details=[table(header, lines)])

@@ -4,7 +4,9 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import needs
+from online_sqn.features.layers import network
+from online_sqn.model.growth import budget
+from tests.support import changes, needs
 
 EXTERNAL_FIXTURES = {"broker", "browser", "cluster"}
 
@@ -47,3 +49,10 @@ def pytest_runtest_protocol(item):
         return (yield)
     finally:
         needs.current_test = None
+
+
+@pytest.fixture
+def small_sample(monkeypatch):
+    """Renewal begins after few rows, and all its spans are shorter in proportion."""
+    monkeypatch.setattr(budget, "MOST_TRAINING_ROWS", changes.CAPACITY)
+    monkeypatch.setattr(network, "MOST_STEPS", 200)

@@ -83,7 +83,7 @@ def test_backpropagation_matches_finite_differences(activation):
 
 def test_the_output_layer_is_the_ridge_fit_of_every_row_past_the_cap_too(small_cap):
     X, y = thresholds(3000)
-    model = fitted(ELMRegressor(32, l2=3.0), X, y, size=700)
+    model = fitted(ELMRegressor(32, l2=3.0, layer="learned"), X, y, size=700)
     spec = spec_of(model)
     state = spec.layer_state
     assert (type(spec.layer), state.rows, state.is_final) == (LearnedLayer, 1024, True)

@@ -71,7 +71,7 @@ def test_three_rows_and_then_many_do_as_well_as_all_at_once(csv, tmp_path):
 def test_every_shard_follows_the_layer_and_the_last_layer_drops_the_rows(csv, store, monkeypatch):
     monkeypatch.setattr(budget, "MOST_TRAINING_ROWS", 1024)
     paths = [csv(100, 0), csv(400, 1), csv(2500, 2)]
-    learn(paths[0], store, *SMALL, "--l2", 1)
+    learn(paths[0], store, *SMALL, "--l2", 1, "--layer", "learned")
     learn(paths[1], store)
     middle = inspect(store)["version"]
     assert_is_the_fit_of(store, *paths[:2])

@@ -57,7 +57,10 @@ class Loss(ABC):
 
     @abstractmethod
     def recoding(self, old: Classes, new: Classes, key: LabelKey) -> SparseMatrix:
-        """The 0/1 matrix that takes encoded targets from the old classes to the new ones."""
+        """The 0/1 matrix that takes encoded targets from the old classes to the new ones.
+
+        An old class that is not among the new ones is left out.
+        """
 
     @abstractmethod
     def inverse_link(self, scores: Array) -> Array:

@@ -53,7 +53,7 @@ class LogLoss(Loss):
 
     def recoding(self, old: Classes, new: Classes, key: LabelKey) -> SparseMatrix:
         index = {key(label): at for at, label in enumerate(new)}
-        return selection([index[key(label)] for label in old], len(new))
+        return selection([index.get(key(label), -1) for label in old], len(new))
 
     def inverse_link(self, scores: Array) -> Array:
         return softmax(scores)

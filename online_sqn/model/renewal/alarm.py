@@ -14,6 +14,7 @@ from online_sqn.model.renewal.sample import with_newer_rows_thinned
 
 _RISE = 1.25
 _STANDARD_ERRORS = 4
+_CHECKED_ROWS = 512
 
 
 def check(renewal: Renewal, shards: Sequence[Model], clock: int) -> bool:
@@ -27,7 +28,7 @@ def check(renewal: Renewal, shards: Sequence[Model], clock: int) -> bool:
 
 def has_drifted(renewal: Renewal, shards: Sequence[Model], clock: int) -> bool:
     """Whether the newest rows' errors are clearly above those at the last trial."""
-    losses = latest_losses(shards, clock - max(renewal.check_rows // 8, 1))
+    losses = latest_losses(shards, clock - min(renewal.check_rows, _CHECKED_ROWS))
     if losses is None or renewal.usual_loss is None:
         return False
     least = max(
