@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import DATA, Result, figure, table
 from online_sqn import ELMClassifier, ELMRegressor
@@ -89,7 +90,7 @@ def retrained_lightgbm(rows: Rows, stream: Stream) -> list[np.ndarray]:
     kind = lightgbm.LGBMClassifier if stream.classifies else lightgbm.LGBMRegressor
     predictions = []
     for known, judged in blocks(rows, stream.block_days):
-        model = kind(verbose=-1).fit(X[:known], rows.y[:known])
+        model = kind(verbose=-1, n_jobs=1).fit(X[:known], rows.y[:known])
         block = X.iloc[judged]
         predicted = model.predict_proba(block)[:, 1] if stream.classifies else model.predict(block)
         predictions.append(predicted)
@@ -124,7 +125,8 @@ def run() -> Result:
         rows = read(name)
         for label, contender in CONTENDERS.items():
             start = time.process_time()
-            predictions = contender(rows, stream)
+            with threadpool_limits(1):
+                predictions = contender(rows, stream)
             seconds[label] += time.process_time() - start
             losses[label].append(loss(rows, stream, predictions))
             print(f"{name}, {label}: {losses[label][-1]:.4f}", flush=True)

@@ -1,5 +1,7 @@
 """A store whose layer is renewed, where that meets the other features."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,10 +92,8 @@ def test_a_model_given_to_init_goes_on_being_renewed(before, after, store, tmp_p
 def test_a_damaged_shard_is_replayed_under_the_current_generation(before, after, store):
     learn(before, store, *SMALL)
     learn(after, store)
-    entry = next(
-        entry for key, entry in Store(store).newest().shards.items() if key.endswith("after.csv")
-    )
-    next(store.glob(f"shards/{entry.name.split('/')[-1]}*")).write_bytes(b"damaged")
+    entry = max(Store(store).newest().shards.values(), key=lambda entry: entry.rows)
+    next(store.rglob(Path(entry.file).name)).write_bytes(b"damaged")
     learn(after, store)
     assert inspect(store)["rows"] == 9000
     assert rmse(load(store), NEW) < 1.5 * NOISE
