@@ -15,6 +15,7 @@ from benchmarks.paper.page import machine, rewrite
 NAMES = (
     "tables",
     "long_streams",
+    "renewal",
     "moa",
     "accuracy",
     "mnist",
