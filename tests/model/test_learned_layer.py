@@ -137,7 +137,7 @@ def test_a_training_that_diverges_keeps_the_old_layer_and_says_so(monkeypatch, c
     model = fitted(ELMRegressor(32), X[:700], y[:700])
     before = spec_of(model).layer
     assert isinstance(before, LearnedLayer)
-    monkeypatch.setattr(network, "_LEARNING_RATE", float("inf"))
+    monkeypatch.setattr(network, "_rate_share", lambda step, steps: float("inf"))
     model.learn_many(X[700:], y[700:])
     assert (spec_of(model).layer is before, model.n_rows) == (True, 1100)
     assert "diverged" in caplog.text

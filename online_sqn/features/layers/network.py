@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from enum import Enum
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
@@ -20,24 +21,32 @@ OnProgress: TypeAlias = Callable[[float], None]
 """Called with the share of the work that is done. It may raise, to interrupt."""
 
 MOST_STEPS = 1500
-_FEWEST_STEPS = 100
-_EPOCHS = 40
 _BATCH_ROWS = 256
-_LEARNING_RATE = 8e-3
-_FURTHER_EPOCHS = 3
-_FEWEST_FURTHER_STEPS = 200
-_FURTHER_LEARNING_RATE = 2e-3
-_FURTHER_DROPOUT = 0.0
-_FURTHER_WEIGHT_DECAY = 0.03
 _WARM_UP_SHARE = 0.03
-_WEIGHT_DECAY = 0.15
-_DROPOUT = 0.15
 _BETAS = 0.9, 0.99
 _FULL_RATE_FEATURES = 128
 """A first layer with more features learns more slowly, since each step adds up over them."""
 _VALIDATIONS = 12
 _PATIENCE = 2
 _MASK_OFFSETS = 1024
+
+
+class _Recipe(NamedTuple):
+    epochs: int
+    fewest_steps: int
+    learning_rate: float
+    weight_decay: float
+    dropout: float
+
+
+class Pace(_Recipe, Enum):
+    """How hard to train."""
+
+    NEW = 40, 100, 8e-3, 0.15, 0.15
+    REFINING = 3, 200, 2e-3, 0.03, 0.0
+    """Short and gentle, to keep what the network knows."""
+    RELEARNING = 10, 600, 8e-3, 0.15, 0.05
+    """For a network that knows another function than the one that it is to learn."""
 
 
 class TrainingRows(NamedTuple):
@@ -61,7 +70,7 @@ class Network:
         self, sizes: tuple[int, ...], activation: Activation, loss: Loss, seed: int
     ) -> None:
         self._loss = loss
-        self._is_new = True
+        self._pace = Pace.NEW
         self._random = np.random.default_rng(seed)
         self._shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(sizes)]
         self._parameters = np.zeros(sum(rows * columns for rows, columns in self._shapes), "f4")
@@ -72,9 +81,8 @@ class Network:
             drawn = self._random.uniform(-1, 1, layer.weights.shape)
             layer.weights[:] = drawn / np.sqrt(len(layer.weights))
 
-    def start_from(self, layers: list[Floats]) -> None:
-        """Take on these weights. Training is then short and gentle, to keep what they know."""
-        self._is_new = False
+    def start_from(self, layers: list[Floats], pace: Pace) -> None:
+        self._pace = pace
         for own, given in zip(self.layers, layers, strict=True):
             own[:] = given
 
@@ -97,9 +105,8 @@ class Network:
 
         It stops early if their loss is no longer falling, and has not come below `to_beat`.
         """
-        epochs = _EPOCHS if self._is_new else _FURTHER_EPOCHS
-        fewest = _FEWEST_STEPS if self._is_new else _FEWEST_FURTHER_STEPS
-        steps = min(max(epochs * len(rows.features) // _BATCH_ROWS, fewest), MOST_STEPS)
+        steps = self._pace.epochs * len(rows.features) // _BATCH_ROWS
+        steps = min(max(steps, self._pace.fewest_steps), MOST_STEPS)
         validate_every = max(steps // _VALIDATIONS, 1)
         best = None
         least_loss = np.inf
@@ -127,17 +134,15 @@ class Network:
         mean = np.zeros_like(gradient)
         square = np.zeros_like(gradient)
         by_layer = self._views(gradient)
-        peak_rate = _LEARNING_RATE if self._is_new else _FURTHER_LEARNING_RATE
-        decay = _WEIGHT_DECAY if self._is_new else _FURTHER_WEIGHT_DECAY
         first_layer_rate = min(_FULL_RATE_FEATURES / len(self._dense[0].weights), 1) ** 0.5
         for step, (batch, masks) in enumerate(self._batches(len(rows.features), steps), 1):
             self._backward(rows.take(batch), masks, by_layer)
             _adam_direction(gradient, mean, square, step)
             if first_layer_rate < 1:
                 by_layer[0] *= first_layer_rate
-            rate = peak_rate * _rate_share(step, steps)
+            rate = self._pace.learning_rate * _rate_share(step, steps)
             gradient *= rate * (1 - _BETAS[1] ** step) ** 0.5 / (1 - _BETAS[0] ** step)
-            self._parameters *= 1 - rate * decay
+            self._parameters *= 1 - rate * self._pace.weight_decay
             self._parameters -= gradient
             yield step
 
@@ -173,7 +178,7 @@ class Network:
 
     def _dropout(self, units: int) -> float:
         """The share of units to drop. It is less for a narrow layer, which has none to spare."""
-        return (_DROPOUT if self._is_new else _FURTHER_DROPOUT) * min(units / 128, 1)
+        return self._pace.dropout * min(units / 128, 1)
 
     def _slope(self, masked: Floats, activation: Activation | None) -> NDArray[Any]:
         """The activation's derivative at the units that dropout kept, from their scaled values."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from online_sqn.features.hashing import stable_hash
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.layers.learned_layer import LearnedLayer, expand
-from online_sqn.features.layers.network import Floats, Network, OnProgress, TrainingRows
+from online_sqn.features.layers.network import Floats, Network, OnProgress, Pace, TrainingRows
 from online_sqn.features.layers.network_inputs import NetworkInputs
 from online_sqn.features.layers.sampling import column_statistics
 from online_sqn.features.losses.choice import loss_for
@@ -41,11 +41,12 @@ class Start(NamedTuple):
     layer: LearnedLayer
     order: NDArray[np.intp]
     """Where each input that it reads is among the present ones."""
+    pace: Pace
 
     @classmethod
-    def of(cls, layer: LearnedLayer, own: Inputs, present: Inputs) -> Start:
+    def of(cls, layer: LearnedLayer, own: Inputs, present: Inputs, pace: Pace) -> Start:
         read = own.items[: len(layer.centre)]
-        return cls(layer, np.array([present.find(item) for item in read], np.intp))
+        return cls(layer, np.array([present.find(item) for item in read], np.intp), pace)
 
 
 def train_layer(
@@ -93,7 +94,8 @@ def train_layer(
     network = Network(sizes, settings.activation, loss_for(settings), seed)
     if start is not None:
         first = _imitating_first_layer(start, encoded[sample], features[sample])
-        network.start_from([first, start.layer.second, _head_for(start.layer, classes, inputs)])
+        head = _head_for(start.layer, classes, inputs)
+        network.start_from([first, start.layer.second, head], start.pace)
     network.train(rows(fitted), rows(validated), on_progress, to_beat / target_scale**2)
 
     optimism = 0.0

@@ -14,7 +14,8 @@ from online_sqn.model.renewal.sample import with_newer_rows_thinned
 
 _RISE = 1.25
 _STANDARD_ERRORS = 4
-_CHECKED_ROWS = 512
+_NEWEST_ROWS = 512
+_PARTS = 4
 
 
 def check(renewal: Renewal, shards: Sequence[Model], clock: int) -> bool:
@@ -27,20 +28,25 @@ def check(renewal: Renewal, shards: Sequence[Model], clock: int) -> bool:
 
 
 def has_drifted(renewal: Renewal, shards: Sequence[Model], clock: int) -> bool:
-    """Whether the newest rows' errors are clearly above those at the last trial."""
-    losses = latest_losses(shards, clock - min(renewal.check_rows, _CHECKED_ROWS))
-    if losses is None or renewal.usual_loss is None:
+    """Whether the error has been clearly above that of the last trial, all through the latest rows.
+
+    A passing spell, such as a day of bad weather, raises it in only a part of them.
+    """
+    usual = renewal.usual_loss
+    # Most checks end at the newest rows, which are quick to score.
+    newest = latest_losses(shards, clock - min(renewal.check_rows, _NEWEST_ROWS))
+    if usual is None or newest is None or newest.mean <= _RISE * usual:
         return False
-    least = max(
-        _RISE * renewal.usual_loss, renewal.usual_loss + _STANDARD_ERRORS * losses.standard_error
-    )
-    return losses.mean > least
+    losses = latest_losses(shards, clock - renewal.check_rows) or newest
+    is_lasting = all(part.mean > _RISE * usual for part in losses.parts(_PARTS))
+    return is_lasting and losses.mean > usual + _STANDARD_ERRORS * losses.standard_error
 
 
 def latest_losses(shards: Sequence[Model], first_row: int) -> Losses | None:
     """The errors of each shard's frozen fit on its rows from that stamp on. None without rows."""
     residuals = []
     weights = []
+    stamps = []
     for shard in shards:
         assert shard.retained is not None
         rows = shard.retained.since(first_row)
@@ -49,4 +55,8 @@ def latest_losses(shards: Sequence[Model], first_row: int) -> Losses | None:
             errors = Residuals.of(fit, shard.spec, shard.sums).of_rows(rows)
             residuals.append(np.square(errors).sum(axis=1))
             weights.append(rows.weights)
-    return Losses(np.concatenate(residuals), np.concatenate(weights)) if weights else None
+            stamps.append(rows.sampling[0])
+    if not weights:
+        return None
+    order = np.argsort(np.concatenate(stamps), kind="stable")
+    return Losses(np.concatenate(residuals)[order], np.concatenate(weights)[order])

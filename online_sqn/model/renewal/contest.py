@@ -15,7 +15,7 @@ import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from online_sqn.features.layers.network import OnProgress
+from online_sqn.features.layers.network import OnProgress, Pace
 from online_sqn.features.layers.renewal import Memory, Renewal
 from online_sqn.features.spec import Spec
 from online_sqn.model.model import Model
@@ -89,11 +89,12 @@ class _Contest:
         have_moved = inputs_have_moved(self._pool, self._spec)
         short = _best_on_newest([self._own], self._cuts)
         if short and not have_moved and self._gains(short, self._own[0], _TO_FORGET_UNTRIED):
-            return self._against_the_one_in_use(self._forgetting(short), overall=False)
+            short = self._forgetting(short, Pace.RELEARNING)
+            return self._against_the_one_in_use(short, overall=False)
 
         long = self._keeping_the_past()
         if short and (self._first_row or self._gains(short, self._own[0], _TO_FAVOUR_THE_NEWEST)):
-            short = self._forgetting(short)
+            short = self._forgetting(short, Pace.REFINING)
             if self._first_row and not have_moved:
                 is_better = short.newest.mean < long.newest.mean
             else:
@@ -112,16 +113,21 @@ class _Contest:
         recent = _best_on_newest(layers, [0])
         return recent if recent and self._gains(recent, even, _TO_FAVOUR_THE_NEWEST) else even
 
-    def _forgetting(self, untrained: Entry) -> Entry:
-        trained = self._trained(untrained.first_row, self._cuts)
+    def _forgetting(self, untrained: Entry, pace: Pace) -> Entry:
+        trained = self._trained(untrained.first_row, self._cuts, pace)
         return _best_on_newest([self._own, trained], self._cuts) or untrained
 
-    def _trained(self, first_row: int | None, cuts: Sequence[int]) -> dict[int | None, Entry]:
-        spec = retrained(self._spec, self._pool, first_row, self._on_progress)
+    def _trained(
+        self, first_row: int | None, cuts: Sequence[int], pace: Pace = Pace.REFINING
+    ) -> dict[int | None, Entry]:
+        spec = retrained(self._spec, self._pool, first_row, pace, self._on_progress)
         return {} if spec is None else entries_of(spec, self._pool, cuts)
 
     def _gains(self, entry: Entry, other: Entry, share: float) -> bool:
-        return entry.newest.beat(other.newest, share, standard_errors=2)
+        """The gain must last, for the first judged rows are near copies of the last trained."""
+        later = entry.newest.parts(2)[-1]
+        lasts = later.beat(other.newest.parts(2)[-1], share, standard_errors=1)
+        return lasts and entry.newest.beat(other.newest, share, standard_errors=2)
 
     def _against_the_one_in_use(self, entry: Entry, *, overall: bool) -> tuple[Entry, float]:
         def losses(of: Entry) -> Losses:

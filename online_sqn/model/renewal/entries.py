@@ -43,6 +43,12 @@ class Losses:
         gaps = Losses(other.values - self.values, self.weights)
         return gain > share * other.mean and gain > standard_errors * gaps.standard_error
 
+    def parts(self, count: int) -> list[Losses]:
+        """Up to that many runs of rows, in their order. A run with no weight is left out."""
+        runs = np.array_split(np.arange(len(self.values)), count)
+        parts = [Losses(self.values[run], self.weights[run]) for run in runs]
+        return [part for part in parts if part.weights.any()]
+
     @property
     def standard_error(self) -> float:
         shares = self.weights / self.weights.sum()

@@ -39,7 +39,7 @@ def id_memory(spec: Spec, shards: Sequence[Model], pool: Pool, winner: Entry) ->
         return best
     stamps, _ = rows.sampling
     is_judged = stamps >= pool.trained_until
-    if is_judged.all():
+    if is_judged.all() or not is_judged.any():
         return best
     matrix = rows.sparse.matrix
     residuals = _residuals(winner.fit, winner.spec, pool, rows)

@@ -96,6 +96,6 @@ def _judged_rows(spec: Spec, stamps: NDArray[np.int64], alarmed: bool) -> int:
     renewal = spec.renewal
     unseen = int(np.count_nonzero(stamps >= renewal.generation.trained_until))
     since_trial = int(np.count_nonzero(stamps >= spec.layer_state.tried_rows))
-    fewest = max(renewal.check_rows // 8, 1)
+    fewest = max(renewal.check_rows // 2, 1)
     wanted = fewest if alarmed else max(since_trial // 4, fewest)
     return min(wanted, renewal.check_rows, unseen)

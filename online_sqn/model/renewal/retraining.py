@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from online_sqn.errors import DivergenceError, LimitError
 from online_sqn.features.layers.learned_layer import LearnedLayer
-from online_sqn.features.layers.network import OnProgress
+from online_sqn.features.layers.network import OnProgress, Pace
 from online_sqn.features.layers.training import Lessons, Start, train_layer
 from online_sqn.features.spec import Spec
 from online_sqn.model.growth.inputs import kept_out
@@ -24,7 +24,7 @@ _MOST_VALIDATED_ROWS = 2048
 
 
 def retrained(
-    spec: Spec, pool: Pool, first_row: int | None, on_progress: OnProgress
+    spec: Spec, pool: Pool, first_row: int | None, pace: Pace, on_progress: OnProgress
 ) -> Spec | None:
     """The spec with its network trained on the rows from `first_row` on. None if that fails.
 
@@ -49,7 +49,7 @@ def retrained(
     excluded = kept_out(spec, inputs, rows)
     start = None
     if isinstance(spec.layer, LearnedLayer):
-        start = Start.of(spec.layer, spec.inputs, inputs)
+        start = Start.of(spec.layer, spec.inputs, inputs, pace)
         # The sparse block has no sums for a value that has been dense so far.
         excluded[start.order] &= inputs.is_number[start.order]
     lessons = Lessons(rows.encoded, rows.targets, weights, fitted, validated, pool.encoding.classes)

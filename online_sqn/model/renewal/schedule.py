@@ -13,7 +13,7 @@ _GAIN_OF_A_TRUE_ALARM = 0.1
 def after_trial(renewal: Renewal, clock: int, gain: float, alarmed: bool) -> Renewal:
     """The schedule after a trial that has gained that share of the loss."""
     usual = renewal.usual_interval
-    if alarmed:
+    if alarmed and gain >= _GAIN_OF_A_TRUE_ALARM:
         # Few rows have come since the change, so the next trials have much more to learn from.
         interval = renewal.check_rows
     elif gain >= _PAYING_GAIN:
@@ -27,5 +27,5 @@ def after_trial(renewal: Renewal, clock: int, gain: float, alarmed: bool) -> Ren
         alarm_gap = renewal.check_rows
     elif alarmed:
         # On a stream with passing spells of high error, alarms would otherwise never stop.
-        alarm_gap = min(4 * alarm_gap, usual)
+        alarm_gap = min(2 * alarm_gap, usual)
     return replace(renewal, interval=interval, alarm_gap=alarm_gap)
