@@ -24,7 +24,9 @@ def taken_up(old: Spec, new: Spec, sums: Sums, retained: RetainedRows) -> tuple[
     renewal = new.renewal
     generation = renewal.generation
     memory = generation.memory
-    fresh = Sums.empty(new).widened(new, new.inputs.including(sums.inputs), sums.classes)
+    # The frozen fits can have classes that only other shards have seen.
+    classes = (*old.renewal.generation.fit.classes, *generation.fit.classes, *sums.classes)
+    fresh = Sums.empty(new).widened(new, new.inputs.including(sums.inputs), classes)
     fresh.rows = sums.rows
     fresh.clock = sums.clock
     fresh.census = sums.census
@@ -67,7 +69,7 @@ def _carried_terms(old: Spec, new: Spec, sums: Sums, fresh: Sums) -> SparseSums 
     `fresh` holds the stand-ins for those rows.
     """
     # A column that the new spec has in the sparse block moves there first, with all of its rows.
-    sums = sums.widened(old, sums.inputs.including(replace(new.inputs, items=())), ())
+    sums = sums.widened(old, sums.inputs.including(replace(new.inputs, items=())), fresh.classes)
     share = new.renewal.generation.memory.id_share
     if sums.sparse is None:
         return None
