@@ -124,9 +124,9 @@ class OwnedShards:
         return {k: v for k, v in self.shards.items() if v.lead_over(entries.get(k)) > 0}
 
     def leading(self) -> dict[str, OwnedShard]:
-        """The shards that no other worker has taken further."""
+        """The shards that are ahead of the store's, or the same as those."""
         entries = self.published.entries
-        return {k: v for k, v in self.shards.items() if v.lead_over(entries.get(k)) >= 0}
+        return {k: v for k, v in self.shards.items() if self._leads(v, entries.get(k))}
 
     def furthest(self) -> dict[str, OwnedShard]:
         """Every partition's furthest shard, whoever has it. May raise `OvertakenError`."""
@@ -145,6 +145,14 @@ class OwnedShards:
         ours = self.leading()
         others = self.published.sum_of(self.published.entries.keys() - ours.keys())
         return combined(self.spec, (ours[key].model for key in sorted(ours)), others)
+
+    def _leads(self, shard: OwnedShard, entry: ShardEntry | None) -> bool:
+        lead = shard.lead_over(entry)
+        if lead or entry is None or self.spec.layer_state.renewal is None:
+            return lead >= 0
+        # Two workers that take a generation up at different offsets get different sums from the
+        # same rows, and then the store's count. Halfway through a chunk, the cursor lags the sums.
+        return entry == shard.origin or shard.settled().sums.rows > entry.rows
 
     def _as_published(self, key: str) -> OwnedShard:
         entry = self.published.entries.get(key)
