@@ -5,6 +5,7 @@ A lease only saves work. If two workers train all the same, the first to publish
 
 from __future__ import annotations
 
+import re
 import time
 from itertools import count
 
@@ -29,6 +30,13 @@ def take_lease(store: Store, epoch: int, tried_rows: int) -> bool:
         if taken_at.isdigit() and abs(now - int(taken_at)) < LEASE_SECONDS:
             return False
     for file in store.blobs.sizes(_FOLDER):
-        if not file.startswith(trial):
+        # A worker that is behind must leave a later trial's lease alone.
+        if _trial_of(file) < (epoch, tried_rows):
             store.blobs.delete(f"{_FOLDER}/{file}")
     return True
+
+
+def _trial_of(file: str) -> tuple[int, ...]:
+    """The epoch and the tried rows in a lease's name. Any other file comes before all leases."""
+    match = re.fullmatch(r"(\d+)-(\d+)-\d+", file)
+    return tuple(map(int, match.groups())) if match else ()
