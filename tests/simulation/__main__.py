@@ -1,4 +1,7 @@
-"""python -m tests.simulation [--schedules 10000] [--first 0] [--layered 0.25] [--trace]"""
+"""python -m tests.simulation [--schedules 10000] [--first 0] [--layered 0.25] [--trace]
+
+--renewing runs the default layer through many generations, which takes seconds for each schedule.
+"""
 
 import argparse
 import sys
@@ -6,6 +9,7 @@ import time
 import traceback
 from collections import Counter
 
+from tests.simulation.renewing import RenewingSchedule
 from tests.simulation.schedule import LAYERED_SHARE, Schedule
 
 
@@ -17,10 +21,11 @@ def main():
     parser.add_argument(
         "--layered", type=float, default=LAYERED_SHARE, help="the share with a hidden layer"
     )
+    parser.add_argument("--renewing", action="store_true", help="with a layer that is renewed")
     options = parser.parse_args()
     events, failed = Counter(), []
     for seed in range(options.first, options.first + options.schedules):
-        schedule = Schedule(seed, options.layered)
+        schedule = RenewingSchedule(seed) if options.renewing else Schedule(seed, options.layered)
         try:
             events += schedule.run().events
         except Exception as error:

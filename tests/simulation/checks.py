@@ -1,6 +1,7 @@
 """What must hold of the store after every write and at the end, judged from the log alone."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from online_sqn.batch import Batch
 from online_sqn.model.model import Model, combined
 from online_sqn.store.store import Store
 from tests.simulation.log import COLUMNS
+from tests.support.replay import assert_replays
 
 
 def offsets_of(snapshot):
@@ -25,6 +27,8 @@ class Checks:
         self._dead_letters = set()
         self.snapshots = 0
         self.layers = set()
+        self.generations = set()
+        """The ids of the renewed generations under which every shard has been replayed."""
 
     def after_write(self, operation, name):
         folder, _, file = name.rpartition("/")
@@ -38,6 +42,14 @@ class Checks:
             lost = [e.file for e in self._newest.shards.values() if not self._store.has(e)]
             assert not lost, f"the newest version names shards that are gone: {lost}"
 
+    @property
+    def generation(self):
+        """The generation of the newest version, or 0 unless its layer is being renewed."""
+        if self._newest is None or self._newest.predictor is None:
+            return 0
+        state = self._newest.predictor.spec.layer_state
+        return state.generation if state.renewal else 0
+
     def acknowledged(self, cursors):
         for partition, cursor in cursors.items():
             assert cursor.offset <= self._furthest[partition], "acknowledged before it was stored"
@@ -45,7 +57,12 @@ class Checks:
     def at_the_end(self, pinned):
         newest = self._store.newest()
         assert offsets_of(newest) == self._log.lengths, "rows are left over"
+        if pinned and self._is_consistent:
+            assert self._store.current().version == pinned, "the pin is lost"
         spec = newest.predictor.spec
+        if spec.layer_state.renewal is not None:
+            self._assert_renewed(newest)
+            return
         shards = {
             key: self._store.shard(entry, self._store.current_spec())
             for key, entry in newest.shards.items()
@@ -55,8 +72,21 @@ class Checks:
         model = combined(spec, (shard.model(spec) for shard in shards.values()))
         rows, _ = self._log.rows_before(self._log.lengths)
         assert_fits(model.predictor(), rows)
-        if pinned and self._is_consistent:
-            assert self._store.current().version == pinned, "the pin is lost"
+
+    def _assert_renewed(self, snapshot):
+        """Each shard equals its replay, and the predictor is the fit of all the replays."""
+        spec = snapshot.predictor.spec
+        weights = []
+        for key, entry in snapshot.shards.items():
+            rows, _ = self._log.rows_before({key: entry.cursors[key].offset})
+            examples = spec.examples(Batch(self._log.columns, rows))
+            weights.append(assert_replays(spec, self._store.shard(entry, spec), examples))
+        rows, _ = self._log.rows_before(offsets_of(snapshot))
+        # A classifier also depends on its calibration sample, and the effects of ids on the
+        # residuals that earlier generations left.
+        if not spec.loss.calibrates and self._log.columns == COLUMNS:
+            assert_fits(snapshot.predictor, rows, np.concatenate(weights))
+        self.generations.add(spec.renewal.generation.id)
 
     def _published(self, snapshot):
         self.snapshots += 1
@@ -65,7 +95,12 @@ class Checks:
         counted = snapshot.rows, sum(snapshot.rejected.values())
         assert counted == (len(rows), rejected), f"{counted} rows before {offsets}"
         if len(rows):
-            assert_fits(snapshot.predictor, rows)
+            if snapshot.predictor.spec.layer_state.renewal is None:
+                if self._log.columns == COLUMNS:
+                    assert_fits(snapshot.predictor, rows)
+            # A version under a freed number can name shards that are gone. Nobody follows it.
+            elif all(map(self._store.has, snapshot.shards.values())):
+                self._assert_renewed(snapshot)
             self.layers.add((snapshot.predictor.spec.revision, type(snapshot.predictor.spec.layer)))
         for partition, end in offsets.items():
             self._furthest[partition] = max(self._furthest[partition], end)
@@ -89,7 +124,7 @@ def assert_sums(spec, shard, rows):
         assert np.array_equal(shard.retained.whole().targets[:, 0], rows[:, 2]), "rows are dropped"
 
 
-def assert_fits(predictor, rows):
+def assert_fits(predictor, rows, weights=None):
     spec, examples = predictor.spec, predictor.spec.examples(Batch(COLUMNS, rows))
     if spec.layer is None:
         # With no penalty, the fitted values are the projection of the targets, whatever the rank.
@@ -98,7 +133,7 @@ def assert_fits(predictor, rows):
     else:
         # One pass over the rows, with no shards, store or change of layer.
         model = Model.empty(spec.with_final_layer())
-        model.learn(examples)
+        model.learn(examples if weights is None else replace(examples, weights=weights))
         expected = model.predictor().predict(examples.features).values()
     found = predictor.predict(examples.features).values()
     assert np.allclose(found, expected, atol=1e-4), "the model is not the fit of those rows"

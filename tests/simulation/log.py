@@ -13,6 +13,8 @@ _UNREADABLE = Fault(Reason.MALFORMED, "it is not a row.", b"?")
 class Log:
     """Each partition's records are drawn at the start, and appear as `ends` moves."""
 
+    columns = COLUMNS
+
     def __init__(self, random, partitions, most_records):
         generator = np.random.default_rng(random.getrandbits(32))
         self.records, self.is_bad = {}, {}
@@ -45,13 +47,53 @@ class Log:
     def batch(self, partition, start, stop):
         bad = np.flatnonzero(self.is_bad[partition][start:stop]).tolist()
         numbers, offsets = self.records[partition][start:stop].copy(), np.arange(start, stop)
-        return Batch(COLUMNS, numbers, positions=offsets, faults=dict.fromkeys(bad, _UNREADABLE))
+        return Batch(
+            self.columns, numbers, positions=offsets, faults=dict.fromkeys(bad, _UNREADABLE)
+        )
 
     def rows_before(self, offsets):
         """The reference: the valid rows of those prefixes, and how many others they have."""
         kept = [self.records[p][:end][~self.is_bad[p][:end]] for p, end in offsets.items()]
-        rows = np.vstack([np.empty((0, 3)), *kept])
+        rows = np.vstack([np.empty((0, len(self.columns))), *kept])
         return rows, sum(offsets.values()) - len(rows)
+
+
+class DriftingLog(Log):
+    """It grows until it is closed, and its target is another function every `period` records."""
+
+    def __init__(self, random, partitions, period, has_classes, has_ids):
+        self.columns = (*COLUMNS, "id") if has_ids else COLUMNS
+        self._generator = np.random.default_rng(random.getrandbits(32))
+        self._period = period
+        self._has_classes = has_classes
+        names = [f"log/{number}" for number in range(partitions)]
+        self.records = {name: np.empty((0, len(self.columns))) for name in names}
+        self.is_bad = {name: np.empty(0, bool) for name in names}
+        self.lengths = dict.fromkeys(names, 0)
+        self.ends = self.lengths
+        self.is_closed = False
+        self.shares = {}
+        for name in names:
+            self.append(name, 3)
+            self.is_bad[name][:] = False
+
+    def append(self, partition, count):
+        changes = sum(self.lengths.values()) // self._period
+        angle = 2.4 * changes
+        inputs = self._generator.normal(size=(count, 2))
+        target = inputs @ [np.cos(angle), np.sin(angle)] + 0.1 * self._generator.normal(size=count)
+        # There are ever more ids, so each shard moves them to its sparse block at its own time.
+        ids = self._generator.integers(2 + min(changes, 10), size=count)
+        if "id" in self.columns:
+            target += np.cos(ids * (1 + changes // 4))
+        if self._has_classes:
+            # The third class comes late, so shards meet it under different generations.
+            target = np.digitize(target, [0, 1] if changes >= 4 else [0])
+        is_bad = self._generator.random(count) < 0.02
+        rows = np.column_stack([inputs, target, ids])[:, : len(self.columns)]
+        self.records[partition] = np.vstack([self.records[partition], rows])
+        self.is_bad[partition] = np.concatenate([self.is_bad[partition], is_bad])
+        self.lengths[partition] += count
 
 
 class LogSource(Source):

@@ -18,10 +18,11 @@ from tests.simulation.log import Log, LogSource
 from tests.simulation.medium import ANOMALIES, FAULTS, FaultyMedium
 from tests.simulation.scheduler import Killed, Scheduler, replaced
 
-_MOST_STEPS = 20_000
 LAYERED_SHARE = 0.25
 # So that a few dozen rows go through several layers, up to the last.
 SMALL_TRAINING = {"FEWEST_TRAINING_ROWS": 12, "MOST_STEPS": 2, "_FEWEST_STEPS": 2}
+_LINEAR = {"hidden": 0, "l2": 0.0}
+_FINAL_LAYER = {"hidden": 4, "l2": 1.0, "layer": "learned"}
 
 
 class NeverStopped:
@@ -35,16 +36,24 @@ class NeverStopped:
 
 
 class Schedule:
+    """With a linear model, or with a hidden layer that becomes final."""
+
+    _MOST_STEPS = 20_000
+    _FAULT_RATES = (0.01, 0.04)
+
     def __init__(self, seed, layered_share=LAYERED_SHARE):
         self._random = random = Random(seed)
-        self.scheduler = Scheduler(random, random.choice([0.5, 0.8, 0.95]), self._act, _MOST_STEPS)
+        stickiness = random.choice([0.5, 0.8, 0.95])
+        self.scheduler = Scheduler(random, stickiness, self._act, self._MOST_STEPS)
         self.events = Counter()
         # Each schedule has its own subset of the faults, so that rare pairs come up often.
         self._is_consistent = random.random() < 0.7
         faults = random.sample(FAULTS, random.randint(1, len(FAULTS)))
         faults += [] if self._is_consistent else 2 * random.sample(ANOMALIES, random.randint(1, 2))
-        self._medium = FaultyMedium(self.scheduler, random, faults, random.choice([0.01, 0.04]))
-        self._log = Log(random, partitions=random.randint(1, 4), most_records=20)
+        self._medium = FaultyMedium(
+            self.scheduler, random, faults, random.choice(self._FAULT_RATES)
+        )
+        self._log = self._new_log()
         self._checks = Checks(self._log, self._medium.files, self._is_consistent)
         self._medium.on_write = self._checks.after_write
         self._calm_at = random.randint(100, 400)
@@ -56,7 +65,7 @@ class Schedule:
             self._medium.land_late_write: 0.03,
         }
         is_layered = random.random() < layered_share
-        settings = {"hidden": 4, "l2": 1.0} if is_layered else {"hidden": 0, "l2": 0.0}
+        settings = _FINAL_LAYER if is_layered else _LINEAR
         self._model = ModelOptions("y", settings={"task": "regression", **settings})
         self._training = SMALL_TRAINING | {"MOST_TRAINING_ROWS": random.choice([16, 32, 64])}
         self._run = RunOptions(snapshot_every=random.choice([0, 10, 40]), keep=random.randint(1, 3))
@@ -79,6 +88,12 @@ class Schedule:
         )
         return self
 
+    def _new_log(self):
+        return Log(self._random, partitions=self._random.randint(1, 4), most_records=20)
+
+    def _is_stormy(self):
+        return self.scheduler.steps < self._calm_at
+
     @contextmanager
     def _on_our_medium(self):
         logging.disable(logging.WARNING)
@@ -92,7 +107,7 @@ class Schedule:
         return self._medium if isinstance(location, str) else location
 
     def _act(self):
-        if self.scheduler.steps < self._calm_at:
+        if self._is_stormy():
             for action, chance in self._chances.items():
                 if self._random.random() < chance:
                     action()
@@ -136,6 +151,7 @@ class Schedule:
             has_finished = True
         except (Killed, StoreError) as error:
             scheduler.note(f"ends: {error!r}")
+            self.events["kill"] += isinstance(error, Killed)
             is_expected = isinstance(error, Killed | MediumError) or "rewound" in str(error)
             if self._is_consistent and not is_expected:
                 raise

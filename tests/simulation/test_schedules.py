@@ -103,6 +103,7 @@ def test_a_planted_bug_is_caught(plant, symptom, monkeypatch):
 
 def test_a_last_layer_published_under_a_freed_number_is_not_followed(tmp_path, monkeypatch):
     options = ("--hidden", 4, "--batch-size", 8, "--snapshot-every", 0, "--keep", 1)
+    options += ("--layer", "learned")
     publish = Store.publish
 
     def sleep_through_anothers_run(self, snapshot):
