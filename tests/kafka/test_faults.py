@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import online_sqn as library
+from online_sqn.batch import Batch
 from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.store.store import Store
 from tests.support.broker import CLIENTS, QUICK_EVICTION
@@ -29,6 +30,7 @@ from tests.support.faults import (
     stored_rows,
     wait_while_running,
 )
+from tests.support.replay import assert_replays
 from tests.support.s3 import BUCKET, s3_server
 
 FULL = os.environ.get("FAULTS") == "full"
@@ -37,6 +39,9 @@ ROWS, FAULTS = (1_000_000, 30) if FULL else (120_000, 5)
 NAMES = [f"x{number}" for number in range(8)]
 LINEAR = ["--target=y", "--hidden=0", "--l2=0", "--snapshot-every=0.5"]
 DEFAULT = ["--target=y", "--snapshot-every=0.5"] + ([] if FULL else ["--hidden=32"])
+LEARNED = [*DEFAULT, "--layer=learned"]
+GENERATIONS = 100 if FULL else 20
+CAPACITY = 1024
 
 pytestmark = pytest.mark.timeout(3600 if FULL else 400)
 
@@ -109,10 +114,10 @@ def test_a_linear_model_is_exact_through_faults(broker, client, store, tmp_path)
 
 
 @cases(short=("confluent", "s3"))
-def test_the_default_model_is_that_of_one_worker_through_faults(broker, client, store, tmp_path):
+def test_a_learned_layer_is_that_of_one_worker_through_faults(broker, client, store, tmp_path):
     """It starts from 300 rows, so its hidden layer is replaced while the faults go on."""
     columns, alone = table(ROWS, classes=True), tmp_path / "alone"
-    arguments, faults = [f"--store={store}", *DEFAULT], None if FULL else ["freeze", "kill"]
+    arguments, faults = [f"--store={store}", *LEARNED], None if FULL else ["freeze", "kill"]
     pace = {"first": 300 / ROWS, "until": lambda: Store(store).current_spec().layer_state.is_final}
     topic = weather(broker, client, columns, arguments, tmp_path, faults, **pace)
     last = Store(store).current_spec()
@@ -121,13 +126,96 @@ def test_the_default_model_is_that_of_one_worker_through_faults(broker, client, 
     assert isinstance(last.layer, LearnedLayer)
     Store(alone).establish(last)
     flags = [f"--group={topic}-alone", "--until-end", *kafka_flags(client)]
-    online_sqn("learn", broker.url(topic), "--store", alone, *DEFAULT, *flags)
+    online_sqn("learn", broker.url(topic), "--store", alone, *LEARNED, *flags)
     together, single = (Store(place).newest() for place in (store, alone))
     assert together.rows == single.rows == ROWS
     X = pd.DataFrame({name: columns[name][:1000] for name in NAMES})
     ours, theirs = (library.load(place).predict_proba_many(X) for place in (store, alone))
     print(f"{ROWS} rows, off a single worker by {np.abs(ours - theirs).max().max():.1e}")
     np.testing.assert_allclose(ours, theirs[ours.columns], rtol=0, atol=1e-8)
+
+
+RENEWS_OFTEN = f"""
+from online_sqn.cli import main
+from online_sqn.features.layers import network
+from online_sqn.model.growth import budget
+from online_sqn.store import training_lease
+
+budget.MOST_TRAINING_ROWS = {CAPACITY}
+network.MOST_STEPS = 20
+# No trial is held until the lease of a worker that was killed in one has run out.
+training_lease.LEASE_SECONDS = 3
+main()
+"""
+
+
+def drifting_table(slices):
+    """The target is another function of the inputs in each slice of `CAPACITY` rows."""
+    random = np.random.default_rng(SEED)
+    X = random.normal(size=(slices * CAPACITY, len(NAMES)))
+    slopes = np.repeat(random.normal(size=(slices, len(NAMES))), CAPACITY, axis=0)
+    y = (X * slopes).sum(axis=1) + X[:, 0] * X[:, 1] + 0.1 * random.normal(size=len(X))
+    return dict(zip(NAMES, X.T, strict=True)) | {"y": y}
+
+
+def assert_shards_replay(store, snapshot, feeder, columns):
+    """Each shard is the replay of its partition, as far as it has read."""
+    spec = snapshot.predictor.spec
+    numbers = np.column_stack(list(columns.values()))
+    for key, entry in snapshot.shards.items():
+        rows = feeder.rows_before(key, entry.cursors[key].offset)
+        examples = spec.examples(Batch(tuple(columns), numbers[rows]))
+        assert_replays(spec, store.shard(entry, spec), examples)
+
+
+@pytest.mark.slow
+@cases(short=("confluent", "folder"))
+def test_the_default_model_equals_its_replay_through_generations(broker, client, store, tmp_path):
+    """Faults come among the generations, and every version is kept and checked afterwards."""
+    faults = schedule(FAULTS, SEED) if FULL else ["kill", "freeze", "kill", "leave", "kill"]
+    slices = 10 * GENERATIONS
+    columns = drifting_table(slices)
+    feeder = Feeder(broker, 6, columns)
+    fractions = (number / slices for number in range(1, slices + 1))
+    arguments = [f"--store={store}", *DEFAULT, "--keep=100000"]
+    command = [sys.executable, "-c", RENEWS_OFTEN]
+    fleet = Fleet(broker, feeder.topic, client, arguments, tmp_path, seed=SEED, command=command)
+
+    def feed():
+        fraction = next(fractions, None)
+        assert fraction, "the rows ran out before there were enough generations"
+        feeder.send_up_to(fraction)
+
+    def catch_up():
+        fleet.wait_for(lambda: broker.committed(feeder.topic) == feeder.ends)
+
+    def generation():
+        return Store(store).current_spec().layer_state.generation
+
+    with fleet:
+        feed()
+        feed()
+        fleet.start(3)
+        catch_up()
+        first = generation()
+        for number, fault in enumerate(faults, 1):
+            getattr(fleet, fault)(feed)
+            while generation() < first + GENERATIONS * number / len(faults):
+                feed()
+                catch_up()
+        catch_up()
+        fleet.stop(fleet.workers)
+
+    stored = Store(store)
+    assert stored.newest().rows == feeder.sent
+    generations = set()
+    for snapshot in stored.snapshots():
+        renewal = snapshot.predictor.spec.layer_state.renewal
+        if renewal is not None:
+            assert_shards_replay(stored, snapshot, feeder, columns)
+            generations.add(renewal.generation.id)
+    print(f"{feeder.sent} rows, {len(generations)} generations, {stored.newest().version} versions")
+    assert len(generations) >= GENERATIONS
 
 
 REPLAYS_A_MESSAGE = """

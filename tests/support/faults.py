@@ -72,24 +72,35 @@ class Feeder:
     def __init__(self, broker, partitions, columns, *, json_share=0.1, config=None):
         self.topic = broker.create(partitions, config=config)
         self.ends = {f"{self.topic}/{number}": 0 for number in range(partitions)}
+        self.sent = 0
+        self._rows_by_offset = {partition: [] for partition in self.ends}
         self._broker = broker
         self._columns = columns
         self._rows = len(next(iter(columns.values())))
         self._json_share = json_share
-        self._sent = 0
         self._producer = broker.producer()
 
     def send_up_to(self, fraction):
         stop = round(fraction * self._rows)
-        parts = np.array_split(np.arange(self._sent, stop), len(self.ends))
+        parts = np.array_split(np.arange(self.sent, stop), len(self.ends))
         self._send([self._messages(part) for part in parts])
-        self._sent = stop
+        for by_offset, part in zip(self._rows_by_offset.values(), parts, strict=True):
+            singles, batches = self._split(part)
+            by_offset += [*singles[:, None], *batches]
+        self.sent = stop
+
+    def rows_before(self, partition, offset):
+        """The numbers in the table of the rows before that offset, if each message took one."""
+        return np.concatenate([np.empty(0, int), *self._rows_by_offset[partition][:offset]])
+
+    def _split(self, rows):
+        singles, rest = np.split(rows, [int(len(rows) * self._json_share)])
+        return singles, [rest[at : at + 250] for at in range(0, len(rest), 250)]
 
     def _messages(self, rows):
-        singles, rest = np.split(rows, [int(len(rows) * self._json_share)])
+        singles, batches = self._split(rows)
         return [{k: v[row].item() for k, v in self._columns.items()} for row in singles] + [
-            arrow_message({k: v[rest[at : at + 250]] for k, v in self._columns.items()})
-            for at in range(0, len(rest), 250)
+            arrow_message({k: v[batch] for k, v in self._columns.items()}) for batch in batches
         ]
 
     def _send(self, parts):
