@@ -124,3 +124,20 @@ def test_warming_up_still_fixes_the_layer_so_that_models_merge_exactly():
         model.learn_many(X[rows], y[rows])
     first.merge(second)
     np.testing.assert_allclose(first.predict_many(X), whole.predict_many(X), atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_probabilities_stay_calibrated_when_the_past_of_ids_fades():
+    random = np.random.default_rng(0)
+    users = random.integers(600, size=21_000)
+    old, new = 2 * random.normal(size=(2, 600))
+    X, y = split(changing(21_000))
+    X = X.assign(user=[f"u{number}" for number in users])
+    labels = y + np.where(np.arange(21_000) < 12_000, old[users], new[users]) > 0
+    model = fitted(ELMClassifier(32), X[:19_000], labels[:19_000])
+    assert memory_of(model).ids_first_row > 12_000
+    confidence = model.predict_proba_many(X[19_000:]).max(axis=1).mean()
+    accuracy = (model.predict_many(X[19_000:]) == labels[19_000:]).mean()
+    assert accuracy > 0.75
+    assert confidence == pytest.approx(accuracy, abs=0.05)

@@ -31,7 +31,7 @@ _STANDARD_ERRORS = 3
 
 def id_memory(spec: Spec, shards: Sequence[Model], pool: Pool, winner: Entry) -> Memory:
     """The winner's memory, with the sparse block faded if that predicts the newest rows better."""
-    best = Memory(winner.first_row)
+    best = Memory(winner.first_row, 1.0, spec.renewal.generation.memory.ids_first_row)
     oldest = max(pool.clock - pool.renewal.recent_rows, winner.first_row or 0)
     start = int(np.searchsorted(pool.stamps, oldest))
     rows = pool.rows.take(slice(start, None))

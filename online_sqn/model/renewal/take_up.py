@@ -42,6 +42,9 @@ def taken_up(old: Spec, new: Spec, sums: Sums, retained: RetainedRows) -> tuple[
     fresh.add_stand_ins(new, replace(sample, weights=weights * (counts - with_terms), sparse=None))
     fresh.sparse = _carried_terms(old, new, sums, fresh)
     fresh.add_stand_ins(new, replace(sample, weights=weights * with_terms))
+    if fresh.sparse is not None:
+        # Calibration takes its rows out of the sparse block, which must have that much of them.
+        counts = np.minimum(counts, 1) * (stamps >= memory.ids_first_row)
     remembered = replace(sample, weights=weights * counts)
     fresh.sample = _calibration_sample(new, sums, fresh, remembered)
     return fresh, RetainedRows.of_stand_ins(sample, taken_up_at=sums.rows)
@@ -98,4 +101,5 @@ def _calibration_sample(
 
 
 def _forgets(renewal: Renewal) -> bool:
-    return renewal.generation.memory.first_row is not None
+    memory = renewal.generation.memory
+    return memory.first_row is not None or memory.id_share < 1

@@ -26,7 +26,6 @@ from online_sqn.model.model import Model
 from online_sqn.model.renewal.alarm import check, has_drifted
 from online_sqn.model.renewal.beginning import switched
 from online_sqn.model.renewal.contest import spec_after_contest
-from online_sqn.model.sums import Sums
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.state.checkpoint import Checkpoints
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards, until_not_overtaken
@@ -132,7 +131,7 @@ class Renewals:
             self._lease_retry_at = time.monotonic() + _LEASE_RETRY_SECONDS
             return
         self._alarms_heard = self._progress.drift_alarms
-        models = [_with_fitted_classes(shard.settled()) for shard in shards.values()]
+        models = [shard.settled() for shard in shards.values()]
         with (
             training(self._progress, self._stop) as on_progress,
             self._progress.timing("learn"),
@@ -156,19 +155,7 @@ class Renewals:
         return model if model.spec is self._spec else replace(model, spec=self._spec)
 
     def _own_models(self) -> list[Model]:
-        return [_with_fitted_classes(shard.settled()) for shard in self._owned.shards.values()]
-
-
-def _with_fitted_classes(model: Model) -> Model:
-    """Widen a shard to the classes of its generation's frozen fit, which that needs to judge it.
-
-    A shard that is new, or was young until now, has only the classes of its own rows.
-    """
-    classes = model.spec.renewal.generation.fit.classes
-    if not set(classes) <= set(model.sums.classes):
-        no_rows = Sums.empty(model.spec, classes)
-        model.add_from(no_rows, no_rows.sample.rows)
-    return model
+        return [shard.settled() for shard in self._owned.shards.values()]
 
 
 def switched_to_renewal(owned: OwnedShards) -> Spec:
