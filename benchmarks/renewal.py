@@ -6,7 +6,10 @@ import os
 import subprocess
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +25,7 @@ AFTER = 60_000
 RECENT = 20_000
 JUDGED = 10_000
 ROWS_PER_SECOND = 2000
+IDLE_SECONDS = 30
 LENGTHS = (500_000, 5_000_000)
 
 
@@ -55,13 +59,10 @@ def lasting_change(folder: Path) -> str:
     try:
         broker.start()
         rows = X.assign(y=y)[:sent]
-        for label, pause in (
-            (f"**Two workers, at {ROWS_PER_SECOND:,} rows/s**", 1),
-            ("**Two workers, all at once**", 0),
-        ):
-            store = folder / f"store-{pause}"
-            learn_live(broker, store, rows, pause)
-            predictions[label] = load(store).predict_many(X[sent:])
+        predictions |= {
+            f"**{label}**": model.predict_many(X[sent:])
+            for label, model in two_workers(broker, folder, rows)
+        }
     finally:
         broker.kill()
     predictions["Naive: the mean"] = np.full(JUDGED, y[:sent].mean())
@@ -74,8 +75,21 @@ def lasting_change(folder: Path) -> str:
     return table((f"{AFTER:,} rows after the change", "RMSE", "Over LightGBM"), lines)
 
 
-def learn_live(broker: Broker, store: Path, rows: pd.DataFrame, pause: float) -> None:
-    """Returns as soon as a version has every row. `pause` is the seconds between two sends."""
+def two_workers(broker: Broker, folder: Path, rows: pd.DataFrame) -> Iterator[tuple[str, Any]]:
+    """The model once it has every row, for each pace at which the changed rows come."""
+    store = folder / "steady"
+    with caught_up(broker, store, rows, pause=1):
+        yield f"At {ROWS_PER_SECOND:,} rows/s", load(store)
+    store = folder / "burst"
+    with caught_up(broker, store, rows, pause=0):
+        yield "In one burst", load(store)
+        time.sleep(IDLE_SECONDS)
+        yield f"In one burst, {IDLE_SECONDS} s later", load(store)
+
+
+@contextmanager
+def caught_up(broker: Broker, store: Path, rows: pd.DataFrame, pause: float) -> Iterator[None]:
+    """Two running workers, whose store has every row. `pause` is the seconds between two sends."""
     columns = {name: column.to_numpy() for name, column in rows.items()}
     feeder = Feeder(broker, 4, columns, json_share=0)
     feeder.send_up_to(BEFORE / len(rows))
@@ -86,13 +100,14 @@ def learn_live(broker: Broker, store: Path, rows: pd.DataFrame, pause: float) ->
             feeder.send_up_to(sent / len(rows))
             time.sleep(pause)
         eventually(lambda: stored_rows(store) == len(rows), 300)
+        yield
 
 
 def sizes(folder: Path) -> str:
     lines = []
     for rows in LENGTHS:
         store = folder / f"store-{rows}"
-        source = f"generator:friedman?rows={rows}"
+        source = f"generator:classification?rows={rows}"
         command = [*ONLINE_SQN, "learn", source, "--store", str(store), "--keep", "2"]
         learner = subprocess.Popen(command, cwd=ROOT, stdout=subprocess.DEVNULL)
         _, status, usage = os.wait4(learner.pid, 0)

@@ -106,6 +106,7 @@ class Census(WithCaches):
         apart = together / self.counts
         return float(np.where(self._is_copied, together, apart).sum() / apart.sum())
 
+    @cached_property
     def fewest_originals(self) -> int:
         """A lower bound on the number of rows that are not copies, at three standard errors."""
         originals = np.where(self._is_copied, 1, self.counts) / self._rates

@@ -17,9 +17,7 @@ from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array
 
-# Below this redundancy, or with this many rows for each dense column, copies barely move a score.
 _HARMLESS_REDUNDANCY = 1.05
-_AMPLE_ROWS_PER_COLUMN = 200
 
 
 def originals(sums: Sums, rows: EncodedRows, keys: NDArray[np.uint64]) -> NDArray[np.intp]:
@@ -50,8 +48,8 @@ def without_copies(sums: Sums, rows: EncodedRows) -> EncodedRows:
 
 def as_evidence(sums: Sums) -> Sums:
     """The sums, with sample sizes that leave out the copies. They share memory: add no rows."""
-    census = sums.census
-    if census is None or census.redundancy == 1:
+    census = sums.census_of_copies
+    if census is None:
         return sums
     moments = replace(sums.moments, squared_weight=sums.moments.squared_weight * census.redundancy)
     block = sums.sparse
@@ -59,16 +57,17 @@ def as_evidence(sums: Sums) -> Sums:
         surplus = block.moments.surplus
         surplus = replace(surplus, squared_weight=surplus.squared_weight * census.redundancy)
         block = replace(block, moments=replace(block.moments, surplus=surplus))
-    rows = min(census.fewest_originals(), sums.rows)
+    rows = min(census.fewest_originals, sums.rows)
     return replace(sums, moments=moments, sparse=block, rows=rows)
 
 
 def sample_repeats(sums: Sums) -> Array:
     """How often each row of the calibration sample has come, not counting copies."""
     sample = sums.sample
-    if sums.census is None or sums.census.redundancy == 1:
+    census = sums.census_of_copies
+    if census is None:
         return sample.copies
-    is_copied = sums.census.are_copied(sample.copies, sample.rows.targets.argmax(axis=1))
+    is_copied = census.are_copied(sample.copies, sample.rows.targets.argmax(axis=1))
     return np.where(is_copied, 1.0, sample.copies)
 
 
@@ -80,10 +79,11 @@ def with_all_copies(
     Each has the weight of all the copies that the model has learned, if the census knows it.
     """
     own = np.arange(len(rows))
-    if sums.census is None or sums.census.redundancy == 1:
+    census = sums.census_of_copies
+    if census is None:
         return rows, own
     draws = mix(sums.sampling_keys(spec, rows))
-    totals = sums.census.weights_with_copies(draws)
+    totals = census.weights_with_copies(draws)
     _, first, group = np.unique(draws, return_index=True, return_inverse=True)
     kept, places = np.unique(np.where(totals > 0, first[group], own), return_inverse=True)
     weights = np.where(totals > 0, totals, rows.weights)
@@ -92,10 +92,7 @@ def with_all_copies(
 
 def with_known_copies(spec: Spec, sums: Sums, rows: EncodedRows) -> EncodedRows:
     """Those of some learned rows whose copies are known, or all if copies barely matter."""
-    census = sums.census
+    census = sums.census_of_copies
     if census is None or census.redundancy < _HARMLESS_REDUNDANCY:
-        return rows
-    rows_per_column = sums.moments.count / census.redundancy / len(sums.moments.origin)
-    if sums.sparse is None and rows_per_column > _AMPLE_ROWS_PER_COLUMN:
         return rows
     return rows.take(np.flatnonzero(census.covers(mix(sums.sampling_keys(spec, rows)))))

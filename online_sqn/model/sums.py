@@ -28,6 +28,7 @@ from online_sqn.solvers.moments import Moments
 from online_sqn.solvers.ridge.sparse_moments import SparseMoments
 
 _STAND_IN_BLOCK_ROWS = 4096
+_AMPLE_ROWS_PER_COLUMN = 200
 
 
 @dataclass
@@ -212,10 +213,25 @@ class Sums:
             lambda entering: column_marks(rows.take(entering), self.inputs),
         )
 
+    @property
+    def census_of_copies(self) -> Census | None:
+        """The census, if it has found copies and there are few enough rows for those to matter."""
+        if self.census is None or self.census.redundancy == 1 or self._is_ample(margin=1):
+            return None
+        return self.census
+
+    def _is_ample(self, margin: int) -> bool:
+        if self.census is None or self.sparse is not None:
+            return False
+        ample = margin * _AMPLE_ROWS_PER_COLUMN * len(self.moments.origin)
+        return self.rows >= ample and self.census.fewest_originals >= ample
+
     def _offer_to_samples(
         self, spec: Spec, rows: EncodedRows, design: Array, ages: Array | None
     ) -> None:
-        census = self.census if ages is None else None
+        # Counting stops well after copies cease to matter, so where it stops changes no model.
+        is_counted = ages is None and not (spec.layer_state.is_final and self._is_ample(margin=2))
+        census = self.census if is_counted else None
         if census is None and not spec.loss.calibrates:
             return
         keys = self.sampling_keys(spec, rows, design)

@@ -135,9 +135,20 @@ def test_probabilities_stay_calibrated_when_the_past_of_ids_fades():
     X, y = split(changing(21_000))
     X = X.assign(user=[f"u{number}" for number in users])
     labels = y + np.where(np.arange(21_000) < 12_000, old[users], new[users]) > 0
-    model = fitted(ELMClassifier(32), X[:19_000], labels[:19_000])
+    model = fitted(ELMClassifier(32), X[:12_000], labels[:12_000])
+    for start in range(12_000, 19_000, 500):
+        model.learn_many(X[start : start + 500], labels[start : start + 500])
+        assert_the_sparse_block_has_the_calibration_rows(model)
     assert memory_of(model).ids_first_row > 12_000
     confidence = model.predict_proba_many(X[19_000:]).max(axis=1).mean()
     accuracy = (model.predict_many(X[19_000:]) == labels[19_000:]).mean()
     assert accuracy > 0.75
     assert confidence == pytest.approx(accuracy, abs=0.05)
+
+
+def assert_the_sparse_block_has_the_calibration_rows(model):
+    """Calibration leaves them out of it, which diverges if it takes more than is there."""
+    sums = model._path.current().sums
+    rows = sums.sample.rows
+    in_block = sums.sparse.moments.upper().diagonal()[sums.sparse.find(rows.sparse.terms)]
+    assert (rows.sparse.matrix.T @ rows.weights <= in_block + 1e-9).all()

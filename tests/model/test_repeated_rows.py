@@ -118,8 +118,9 @@ def test_copies_are_held_out_by_their_hash_alone():
     assert_array_equal(is_held_out(model.sums, rows), expected)
 
 
-def test_order_batches_shards_and_saving_change_nothing(tmp_path):
-    X, y, _ = table(0, 5000)
+@pytest.mark.parametrize(("count", "are_ample"), [(1000, False), (5000, True)])
+def test_order_batches_shards_and_saving_change_nothing(count, are_ample, tmp_path):
+    X, y, _ = table(0, count)
     rows = copied(np.full(len(y), 3))
     whole = SQNRegressor()
     whole.learn_many(X.iloc[np.sort(rows)], y[np.sort(rows)])
@@ -131,9 +132,12 @@ def test_order_batches_shards_and_saving_change_nothing(tmp_path):
     shards[0].save(tmp_path / "model.safetensors")
     merged = load(tmp_path / "model.safetensors")
 
-    census = model_of(merged).sums.census
-    assert census.redundancy == pytest.approx(3)
-    assert_array_equal(census.marks, model_of(whole).sums.census.marks)
+    census = model_of(merged).sums.census_of_copies
+    if are_ample:
+        assert census is None
+    else:
+        assert census.redundancy == pytest.approx(3)
+        assert_array_equal(census.marks, model_of(whole).sums.census.marks)
     assert_allclose(merged.predict_many(X), whole.predict_many(X), atol=1e-9)
 
 
