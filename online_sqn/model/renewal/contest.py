@@ -82,7 +82,8 @@ class _Contest:
         self._in_use = self._own.get(self._first_row, self._own[None])
 
     def for_sorted_rows(self) -> tuple[Entry, float]:
-        trained = self._trained(None, ())
+        # Each new class changes the function that the network is to learn.
+        trained = self._trained(None, (), Pace.RELEARNING)
         return self._against_the_one_in_use(_best_overall([self._own, trained]), overall=True)
 
     def for_a_stream(self) -> tuple[Entry, float]:
