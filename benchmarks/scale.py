@@ -75,7 +75,11 @@ def by_rows(folder):
         csv.write_csv(pa.table(columns), folder / "rows.csv")
         for hidden in (0, 256):
             found = learn_file(
-                folder / "rows.csv", folder / f"{rows}-{hidden}", rows, f"--hidden={hidden}"
+                folder / "rows.csv",
+                folder / f"{rows}-{hidden}",
+                rows,
+                f"--hidden={hidden}",
+                "--layer=learned",
             )
             lines.append((hidden, f"{rows:,}", *map(figure, found)))
     header = ("`--hidden`", "Rows of a 10-feature CSV", "Whole command, s", "Peak memory, MiB")
@@ -180,10 +184,10 @@ def with_ids(folder, rows=2_000_000, ids=100_000):
     order = np.roll(np.arange(A.shape[1]), -21)
     x = spsolve(normal[order][:, order], (A.T @ y.round(3))[order], permc_spec="NATURAL")
     lines = []
-    for flags in (["--hidden=0", "--l2=1"], []):
+    for flags in (["--hidden=0", "--l2=1"], ["--layer=learned"]):
         store = folder / f"ids-{len(flags)}"
         seconds, peak = learn_file(folder / "ids.csv", store, rows, *flags)
-        options = f"`{' '.join(flags)}`" if flags else "Defaults"
+        options = f"`{' '.join(flags)}`"
         lines.append((options, figure(seconds), figure(peak)))
     found = load(folder / "ids-2").predict_many(pa.table(columns).slice(0, 10_000))
     gap = np.abs(np.asarray(found) - A[:10_000][:, order] @ x).max()

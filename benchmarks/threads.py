@@ -1,4 +1,4 @@
-"""Two default learners on one machine, beside the same two with one BLAS thread each."""
+"""Two learners on one machine, beside the same two with one BLAS thread each."""
 
 import json
 import os
@@ -23,7 +23,7 @@ def learners(copies: int, source: Path, rows: int, **variables: str) -> None:
         command = [sys.executable, "-m", "online_sqn", "learn", source, "--target", "y", "--json"]
         started = [
             subprocess.Popen(
-                [*command, "--store", Path(folder, str(copy))],
+                [*command, "--layer", "learned", "--store", Path(folder, str(copy))],
                 env=os.environ | variables,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
@@ -56,7 +56,7 @@ def run(rows: int = ROWS) -> Result:
     }
     lines = [(label, figure(seconds[name])) for name, label in work.items()]
     method = (
-        "Each learner is a whole `online-sqn learn` process with default settings, on a Parquet "
+        "Each learner is a whole `online-sqn learn` process with `--layer learned`, on a Parquet "
         f"file of {rows:,} rows and {FEATURES} features."
     )
     return Result(details=[table(("Learners", "Seconds until all finish"), lines), method])

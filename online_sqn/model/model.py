@@ -19,7 +19,8 @@ from online_sqn.model.learners.base import Learner
 from online_sqn.model.learners.choice import new_learner, order_dependence
 from online_sqn.model.predictor import Predictor, block_rows
 from online_sqn.model.renewal.take_up import taken_up
-from online_sqn.model.sums import Sums, check_classes
+from online_sqn.model.size_limits import check_classes
+from online_sqn.model.sums import Sums
 
 
 @dataclass

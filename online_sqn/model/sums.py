@@ -10,8 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from online_sqn import limits
-from online_sqn.errors import LimitError
 from online_sqn.features.columns.labels import in_order
 from online_sqn.features.hashing import mix
 from online_sqn.features.inputs.dense import Inputs
@@ -21,6 +19,7 @@ from online_sqn.features.spec import Spec
 from online_sqn.model.census import Census
 from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows
 from online_sqn.model.row_keys import class_keys, column_marks, keys_by_inputs, keys_by_units
+from online_sqn.model.size_limits import check_width
 from online_sqn.model.sparse_block import SparseSums
 from online_sqn.model.trends import Spans, Trend, joined_spans, spans_of
 from online_sqn.solvers.blas import Array
@@ -352,19 +351,3 @@ class Sums:
             self.sparse.moments.decay(factor)
         self.sample = self.sample.decayed(factor)
         self.clock = clock
-
-
-def check_classes(count: int) -> None:
-    if count > limits.CLASSES:
-        raise LimitError(
-            f"The target has more than {limits.CLASSES:,} classes, which is the limit. "
-            "Check that it is the right column, and that the task is not a regression."
-        )
-
-
-def check_width(width: int) -> None:
-    if width > limits.WIDTH:
-        raise LimitError(
-            f"The model would be {width:,} columns wide, past the limit of {limits.WIDTH:,}. "
-            "Drop some columns, or use fewer hidden units."
-        )

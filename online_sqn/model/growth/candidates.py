@@ -26,7 +26,7 @@ from online_sqn.model.growth.trial import Trial
 from online_sqn.model.held_out import HELD_OUT_SHARE, is_held_out
 from online_sqn.model.model import Model
 from online_sqn.model.renewal.beginning import renewed_after
-from online_sqn.model.sums import check_width
+from online_sqn.model.size_limits import check_width
 from online_sqn.solvers.blas import Array
 
 log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ from online_sqn.features.layers.training import Lessons, Start, train_layer
 from online_sqn.features.spec import Spec
 from online_sqn.model.growth.inputs import kept_out
 from online_sqn.model.renewal.pool import Pool
-from online_sqn.model.sums import check_width
+from online_sqn.model.size_limits import check_width
 from online_sqn.solvers.blas import Array
 
 log = logging.getLogger(__name__)

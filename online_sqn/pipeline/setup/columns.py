@@ -20,8 +20,8 @@ from online_sqn.features.inputs.dense import SparseKind
 from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
 from online_sqn.model.growth.budget import MOST_TRAINING_ROWS
+from online_sqn.model.size_limits import check_width
 from online_sqn.model.solution import FEWEST_REPEATS
-from online_sqn.model.sums import check_width
 from online_sqn.pipeline.options import ModelOptions
 
 log = logging.getLogger(__name__)
