@@ -8,4 +8,4 @@ spec:
   resources:
     requests:
       # ONLINE_SQN_KEEP versions of a default model, for up to 20 columns and 12 partitions.
-      storage: 12Gi
+      storage: 16Gi

@@ -119,7 +119,8 @@ def test_the_volume_holds_the_versions_that_are_kept(tmp_path):
         max(file.stat().st_size for file in (tmp_path / folder).iterdir())
         for folder in ("snapshots", "shards")
     )
-    retained = most_rows(load_model(tmp_path)) * 8 * (columns + 2)  # With a target and a weight.
+    # A sample and as many stand-ins, each row with a target, a weight, a stamp and a chance.
+    retained = 2 * most_rows(load_model(tmp_path)) * 8 * (columns + 4)
     # At worst one learner has every partition, and the stream is too slow to finish the layer.
     version = snapshot + partitions * shard + retained
     pinned_and_unpublished = 2
