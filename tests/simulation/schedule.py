@@ -20,7 +20,7 @@ from tests.simulation.scheduler import Killed, Scheduler, replaced
 
 LAYERED_SHARE = 0.25
 # So that a few dozen rows go through several layers, up to the last.
-SMALL_TRAINING = {"FEWEST_TRAINING_ROWS": 12, "MOST_STEPS": 2, "_FEWEST_STEPS": 2}
+SMALL_TRAINING = {"FEWEST_TRAINING_ROWS": 12, "MOST_STEPS": 2}
 _LINEAR = {"hidden": 0, "l2": 0.0}
 _FINAL_LAYER = {"hidden": 4, "l2": 1.0, "layer": "learned"}
 

@@ -28,7 +28,7 @@ def check(renewal: Renewal, shards: Sequence[Model], clock: int) -> bool:
 
 
 def has_drifted(renewal: Renewal, shards: Sequence[Model], clock: int) -> bool:
-    """Whether the error has been clearly above that of the last trial, all through the latest rows.
+    """Whether the error has been clearly above the usual one, all through the latest rows.
 
     A passing spell, such as a day of bad weather, raises it in only a part of them.
     """
@@ -40,6 +40,17 @@ def has_drifted(renewal: Renewal, shards: Sequence[Model], clock: int) -> bool:
     losses = latest_losses(shards, clock - renewal.check_rows) or newest
     is_lasting = all(part.mean > _RISE * usual for part in losses.parts(_PARTS))
     return is_lasting and losses.mean > usual + _STANDARD_ERRORS * losses.standard_error
+
+
+def usual_loss(renewal: Renewal, shards: Sequence[Model], clock: int, found: float) -> float:
+    """The loss to measure drift against, after a trial that has found that one.
+
+    A rise becomes usual only once it has lasted, and a trial has had its chance. Otherwise a trial
+    at the very start of a change would silence the alarm for it.
+    """
+    if renewal.usual_loss is None or has_drifted(renewal, shards, clock):
+        return found
+    return min(found, renewal.usual_loss)
 
 
 def latest_losses(shards: Sequence[Model], first_row: int) -> Losses | None:

@@ -20,7 +20,7 @@ from online_sqn.features.layers.renewal import Memory, Renewal
 from online_sqn.features.spec import Spec
 from online_sqn.model.model import Model
 from online_sqn.model.renewal import schedule
-from online_sqn.model.renewal.alarm import latest_losses
+from online_sqn.model.renewal.alarm import latest_losses, usual_loss
 from online_sqn.model.renewal.beginning import generation_of
 from online_sqn.model.renewal.entries import Entry, Losses, entries_of
 from online_sqn.model.renewal.id_memory import id_memory
@@ -62,7 +62,7 @@ def spec_after_contest(
     renewal = replace(
         schedule.after_trial(spec.renewal, clock, gain if memory.id_share == 1 else 1, alarmed),
         generation=generation_of(winner.fit, clock, trained_until, memory),
-        usual_loss=winner.newest.mean,
+        usual_loss=usual_loss(spec.renewal, shards, clock, winner.newest.mean),
     )
     state = spec.layer_state.next_generation(clock).tried_at(clock)
     _announce(state.generation, clock, gain, memory, alarmed)
@@ -166,7 +166,7 @@ def _unchanged(spec: Spec, shards: Sequence[Model], clock: int, alarmed: bool) -
     renewal: Renewal = schedule.after_trial(spec.renewal, clock, 0.0, alarmed)
     losses = latest_losses(shards, clock - renewal.check_rows)
     if losses is not None:
-        renewal = replace(renewal, usual_loss=losses.mean)
+        renewal = replace(renewal, usual_loss=usual_loss(spec.renewal, shards, clock, losses.mean))
     log.info(
         "%sNo new hidden layer did better, so layer %d stays. The next trial is in %s rows.",
         _CAUSE[alarmed],
