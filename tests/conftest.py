@@ -1,11 +1,11 @@
 import gc
 import os
+from importlib import import_module
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from online_sqn.features.layers import network
-from online_sqn.model.growth import budget
+from tests.simulation.scheduler import replaced
 from tests.support import changes, needs
 
 EXTERNAL_FIXTURES = {"broker", "browser", "cluster"}
@@ -52,7 +52,9 @@ def pytest_runtest_protocol(item):
 
 
 @pytest.fixture
-def small_sample(monkeypatch):
+def small_sample():
     """Renewal begins after few rows, and all its spans are shorter in proportion."""
-    monkeypatch.setattr(budget, "MOST_TRAINING_ROWS", changes.CAPACITY)
-    monkeypatch.setattr(network, "MOST_STEPS", 200)
+    # Modules that import the limit by name must be loaded before it is replaced.
+    import_module("online_sqn.pipeline.learn")
+    with replaced(MOST_TRAINING_ROWS=changes.CAPACITY, MOST_STEPS=200):
+        yield
