@@ -13,6 +13,8 @@ SEEDS = range(4)
 EVENTS = {"kill", "kill in a trial", "rebalance", "zombie", "rewind", "pin", "read during a trial"}
 
 
+# About three CPU minutes, on a machine that runs other tests beside it.
+@pytest.mark.timeout(1200)
 def test_every_shard_equals_its_replay_through_many_generations():
     events = Counter()
     for seed in SEEDS:
