@@ -53,9 +53,13 @@ class SparseSums:
 
     def __post_init__(self) -> None:
         self._index = {term: at for at, term in enumerate(self.terms)}
+        self._signs = np.empty(0)
+        """Those of the leading terms. Hashing every term again would be most of a solve."""
 
     def copy(self) -> SparseSums:
-        return replace(self, terms=list(self.terms), moments=self.moments.copy())
+        other = replace(self, terms=list(self.terms), moments=self.moments.copy())
+        other._signs = self._signs
+        return other
 
     def add_rows(self, rows: SparseRows, dense: Array, weights: Array) -> None:
         """Add rows to the sums. `dense` is the same rows' part in the dense block."""
@@ -110,7 +114,9 @@ class SparseSums:
 
     def signs(self) -> Array:
         """A random sign for each term, which depends on its name alone."""
-        return np.array([stable_hash(*term) % 2 * 2 - 1 for term in self.terms], np.float64)
+        new = [stable_hash(*term) % 2 * 2 - 1 for term in self.terms[len(self._signs) :]]
+        self._signs = np.concatenate([self._signs, new])
+        return self._signs.copy()
 
     def _columns(self, terms: Sequence[Input]) -> NDArray[np.intp]:
         """Each term's column in the sums. A new term gets a new column."""
@@ -149,6 +155,7 @@ class SparseSums:
         self.terms = folded.terms
         self.moments = folded.moments
         self._index = folded._index
+        self._signs = folded._signs
         self.buckets = buckets
 
 
