@@ -49,6 +49,19 @@ WORKBOOK_BYTES = 2**31
 QUOTED_BYTES = 2**20
 """A CSV row that spans lines. Past this, its opening quote is taken for a stray one."""
 
+HISTORY_BYTES = 256 * 2**20
+"""The sums of one shard's keys, unless `--history-memory` says otherwise."""
+
+HISTORY_KEYS = 16
+HISTORY_KEY_CATEGORIES = 64
+"""A key column with more values reaches the model only through its history."""
+
+HISTORY_CLASSES = 32
+"""Those that get a history, beside the first. Later ones count as the first does."""
+
+HISTORY_RECENT_LABELS = 2**21
+"""Labels that a history keeps apart, for rows that come late and for the horizon."""
+
 SPARSE_TERMS = 2**20
 """Ids, words and sparse columns that get a coefficient each. Past a budget, all are hashed."""
 

@@ -63,7 +63,8 @@ def fit(
     weight = weight and require_column("weight", weight, frame.columns)
     result = copy.deepcopy(estimator)
     model = result._path.current()
-    reason = order_dependence(model.spec.settings)
+    settings = model.spec.settings
+    reason = "history by key" if settings.history_by else order_dependence(settings)
     if reason:
         raise MergeError(f"Cannot fit on Spark with {reason}, which depends on the rows' order.")
     blank = result.clone()

@@ -36,7 +36,10 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
         if not isinstance(fact, dict):
             yield f"{name:<11} {_shown(fact)}"
             continue
-        items = [(key, value) for key, value in fact.items() if value is not None]
+        items = [(key, value) for key, value in fact.items() if value not in (None, ())]
+        if name == "history":
+            inputs = items.pop()[1]
+            items += [("input", each.removeprefix("history of ")) for each in inputs]
         width = max(len(key) for key, _ in items[:_MOST_LINES])
         yield name
         yield from (f"  {key:<{width}}  {_shown(value)}" for key, value in items[:_MOST_LINES])
@@ -45,6 +48,6 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
 
 
 def _shown(value: object) -> str:
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return ", ".join(map(str, value))
     return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -15,6 +16,11 @@ from online_sqn.cli.process import stop_on_signals
 @click.command(short_help="Learn from a file, a topic or a generator.")
 @click.argument("source")
 @click.option("--store", required=True, metavar="STORE", help="A folder, or s3://BUCKET/PREFIX.")
+@click.option(
+    "--predictions",
+    metavar="FILE",
+    help="Write what each row was predicted to be before it was learned: a backtest.",
+)
 @learning_options
 @sources.source_options
 @sources.stream_options
@@ -22,6 +28,7 @@ from online_sqn.cli.process import stop_on_signals
 def learn(
     source: str,
     store: str,
+    predictions: str | None,
     metrics_host: str,
     metrics_port: int | None,
     as_json: bool,
@@ -35,6 +42,7 @@ def learn(
     """
     stop = stop_on_signals()
     job = job_from(sources.source_from(source, given), store, given)
+    job = replace(job, predictions=predictions)
     metrics = None if metrics_port is None else (metrics_host, metrics_port)
     result = run_job(job, stop, metrics)
     if as_json:

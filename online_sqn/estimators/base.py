@@ -27,9 +27,11 @@ from online_sqn.estimators.frames import (
     read_table,
     read_vector,
 )
+from online_sqn.estimators.history import OwnHistory, as_planned, with_plan
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.schema import Column, Schema
 from online_sqn.features.examples import Examples, read_weights
+from online_sqn.features.history.merging import merged
 from online_sqn.features.settings import WARM_UP_ROWS, Settings, Task
 from online_sqn.features.spec import Spec
 from online_sqn.model.closed_spec import ever_nonzero
@@ -57,6 +59,7 @@ class Estimator(base.Estimator):
         settings = Settings(self._task, **parameters.as_settings(vars(self)))
         self._lock = parameters.Lock()
         self._doubted: set[str] = set()
+        self._own_history = OwnHistory()
         self._adopt(Model.empty(Spec.new(settings, Schema(open=True))))
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -66,7 +69,8 @@ class Estimator(base.Estimator):
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
-            return {**vars(self), "_doubted": set(), "_path": copy.deepcopy(self._path)}
+            copies = {"_path": copy.deepcopy(self._path), "_own_history": self._own_history.copy()}
+            return {**vars(self), "_doubted": set(), **copies}
 
     def _apply(self, changes: dict[str, Any]) -> None:
         with self._lock:
@@ -84,6 +88,7 @@ class Estimator(base.Estimator):
         self._path = path_for(model)
         self._loss = model.spec.loss
         self._schema = model.spec.schema
+        self._has_history = bool(model.spec.settings.history_by)
 
     @property
     def n_rows(self) -> int:
@@ -104,6 +109,9 @@ class Estimator(base.Estimator):
             The row's weight.
         """
         with self._lock:
+            if self._has_history:
+                self._learn_with_history(read_row(x, literal=self._schema.open), [y], [w], True)
+                return
             row = self._path.encode_to_learn(x)
             targets = self._plain_targets(y)
             plain_weight = isinstance(w, (int, float)) and 0 < w <= limits.MAGNITUDE
@@ -131,6 +139,9 @@ class Estimator(base.Estimator):
         """
         with self._lock:
             table = read_table(X, literal=self._schema.open)
+            if self._has_history:
+                self._learn_with_history(table, y, w, False)
+                return
             examples = self._examples(table, y, w, numbered=True)
             self._meet(table.times)
             self._path.learn_many(examples)
@@ -150,6 +161,10 @@ class Estimator(base.Estimator):
         with first, second:
             model = self._path.settled()
             model.merge(other._path.settled())
+            plan = model.spec.history or other._path.settled().spec.history
+            model.spec = replace(model.spec, history=plan)
+            own = self._own_history
+            own.history = merged([own.history, other._own_history.history])
             standalone.grow(model, Occasion.LEARNING)
             self._adopt(model)
 
@@ -162,7 +177,8 @@ class Estimator(base.Estimator):
             A file name, or `s3://BUCKET/KEY`.
         """
         with self._lock:
-            save_model(self._path.current(), path)
+            history = self._own_history.history if self._has_history else None
+            save_model(self._path.current(), path, history)
 
     @property
     def _mutable_attributes(self) -> set[str]:
@@ -202,6 +218,10 @@ class Estimator(base.Estimator):
             model = self._path.settled()
             if model.sums.rows:
                 raise OptionError("warm_up must come before any learning. Call it on a clone.")
+            if self._has_history:
+                raise OptionError(
+                    "warm_up fixes a layer before there is any history for it to read."
+                )
             table = read_table(X, literal=self._schema.open)
             examples = self._examples(table, y, 1.0, numbered=True)
             if not len(examples):
@@ -232,16 +252,17 @@ class Estimator(base.Estimator):
 
     def _encode_row(self, x: Row) -> Sequence[float]:
         self._path.prepare()
-        row = self._path.encoder.encode(x)
+        row = None if self._has_history else self._path.encoder.encode(x)
         if row is None:
-            row = self._path.encode(self._features(read_row(x, literal=self._schema.open)))
+            table = read_row(x, literal=self._schema.open)
+            row = self._path.encode(self._features_to_predict(table, is_single=True))
             self._remember_keys(x)
         return row
 
     def _predict_table(self, X: Any) -> tuple[Table, Predictions]:
         table = read_table(X, literal=self._schema.open)
         with self._lock:
-            features = self._features(table, numbered=True)
+            features = self._features_to_predict(table, is_single=False)
             if self._predicts_as_saved:
                 predictor = self._path.current().predictor()
             else:
@@ -250,8 +271,48 @@ class Estimator(base.Estimator):
             check_columns(table, features, predictor.inputs)
         return table, predictor.predict(features)
 
-    def _features(self, table: Table, *, numbered: bool = False) -> Batch:
-        schema = self._schema.including(table.times)
+    def _features_to_predict(self, table: Table, *, is_single: bool) -> Batch:
+        spec = self._path.spec
+        if spec.history is None:
+            return self._features(table, numbered=not is_single)
+        table = as_planned(table, spec)
+        features = self._features(table, numbered=not is_single)
+        features = self._own_history.recalled(spec, table.batch, features, is_single=is_single)
+        _raise_first(features.faults, not is_single)
+        return features
+
+    def _learn_with_history(self, table: Table, y: Any, w: Any, is_single: bool) -> None:
+        numbered = not is_single
+        spec = self._path.spec
+        if spec.history is None:
+            first = self._all_examples(table, y, w, numbered=numbered).with_weight()
+            if not len(first):
+                return
+            spec = with_plan(spec, table, first)
+        table = as_planned(table, spec)
+        examples = self._all_examples(table, y, w, numbered=numbered, schema=spec.schema)
+        examples, history = self._own_history.taught(
+            spec, table.batch, examples, is_single=is_single
+        )
+        _raise_first(examples.features.faults, numbered)
+        examples = examples.with_weight()
+        if not len(examples):
+            return
+        if spec is not self._path.spec:
+            # These are the first rows, so the empty model can simply be replaced.
+            model = Model.empty(spec)
+            model.check_room(examples)
+            self._adopt(model)
+        self._meet(table.times)
+        if is_single:
+            self._path.prepare_to_learn()
+            self._path.learn_example(examples)
+        else:
+            self._path.learn_many(examples)
+        self._own_history.keep(spec, history, table.batch, examples)
+
+    def _features(self, table: Table, *, numbered: bool, schema: Schema | None = None) -> Batch:
+        schema = (schema or self._schema).including(table.times)
         features = self._with_numbers_read(schema, table.batch)
         # In River a row may lack every feature; a frame that does is surely the wrong one.
         ignored = None if numbered else Reason.NO_COLUMNS
@@ -285,13 +346,20 @@ class Estimator(base.Estimator):
         return features
 
     def _examples(self, table: Table, y: Any, w: Any, *, numbered: bool) -> Examples:
-        features, rows = self._features(table, numbered=numbered), len(table.batch)
+        return self._all_examples(table, y, w, numbered=numbered).with_weight()
+
+    def _all_examples(
+        self, table: Table, y: Any, w: Any, *, numbered: bool, schema: Schema | None = None
+    ) -> Examples:
+        """Rows of weight 0 too."""
+        features = self._features(table, numbered=numbered, schema=schema)
+        rows = len(table.batch)
         faults: dict[int, Fault] = {}
         targets, labels = self._read_targets(read_vector(y, "y", rows), faults)
         given = np.full(rows, w) if np.ndim(w) == 0 else read_vector(w, "w", rows)
         weights = read_weights("w", cells_of(given), faults)
         _raise_first(faults, numbered)
-        return Examples(features, targets, labels, weights).with_weight()
+        return Examples(features, targets, labels, weights)
 
     def _meet(self, times: Schema) -> None:
         if self._schema.open and (schema := self._schema.including(times)) is not self._schema:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any, Literal
 
 from online_sqn.estimators.base import Estimator
@@ -21,6 +23,10 @@ class ELM(Estimator):
         l2: float | Literal["auto"] = "auto",
         half_life: float | None = None,
         adapt: bool = False,
+        history_by: Sequence[str] | str | None = None,
+        time: str | None = None,
+        horizon: str | float | timedelta | None = None,
+        label_time: str | None = None,
     ) -> None:
         self.hidden = hidden
         self.activation = activation
@@ -29,6 +35,10 @@ class ELM(Estimator):
         self.l2 = l2
         self.half_life = half_life
         self.adapt = adapt
+        self.history_by = history_by
+        self.time = time
+        self.horizon = horizon
+        self.label_time = label_time
         self._start()
 
     def warm_up(self, X: Any, y: Any) -> None:
@@ -67,7 +77,7 @@ class ELMClassifier(ELM, Classifier):
         except after `warm_up`.
     seed
         Fixes the layer. None takes a random one.
-    l2, half_life, adapt
+    l2, half_life, adapt, history_by, time, horizon, label_time
         As for `SQNRegressor`.
 
     Examples
@@ -91,7 +101,7 @@ class ELMRegressor(ELM, Regressor):
 
     Parameters
     ----------
-    hidden, activation, layer, seed, l2, half_life, adapt
+    hidden, activation, layer, seed, l2, half_life, adapt, history_by, time, horizon, label_time
         As for `ELMClassifier`.
 
     Examples

@@ -20,6 +20,7 @@ from online_sqn.errors import DataError
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import listing
 from online_sqn.features.columns.schema import Column, Schema
+from online_sqn.features.history.values import PREFIX
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.formats.arrow.tables import from_arrow
 from online_sqn.formats.columns import beside
@@ -107,7 +108,9 @@ def check_columns(table: Table, features: Batch, inputs: Inputs) -> None:
         return
     known = dict.fromkeys((*(item.column for item in inputs.items), *inputs.sparse_columns))
     given = set(features.columns)
-    if table.frame is None and (lacking := [name for name in known if name not in given]):
+    if table.frame is None and (
+        lacking := [name for name in known if name not in given and not name.startswith(PREFIX)]
+    ):
         raise DataError(
             f"X is an array of {len(table.batch.columns):,} columns, and so lacks the model's "
             f"{listing(lacking)}. Give it the columns that it learned from."

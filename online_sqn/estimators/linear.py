@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from datetime import timedelta
 from typing import Literal
 
 import numpy as np
@@ -23,11 +25,19 @@ class Linear(Estimator):
         half_life: float | None = None,
         adapt: bool = False,
         precision: Precision = "gram",
+        history_by: Sequence[str] | str | None = None,
+        time: str | None = None,
+        horizon: str | float | timedelta | None = None,
+        label_time: str | None = None,
     ) -> None:
         self.l2 = l2
         self.half_life = half_life
         self.adapt = adapt
         self.precision = precision
+        self.history_by = history_by
+        self.time = time
+        self.horizon = horizon
+        self.label_time = label_time
         self._start()
 
 
@@ -46,6 +56,17 @@ class SQNRegressor(Linear, Regressor):
         Whether to follow drift, with short-memory corrections that apply only while they help.
     precision
         "qr" keeps twice the digits on nearly dependent columns, and is slower.
+    history_by
+        Columns whose past labels each row gains as inputs, or "auto". "a+b" is one key of two
+        columns. Rows must then come in about the order of their times.
+    time
+        The column of each row's time. By default it is the only date column, or else the order
+        of the rows.
+    horizon
+        A row sees only labels at least this old: "7d", a `timedelta` or seconds.
+    label_time
+        A column that says when each label became known. It is no feature, and only learned rows
+        need it.
 
     Examples
     --------
@@ -117,7 +138,7 @@ class SQNClassifier(Linear, Classifier):
 
     Parameters
     ----------
-    l2, half_life, adapt, precision
+    l2, half_life, adapt, precision, history_by, time, horizon, label_time
         As for `SQNRegressor`.
 
     Examples

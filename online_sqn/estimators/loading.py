@@ -8,8 +8,9 @@ from typing import TypeAlias
 
 from online_sqn.estimators.elm import ELMClassifier, ELMRegressor
 from online_sqn.estimators.linear import SQNClassifier, SQNRegressor
+from online_sqn.features.history.state import KeyHistory
 from online_sqn.model.model import Model
-from online_sqn.store.reading import load_model
+from online_sqn.store.reading import load_learned
 
 AnyEstimator: TypeAlias = SQNRegressor | SQNClassifier | ELMRegressor | ELMClassifier
 
@@ -38,10 +39,10 @@ def load(path: str | os.PathLike[str], version: int | None = None) -> AnyEstimat
     ...     load(f"{folder}/model.safetensors").n_rows
     1
     """
-    return estimator_of(load_model(path, version))
+    return estimator_of(*load_learned(path, version))
 
 
-def estimator_of(model: Model) -> AnyEstimator:
+def estimator_of(model: Model, key_history: KeyHistory | None) -> AnyEstimator:
     settings = model.spec.settings
     kind: type[AnyEstimator]
     if settings.task == "classification":
@@ -51,6 +52,9 @@ def estimator_of(model: Model) -> AnyEstimator:
     arguments = {name: getattr(settings, name) for name in inspect.signature(kind).parameters}
     if settings.half_life_unit != "rows":
         arguments["half_life"] = None
+    arguments["history_by"] = list(settings.history_by) or None
     estimator = kind(**arguments)
     estimator._adopt(model)
+    if key_history is not None:
+        estimator._own_history.history = key_history
     return estimator

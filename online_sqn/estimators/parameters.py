@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import secrets
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 from online_sqn.errors import OptionError
+from online_sqn.estimators.frames import column_name
+from online_sqn.features.durations import read_duration
 from online_sqn.features.settings import Settings
 
 NAMES = frozenset(field.name for field in fields(Settings))
@@ -26,7 +29,32 @@ class Lock(_RLock):  # type: ignore[misc]
 def as_settings(parameters: Mapping[str, Any]) -> dict[str, Any]:
     """As in River, a seed of None is a random one."""
     given = {name: value for name, value in parameters.items() if name in NAMES}
-    return given | {"seed": secrets.randbits(32)} if given.get("seed", 0) is None else given
+    if given.get("seed", 0) is None:
+        given["seed"] = secrets.randbits(32)
+    if "history_by" in given:
+        given["history_by"] = _columns(given["history_by"])
+    for name in ("time", "label_time"):
+        if given.get(name) is not None:
+            given[name] = column_name(given[name])
+    if "horizon" in given:
+        given["horizon"] = _seconds(given["horizon"])
+    return given
+
+
+def _columns(given: Any) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    is_one = isinstance(given, str) or not isinstance(given, Iterable)
+    return tuple(map(column_name, [given] if is_one else given))
+
+
+def _seconds(given: Any) -> Any:
+    """What cannot be read is left as it is, for the settings to refuse."""
+    if isinstance(given, timedelta):
+        return given.total_seconds() or None
+    if isinstance(given, str):
+        return read_duration(given) or given
+    return given or None
 
 
 def changed(settings: Settings, parameters: Mapping[str, Any], *, has_learned: bool) -> Settings:

@@ -29,6 +29,8 @@ class Examples:
     weights: Array
     times: Array | None = None
     """Unix seconds, for a half-life in time."""
+    moments: NDArray[np.int64] | None = None
+    """With history by key: each row's time, and the earliest time that may see its label."""
 
     def __len__(self) -> int:
         return len(self.features)
@@ -42,6 +44,7 @@ class Examples:
             self.labels,
             self.weights[rows],
             None if self.times is None else self.times[rows],
+            None if self.moments is None else self.moments[rows],
         )
 
     def valid(self) -> Examples:

@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias, get_args
 
 from online_sqn import limits
 from online_sqn.errors import OptionError
+from online_sqn.features.durations import LONGEST
 from online_sqn.features.layers.base import Activation
 from online_sqn.features.losses.table import REGRESSION_LOSSES
 from online_sqn.solvers.information import Precision
@@ -42,6 +43,11 @@ class Settings:
     """Models from format 1 keep their single temperature."""
     loss: str = "auto"
     """For a regression, one of `REGRESSION_LOSSES`."""
+    history_by: tuple[str, ...] = ()
+    time: str | None = None
+    horizon: float | None = None
+    """Seconds."""
+    label_time: str | None = None
 
     def __post_init__(self) -> None:
         self._check_each()
@@ -100,6 +106,12 @@ class Settings:
         for name in ("half_life", "cap"):
             value = getattr(self, name)
             self._require(name, value is None or _is_positive(value), "a number above 0")
+        are_names = all(isinstance(name, str) and name for name in self.history_by)
+        self._require("history_by", are_names, 'a list of columns, or "auto"')
+        is_horizon = self.horizon is None or (
+            _is_positive(self.horizon) and self.horizon <= LONGEST
+        )
+        self._require("horizon", is_horizon, 'a time such as "90s" or "7d", up to "3650d"')
 
     def _check_together(self) -> None:
         if self.loss != "auto" and self.task != "regression":
@@ -116,6 +128,14 @@ class Settings:
             raise OptionError(
                 f"{self.recurrence} cannot follow a hidden layer that changes. "
                 'Leave out the layer, or use "sampled" or "paper".'
+            )
+        for name in ("time", "horizon", "label_time"):
+            if getattr(self, name) is not None and not self.history_by:
+                raise OptionError(f"{name} is for the history, so it needs history_by.")
+        if self.recurrence and self.history_by:
+            raise OptionError(
+                f"{self.recurrence} scales its inputs by the warm-up, where there is no history "
+                "yet. Leave out one or the other."
             )
         if self.adapt and self.half_life_unit == "seconds":
             raise OptionError("adapt goes row by row, so give its half-life in rows, not in time.")

@@ -18,6 +18,7 @@ from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import Column, Schema
 from online_sqn.features.design import DesignLayout
 from online_sqn.features.examples import Examples, read_weights
+from online_sqn.features.history.plan import HistoryPlan
 from online_sqn.features.inputs.dense import Inputs, SparseKind
 from online_sqn.features.layers.base import Layer
 from online_sqn.features.layers.renewal import Renewal
@@ -67,6 +68,8 @@ class Spec(WithCaches):
     finds_copies: bool = True
     """Whether a row and its copies count as one row for the hold-out and the sample size."""
     revision: Revision = field(default_factory=Revision)
+    history: HistoryPlan | None = None
+    """Set by the first rows, if the settings ask for history by key."""
 
     @classmethod
     def new(cls, settings: Settings, schema: Schema, *, folds_case: bool = False) -> Spec:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from online_sqn.features.columns.faults import listing
 from online_sqn.features.columns.numbers import number_text
 from online_sqn.features.columns.schema import Column, Schema
+from online_sqn.features.history.values import PREFIX as HISTORY_PREFIX
 from online_sqn.features.inputs.item import Input
 from online_sqn.features.spec import Spec
 from online_sqn.formats.cells import rules_for
@@ -51,13 +52,14 @@ def ever_nonzero(spec: Spec, sums: Sums) -> set[str]:
 
 
 def _learned_columns(spec: Spec, sums: Sums) -> list[str]:
-    """The columns that the model has met, without the features that are derived from times."""
+    """The columns that the model has met, without the features that are derived from others."""
     time_prefixes = tuple(
         f"{name}." for name, column in spec.schema.columns.items() if column.kind == "time"
     )
     dense = (item.column for item in sums.inputs.items)
     met = dict.fromkeys((*spec.column_order, *dense, *sums.inputs.sparse_columns))
-    return [name for name in met if not name.startswith(time_prefixes)]
+    derived = (*time_prefixes, HISTORY_PREFIX) if spec.history else time_prefixes
+    return [name for name in met if not name.startswith(derived)]
 
 
 def _closed_schema(spec: Spec, sums: Sums, names: list[str]) -> Schema:

@@ -16,6 +16,7 @@ _MUST_MATCH = (
     "precision",
     "half_life",
     "half_life_unit",
+    "history_by",
 )
 
 
@@ -65,6 +66,8 @@ def _check_same_settings(ours: Spec, theirs: Spec) -> None:
         if name != "seed" or ours.settings.hidden:
             _require_same(name, getattr(ours.settings, name), getattr(theirs.settings, name))
     _require_same("loss", ours.loss.name, theirs.loss.name)
+    if ours.history and theirs.history:
+        _require_same("history", ours.history, theirs.history)
     if "paper" in (ours.settings.layer, theirs.settings.layer):
         _require_same("layer", ours.settings.layer, theirs.settings.layer)
 

@@ -18,8 +18,10 @@ from online_sqn.pipeline.rejects.policy import Rejects
 from online_sqn.pipeline.scoring.prequential import Prequential
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
 from online_sqn.pipeline.state.renewals import Renewals
+from online_sqn.pipeline.steps.base import Step
 from online_sqn.sources.base import Chunk, Source
 from online_sqn.store.cursor import Cursor
+from online_sqn.store.step_states import SERVED
 
 Observer: TypeAlias = Callable[[Chunk, Examples], None]
 """Called with each chunk, and those of its rows that have been learned, even with weight 0."""
@@ -37,12 +39,14 @@ class Intake:
         letters: DeadLetters,
         options: RunOptions,
         progress: Progress,
+        steps: Sequence[Step],
         observers: Sequence[Observer],
     ) -> None:
         self._owned = owned
         self._learning = learning
         self._renewals = renewals
         self._progress = progress
+        self._steps = steps
         self._observers = observers
         self._notices = Notices(source, owned.spec.target)
         self._rejects = Rejects(options, letters, self._notices, endless=source.endless)
@@ -51,22 +55,37 @@ class Intake:
 
     def take(self, chunk: Chunk) -> None:
         shard = self._owned.of_partition(chunk.partition)
-        faults = self._learn(chunk, shard) if len(chunk.batch) else []
+        faults: list[Fault] = []
+        served_states: dict[str, object] = {}
+        if len(chunk.batch):
+            examples, served_states = self._read(chunk, shard)
+            faults = self._learn(chunk, shard, examples)
         # A row that the cursor does not pass will be read again, and counted then.
         if chunk.cursor != shard.cursors.get(chunk.partition, Cursor(0)):
             shard.cursors[chunk.partition] = chunk.cursor
             shard.states.update(chunk.partition, chunk.states)
+            shard.states.update(SERVED, served_states)
             shard.rejected += Counter(fault.reason.value for fault in faults)
 
     def finish(self) -> None:
         """Raise if too many of the run's rows were bad."""
         self._rejects.judge_at_the_end()
 
-    def _learn(self, chunk: Chunk, shard: OwnedShard) -> list[Fault]:
+    def _read(self, chunk: Chunk, shard: OwnedShard) -> tuple[Examples, dict[str, object]]:
+        """The chunk's rows with all their inputs, and the steps' states after them."""
+        states: dict[str, object] = {}
+        with self._progress.timing("read"):
+            examples = self._owned.spec.examples(chunk.batch)
+            examples = self._learning.with_known_classes(shard, examples)
+            for step in self._steps:
+                examples, own_states = step.derive(chunk, examples, self._owned)
+                states |= own_states
+        return examples, states
+
+    def _learn(self, chunk: Chunk, shard: OwnedShard, examples: Examples) -> list[Fault]:
         """Returns the faults of the rows that were not learned."""
         spec = self._owned.spec
         with self._progress.timing("read"):
-            examples = self._learning.with_known_classes(shard, spec.examples(chunk.batch))
             faults = examples.features.faults
             self._reject(chunk, faults)
             with_unknown_columns = self._notices.columns(chunk.batch, spec.learning_schema)
@@ -77,6 +96,7 @@ class Intake:
         learned = valid.with_weight()
         for part in self._renewals.parts(shard, learned):
             self._learning.score_and_learn(shard, part)
+        self._learning.end_chunk(chunk, examples)
         self._count_weightless(shard, len(valid) - len(learned))
         self._progress.batches += bool(len(valid))
         for observe in self._observers:

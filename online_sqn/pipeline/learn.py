@@ -13,6 +13,7 @@ from online_sqn.features.spec import Spec
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.options import Job
 from online_sqn.pipeline.run import Run
+from online_sqn.pipeline.scoring.prediction_file import check_destination
 from online_sqn.pipeline.setup.refit import Refit, inherited_options
 from online_sqn.sources.opening import is_topic
 from online_sqn.store.reading import is_file
@@ -27,6 +28,7 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
         raise OptionError(
             f"--store {job.store} is a file. To go on from a saved model, use --init."
         )
+    check_destination(job)
     store = Store(job.store)
     old = store.current_spec() if job.model.refit else None
     if old is not None:
@@ -55,5 +57,5 @@ def _refit(job: Job, store: Store, old: Spec, progress: Progress, stop: Event) -
     result["version"] = max(store.versions())
     if not on_topic or job.source.until_end:
         return result
-    later = Run(job, store, progress, stop).learn()
+    later = Run(replace(job, predictions=None), store, progress, stop).learn()
     return result | later | {"rows": result["rows"] + later["rows"]}

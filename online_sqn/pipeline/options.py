@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from online_sqn import limits
 from online_sqn.features.columns.schema import Column, Kind
 from online_sqn.sources.base import Source
 from online_sqn.sources.opening import SourceOptions, is_topic
@@ -32,6 +33,8 @@ class ModelOptions:
     """The fields of `Settings` that were given."""
     init: str | None = None
     refit: bool = False
+    looks_ahead: bool = True
+    """Whether the first layer may be made from rows that have yet to be scored."""
     former_columns: Mapping[str, Column] = field(default_factory=dict)
     """In a refit, how the old model read each column."""
     formerly_dropped: tuple[str, ...] = ()
@@ -69,6 +72,8 @@ class RunOptions:
     on_error: Literal["skip", "fail"] = "skip"
     max_rejected: float = 0.95
     dead_letter: str | None = None
+    history_memory: int = limits.HISTORY_BYTES >> 20
+    """MiB. It is the exception: past it, keys are forgotten."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,8 @@ class Job:
     opened: Source | None = None
     """Read in place of `source.address`. Its chunks have times, and the caller closes it."""
     join: JoinOptions = field(default_factory=JoinOptions)
+    predictions: str | None = None
+    """The file that gets each row's test-then-train prediction."""
 
     @property
     def reads_a_log(self) -> bool:

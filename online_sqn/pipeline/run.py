@@ -20,6 +20,7 @@ from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.options import Job, ModelOptions
 from online_sqn.pipeline.rejects.dead_letters import DeadLetters, open_dead_letters
 from online_sqn.pipeline.scoring.final_score import FinalScore
+from online_sqn.pipeline.scoring.prediction_file import open_predictions
 from online_sqn.pipeline.setup.initial_model import Initial
 from online_sqn.pipeline.setup.known_model import KnownModel
 from online_sqn.pipeline.setup.option_conflicts import check_agreement
@@ -43,8 +44,8 @@ from online_sqn.store.store import Store
 log = logging.getLogger(__name__)
 
 
-class _LostRaceError(Exception):
-    """Another worker has created the store meanwhile, with its own group or start on the topic."""
+class _OtherReadingError(Exception):
+    """The store, as it has now been made, calls for another group or start on the topic."""
 
 
 class Run:
@@ -63,18 +64,21 @@ class Run:
 
     def learn(self) -> dict[str, Any]:
         """Returns what `--json` prints."""
-        # Whoever loses the race to create the store starts over, and then finds it there.
+        # Whoever has opened the source for another store starts over, and then finds this one.
         while True:
-            with suppress(_LostRaceError):
+            with suppress(_OtherReadingError):
                 return self._attempt()
 
     def _attempt(self) -> dict[str, Any]:
         job = self._job
         # 1. Read what the store or --init says of the model, and check the options against it.
         known = KnownModel.of(job, self._model_store)
-        steps = steps_for(StepContext(job, self._store, self._progress, known.target))
+        context = StepContext(
+            job, self._store, self._progress, known.target, known.spec, self._stop
+        )
+        steps = steps_for(context)
         identity = self._store.identity() or uuid.uuid4().hex[:12]
-        reading = self._reading(known, known.settings, identity)
+        reading = self._reading(known, known.settings, identity, steps)
         # 2. Open the source, through the steps.
         with (
             self._open(reading, steps) as source,
@@ -86,23 +90,26 @@ class Run:
             if spec is None:
                 return self._result(rows=0)
             # 4. Name the store, which names its workers' group. The first to do so wins.
-            if self._reading(known, spec.settings, self._store.identify(identity)) != reading:
-                raise _LostRaceError
+            identity = self._store.identify(identity)
+            if self._reading(known, spec.settings, identity, steps) != reading:
+                raise _OtherReadingError
             # 5. Learn.
-            with self._alone_if_needed(spec):
-                result = self._work(spec, known.initial, source, letters)
+            with self._alone_if_needed(spec, steps):
+                result = self._work(spec, known.initial, source, letters, steps)
         # 6. Report.
         self._warn_of_rejects(letters)
         for step in steps:
             result |= step.summary()
         return result
 
-    def _reading(self, known: KnownModel, settings: Settings, identity: str) -> SourceOptions:
+    def _reading(
+        self, known: KnownModel, settings: Settings, identity: str, steps: list[Step]
+    ) -> SourceOptions:
         """How the source is read for a store of that name and those settings."""
         given = self._job.source.keeping(known.not_missing)
         reading = source_for(self._store, given, settings, identity)
-        if self._refit:
-            # It reads every partition itself, beside any workers that still feed the old model.
+        # A refit reads every partition itself, beside any workers that still feed the old model.
+        if self._refit or _sole_worker(steps):
             return replace(reading, group=None)
         return reading
 
@@ -122,9 +129,10 @@ class Run:
         options = self._job.model
         spec = known.spec
         if spec is None:
+            options = replace(options, looks_ahead=self._job.predictions is None)
             for step in steps:
                 options = step.model_options(options)
-            spec = self._warm_up(source, options)
+            spec = self._warm_up(source, options, steps)
             if spec is None:
                 return None
         elif not self._job.reads_a_log and not any(step.supplies_target for step in steps):
@@ -136,9 +144,11 @@ class Run:
         # Another worker's proposal may have come first.
         stored = self._model_store.establish(spec)
         check_agreement(stored, options, self._job.store)
+        if stored.history != spec.history:
+            raise _OtherReadingError
         return stored
 
-    def _warm_up(self, source: Source, options: ModelOptions) -> Spec | None:
+    def _warm_up(self, source: Source, options: ModelOptions, steps: list[Step]) -> Spec | None:
         run = self._job.run
         options = replace(options, target=options.target or source.default_target())
         if options.target is None and self._job.reads_a_log:
@@ -151,7 +161,10 @@ class Run:
             log.warning("No rows have come, so there is no model yet.")
             return None
         self._warm_up_rows = len(head)
-        return propose_spec(head, options, source, self._progress, self._stop)
+        spec = propose_spec(head, options, source, self._progress, self._stop)
+        for step in steps:
+            spec = step.first_spec(spec, head)
+        return spec
 
     def _require_target(self, source: Source, spec: Spec) -> None:
         """Refuse a file that lacks the store's target, before each of its rows is rejected."""
@@ -159,16 +172,21 @@ class Run:
         if len(head) > len(head.faults) and spec.target is not None:
             require_column("The store's target", spec.target, head.columns)
 
-    def _alone_if_needed(self, spec: Spec) -> AbstractContextManager[object]:
-        reason = order_dependence(spec.settings)
+    def _alone_if_needed(self, spec: Spec, steps: list[Step]) -> AbstractContextManager[object]:
+        reason = order_dependence(spec.settings) or _sole_worker(steps)
         return sole_worker(self._store, reason) if reason else nullcontext()
 
     def _work(
-        self, spec: Spec, initial: Initial | None, source: Source, letters: DeadLetters
+        self,
+        spec: Spec,
+        initial: Initial | None,
+        source: Source,
+        letters: DeadLetters,
+        steps: list[Step],
     ) -> dict[str, Any]:
         options = self._job.run
         self._progress.measures = measures_for(spec.settings.task)
-        owned = OwnedShards(PublishedShards(self._model_store, spec))
+        owned = OwnedShards(PublishedShards(self._model_store, spec), _sole_worker(steps))
         checkpoints = Checkpoints(self._model_store, owned, options.keep)
         if initial is not None:
             self._publish_initial(initial, owned, checkpoints, letters)
@@ -177,10 +195,21 @@ class Run:
 
         final = FinalScore(source, owned, self._progress, self._stop)
         observers = [final.observe, self._refit.observe] if self._refit else [final.observe]
-        worker = Worker(
-            source, owned, checkpoints, letters, options, self._progress, self._stop, observers
-        )
-        model = worker.run(self._warm_up_rows)
+        id_column = next((step.id_column for step in steps if step.id_column), None)
+        with open_predictions(self._job.predictions, spec, id_column) as predictions:
+            worker = Worker(
+                source,
+                owned,
+                checkpoints,
+                letters,
+                options,
+                self._progress,
+                self._stop,
+                steps=steps,
+                observers=observers,
+                predictions=predictions,
+            )
+            model = worker.run(self._warm_up_rows)
         return self._result(checkpoints.rows_added) | final.report(lambda: model or owned.merged())
 
     def _publish_initial(
@@ -236,3 +265,7 @@ class Run:
             "metrics_method": "test-then-train",
             "metrics_rows": round(progress.overall.rows),
         }
+
+
+def _sole_worker(steps: list[Step]) -> str | None:
+    return next((step.sole_worker for step in steps if step.sole_worker), None)

@@ -16,6 +16,8 @@ from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.intake import Intake, Observer
 from online_sqn.pipeline.options import RunOptions
 from online_sqn.pipeline.rejects.dead_letters import DeadLetters
+from online_sqn.pipeline.scoring.backtest import Backtest
+from online_sqn.pipeline.scoring.prediction_file import PredictionFile
 from online_sqn.pipeline.scoring.prequential import Prequential
 from online_sqn.pipeline.scoring.scoreboard import Scoreboard
 from online_sqn.pipeline.scoring.scorer import Scorer
@@ -24,10 +26,11 @@ from online_sqn.pipeline.state.identifiers import without_identifiers
 from online_sqn.pipeline.state.owned_shards import OwnedShards
 from online_sqn.pipeline.state.renewals import Renewals
 from online_sqn.pipeline.state.revisions import next_spec, rows_due, training
+from online_sqn.pipeline.steps.base import Step
 from online_sqn.sources.base import Ledger, Source
 from online_sqn.store.cursor import Cursor
 from online_sqn.store.media.base import MediumError
-from online_sqn.store.records import ALL_PARTITIONS, shard_key
+from online_sqn.store.records import ALL_PARTITIONS
 from online_sqn.store.step_states import State
 
 log = logging.getLogger(__name__)
@@ -49,7 +52,10 @@ class Worker(Ledger):
         options: RunOptions,
         progress: Progress,
         stop: Event,
+        *,
+        steps: Sequence[Step],
         observers: Sequence[Observer],
+        predictions: PredictionFile | None,
     ) -> None:
         self._source = source
         self._owned = owned
@@ -63,9 +69,11 @@ class Worker(Ledger):
         self._show_store()
         self._scoreboard = Scoreboard(progress)
         learning = Prequential(owned, self._scorer, self._scoreboard, progress)
+        if predictions is not None or owned.spec.history is not None:
+            learning = Backtest(owned, self._scorer, self._scoreboard, progress, predictions)
         self._renewals = Renewals(source, owned, checkpoints, progress, stop, self._insist)
         self._intake = Intake(
-            source, owned, learning, self._renewals, letters, options, progress, observers
+            source, owned, learning, self._renewals, letters, options, progress, steps, observers
         )
         self._snapshot_due = time.monotonic() + options.snapshot_every
 
@@ -235,4 +243,4 @@ class Worker(Ledger):
                 self._owned.shards.pop(key, None)
 
     def _shard_keys(self, partitions: Collection[str]) -> list[str]:
-        return [shard_key(self._owned.spec.settings, partition) for partition in partitions]
+        return [self._owned.key_of(partition) for partition in partitions]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import msgspec
@@ -13,10 +14,13 @@ from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.errors import DataError, LimitError
 from online_sqn.features.columns.labels import label_text
+from online_sqn.features.history.recorded import Recorded, recorded
+from online_sqn.features.history.values import Values
 from online_sqn.formats.options import ReadOptions
 from online_sqn.model.predictions import Predictions
 from online_sqn.model.row_by_row.row_encoder import RowEncoder
 from online_sqn.monitoring.positive_class import choices_at, positive_index
+from online_sqn.store.key_histories import recall_of
 from online_sqn.store.records import Snapshot
 
 COLUMNS_LISTED = 20
@@ -38,6 +42,8 @@ class Answer:
     rows: int
     incomplete_rows: int = 0
     """Rows that left out a column which every training row had."""
+    history: Callable[[], list[Recorded]] | None = None
+    """Gives each row's history values, for a server that records its rows."""
 
 
 class Served:
@@ -53,14 +59,17 @@ class Served:
         self._by_class = _object_of(self.class_names)
         self.positive_index = positive_index(self.predictor.classes)
         self.row_encoder = RowEncoder(self.schema, self.predictor.inputs, final=True)
-        self.required_columns: tuple[str, ...] = self.predictor.required_columns
+        self.recall = recall_of(snapshot)
+        keys = () if self.recall is None else self.recall.plan.key_columns
+        self.required_columns = tuple(dict.fromkeys((*self.predictor.required_columns, *keys)))
         self.read_options = ReadOptions(not_na=self.schema.not_missing)
 
     def answer(
         self, batch: Batch, level: float | None = None, threshold: Threshold | None = None
     ) -> Answer:
         """`level` adds intervals."""
-        predictions = self.predict(batch, deviations=level is not None)
+        features, history = self._features(batch)
+        predictions = self.predictor.predict(features, deviations=level is not None)
         content = self.heading(threshold) | self.fields(predictions, threshold)
         if level is not None:
             content["intervals"] = np.column_stack(predictions.interval(level)).tolist()
@@ -69,14 +78,25 @@ class Served:
         missing, incomplete_rows = self._missing_columns(batch)
         if missing:
             content["missing_columns"] = missing[:COLUMNS_LISTED]
-        return Answer(content, len(batch), incomplete_rows)
+        answer = Answer(content, len(batch), incomplete_rows)
+        if self.recall is not None and history is not None:
+            answer.history = partial(recorded, self.recall.plan, history)
+        return answer
 
     def predict(self, batch: Batch, *, deviations: bool) -> Predictions:
         """Predict every row, or raise for the first that cannot be read."""
+        return self.predictor.predict(self._features(batch)[0], deviations=deviations)
+
+    def _features(self, batch: Batch) -> tuple[Batch, Values | None]:
+        """The rows' inputs, and those of them that come from their history."""
         self._check_reply_size(len(batch))
         features = self.schema.conform(batch)
         raise_first_fault(features.faults)
-        return self.predictor.predict(features, deviations=deviations)
+        if self.recall is None:
+            return features, None
+        history, faults = self.recall.values(self.schema, batch)
+        raise_first_fault(faults)
+        return history.added_to(features, self.recall.plan), history
 
     def heading(self, threshold: Threshold | None) -> dict[str, Any]:
         """The fields of a JSON reply that do not depend on the rows."""

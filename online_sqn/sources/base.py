@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from online_sqn.batch import Batch
+from online_sqn.batch import Batch, Texts
 from online_sqn.solvers.blas import Array
 from online_sqn.store.cursor import Cursor
 from online_sqn.store.step_states import State
@@ -27,6 +27,10 @@ class Chunk:
     """Each row's message key."""
     states: Mapping[str, object] = field(default_factory=dict)
     """By name, the state that each step has once these rows are learned."""
+    label_delays: Array | None = None
+    """From a join with record times: the seconds from each row to its label."""
+    served: Texts | None = None
+    """From a join: what a server recorded with each row, as JSON."""
 
 
 class Ledger(Protocol):

@@ -4,16 +4,25 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
+from typing import NamedTuple
 
 from online_sqn.errors import CorruptError, OptionError, StoreError
+from online_sqn.features.history.state import KeyHistory
 from online_sqn.model.model import Model, combined
 from online_sqn.store.format.container import read_metadata, unpack
 from online_sqn.store.history import History
+from online_sqn.store.key_histories import STEP_NAME, recall_of
 from online_sqn.store.records import ShardEntry, Snapshot
 from online_sqn.store.saved import SavedModel, split_location
+from online_sqn.store.step_states import as_stored
 from online_sqn.store.store import GoneError, Store
 
 Location = str | os.PathLike[str]
+
+
+class Learned(NamedTuple):
+    model: Model
+    key_history: KeyHistory | None
 
 
 def is_file(location: Location) -> bool:
@@ -34,17 +43,23 @@ def load_snapshot(location: Location, version: int | None = None) -> Snapshot:
         entry = ShardEntry("", {}, found.model.sums.rows, {})
         predictor = found.predictor if entry.rows else None
         snapshot = Snapshot(1, found.created, 0, {"saved": entry}, predictor, History())
+        if found.key_history is not None:
+            snapshot.states["saved"] = {STEP_NAME: as_stored(found.key_history)}
         return _with_a_model(snapshot, location)
     store = Store(location)
     return _with_a_model(store.current() if version is None else store.snapshot(version), location)
 
 
 def load_model(location: Location, version: int | None = None) -> Model:
+    return load_learned(location, version).model
+
+
+def load_learned(location: Location, version: int | None = None) -> Learned:
     """What to go on learning with."""
     if is_file(location):
         found = _read_file(location, version)
         if isinstance(found, SavedModel):
-            return found.model
+            return Learned(found.model, found.key_history)
         root = os.path.dirname(os.path.dirname(os.fspath(location))) or "."
         return _model_of(Store(root), _with_a_model(found, location))
     store = Store(location)
@@ -61,7 +76,7 @@ def load_model(location: Location, version: int | None = None) -> Model:
     raise failure or _no_model(location)
 
 
-def _model_of(store: Store, snapshot: Snapshot) -> Model:
+def _model_of(store: Store, snapshot: Snapshot) -> Learned:
     assert snapshot.predictor is not None
     # So that the model keeps the layer that is being served until more rows come.
     spec = snapshot.predictor.spec
@@ -69,7 +84,9 @@ def _model_of(store: Store, snapshot: Snapshot) -> Model:
         rows = sum(entry.rows for entry in snapshot.shards.values())
         spec = replace(spec, layer_state=spec.layer_state.tried_at(rows))
     entries = sorted(snapshot.shards.items())
-    return combined(spec, (store.shard(entry, spec).model(spec) for _, entry in entries))
+    model = combined(spec, (store.shard(entry, spec).model(spec) for _, entry in entries))
+    recall = recall_of(snapshot)
+    return Learned(model, None if recall is None else recall.history)
 
 
 def _read_file(location: Location, version: int | None) -> SavedModel | Snapshot:

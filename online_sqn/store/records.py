@@ -124,6 +124,8 @@ class Snapshot:
     history: History
     subtotals: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """Files that each hold the sum of those shard files. They only save reads, and may be gone."""
+    states: StoredStates = field(default_factory=dict)
+    """By shard, the steps' states that predicting needs too, such as the history by key."""
 
     @property
     def rows(self) -> int:

@@ -7,6 +7,7 @@ import time
 from dataclasses import dataclass
 
 from online_sqn.errors import StoreError
+from online_sqn.features.history.state import KeyHistory
 from online_sqn.model.closed_spec import served_predictor
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor
@@ -20,15 +21,18 @@ class SavedModel:
     created: float
     model: Model
     predictor: Predictor
+    key_history: KeyHistory | None = None
 
 
-def save_model(model: Model, path: str | os.PathLike[str]) -> None:
+def save_model(
+    model: Model, path: str | os.PathLike[str], key_history: KeyHistory | None = None
+) -> None:
     for label in model.sums.classes:
         if type(label) not in (bool, int, float, str):
             raise StoreError(f"Cannot save the class {label!r}: use bools, numbers or strings.")
     predictor = served_predictor(model)
     blobs, name = split_location(path)
-    blobs.replace(name, pack("model", SavedModel(time.time(), model, predictor)))
+    blobs.replace(name, pack("model", SavedModel(time.time(), model, predictor, key_history)))
 
 
 def split_location(path: str | os.PathLike[str]) -> tuple[Blobs, str]:

@@ -24,6 +24,9 @@ class StoredState(msgspec.Struct, frozen=True):
 StoredStates: TypeAlias = dict[str, dict[str, StoredState]]
 """By partition, and then by the name of the step."""
 
+SERVED = "*"
+"""In place of a partition: the states of the whole shard, which snapshots carry too."""
+
 
 class StepStates:
     """The state that each step has at each of a shard's cursors."""
@@ -38,7 +41,7 @@ class StepStates:
         states = self._states.get(partition, {})
         state = states.get(step)
         if isinstance(state, StoredState):
-            state = states[step] = _read(state, step, kind)
+            state = states[step] = read_state(state, step, kind)
         assert state is None or isinstance(state, kind)
         return state
 
@@ -46,21 +49,24 @@ class StepStates:
         if states:
             self._states.setdefault(partition, {}).update(states)
 
+    def served(self) -> dict[str, StoredState]:
+        return {step: as_stored(state) for step, state in self._states.get(SERVED, {}).items()}
+
     def stored(self) -> StoredStates:
         return {
-            partition: {step: _written(state) for step, state in states.items()}
+            partition: {step: as_stored(state) for step, state in states.items()}
             for partition, states in self._states.items()
         }
 
 
-def _written(state: object) -> StoredState:
+def as_stored(state: object) -> StoredState:
     if isinstance(state, StoredState):
         return state
     arrays: dict[str, NDArray[Any]] = {}
     return StoredState(to_tree(state, arrays), arrays)
 
 
-def _read(stored: StoredState, step: str, kind: type[State]) -> State:
+def read_state(stored: StoredState, step: str, kind: type[State]) -> State:
     try:
         state: State = from_tree(stored.record, kind, stored.arrays)
     except (KeyError, TypeError, msgspec.ValidationError) as error:

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from online_sqn import limits
 from online_sqn.cli.options import common
 from online_sqn.cli.options.common import Number, choice, count
+from online_sqn.features.durations import SECONDS, read_duration
 from online_sqn.features.losses.table import REGRESSION_LOSSES
 
 if TYPE_CHECKING:
     from online_sqn.pipeline.options import Job
     from online_sqn.sources.opening import SourceOptions
 
-_SECONDS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
-_LONGEST_WAIT = 3_650 * _SECONDS["d"]
 _POSITIVE = Number(min=0, min_open=True)
 
 
@@ -33,14 +33,14 @@ def _half_life(_: click.Context, __: click.Parameter, text: str | None) -> dict[
     if not (match := re.fullmatch(r"(\d*\.?\d+(?:e\d+)?) ?([smhdw]?)", text)):
         raise click.BadParameter(f'"{text}" is neither rows, as in 5000, nor a time, as in 6h.')
     unit = "seconds" if match[2] else "rows"
-    return {"half_life": float(match[1]) * _SECONDS.get(match[2], 1), "half_life_unit": unit}
+    return {"half_life": float(match[1]) * SECONDS.get(match[2], 1), "half_life_unit": unit}
 
 
 def _duration(_: click.Context, __: click.Parameter, text: str | None) -> float | None:
     if text is None:
         return None
-    match = re.fullmatch(r"(\d{0,9}\.?\d{1,9}) ?([smhdw])", text)
-    if not match or not 0.001 <= (seconds := float(match[1]) * _SECONDS[match[2]]) <= _LONGEST_WAIT:
+    seconds = read_duration(text)
+    if seconds is None:
         raise click.BadParameter(f'"{text}" is not a time such as 90s, 15m, 1h or 7d, up to 3650d.')
     return seconds
 
@@ -91,6 +91,26 @@ _model_options = common.options(
         "--refit", is_flag=True, help="Build a new schema and layer from the source. Not for serve."
     ),
 )
+_history_options = common.options(
+    common.repeatable(
+        "--history-by",
+        metavar="COLUMN|auto",
+        help="Give each row this key's past labels. A+B is one key of two columns.",
+    ),
+    click.option(
+        "--time", metavar="COLUMN", help="Each row's time.  [default: the only date column]"
+    ),
+    click.option(
+        "--horizon",
+        metavar="DURATION",
+        callback=_duration,
+        help="Rows see only labels at least this old: 7d forecasts a week ahead.",
+    ),
+    click.option("--label-time", metavar="COLUMN", help="When each label became known."),
+    count(
+        "--history-memory", "MiB that a shard's keys may take.", default=limits.HISTORY_BYTES >> 20
+    ),
+)
 _join_options = common.options(
     click.option("--join-on", metavar="COLUMN", help="Join rows to late labels by this id."),
     click.option(
@@ -129,7 +149,9 @@ _run_options = common.options(
 )
 
 
-learning_options = common.options(_data_options, _model_options, _join_options, _run_options)
+learning_options = common.options(
+    _data_options, _model_options, _history_options, _join_options, _run_options
+)
 
 
 def job_from(source: SourceOptions, store: str, given: dict[str, Any]) -> Job:
@@ -140,6 +162,6 @@ def job_from(source: SourceOptions, store: str, given: dict[str, Any]) -> Job:
     join = JoinOptions(**{name: given.pop(name) for name in JoinOptions.__dataclass_fields__})
     data = {name: given.pop(name) for name in ModelOptions.__dataclass_fields__ if name in given}
     na_values, half_life = given.pop("na_value"), given.pop("half_life")
-    settings = {name: value for name, value in given.items() if value is not None} | half_life
+    settings = {name: value for name, value in given.items() if value not in (None, ())} | half_life
     model = ModelOptions(**data, na_values=na_values, not_na=source.read.not_na, settings=settings)
     return Job(source, store, model, run, join=join)

@@ -254,7 +254,7 @@ class Schema(WithCaches):
         """Read a column as its kind says, and add what it gives to `converted`."""
         kind, style = self._column(name)
         if kind in ("category", "text"):
-            converted.texts[name] = self._as_learned(name, cells.as_categories())
+            converted.texts[name] = self.as_learned(name, cells.as_categories())
         elif kind == "time":
             self._convert_time(name, cells, style, converted)
         elif kind == "mixed":
@@ -277,7 +277,7 @@ class Schema(WithCaches):
         no_number = cells.has_text() | cells.absent
         if not no_number.all():
             converted.numbers[name] = np.where(no_number, 0, cells.numbers)
-        converted.texts[name] = self._as_learned(name, cells.texts)
+        converted.texts[name] = self.as_learned(name, cells.texts)
 
     def _convert_number(self, name: str, cells: Cells, style: str, converted: _Converted) -> None:
         cells = cells.reading_numbers(FLAG_SPELLINGS[style or "words"])
@@ -286,7 +286,7 @@ class Schema(WithCaches):
         but = "it has been numeric so far."
         fault_cells(name, cells, has_text, but, converted.faults, "--categorical {}")
 
-    def _as_learned(self, name: str, texts: Texts) -> Texts:
+    def as_learned(self, name: str, texts: Texts) -> Texts:
         """The texts, with each category value spelled as it was when the model learned it."""
         learned = self.spellings.get(name)
         if not learned:

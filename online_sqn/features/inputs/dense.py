@@ -53,6 +53,8 @@ class Inputs(WithCaches):
     """The columns that every row has had. None before the first row."""
     widest_row: int = 0
     """The most numbers that a row with a new column has had."""
+    history_keys: tuple[str, ...] = ()
+    """Columns that are left to their history by key, once they have more than a few values."""
 
     def __len__(self) -> int:
         return len(self.items)
@@ -237,6 +239,9 @@ class Inputs(WithCaches):
         crowded: dict[str, SparseKind] = {
             column: "values" for column, count in counts.items() if count > limits.CATEGORIES
         }
+        for column in self.history_keys:
+            if counts[column] > limits.HISTORY_KEY_CATEGORIES:
+                crowded[column] = "dropped"
         most_numbers = max(_FEWEST_SPARSE_NUMBERS, self.widest_row / _SPARSE_DENSITY)
         rules = replace(
             self,

@@ -37,9 +37,12 @@ class AdaptivePath(RowPath):
         self._outstanding = Outstanding()
         super().__init__(model, grows)
 
-    def encode_to_learn(self, cells: Any) -> Row | None:
+    def prepare_to_learn(self) -> None:
         # Here a row is always predicted before it is learned.
         self.prepare()
+
+    def encode_to_learn(self, cells: Any) -> Row | None:
+        self.prepare_to_learn()
         return self.encoder.encode(cells)
 
     def predict(self, row: Row) -> Answer:

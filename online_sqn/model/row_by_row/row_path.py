@@ -11,6 +11,7 @@ import numpy as np
 
 from online_sqn.batch import Batch
 from online_sqn.features.examples import Examples
+from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.fitting import Tuning
 from online_sqn.model.growth import policy, standalone
@@ -88,6 +89,10 @@ class RowPath:
     def __reduce__(self) -> tuple[type[RowPath], tuple[Model, bool]]:
         return type(self), (self.current(), self._grows)
 
+    @property
+    def spec(self) -> Spec:
+        return self._model.spec
+
     def settled(self) -> Model:
         """The model with every row in its sums. Whoever changes it needs a new `RowPath`."""
         if self._pending:
@@ -118,6 +123,9 @@ class RowPath:
         """Encode a conformed batch of one row."""
         inputs = self._model.sums.inputs
         return first_row(inputs.encode(features), inputs.encode_sparse(features))
+
+    def prepare_to_learn(self) -> None:
+        """Call before `learn_example`, unless `encode_to_learn` has been."""
 
     def encode_to_learn(self, cells: Any) -> Row | None:
         """A dict's inputs, or None if it has to go through `learn_example`."""

@@ -6,12 +6,16 @@ from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
+import numpy as np
 from msgspec import structs
 
 from online_sqn.errors import CorruptError
+from online_sqn.features.history.plan import HistoryPlan
+from online_sqn.features.history.values import PREFIX
 from online_sqn.monitoring.measures import Measures, measures_for
 from online_sqn.monitoring.positive_class import positive_index
 from online_sqn.store.history import Tally
+from online_sqn.store.key_histories import histories_in
 from online_sqn.store.records import Snapshot
 from online_sqn.store.store import GoneError, Store
 
@@ -41,6 +45,8 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
         },
         "offsets": {name: cursor.offset for name, cursor in sorted(snapshot.cursors.items())},
     }
+    if spec.history is not None:
+        facts["history"] = _history(spec.history, snapshot)
     if spec.hidden:
         facts["hidden_layer"] = {
             "units": spec.hidden,
@@ -52,6 +58,21 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
         facts["coefficients"] = coefficients
         facts["intercept"] = intercept
     return facts
+
+
+def _history(plan: HistoryPlan, snapshot: Snapshot) -> dict[str, Any]:
+    assert snapshot.predictor is not None
+    parts = histories_in(snapshot).values()
+    latest = max((part.pace.now for part in parts if part.labels), default=None)
+    is_a_date = latest is not None and plan.has_seasons
+    return {
+        "keys": list(plan.key_names),
+        "time": plan.clock_in_words,
+        "latest": str(np.datetime64(latest, "us").astype("datetime64[s]")) if is_a_date else None,
+        "labels": sum(part.labels for part in parts),
+        "forgotten_keys": sum(part.dropped_keys for part in parts),
+        "inputs": [name for name in snapshot.predictor.inputs.numbers if name.startswith(PREFIX)],
+    }
 
 
 def quality_of(tally: Tally, measures: Measures, positive_class: object) -> dict[str, Any]:

@@ -16,9 +16,11 @@ from online_sqn.model.predictor import Predictor
 from online_sqn.pipeline.commands.decision_rule import DecisionRule
 from online_sqn.pipeline.commands.single_pass import chunks_of
 from online_sqn.pipeline.commands.unseen import Unseen
+from online_sqn.pipeline.history.rolling import RollingHistory
 from online_sqn.pipeline.rejects.notices import Notices
 from online_sqn.pipeline.scoring.evaluation import Evaluation
 from online_sqn.sources.opening import SourceOptions, open_source
+from online_sqn.store.key_histories import recall_of
 from online_sqn.store.records import Snapshot
 
 
@@ -30,6 +32,8 @@ def evaluate(
     assert predictor is not None
     evaluation = Evaluation(predictor.classes, rule.threshold, rule.positive_index(predictor))
     unseen = Unseen()
+    recall = recall_of(snapshot)
+    history = None if recall is None else RollingHistory(recall)
     rows = 0
     rejected = 0
     reading = reading.keeping(predictor.spec.schema.not_missing)
@@ -50,6 +54,8 @@ def evaluate(
             if not (rows or spec.weight) and weight and find_column(weight, batch.columns):
                 spec = spec.aimed_at(target, weight)
             examples = spec.examples(batch)
+            if history is not None:
+                examples = history.added_to(examples, spec.schema, chunk)
             notices.columns(batch, spec.schema)
             notices.bad_rows(chunk, examples.features.faults)
             rejected += len(examples.features.faults)

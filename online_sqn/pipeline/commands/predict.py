@@ -22,6 +22,7 @@ from online_sqn.pipeline.rejects.notices import Notices
 from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.sources.opening import SourceOptions, is_topic, open_source
 from online_sqn.store.cursor import Cursor
+from online_sqn.store.key_histories import recall_of
 from online_sqn.store.reading import is_file, load_snapshot
 from online_sqn.store.store import Store
 
@@ -74,6 +75,13 @@ class ServedModel:
         self.predictor: Predictor = snapshot.predictor
         self.version: int = snapshot.version
         self.schema: Schema = self.wanted.schema(snapshot.predictor)
+        self._recall = recall_of(snapshot)
+
+    def features(self, batch: Batch) -> Batch:
+        features = self.schema.conform(batch)
+        if self._recall is None:
+            return features
+        return self._recall.added_to(features, self.schema, batch)
 
 
 def predict(model: ServedModel, reading: SourceOptions, output: str | None, stop: Event) -> None:
@@ -160,7 +168,7 @@ class _Scoring(Ledger):
     def _score(self, chunk: Chunk) -> None:
         model = self._model
         table, faults = answer(
-            model.predictor, model.schema, chunk.batch, model.wanted, self._unseen
+            model.predictor, model.features(chunk.batch), chunk.batch, model.wanted, self._unseen
         )
         self._notices.columns(chunk.batch, model.schema)
         self._notices.bad_rows(chunk, faults)

@@ -53,13 +53,12 @@ class Wanted:
 
 
 def answer(
-    predictor: Predictor, schema: Schema, batch: Batch, wanted: Wanted, unseen: Unseen
+    predictor: Predictor, features: Batch, batch: Batch, wanted: Wanted, unseen: Unseen
 ) -> tuple[Any, dict[int, Fault]]:
     """Predict a batch. Returns a `pyarrow.Table` of results, and the faults by row.
 
     A row with a fault keeps its place in the table, and its results are null.
     """
-    features = schema.conform(batch)
     valid = features.valid_rows()
     rows = features.take(valid) if features.faults else features
     unseen.add_values(predictor, rows)
@@ -79,7 +78,7 @@ def _results(predictor: Predictor, rows: Batch, wanted: Wanted) -> Any:
     if predictions.classes:
         positive = wanted.rule.positive_index(predictor)
         choices = choices_at(predictions, wanted.rule.threshold, positive)
-        results["prediction"] = _labels(predictions.classes).take(choices)
+        results["prediction"] = label_array(predictions.classes).take(choices)
     else:
         results["prediction"] = predictions.numbers
     if wanted.probabilities:
@@ -110,7 +109,7 @@ def _with_ids(table: Any, batch: Batch, ids: tuple[str, ...]) -> Any:
     return table
 
 
-def _labels(classes: tuple[Any, ...]) -> Any:
+def label_array(classes: tuple[Any, ...]) -> Any:
     """The classes as an Arrow array. That has one type, so classes of mixed types become text."""
     types = {type(label) for label in classes}
     if len(types) == 1:

@@ -57,6 +57,7 @@ class Join(Step):
                 raise OptionError(f"--join-on and {flag} name the same column.")
         self.stats = JoinStats(settings.wait, job.join.join_memory * 2**20)
         context.progress.join = self.stats
+        self.id_column = settings.id_column
         self._store = context.store
         self._settings = settings
         self._options = job.join

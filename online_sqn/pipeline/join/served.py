@@ -15,6 +15,7 @@ from online_sqn import limits
 from online_sqn.batch import Texts
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.labels import as_read, label_text, read_label
+from online_sqn.features.history.recorded import Recorded
 from online_sqn.features.settings import Task
 from online_sqn.monitoring.join_stats import JoinStats
 from online_sqn.monitoring.measures import measures_for
@@ -44,7 +45,13 @@ class _Answer(msgspec.Struct, gc=False):
 _Scored: TypeAlias = tuple[Hashable, object, dict[str, float], float]
 """A row's true label, predicted class, probabilities and weight. A plain tuple, for speed."""
 
+
+class _WithHistory(msgspec.Struct, gc=False):
+    history: Recorded | None = None
+
+
 _decode = msgspec.json.Decoder(_Answer).decode
+_decode_history = msgspec.json.Decoder(_WithHistory).decode
 
 
 class ServedQuality:
@@ -147,6 +154,17 @@ def _positive_name(names: tuple[str, ...]) -> str:
     """Which of two class names is that of the positive class."""
     index = positive_index([read_label(name) for name in names])
     return names[index or 0]
+
+
+def recorded_histories(served: Texts) -> list[Recorded | None]:
+    """The history that each row was served with, if it has any that can be read."""
+    found: list[Recorded | None] = []
+    for text in served.to_pylist():
+        try:
+            found.append(_decode_history(text).history if text else None)
+        except (msgspec.DecodeError, RecursionError):
+            found.append(None)
+    return found
 
 
 def _answers_by_row(served: Texts) -> dict[int, _Answer]:

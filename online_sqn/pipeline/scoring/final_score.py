@@ -44,7 +44,8 @@ class FinalScore:
     def __init__(self, source: Source, owned: OwnedShards, progress: Progress, stop: Event) -> None:
         settings = owned.spec.settings
         # Where the model forgets or adapts, how it did along the way is what matters.
-        self._applies = not (source.endless or order_dependence(settings) or settings.half_life)
+        follows_time = order_dependence(settings) or settings.half_life or settings.history_by
+        self._applies = not (source.endless or follows_time)
         self._order = TimeOrder(owned.spec.schema)
         self._latest = LatestRows(owned, progress, stop)
         self._parts: list[Examples] = []

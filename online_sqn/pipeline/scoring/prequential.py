@@ -18,6 +18,7 @@ from online_sqn.pipeline.scoring.scoreboard import Scoreboard
 from online_sqn.pipeline.scoring.scorer import Scorer
 from online_sqn.pipeline.scoring.stale_snapshot import StaleSnapshot
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
+from online_sqn.sources.base import Chunk
 
 
 class Prequential:
@@ -48,6 +49,9 @@ class Prequential:
         else:
             self._in_blocks(shard.model, examples)
 
+    def end_chunk(self, chunk: Chunk, examples: Examples) -> None:
+        """Hear that a chunk has been learned. `examples` has all of its rows."""
+
     def _in_blocks(self, model: Model, examples: Examples) -> None:
         model.make_room(examples)
         for part in self._parts(model, examples):
@@ -73,10 +77,13 @@ class Prequential:
             part = examples.take(slice(start, start + size))
             yield part
             start += len(part)
-            self._progress.rows_learned += len(part)
-            self._progress.rows_unsaved += len(part)
-            self._scorer.outdate(len(part))
-            self._scoreboard.learned(len(part))
+            self._count(len(part))
+
+    def _count(self, rows: int) -> None:
+        self._progress.rows_learned += rows
+        self._progress.rows_unsaved += rows
+        self._scorer.outdate(rows)
+        self._scoreboard.learned(rows)
 
     def _score(self, model: Model, part: Examples) -> NDArray[Any] | None:
         """Score rows by the merged model. Returns their hidden units, which learning needs too."""

@@ -16,6 +16,7 @@ from online_sqn.features.columns import inference, keys
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.schema import Column, Schema, find_column
+from online_sqn.features.history.choosing import named_keys
 from online_sqn.features.inputs.dense import SparseKind
 from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
@@ -105,6 +106,10 @@ def _told(head: Batch, options: ModelOptions, settings: Settings) -> dict[str, C
             told[name] = column
     if options.text and not settings.has_sparse_block:
         raise OptionError("--text needs the sparse block, which the QR form and recurrences lack.")
+    for key in named_keys(settings.history_by, head.columns):
+        told = dict.fromkeys(key, Column("category")) | told
+    if settings.label_time is not None:
+        told[inference.require_column("label_time", settings.label_time, head.columns)] = _DROPPED
     for flag, (kind, names) in options.told_kinds.items():
         for name in names:
             for found in inference.columns_named(flag, name, head.columns):

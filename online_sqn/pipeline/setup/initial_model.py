@@ -10,6 +10,7 @@ from online_sqn.errors import OptionError, StoreError
 from online_sqn.features.columns.labels import as_read
 from online_sqn.features.columns.schema import find_column
 from online_sqn.features.hashing import stable_hash
+from online_sqn.features.history.state import KeyHistory
 from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.spec import Revision, Spec
 from online_sqn.model.closed_spec import closed_spec
@@ -19,8 +20,10 @@ from online_sqn.model.renewal.beginning import switched
 from online_sqn.pipeline.options import ModelOptions
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
 from online_sqn.store.cursor import Cursor
-from online_sqn.store.reading import load_model
+from online_sqn.store.key_histories import STEP_NAME
+from online_sqn.store.reading import load_learned
 from online_sqn.store.records import shard_key
+from online_sqn.store.step_states import SERVED
 from online_sqn.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -34,10 +37,11 @@ class Initial:
 
     location: str
     model: Model
+    key_history: KeyHistory | None
 
     @classmethod
     def load(cls, location: str, options: ModelOptions) -> Initial:
-        model = load_model(location)
+        model, key_history = load_learned(location)
         if not model.sums.rows:
             raise StoreError(f"{location} has learned no rows, so there is nothing to start from.")
         spec = closed_spec(model.spec, model.sums)
@@ -48,7 +52,7 @@ class Initial:
         classes = tuple(map(as_read, model.sums.classes))
         if len(set(classes)) < len(classes):
             raise OptionError(f'{location} has classes such as 1 and "1", which read alike here.')
-        return cls(location, _for_a_new_store(replace(model, spec=spec), classes))
+        return cls(location, _for_a_new_store(replace(model, spec=spec), classes), key_history)
 
     def plant(self, owned: OwnedShards, store: Store) -> str | None:
         """Hold the model as a shard, unless the store has it. Returns the shard's key."""
@@ -72,6 +76,8 @@ class Initial:
         model = replace(self.model)
         model.follow(owned.spec)
         owned.shards[key] = OwnedShard(model, {_PARTITION: Cursor(sums.rows)})
+        if self.key_history is not None:
+            owned.shards[key].states.update(SERVED, {STEP_NAME: self.key_history})
         return key
 
 

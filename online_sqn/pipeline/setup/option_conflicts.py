@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from online_sqn.errors import OptionError
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.inference import columns_named
-from online_sqn.features.columns.schema import find_column
+from online_sqn.features.columns.schema import find_column, loosely
 from online_sqn.features.spec import Spec
 from online_sqn.pipeline.options import ModelOptions
 
@@ -44,6 +44,8 @@ def _setting_conflicts(spec: Spec, options: ModelOptions) -> Iterator[_Conflict]
         if value == own or (name == "layer" and _same_layer(spec, value)):
             continue
         if name == "loss" and value in ("auto", spec.loss.name):
+            continue
+        if name in ("history_by", "time", "label_time") and _same_columns(spec, name, value):
             continue
         if name.startswith("half_life"):
             # One flag sets both the half-life and its unit.
@@ -105,6 +107,18 @@ def _same_layer(spec: Spec, kind: str) -> bool:
     return kind == "auto" or (kind == "renewed" and not spec.settings.recurrence)
 
 
+def _same_columns(spec: Spec, option: str, given: Any) -> bool:
+    """Whether a history option names what the store has settled on, in whatever spelling."""
+    plan = spec.history
+    if plan is None:
+        return False
+    if option == "history_by":
+        known = (spec.settings.history_by, plan.key_names)
+        return any(set(map(loosely, given)) == set(map(loosely, keys)) for keys in known)
+    column = plan.time if option == "time" else plan.label_time
+    return column is not None and loosely(given) == loosely(column.name)
+
+
 def _knows(spec: Spec, name: str) -> bool:
     """Whether the spec has this column, or columns that are nested under it."""
     columns = spec.schema.columns
@@ -116,8 +130,10 @@ def _knows(spec: Spec, name: str) -> bool:
 def _spelled(name: str, value: object, unit: str = "") -> str:
     """A setting as it is typed on the command line, such as "--half-life 60s" or "no --adapt"."""
     flag = f"--{name.replace('_', '-')}"
-    if value is None or isinstance(value, bool):
+    if value in (None, ()) or isinstance(value, bool):
         return flag if value else f"no {flag}"
+    if isinstance(value, tuple):
+        return " ".join(_spelled(name, each) for each in value)
     text = f"{value:g}" if isinstance(value, float) else clip(str(value))
-    suffix = "s" if unit == "seconds" else ""
+    suffix = "s" if unit == "seconds" or name == "horizon" else ""
     return f"{flag} {text}{suffix}"

@@ -27,6 +27,7 @@ from online_sqn.model.growth.budget import FEWEST_TRAINING_ROWS, MOST_TRAINING_R
 from online_sqn.model.growth.warm_start import differ, leading_rows, previewed, spec_from_sample
 from online_sqn.model.learners.choice import order_dependence
 from online_sqn.monitoring.progress import Progress
+from online_sqn.pipeline.history.first_spec import suggest_history
 from online_sqn.pipeline.options import DEFAULT_HIDDEN, ModelOptions
 from online_sqn.pipeline.rejects.missing_targets import grave_doubt
 from online_sqn.pipeline.setup.columns import Survey, propose_columns
@@ -116,8 +117,9 @@ def propose_spec(
     if not len(sample):
         raise _nothing_usable(examples.features)
     sample = sample.with_weight()
-    if not len(sample):
-        # The inputs and the layer are made once rows with a weight have come.
+    suggest_history(spec, valid, lambda: wider().rows)
+    if not (len(sample) and options.looks_ahead):
+        # The inputs and the layer are made once rows with a weight have been learned.
         return spec
     # A model that follows the order of its rows must not see later ones in advance.
     may_look_ahead = not order_dependence(settings)

@@ -12,7 +12,6 @@ from online_sqn.errors import StoreError
 from online_sqn.features.columns.faults import counted
 from online_sqn.features.spec import Spec
 from online_sqn.model.closed_spec import served_predictor
-from online_sqn.model.learners.choice import order_dependence
 from online_sqn.model.model import Model, combined
 from online_sqn.model.sums import Sums
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
@@ -53,8 +52,7 @@ class Checkpoints:
             if entry is not None and entry == shard.draft:
                 self._credit(shard, shard.origin)
             elif key == ALL_PARTITIONS and entry not in (None, shard.origin):
-                reason = order_dependence(self._owned.spec.settings)
-                raise second_worker(self.store, reason or "")
+                raise second_worker(self.store, self._owned.sole_worker or "")
         return changed
 
     def write(self, history: History, save_dead_letters: Callable[[], None]) -> Model | None:
@@ -102,6 +100,7 @@ class Checkpoints:
             predictor=served_predictor(model) if model.sums.rows else None,
             history=history if before is None else before.history.plus(history),
             subtotals={} if spec else self._subtotals(published.entries | written),
+            states=owned.served_states(published.entries | written),
         )
         # 4. The commit point: of all who try to create this number, one succeeds.
         if not self.store.publish(snapshot):

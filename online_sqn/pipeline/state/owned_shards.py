@@ -15,8 +15,8 @@ from online_sqn.model.model import Model, combined
 from online_sqn.model.row_by_row.adaptive_path import AdaptivePath
 from online_sqn.pipeline.state.published_shards import OvertakenError, PublishedShards
 from online_sqn.store.cursor import Cursor, reach
-from online_sqn.store.records import ALL_PARTITIONS, Shard, ShardEntry, shard_key
-from online_sqn.store.step_states import StepStates
+from online_sqn.store.records import ALL_PARTITIONS, Shard, ShardEntry
+from online_sqn.store.step_states import StepStates, StoredStates
 
 _Result = TypeVar("_Result")
 
@@ -71,8 +71,10 @@ class OwnedShard:
 class OwnedShards:
     """A worker's own shards by key, all under one spec, beside those that the store has."""
 
-    def __init__(self, published: PublishedShards) -> None:
+    def __init__(self, published: PublishedShards, sole_worker: str | None = None) -> None:
         self.spec = published.spec
+        self.sole_worker = order_dependence(self.spec.settings) or sole_worker
+        """Why all partitions share one shard, if they do."""
         self.published = published
         self.shards: dict[str, OwnedShard] = {}
 
@@ -86,7 +88,10 @@ class OwnedShards:
 
     def of_partition(self, partition: str) -> OwnedShard:
         """The shard that a claimed partition is learned into."""
-        return self.shards[shard_key(self.spec.settings, partition)]
+        return self.shards[self.key_of(partition)]
+
+    def key_of(self, partition: str) -> str:
+        return ALL_PARTITIONS if self.sole_worker else partition
 
     def follow_spec(self) -> None:
         """Take on the store's spec. If its layer is new, every shard is summed again."""
@@ -145,6 +150,15 @@ class OwnedShards:
         ours = self.leading()
         others = self.published.sum_of(self.published.entries.keys() - ours.keys())
         return combined(self.spec, (ours[key].model for key in sorted(ours)), others)
+
+    def served_states(self, keys: Iterable[str]) -> StoredStates:
+        """Of the furthest of each of those shards. May raise `OvertakenError`."""
+        ours = self.leading()
+        states = {
+            key: ours[key].states.served() if key in ours else self.published.served_states(key)
+            for key in keys
+        }
+        return {key: found for key, found in states.items() if found}
 
     def _leads(self, shard: OwnedShard, entry: ShardEntry | None) -> bool:
         lead = shard.lead_over(entry)

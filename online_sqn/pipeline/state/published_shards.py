@@ -10,6 +10,7 @@ from online_sqn.features.spec import Spec
 from online_sqn.model.sums import Sums
 from online_sqn.store.cursor import Cursor, reach
 from online_sqn.store.records import Shard, ShardEntry, Snapshot
+from online_sqn.store.step_states import SERVED, StoredState
 from online_sqn.store.store import GoneError, Store
 
 
@@ -111,6 +112,13 @@ class PublishedShards:
             if not self.refresh():
                 self._fall_back(key, entry, error)
             raise OvertakenError from error
+
+    def served_states(self, key: str) -> dict[str, StoredState]:
+        """Those of a shard. The snapshot has a copy, unless it names a damaged shard."""
+        assert self.snapshot is not None
+        if self.snapshot.shards[key] == self.entries[key]:
+            return self.snapshot.states.get(key, {})
+        return self.shard(key).states.get(SERVED, {})
 
     def sum_of(self, keys: Collection[str]) -> Sums:
         """The sum of these shards. It is cached, so the caller must not change it."""

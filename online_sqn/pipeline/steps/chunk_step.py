@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import ClassVar, Generic
 
 from online_sqn.batch import Batch
 from online_sqn.pipeline.steps.base import Opener, Step
+from online_sqn.pipeline.steps.wrapped import WrappedSource
 from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.sources.opening import SourceOptions
-from online_sqn.store.cursor import Cursor
 from online_sqn.store.step_states import State
 
 
@@ -47,33 +47,26 @@ class ChunkStep(Step, Generic[State]):
             yield _SteppedSource(source, self)
 
 
-class _SteppedSource(Source, Generic[State]):
+class _SteppedSource(WrappedSource, Generic[State]):
     """A source whose batches have been through a step."""
 
     def __init__(self, source: Source, step: ChunkStep[State]) -> None:
-        self._source = source
+        super().__init__(source)
         self._step = step
         self._state_type = type(step.first_state())
-        self.endless = source.endless
 
     def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
-        def report_and_ask(found: int) -> bool:
-            self.connected = self._source.connected
-            return give_up(found)
-
-        return self._previewed(self._source.head(rows, report_and_ask))
+        return self._previewed(super().head(rows, give_up))
 
     def survey(self, rows: int) -> Batch | None:
-        surveyed = self._source.survey(rows)
+        surveyed = super().survey(rows)
         return None if surveyed is None else self._previewed(surveyed)
 
     def _previewed(self, batch: Batch) -> Batch:
         return self._step.apply(batch, self._step.first_state())[0] if len(batch) else batch
 
     def poll(self, ledger: Ledger) -> list[Chunk]:
-        chunks = self._source.poll(ledger)
-        self.connected = self._source.connected
-        self.rebalances = self._source.rebalances
+        chunks = super().poll(ledger)
         return [self._stepped(chunk, ledger) if len(chunk.batch) else chunk for chunk in chunks]
 
     def _stepped(self, chunk: Chunk, ledger: Ledger) -> Chunk:
@@ -82,28 +75,3 @@ class _SteppedSource(Source, Generic[State]):
         batch, after = step.apply(chunk.batch, step.first_state() if before is None else before)
         assert len(batch) == len(chunk.batch), f"step {step.name} must keep every row"
         return replace(chunk, batch=batch, states={**chunk.states, step.name: after})
-
-    @property
-    def is_live(self) -> bool:
-        return self._source.is_live
-
-    def finished(self, ledger: Ledger) -> bool:
-        return self._source.finished(ledger)
-
-    def locate(self, partition: str, position: int) -> str:
-        return self._source.locate(partition, position)
-
-    def default_target(self) -> str | None:
-        return self._source.default_target()
-
-    def drained(self) -> bool:
-        return self._source.drained()
-
-    def acknowledge(self, cursors: Mapping[str, Cursor]) -> None:
-        self._source.acknowledge(cursors)
-
-    def lag(self) -> Mapping[str, int]:
-        return self._source.lag()
-
-    def close(self) -> None:
-        """Whoever opened the wrapped source closes it."""

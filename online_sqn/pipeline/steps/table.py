@@ -9,6 +9,7 @@ from online_sqn.pipeline.steps.base import Step, StepContext
 # The join must stay first, since it regroups the source's own partitions.
 STEPS = [
     "online_sqn.pipeline.join.opening:Join",
+    "online_sqn.pipeline.history.step:HistoryStep",
 ]
 """MODULE:CLASS of each `Step`, in the order in which rows pass through them."""
 

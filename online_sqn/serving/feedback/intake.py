@@ -15,6 +15,7 @@ from online_sqn.errors import DataError, LimitError
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import clip, fault_extremes
 from online_sqn.features.columns.schema import find_column, loosely
+from online_sqn.features.history.reading import read_rows
 from online_sqn.features.spec import Spec
 from online_sqn.formats.arrow.messages import FILE_MAGIC, STREAM_MAGIC
 from online_sqn.formats.flatten import flatten
@@ -25,7 +26,7 @@ from online_sqn.formats.messages.envelopes import unwrap
 from online_sqn.pipeline.join.served import SERVED
 from online_sqn.pipeline.join.shard.records import LABEL, RecordReader
 from online_sqn.serving.feedback.options import Feedback
-from online_sqn.serving.served import Served, raise_first_fault
+from online_sqn.serving.served import Answer, Served, raise_first_fault
 from online_sqn.sources.base import Chunk
 from online_sqn.store.cursor import Cursor
 
@@ -64,13 +65,14 @@ class Intake:
                 raise LimitError(f"Row {row}: it is past the limit of {self._row_bytes:,} bytes.")
         return lines
 
-    def predicted(self, body: bytes, reply: dict[str, Any] | None) -> tuple[list[bytes], int]:
+    def predicted(self, body: bytes, answer: Answer | None) -> tuple[list[bytes], int]:
         """The rows of a /predict request that have an id, and how many of those are too large.
 
-        Each is given its part of the reply. Without a reply, the rows have yet to be checked.
+        Each is given its part of the answer. Without one, the rows have yet to be checked.
         """
-        if reply is None:
+        if answer is None:
             raise_first_fault(_overflows(self._decode(body)))
+        histories = None if answer is None or answer.history is None else answer.history()
         lines, target = [], loosely(self._rules.target)
         for row, record in enumerate(self._records(body)):
             if not self._has_id(record):
@@ -78,11 +80,11 @@ class Intake:
             # A target here is a placeholder, which must not be learned as the outcome.
             for name in [n for n in record if n == SERVED or n.strip().casefold() == target]:
                 del record[name]
-            if reply is not None:
-                answer = {"version": reply["version"], "prediction": reply["predictions"][row]}
-                if "probabilities" in reply:
-                    answer["probabilities"] = reply["probabilities"][row]
-                record[SERVED] = msgspec.json.encode(answer).decode()
+            # Even an empty answer tells a learner that servers record these rows.
+            served = {} if answer is None else _part_of(answer.content, row)
+            if histories is not None:
+                served["history"] = histories[row]
+            record[SERVED] = msgspec.json.encode(served).decode()
             lines.append(_line(record))
         fitting = [line for line in lines if len(line) <= self._row_bytes]
         return fitting, len(lines) - len(fitting)
@@ -96,6 +98,11 @@ class Intake:
         rules, faults = self._rules, dict(spec.examples(batch).features.faults)
         if not spec.schema.used:
             faults |= _overflows(batch)
+        if spec.history is not None:
+            stamps = np.zeros(len(batch))
+            faults = (
+                read_rows(spec.history, spec.schema, batch, stamps, labelled=True).faults | faults
+            )
         if rules.id_column is None:
             return faults if spec.schema.used else self._featureless(batch) | faults
         reader = RecordReader(rules.id_column, rules.target, spec.weight, spec.schema.missing, ())
@@ -139,6 +146,13 @@ class Intake:
     def _has_id(self, record: Record) -> bool:
         value = record.get(find_column(self._rules.id_column or "", record) or "")
         return isinstance(value, str | int | float) and value == value and value != ""
+
+
+def _part_of(reply: dict[str, Any], row: int) -> Record:
+    part = {"version": reply["version"], "prediction": reply["predictions"][row]}
+    if "probabilities" in reply:
+        part["probabilities"] = reply["probabilities"][row]
+    return part
 
 
 def _overflows(batch: Batch) -> dict[int, Fault]:

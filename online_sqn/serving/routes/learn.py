@@ -6,7 +6,6 @@ import asyncio
 import hashlib
 import logging
 import re
-from typing import Any
 
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
@@ -20,6 +19,7 @@ from online_sqn.serving.feedback.options import Feedback
 from online_sqn.serving.feedback.writer import LogWriter
 from online_sqn.serving.gateway import json_reply
 from online_sqn.serving.routes.single_rows import MOST_BYTES
+from online_sqn.serving.served import Answer
 from online_sqn.sources.local_log.log import Entry, Outcome, Receipt
 
 log = logging.getLogger(__name__)
@@ -68,17 +68,18 @@ class LearnRoute:
         """Whether the rows of this /predict request are to wait for their labels."""
         return self._feedback.rules.id_column is not None and not _may_be_forged(request)
 
-    async def record(self, body: bytes, reply: dict[str, Any] | None) -> int:
-        """Returns how many rows will be written. `reply` is None while there is no model."""
+    async def record(self, body: bytes, answer: Answer | None) -> int:
+        """Returns how many rows will be written. `answer` is None while there is no model."""
+        reply = None if answer is None else answer.content
         if reply is not None and (unknown := reply.pop("unknown_columns", None)):
             # A model that began without the join has not heard of the id.
             id_column = find_column(self._feedback.rules.id_column or "", unknown)
             if others := [name for name in unknown if name != id_column]:
                 reply["unknown_columns"] = others
         if reply is not None and len(body) <= MOST_BYTES:
-            rows, refused = self._intake.predicted(body, reply)
+            rows, refused = self._intake.predicted(body, answer)
         else:
-            rows, refused = await self._context.compute(self._intake.predicted, body, reply)
+            rows, refused = await self._context.compute(self._intake.predicted, body, answer)
         if rows and not self._writer.record(rows):
             rows, refused = [], refused + len(rows)
         if refused:

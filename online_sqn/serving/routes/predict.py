@@ -37,13 +37,13 @@ class PredictRoute:
             served = await context.served(version)
             level = None if interval is None else read_level(interval, served)
             answer, threshold = None, _read_threshold(query, served)
-            if level is None and len(body) <= MOST_BYTES:
+            if level is None and served.recall is None and len(body) <= MOST_BYTES:
                 answer = await self._single_rows.answer(served, body, threshold)
             if answer is None:
                 answer = await context.compute(answer_rows, served, body, level, threshold)
             context.recorder.predicted(answer.rows, answer.incomplete_rows)
             if learning:
-                answer.content["recorded"] = await learning.record(body, answer.content)
+                answer.content["recorded"] = await learning.record(body, answer)
             return json_reply(answer.content)
 
 

@@ -130,14 +130,18 @@ class Matcher:
         ranks = numbers if self._plan.keeps_order else self._completion_ranks(pairs, defaulted)
         order = np.argsort(ranks, kind="stable")
         numbers = numbers[order]
+        delays = None
         if self._is_timed:
             times = self.window.field("time", numbers) * _SECONDS_PER_MILLISECOND
+            waited = self.window.field("time", pairs.labels) - self.window.field("time", pairs.rows)
+            waited = np.concatenate([waited, np.full(len(defaulted), self._plan.wait)])
+            delays = waited[order] * _SECONDS_PER_MILLISECOND
         else:
             times = np.full(len(numbers), np.nan)
         ids = self.window.field("id", numbers).tolist()
         rows = self._rows.take(numbers)
         labels = concatenate(targets).take(order)
-        self._output.add_rows(rows, labels, times, ids)
+        self._output.add_rows(rows, labels, times, ids, delays)
 
     def tidy(self, clock: int) -> None:
         """Free the memory of the records that no longer matter at record time `clock`."""

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from online_sqn.batch import Batch, Fault, Reason, concatenate
+from online_sqn.batch import Batch, Fault, Reason, Texts, concatenate
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.schema import find_column
@@ -40,13 +40,22 @@ class JoinOutput:
     quality: ServedQuality | None
     _rows: list[Batch] = field(default_factory=list)
     _times: list[Array] = field(default_factory=list)
+    _delays: list[Array] = field(default_factory=list)
+    _served: list[Texts] = field(default_factory=list)
     _ids: list[bytes | None] = field(default_factory=list)
     _rejects: list[tuple[Fault, int, bytes | None]] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self._ids) + len(self._rejects)
 
-    def add_rows(self, rows: Batch, labels: Batch, times: Array, ids: list[bytes | None]) -> None:
+    def add_rows(
+        self,
+        rows: Batch,
+        labels: Batch,
+        times: Array,
+        ids: list[bytes | None],
+        delays: Array | None,
+    ) -> None:
         """Add joined rows. Only a label's target and weight are taken: all else came too late."""
         targets = Cells.of(labels, self.reader.target)
         weights = np.ones(len(rows))
@@ -56,6 +65,9 @@ class JoinOutput:
             weights = Cells.of(rows, column).reading_numbers().numbers
         if SERVED in rows.texts and self.quality is not None:
             self.quality.score(rows.texts[SERVED], targets, weights)
+        self._served.append(Cells.of(rows, SERVED).texts)
+        if delays is not None:
+            self._delays.append(delays)
         served = [name for name in rows.dense_columns if name.partition(".")[0] == SERVED]
         rows = without(rows, served)
         self._rows.append(with_column(rows, self.reader.target, targets))
@@ -99,6 +111,8 @@ class JoinOutput:
             self._rows.append(replace(rejects, faults=dict(enumerate(faults))))
             self._times.append(np.full(len(faults), np.nan))
             self._ids += keys
+        no_delays = np.zeros(len(self._rejects))
+        served = pa.concat_arrays([*self._served, pa.nulls(len(self._rejects), pa.string())])
         chunk = Chunk(
             partition,
             concatenate(self._rows),
@@ -106,9 +120,13 @@ class JoinOutput:
             times=np.concatenate([[], *self._times]),
             keys=self._ids,
             states={STEP_NAME: state},
+            label_delays=np.concatenate([*self._delays, no_delays]) if self._delays else None,
+            served=served if served.null_count < len(served) else None,
         )
         self._rows = []
         self._times = []
+        self._delays = []
+        self._served = []
         self._ids = []
         self._rejects = []
         return chunk

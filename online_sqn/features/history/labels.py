@@ -1,0 +1,125 @@
+"""Labels as history keeps them, and the series that each one counts in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn.features.caching import WithCaches
+from online_sqn.features.hashing import scramble
+from online_sqn.features.history.decayed_sums import DecayedSums, Hashes, Times
+from online_sqn.features.history.plan import DAY, HOUR, MINUTE, SECOND
+from online_sqn.solvers.blas import Array
+
+NO_KEY = 0
+"""The hash of a key that is missing, which has no history."""
+
+SPANS = {
+    "5 seconds": 5 * SECOND,
+    "1 minute": MINUTE,
+    "10 minutes": 10 * MINUTE,
+    "1 hour": HOUR,
+    "8 hours": 8 * HOUR,
+    "3 days": 3 * DAY,
+    "3 weeks": 21 * DAY,
+    "6 months": 182 * DAY,
+    "4 years": 1461 * DAY,
+}
+"""The half-lives of a key's sums. Stored histories rely on these, and on those below."""
+_AT_ONCE = 1e-3
+"""A half-life that leaves only the labels of the latest moment."""
+KEY_HALF_LIVES: Array = np.array([_AT_ONCE, *SPANS.values()])
+SEASON_HALF_LIVES: Array = np.array([_AT_ONCE, SPANS["3 weeks"], SPANS["4 years"]])
+SEASONS = ("weekday", "hour", "month")
+_SLOTS_PER_SEASON = 256
+
+
+@dataclass(frozen=True)
+class Labels(WithCaches):
+    keys: Hashes
+    """Rows × keys. The whole stream comes first."""
+    times: Times
+    """The rows' own times, which give their seasons."""
+    known: Times
+    """The earliest time of a row that may see each label."""
+    values: NDArray[np.float32]
+    """Rows × outputs: the target, or 1 for the row's class."""
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Labels]) -> Labels:
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            np.concatenate([part.keys for part in parts]),
+            np.concatenate([part.times for part in parts]),
+            np.concatenate([part.known for part in parts]),
+            np.concatenate([part.values for part in parts]),
+        )
+
+    @cached_property
+    def known_span(self) -> tuple[int, int]:
+        return int(self.known.min()), int(self.known.max())
+
+    def take(self, rows: slice | NDArray[Any]) -> Labels:
+        return Labels(self.keys[rows], self.times[rows], self.known[rows], self.values[rows])
+
+    def known_between(self, after: int, until: int) -> Labels | None:
+        first, last = self.known_span
+        if last <= after or first > until:
+            return None
+        if first > after and last <= until:
+            return self
+        return self.take((self.known > after) & (self.known <= until))
+
+    def with_outputs(self, old: Sequence[str], new: Sequence[str]) -> Labels:
+        return replace(self, values=realigned(self.values, old, new))
+
+    def by_key(self) -> DecayedSums:
+        """An entry for each label and key."""
+        return self._entries(self.keys, KEY_HALF_LIVES)
+
+    def by_season(self) -> DecayedSums:
+        """An entry for each label, key and season."""
+        return self._entries(season_hashes(self.keys, self.times), SEASON_HALF_LIVES)
+
+    def _entries(self, hashes: Hashes, half_lives: Array) -> DecayedSums:
+        rows, columns = np.nonzero(hashes != NO_KEY)
+        counted = np.column_stack([np.ones(len(self), np.float32), self.values])
+        sums = np.repeat(counted[rows, None], len(half_lives), axis=1)
+        return DecayedSums(hashes[rows, columns], self.known[rows], sums)
+
+
+def season_hashes(keys: Hashes, times: Times) -> Hashes:
+    """Rows × (keys × `SEASONS`): the series of each key on that weekday, hour and month."""
+    months = times.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
+    slots = np.column_stack([times // DAY % 7, times // HOUR % 24, months % 12])
+    slots += _SLOTS_PER_SEASON * np.arange(len(SEASONS))
+    hashes = scramble(keys[:, :, None] + slots.astype(np.uint64)[:, None, :])
+    hashes[keys == NO_KEY] = NO_KEY
+    return hashes.reshape(len(keys), keys.shape[1] * len(SEASONS))
+
+
+def realigned(values: NDArray[Any], old: Sequence[str], new: Sequence[str]) -> NDArray[Any]:
+    """Values whose last axis is by the `old` names, by the `new` ones. A new one has been 0."""
+    if tuple(old) == tuple(new):
+        return values
+    result = np.zeros((*values.shape[:-1], len(new)), values.dtype)
+    for at, name in enumerate(new):
+        if name in old:
+            result[..., at] = values[..., old.index(name)]
+    return result
+
+
+def realigned_sums(entries: DecayedSums, old: Sequence[str], new: Sequence[str]) -> DecayedSums:
+    if tuple(old) == tuple(new):
+        return entries
+    totals = realigned(entries.sums[..., 1:], old, new)
+    return replace(entries, sums=np.concatenate([entries.sums[..., :1], totals], axis=2))

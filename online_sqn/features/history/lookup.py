@@ -1,0 +1,156 @@
+"""What rows' keys had shown by the rows' times, as inputs for a model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from online_sqn.features.history.decayed_sums import (
+    NEVER,
+    DecayedSums,
+    Hashes,
+    Times,
+    as_of,
+    decay,
+    distinct,
+)
+from online_sqn.features.history.labels import (
+    KEY_HALF_LIVES,
+    SEASON_HALF_LIVES,
+    SEASONS,
+    SPANS,
+    Labels,
+    realigned_sums,
+    season_hashes,
+)
+from online_sqn.features.history.plan import DAY, SECOND, HistoryPlan
+from online_sqn.features.history.state import KeyHistory
+from online_sqn.features.history.values import COUNTED_SPANS, MEANS, Values
+from online_sqn.solvers.blas import Array
+
+_PRIOR_LABELS = 1.0
+"""Each mean is drawn towards a broader one, as if by this many labels."""
+_LABELS_TO_TRUST = 4.0
+_PRIOR_SHARE = 0.1
+_OLDEST = 3650 * DAY
+_LEAST_NEW_SHARE = 0.01
+"""A span that adds less than this share to the labels of the next shorter one says nothing."""
+_ROUNDING = 2.0**-18
+"""A lift below this share of the mean is what single precision has left of none."""
+_TINY = 1e-30
+_WEEKS = 1 + tuple(SPANS).index("3 weeks")
+_COUNTED = [1 + tuple(SPANS).index(span) for span in COUNTED_SPANS]
+
+
+class Past(NamedTuple):
+    """Each series' sums as they stood at its last label. The last axes are rows × series."""
+
+    times: Times
+    counts: Array
+    """By half-life."""
+    totals: Array
+    """By output and half-life."""
+
+    def means(self, half_life: int) -> Array:
+        means: Array = self.totals[:, half_life] / np.maximum(self.counts[half_life], _TINY)
+        return means
+
+
+def look_up(plan: HistoryPlan, parts: Sequence[KeyHistory], keys: Hashes, times: Times) -> Values:
+    """From the labels of all the parts. The first of `keys` is each row's stream."""
+    outputs = tuple(dict.fromkeys(name for part in parts for name in part.outputs))
+    by_key, by_season = _pasts(plan, parts, outputs, keys, times)
+    # Sums decay up to the stream's last label, and no further. So a snapshot that is a little old,
+    # or a row from well ahead, gives inputs like those that were learned.
+    now = np.maximum(by_key.times[:, :1], by_key.times)
+    left = decay(now - by_key.times, KEY_HALF_LIVES)
+    counts = by_key.counts * left
+    totals = by_key.totals * left
+    is_known = by_key.times > NEVER
+
+    stream_mean = by_key.means(-1)[:, :, :1]
+    mean = (totals[:, -1] + _PRIOR_LABELS * stream_mean) / (counts[-1] + _PRIOR_LABELS)
+    means = np.zeros((len(outputs), len(MEANS), *keys.shape))
+    means[:, 0] = mean
+    means[:, 1] = np.where(is_known, by_key.means(0), stream_mean)
+    new_counts = np.diff(counts[:-1], axis=0)
+    says_more = new_counts > _LEAST_NEW_SHARE * np.maximum(counts[1:-1], 1)
+    excess = np.diff(totals[:, :-1], axis=1) - new_counts * mean[:, None]
+    means[:, 2 : len(SPANS) + 1] = excess * (says_more / (new_counts + _PRIOR_LABELS))
+    if by_season is not None:
+        means[:, len(SPANS) + 1 :] = _season_lifts(by_key, by_season, now, mean)
+    lifts = means[:, 2:]
+    lifts *= np.abs(lifts) > _ROUNDING * np.abs(mean[:, None])
+
+    ages = np.minimum(times[:, None] - by_key.times, _OLDEST)
+    tallies = np.stack(
+        [
+            np.log1p(ages / SECOND),
+            counts[-1] / (counts[-1] + _LABELS_TO_TRUST),
+            np.log((counts[_WEEKS] + _PRIOR_SHARE) / (counts[_WEEKS, :, :1] + _PRIOR_SHARE)),
+            *(np.log1p(counts[at]) * says_more[at - 1] for at in _COUNTED),
+        ],
+        axis=-1,
+    )
+    # Nearly constant once a stream is under way, and so no use but to tell its first rows.
+    tallies[:, 0, 1] = 0
+    by_row = means.transpose(2, 3, 1, 0)
+    return Values(outputs, tallies.astype(np.float32), by_row.astype(np.float32, order="C"))
+
+
+def _season_lifts(by_key: Past, by_season: Past, now: Times, mean: Array) -> Array:
+    """Outputs × lifts × rows × keys: how each season's labels differ from all of the key's."""
+    shape = (*now.shape, len(SEASONS))
+    times = by_season.times.reshape(shape)
+    counts = by_season.counts.reshape(-1, *shape)
+    totals = by_season.totals.reshape(len(mean), len(counts), *shape)
+    lifts = []
+    for at, season in enumerate(SEASONS):
+        own = Past(times[..., at], counts[..., at], totals[..., at])
+        # A month comes round only once a year.
+        span, span_of_key = (-1, -1) if season == "month" else (1, _WEEKS)
+        count = own.counts[span] * decay(now - own.times, SEASON_HALF_LIVES[[span]])[0]
+        gap = own.means(span) - by_key.means(span_of_key)
+        lifts.append(gap * (count / (count + _PRIOR_LABELS)))
+    weekday = Past(times[..., 0], counts[..., 0], totals[..., 0])
+    lifts.append((weekday.means(0) - mean) * (weekday.times > NEVER))
+    return np.stack(lifts, axis=1)
+
+
+def _pasts(
+    plan: HistoryPlan,
+    parts: Sequence[KeyHistory],
+    outputs: tuple[str, ...],
+    keys: Hashes,
+    times: Times,
+) -> tuple[Past, Past | None]:
+    """The past of each row's keys, and of their seasons."""
+    seasons = season_hashes(keys, times) if plan.has_seasons else keys[:, :0]
+    wanted_keys = distinct(keys.ravel())
+    wanted_seasons = distinct(seasons.ravel())
+    key_entries = []
+    season_entries = []
+    earliest = int(times.min())
+    latest = int(times.max())
+    for part in parts:
+        tables, blocks = part.known_during(earliest, latest, has_seasons=plan.has_seasons)
+        of_keys = [table.keys.of_series(wanted_keys) for table in tables]
+        of_seasons = [table.seasons.of_series(wanted_seasons) for table in tables]
+        if blocks:
+            labels = Labels.stacked(blocks)
+            of_keys.append(labels.by_key())
+            if plan.has_seasons:
+                of_seasons.append(labels.by_season())
+        key_entries += [realigned_sums(each, part.outputs, outputs) for each in of_keys]
+        season_entries += [realigned_sums(each, part.outputs, outputs) for each in of_seasons]
+    by_key = _past(key_entries, keys, times, KEY_HALF_LIVES)
+    if not plan.has_seasons:
+        return by_key, None
+    return by_key, _past(season_entries, seasons, times, SEASON_HALF_LIVES)
+
+
+def _past(entries: list[DecayedSums], hashes: Hashes, times: Times, half_lives: Array) -> Past:
+    last, sums = as_of(DecayedSums.stacked(entries), hashes, times, half_lives)
+    return Past(last, sums[0], sums[1:])

@@ -1,0 +1,72 @@
+"""The summed labels of all keys, and of all their seasons."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn.features.history.decayed_sums import DecayedSums
+from online_sqn.features.history.labels import (
+    KEY_HALF_LIVES,
+    SEASON_HALF_LIVES,
+    Labels,
+    realigned_sums,
+)
+
+_SHARE_FOR_SEASONS = 1 / 8
+_SHARE_KEPT = 0.9
+"""Of what the budget holds, so that a full table is not cut at every turn."""
+
+
+@dataclass(frozen=True)
+class KeyTables:
+    keys: DecayedSums
+    seasons: DecayedSums
+
+    @classmethod
+    def empty(cls, outputs: int, precision: type[np.floating[Any]] = np.float32) -> KeyTables:
+        return cls(
+            DecayedSums.none(len(KEY_HALF_LIVES), 1 + outputs, precision),
+            DecayedSums.none(len(SEASON_HALF_LIVES), 1 + outputs, precision),
+        )
+
+    def plus_labels(self, labels: Labels, *, has_seasons: bool) -> KeyTables:
+        keys = self.keys.plus(labels.by_key(), KEY_HALF_LIVES)
+        if not has_seasons:
+            return replace(self, keys=keys)
+        return KeyTables(keys, self.seasons.plus(labels.by_season(), SEASON_HALF_LIVES))
+
+    def plus(self, other: KeyTables) -> KeyTables:
+        return KeyTables(
+            self.keys.plus_table(other.keys, KEY_HALF_LIVES),
+            self.seasons.plus_table(other.seasons, SEASON_HALF_LIVES),
+        )
+
+    def with_outputs(self, old: Sequence[str], new: Sequence[str]) -> KeyTables:
+        return KeyTables(
+            realigned_sums(self.keys, old, new), realigned_sums(self.seasons, old, new)
+        )
+
+    def within(self, budget: int) -> KeyTables:
+        """In that many bytes. The longest-silent keys go, and the seasons with fewest labels."""
+        for_seasons = int(_SHARE_FOR_SEASONS * budget)
+        keys = _best(self.keys, self.keys.times, budget - for_seasons)
+        return KeyTables(keys, _best(self.seasons, _log_counts(self.seasons), for_seasons))
+
+
+def _log_counts(seasons: DecayedSums) -> NDArray[Any]:
+    """Ranks the entries as their slowest counts do, once those have decayed to one time."""
+    ranks: NDArray[Any] = np.log2(seasons.sums[:, -1, 0]) + seasons.times / SEASON_HALF_LIVES[-1]
+    return ranks
+
+
+def _best(table: DecayedSums, ranks: NDArray[Any], budget: int) -> DecayedSums:
+    room = budget // table.entry_bytes
+    if len(table) <= room:
+        return table
+    dropped = len(table) - int(_SHARE_KEPT * room)
+    return table.take(np.sort(np.argsort(ranks, kind="stable")[dropped:]))

@@ -1,0 +1,1 @@
+"""History by key as a step of `learn`: whose labels a row sees, and in which order."""

@@ -1,0 +1,155 @@
+"""Test-then-train with only what was known: each row is scored by a model from before its time."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_sqn.features.examples import Examples
+from online_sqn.features.history.decayed_sums import NEVER
+from online_sqn.model.model import Model
+from online_sqn.model.predictor import Predictor, block_rows
+from online_sqn.model.row_by_row.adaptive_path import AdaptivePath
+from online_sqn.monitoring.progress import Progress
+from online_sqn.pipeline.scoring.prediction_file import PredictionFile
+from online_sqn.pipeline.scoring.prequential import Prequential
+from online_sqn.pipeline.scoring.scoreboard import Scoreboard
+from online_sqn.pipeline.scoring.scorer import Scorer
+from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards, until_not_overtaken
+from online_sqn.solvers.blas import Array
+from online_sqn.sources.base import Chunk
+from online_sqn.store.key_histories import histories_in
+
+_MOST_MODELS = 12
+_GROWTH = 1 / 8
+_MOST_ROWS_BETWEEN = 8192
+_FEWEST_ROWS_BETWEEN = 4
+
+
+class _Solved(NamedTuple):
+    known: int
+    """The earliest time of a row that may see every label that this model has learned."""
+    predictor: Predictor
+    means: Array
+
+
+class Backtest(Prequential):
+    """Rows are learned as they come, even if their labels are from after some later rows' times.
+
+    So it keeps a few earlier models, and a row that no model is early enough for is not scored.
+    With a `file`, models are solved at set row counts, so that a run can be repeated exactly.
+    """
+
+    def __init__(
+        self,
+        owned: OwnedShards,
+        scorer: Scorer,
+        scoreboard: Scoreboard,
+        progress: Progress,
+        file: PredictionFile | None,
+    ) -> None:
+        super().__init__(owned, scorer, scoreboard, progress)
+        self._file = file
+        self._models: list[_Solved] = []
+        self._known = NEVER
+        self._lateness = 0
+        self._latest_time = NEVER
+        self._rows_until_solve = 0
+        self._rows_of_chunk = 0
+        snapshot = owned.published.snapshot
+        if snapshot is not None:
+            parts = histories_in(snapshot).values()
+            self._known = max((part.all_known_at for part in parts), default=NEVER)
+
+    def score_and_learn(self, shard: OwnedShard, examples: Examples) -> None:
+        shard.settled().check_room(examples)
+        while len(examples):
+            with self._progress.timing("score"):
+                part = examples.take(slice(self._solve_if_due(shard.settled())))
+                units = self._score_in_time(shard.settled(), part)
+            with self._progress.timing("learn"):
+                self._learn(shard, part, units)
+            if part.moments is not None:
+                self._known = max(self._known, int(part.moments[:, 1].max()))
+            self._rows_until_solve -= len(part)
+            self._rows_of_chunk += len(part)
+            self._count(len(part))
+            examples = examples.take(slice(len(part), None))
+
+    def end_chunk(self, chunk: Chunk, examples: Examples) -> None:
+        if self._file is not None:
+            self._file.end_chunk(chunk, examples)
+        self._rows_of_chunk = 0
+
+    def _solve_if_due(self, model: Model) -> int:
+        """Returns how many rows to take next."""
+        most = block_rows(model.spec.hidden)
+        # A shard that has a generation before the store does cannot be added to the others.
+        if model.spec.revision != self._owned.spec.revision:
+            return most
+        if self._file is None and not model.learner.needs_single_rows:
+            self._scorer.freshen()
+            if self._scorer.predictor is not None:
+                self._keep(self._scorer.predictor, self._scorer.means)
+            return self._scorer.stride()
+        if self._rows_until_solve <= 0:
+            merged = until_not_overtaken(self._owned.merged)
+            if merged.sums.rows:
+                self._keep(merged.predictor(), merged.sums.target_means())
+            self._rows_until_solve = _rows_between(merged)
+        return min(self._rows_until_solve, most)
+
+    def _keep(self, predictor: Predictor, means: Array) -> None:
+        models = self._models
+        if models and models[-1].predictor is predictor:
+            return
+        while models and models[-1].known == self._known:
+            models.pop()
+        models.append(_Solved(self._known, predictor, means))
+        earliest_row = self._latest_time - 2 * self._lateness
+        while len(models) > 1 and models[1].known <= earliest_row:
+            del models[0]
+        if len(models) > _MOST_MODELS:
+            # The one whose neighbours are closest together is missed least.
+            known = np.array([each.known for each in models], np.float64)
+            del models[1 + int(np.argmin(known[2:] - known[:-2]))]
+
+    def _score_in_time(self, model: Model, part: Examples) -> NDArray[Any] | None:
+        """Returns the rows' hidden units, if learning can use them too."""
+        units = None
+        if model.spec.layer is not None and not model.learner.needs_single_rows:
+            units = model.spec.layer.activate(model.sums.inputs.encode(part.features))
+        times = np.zeros(len(part), np.int64) if part.moments is None else part.moments[:, 0]
+        self._lateness = max(self._lateness, self._latest_time - int(times.min()))
+        self._latest_time = int(times[-1])
+        known = np.array([each.known for each in self._models], np.int64)
+        chosen = np.searchsorted(known, times, side="right") - 1
+        for at in np.unique(chosen[chosen >= 0]).tolist():
+            _, predictor, means = self._models[at]
+            rows = np.flatnonzero(chosen == at)
+            some = slice(None) if len(rows) == len(part) else rows
+            has_same_layer = predictor.spec.revision == model.spec.revision
+            own_units = units[some] if units is not None and has_same_layer else None
+            scored = part.take(some)
+            predictions = predictor.predict(scored.features, units=own_units)
+            self._scoreboard.score(predictions, scored, means)
+            if self._file is not None:
+                self._file.add(self._rows_of_chunk + rows, predictions)
+        return units
+
+    def _learn(self, shard: OwnedShard, part: Examples, units: NDArray[Any] | None) -> None:
+        if shard.model.learner.needs_single_rows:
+            shard.path = shard.path or AdaptivePath(shard.model, grows=False)
+            shard.path.learn_each(part)
+        else:
+            shard.model.make_room(part)
+            shard.model.learn_known(part, units)
+
+
+def _rows_between(model: Model) -> int:
+    """A solve is costly with many ids or words, so it then waits for more rows."""
+    terms = 0 if model.sums.sparse is None else len(model.sums.sparse.terms)
+    growth = int(_GROWTH * model.sums.rows)
+    return min(max(growth, _FEWEST_ROWS_BETWEEN), _MOST_ROWS_BETWEEN + terms)
