@@ -15,6 +15,8 @@ from benchmarks.paper.page import machine, rewrite
 NAMES = (
     "tables",
     "long_streams",
+    "history",
+    "history_cost",
     "renewal",
     "moa",
     "accuracy",

@@ -37,6 +37,8 @@ class Rows(NamedTuple):
     X: pd.DataFrame
     y: np.ndarray
     known: pd.Series
+    lines: np.ndarray
+    """Where each row is in its file."""
 
 
 def read(name: str) -> Rows:
@@ -46,7 +48,7 @@ def read(name: str) -> Rows:
     order = np.argsort(known.to_numpy(), kind="stable")
     rows = rows.iloc[order].reset_index(drop=True)
     y = rows.pop(stream.target).to_numpy()
-    return Rows(rows, y, known.iloc[order].reset_index(drop=True))
+    return Rows(rows, y, known.iloc[order].reset_index(drop=True), order)
 
 
 def blocks(rows: Rows, days: int) -> list[tuple[int, np.ndarray]]:
@@ -83,7 +85,7 @@ def retrained_lightgbm(rows: Rows, stream: Stream) -> list[np.ndarray]:
     X = rows.X.drop(columns="when").assign(
         days=(when - when.min()) / pd.Timedelta(days=1),
         day_of_year=when.dt.day_of_year,
-        weekday=when.dt.weekday,
+        weekday=when.dt.day_of_week,
         hour=when.dt.hour + when.dt.minute / 60,
     )
     X = X.astype(dict.fromkeys(X.select_dtypes(exclude="number").columns, "category"))

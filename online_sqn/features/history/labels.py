@@ -35,8 +35,9 @@ _AT_ONCE = 1e-3
 """A half-life that leaves only the labels of the latest moment."""
 KEY_HALF_LIVES: Array = np.array([_AT_ONCE, *SPANS.values()])
 SEASON_HALF_LIVES: Array = np.array([_AT_ONCE, SPANS["3 weeks"], SPANS["4 years"]])
-SEASONS = ("weekday", "hour", "month")
-_SLOTS_PER_SEASON = 256
+SEASONS = ("on this weekday", "at this hour", "on this date", "on this weekday of this month")
+"""The last two come round once a year, as holidays do: 25 December, or May's first Monday."""
+_SLOTS_PER_SEASON = 512
 
 
 @dataclass(frozen=True)
@@ -98,9 +99,14 @@ class Labels(WithCaches):
 
 
 def season_hashes(keys: Hashes, times: Times) -> Hashes:
-    """Rows × (keys × `SEASONS`): the series of each key on that weekday, hour and month."""
-    months = times.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
-    slots = np.column_stack([times // DAY % 7, times // HOUR % 24, months % 12])
+    """Rows × (keys × `SEASONS`): the series of each key in each of its row's seasons."""
+    days = times // DAY
+    months = days.astype("datetime64[D]").astype("datetime64[M]")
+    month = months.astype(np.int64) % 12
+    day = days - months.astype("datetime64[D]").astype(np.int64)
+    weekday = days % 7
+    weekday_of_month = 35 * month + 7 * (day // 7) + weekday
+    slots = np.column_stack([weekday, times // HOUR % 24, 31 * month + day, weekday_of_month])
     slots += _SLOTS_PER_SEASON * np.arange(len(SEASONS))
     hashes = scramble(keys[:, :, None] + slots.astype(np.uint64)[:, None, :])
     hashes[keys == NO_KEY] = NO_KEY

@@ -106,16 +106,23 @@ def _season_lifts(by_key: Past, by_season: Past, now: Times, mean: Array) -> Arr
     times = by_season.times.reshape(shape)
     counts = by_season.counts.reshape(-1, *shape)
     totals = by_season.totals.reshape(len(mean), len(counts), *shape)
-    lifts = []
-    for at, season in enumerate(SEASONS):
-        own = Past(times[..., at], counts[..., at], totals[..., at])
-        # A month comes round only once a year.
-        span, span_of_key = (-1, -1) if season == "month" else (1, _WEEKS)
-        count = own.counts[span] * decay(now - own.times, SEASON_HALF_LIVES[[span]])[0]
-        gap = own.means(span) - by_key.means(span_of_key)
-        lifts.append(gap * (count / (count + _PRIOR_LABELS)))
-    weekday = Past(times[..., 0], counts[..., 0], totals[..., 0])
-    lifts.append((weekday.means(0) - mean) * (weekday.times > NEVER))
+    weekday, hour, date, weekday_of_month = (
+        Past(times[..., at], counts[..., at], totals[..., at]) for at in range(len(SEASONS))
+    )
+
+    def lift(season: Past, half_life: int, usual: Array) -> Array:
+        left = decay(now - season.times, SEASON_HALF_LIVES[[half_life]])[0]
+        count = season.counts[half_life] * left
+        lifts: Array = (season.means(half_life) - usual) * (count / (count + _PRIOR_LABELS))
+        return lifts
+
+    lifts = [
+        lift(weekday, 1, by_key.means(_WEEKS)),
+        lift(hour, 1, by_key.means(_WEEKS)),
+        lift(date, -1, by_key.means(-1)),
+        lift(weekday_of_month, -1, weekday.means(-1)),
+        (weekday.means(0) - mean) * (weekday.times > NEVER),
+    ]
     return np.stack(lifts, axis=1)
 
 

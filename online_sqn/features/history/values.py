@@ -27,7 +27,7 @@ MEANS = (
     "mean",
     "last label",
     *(f"lift over {span}" for span in tuple(SPANS)[:-1]),
-    *(f"lift in this {season}" for season in SEASONS),
+    *(f"lift {season}" for season in SEASONS),
     "last lift on this weekday",
 )
 
@@ -91,6 +91,14 @@ class Values:
 
 Placed = tuple[NDArray[np.intp], Values]
 """Some rows' indices, in order, and their values."""
+
+
+def is_smooth(name: str) -> bool:
+    """Whether a network is to read a history input as one plain number, and not in pieces too.
+
+    Pieces help with a key's age and its mean. With the others they only cost time, and overfit.
+    """
+    return not any(f": {start}" in name for start in (COUNTS[0], MEANS[0]))
 
 
 @lru_cache(maxsize=16)

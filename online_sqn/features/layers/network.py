@@ -67,8 +67,15 @@ class Network:
     """
 
     def __init__(
-        self, sizes: tuple[int, ...], activation: Activation, loss: Loss, seed: int
+        self,
+        sizes: tuple[int, ...],
+        activation: Activation,
+        loss: Loss,
+        seed: int,
+        lasso: float = 0.0,
     ) -> None:
+        """`lasso` is the strength of a group lasso that turns useless features off."""
+        self._lasso = lasso
         self._loss = loss
         self._pace = Pace.NEW
         self._random = np.random.default_rng(seed)
@@ -144,6 +151,8 @@ class Network:
             gradient *= rate * (1 - _BETAS[1] ** step) ** 0.5 / (1 - _BETAS[0] ** step)
             self._parameters *= 1 - rate * self._pace.weight_decay
             self._parameters -= gradient
+            if self._lasso:
+                _shrink_rows(self._dense[0].weights, rate * first_layer_rate * self._lasso)
             yield step
 
     def _batches(self, count: int, steps: int) -> Iterator[tuple[NDArray[np.intp], list[Floats]]]:
@@ -199,6 +208,12 @@ def _rate_share(step: int, steps: int) -> float:
     rising = step / (_WARM_UP_SHARE * steps)
     falling = 1 - (step - 1) / steps
     return min(rising, falling)
+
+
+def _shrink_rows(weights: Floats, amount: float) -> None:
+    """Take that much off each row's root mean square. A little always stays, to grow from."""
+    sizes = np.sqrt(np.einsum("ij,ij->i", weights, weights) / weights.shape[1]) + 1e-12
+    weights *= np.maximum(1 - amount / sizes, 1e-3)[:, None]
 
 
 def _adam_direction(gradient: Floats, mean: Floats, square: Floats, step: int) -> None:

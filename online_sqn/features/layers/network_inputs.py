@@ -52,9 +52,16 @@ class NetworkInputs:
 
     @classmethod
     def chosen(
-        cls, inputs: Inputs, encoded: NDArray[Any], excluded: NDArray[np.bool_]
+        cls,
+        inputs: Inputs,
+        encoded: NDArray[Any],
+        excluded: NDArray[np.bool_],
+        smooth: NDArray[np.bool_],
     ) -> NetworkInputs | None:
-        """Choose from a sample of rows. None if no input that is not `excluded` varies in it."""
+        """Choose from a sample of rows. None if no input that is not `excluded` varies in it.
+
+        The `smooth` numbers get no pieces.
+        """
         # Sorted by hash, since training would magnify the rounding of another order of columns.
         by_hash = np.argsort(inputs.hashes)
         sample = np.ascontiguousarray(encoded.take(by_hash, axis=1), np.float64)
@@ -68,7 +75,7 @@ class NetworkInputs:
         # Direct links for an image would cost more than the layer itself, so it gets none.
         indirect = image & used & (image.sum() > WIDE_GROUP)
         own = np.concatenate([np.flatnonzero(indirect), np.flatnonzero(used & ~indirect)])
-        table = np.array(_features(sample, own, is_number, image, scales))
+        table = np.array(_features(sample, own, is_number, smooth[by_hash], image, scales))
         return cls(
             order=by_hash[own],
             first_direct=int(indirect.sum()),
@@ -93,12 +100,13 @@ def _features(
     sample: Array,
     own: NDArray[np.intp],
     is_number: NDArray[np.bool_],
+    is_smooth: NDArray[np.bool_],
     image: NDArray[np.bool_],
     scales: Scales,
 ) -> list[_Feature]:
     """The features of the sample's `own` columns."""
     image_deviation = np.sqrt(np.square(scales.deviation[image]).sum() / max(image.sum(), 1))
-    numbers = [at for at in own if is_number[at] and not image[at]]
+    numbers = [at for at in own if is_number[at] and not (image[at] or is_smooth[at])]
     values = {at: _Values.of(sample[:, at]) for at in numbers}
     pieces, most_steps = _share_out_pieces([len(each.distinct) for each in values.values()])
     features = []
@@ -109,10 +117,12 @@ def _features(
         if not is_number[at]:
             features.append(_Feature(source, 0.0, 1.0, 0.0, 1.0))
             continue
-        distinct = values[at].distinct
-        if len(distinct) > 2:
+        if is_smooth[at] or len(values[at].distinct) > 2:
             gain = 1 / scales.deviation[at]
             features.append(_Feature(source, scales.centre[at], gain, -_CLIP, _CLIP))
+        if is_smooth[at]:
+            continue
+        distinct = values[at].distinct
         edges = distinct if len(distinct) <= most_steps else values[at].quantiles(pieces)
         for low, high in pairwise(edges):
             if high - low > 1e-150:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.features.hashing import stable_hash
+from online_sqn.features.history import values
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.layers.learned_layer import LearnedLayer, expand
 from online_sqn.features.layers.network import Floats, Network, OnProgress, Pace, TrainingRows
@@ -21,6 +22,9 @@ _STATISTICS_ROWS = 8 * WARM_UP_ROWS
 _FIRST_LAYER_UNITS = 128
 _FIRST_LAYER_UNITS_FOR_IMAGES = 512
 _IMITATION_PENALTY = 1e-4
+_LASSO_WITH_HISTORY = 0.05
+"""History gives many inputs, of which few matter on any one stream."""
+_COLLINEAR = 1e-3
 
 
 class Lessons(NamedTuple):
@@ -68,7 +72,8 @@ def train_layer(
     encoded, targets, weights, fitted, validated, classes = lessons
     stride = max(-(-len(fitted) // _STATISTICS_ROWS), 1)
     sample = fitted[::stride]
-    chosen = NetworkInputs.chosen(inputs, encoded[sample], excluded)
+    is_history, is_smooth = _history_inputs(inputs, settings)
+    chosen = NetworkInputs.chosen(inputs, encoded[sample], excluded, is_smooth)
     if chosen is None or not len(validated) or not np.ptp(targets[fitted], axis=0).any():
         return None
     features = chosen.features(encoded)
@@ -77,8 +82,11 @@ def train_layer(
 
     target_scale = 1.0
     if not classes:
-        trends = encoded[:, excluded & inputs.is_number]
-        targets = _without_trends(targets, trends, slice(None) if start is None else fitted)
+        # History explains most of a target in a straight line, and the network is for the rest.
+        linear = encoded[:, (excluded & inputs.is_number) | is_history]
+        fitted_on = slice(None) if start is None else fitted
+        cutoff = _COLLINEAR if settings.history_by else None
+        targets = _less_linear_fit(targets, linear, fitted_on, cutoff)
         target_scale = float(targets[fitted].std()) or 1.0
         targets = (targets - targets[fitted].mean()) / target_scale
 
@@ -91,7 +99,8 @@ def train_layer(
         first_units = start.layer.first.shape[1]
     sizes = (len(chosen.sources), first_units, settings.hidden, targets.shape[1])
     seed = stable_hash(settings.seed) if salt is None else stable_hash(settings.seed, salt)
-    network = Network(sizes, settings.activation, loss_for(settings), seed)
+    lasso = _LASSO_WITH_HISTORY if settings.history_by else 0.0
+    network = Network(sizes, settings.activation, loss_for(settings), seed, lasso)
     if start is not None:
         first = _imitating_first_layer(start, encoded[sample], features[sample])
         head = _head_for(start.layer, classes, inputs)
@@ -146,18 +155,28 @@ def _head_for(layer: LearnedLayer, classes: tuple[Any, ...], inputs: Inputs) -> 
     return head
 
 
-def _without_trends(
-    targets: Array, excluded: NDArray[Any], fitted: NDArray[np.intp] | slice
+def _history_inputs(
+    inputs: Inputs, settings: Settings
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Which inputs come from the history by key, and which of those are smooth."""
+    names = [item.column for item in inputs.items]
+    is_history = np.array([name.startswith(values.PREFIX) for name in names], bool)
+    is_history &= bool(settings.history_by)
+    return is_history, is_history & np.array(list(map(values.is_smooth, names)), bool)
+
+
+def _less_linear_fit(
+    targets: Array, inputs: NDArray[Any], fitted: NDArray[np.intp] | slice, cutoff: float | None
 ) -> Array:
-    """The targets less their linear fit on the inputs that the network does not read.
+    """The targets less their linear fit on these inputs.
 
     The direct links will explain that part, which to the network would be noise.
     """
-    if not excluded.size:
+    if not inputs.size:
         return targets
-    centre, deviation = column_statistics(excluded[fitted].astype(np.float64))
-    columns = np.nan_to_num((excluded - centre) / np.where(deviation > 0, deviation, 1))
-    slopes = np.linalg.lstsq(columns[fitted], targets[fitted] - targets[fitted].mean())[0]
+    centre, deviation = column_statistics(inputs[fitted].astype(np.float64))
+    columns = np.nan_to_num((inputs - centre) / np.where(deviation > 0, deviation, 1))
+    slopes = np.linalg.lstsq(columns[fitted], targets[fitted] - targets[fitted].mean(), cutoff)[0]
     residuals: Array = targets - columns @ slopes
     return residuals
 
