@@ -13,6 +13,7 @@ GROUPS = {
     "test_cluster": "kafka-cluster",
     "test_examples": "kafka-examples",
     "test_faults": "kafka-faults",
+    "test_history": "kafka-examples",
     "test_learn": "kafka-commands",
     "test_predict": "kafka-commands",
 }

@@ -9,6 +9,7 @@ from datetime import timedelta
 import numpy as np
 from numpy.typing import NDArray
 
+from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.features.columns.schema import Schema
 from online_sqn.features.examples import Examples
@@ -101,8 +102,7 @@ class LabelledRows:
         what the history can tell gets a fault, and leaves no label.
         """
         plan = self.plan
-        history = history.with_outputs(self.outputs)
-        labels = self.labels.with_outputs(self.outputs, history.outputs)
+        labels = self.labels
         needs_lookup = np.ones(len(self.examples), bool)
         for indices, _ in recorded:
             needs_lookup[indices] = False
@@ -112,8 +112,9 @@ class LabelledRows:
         faults = {}
         start = 0
         while start < len(labels):
+            history, stop = self._with_classes_at(start, history)
             count = min(history.labels_until_settling, rows_at_once(plan, history))
-            part = np.arange(start, min(start + count, len(labels)))
+            part = np.arange(start, min(start + count, stop))
             start += len(part)
             is_too_late = needs_lookup[part] & (labels.times[part] < history.settled_at)
             for at in part[is_too_late].tolist():
@@ -122,7 +123,8 @@ class LabelledRows:
             part = part[~is_too_late]
             asked = part[needs_lookup[part]]
             # The labels go in first. No row sees its own, which is known only after it.
-            history = history.plus(labels.take(part), counts_lateness=bool(len(asked)))
+            new = labels.take(part).with_outputs(self.outputs, history.outputs)
+            history = history.plus(new, counts_lateness=bool(len(asked)))
             if len(asked):
                 values = look_up(plan, [history, *others], labels.keys[asked], labels.times[asked])
                 found.append((self.rows[asked], values))
@@ -130,6 +132,17 @@ class LabelledRows:
                 history = history.settled_further(room, has_seasons=plan.has_seasons)
         values = Values.gathered(plan, len(self.examples), found)
         return self._examples_with(values).with_faults(faults), history
+
+    def _with_classes_at(self, row: int, history: KeyHistory) -> tuple[KeyHistory, int]:
+        """The history with the outputs that have come by that row, and the row of the next one."""
+        for name, values in zip(self.outputs, self.labels.values.T, strict=True):
+            if name in history.outputs or len(history.outputs) == limits.HISTORY_CLASSES:
+                continue
+            first_row = 0 if self.plan.base_class is None else int(values.argmax())
+            if first_row > row:
+                return history, first_row
+            history = history.with_outputs([name])
+        return history, len(self.labels)
 
     def _examples_with(self, values: Values) -> Examples:
         moments = np.zeros((len(self.examples), 2), np.int64)
@@ -143,7 +156,8 @@ _SORT = "Rows must come in about the order of their times."
 
 def too_late(plan: HistoryPlan, time: int, history: KeyHistory) -> str:
     """Why a row has no history, as the cause of a fault."""
-    gap = timedelta(seconds=round((history.pace.now - time) / SECOND))
+    gap = str(timedelta(seconds=round((history.pace.now - time) / SECOND)))
+    gap = gap.removesuffix(", 0:00:00")
     if time >= history.pace.now:
         return "so many labels are within the horizon that the history cannot keep them apart."
     return (

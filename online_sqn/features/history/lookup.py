@@ -25,7 +25,7 @@ from online_sqn.features.history.labels import (
     realigned_sums,
     season_hashes,
 )
-from online_sqn.features.history.plan import DAY, SECOND, HistoryPlan
+from online_sqn.features.history.plan import SECOND, HistoryPlan
 from online_sqn.features.history.state import KeyHistory
 from online_sqn.features.history.values import COUNTED_SPANS, MEANS, Values
 from online_sqn.solvers.blas import Array
@@ -33,8 +33,6 @@ from online_sqn.solvers.blas import Array
 _PRIOR_LABELS = 1.0
 """Each mean is drawn towards a broader one, as if by this many labels."""
 _LABELS_TO_TRUST = 4.0
-_PRIOR_SHARE = 0.1
-_OLDEST = 3650 * DAY
 _LEAST_NEW_SHARE = 0.01
 """A span that adds less than this share to the labels of the next shorter one says nothing."""
 _ROUNDING = 2.0**-18
@@ -84,12 +82,13 @@ def look_up(plan: HistoryPlan, parts: Sequence[KeyHistory], keys: Hashes, times:
     lifts = means[:, 2:]
     lifts *= np.abs(lifts) > _ROUNDING * np.abs(mean[:, None])
 
-    ages = np.minimum(times[:, None] - by_key.times, _OLDEST)
+    # Missing, and not 0: a model would learn to make up for a 0 by whatever else marks such rows.
+    means[:, :2, ~is_known[:, 0]] = np.nan
+    ages = np.where(is_known, times[:, None] - by_key.times, np.nan)
     tallies = np.stack(
         [
             np.log1p(ages / SECOND),
             counts[-1] / (counts[-1] + _LABELS_TO_TRUST),
-            np.log((counts[_WEEKS] + _PRIOR_SHARE) / (counts[_WEEKS, :, :1] + _PRIOR_SHARE)),
             *(np.log1p(counts[at]) * says_more[at - 1] for at in _COUNTED),
         ],
         axis=-1,

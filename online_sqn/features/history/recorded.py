@@ -40,7 +40,7 @@ def read_recorded(plan: HistoryPlan, rows: Sequence[Recorded | None]) -> list[Pl
         values = Values(
             outputs, counts.reshape(shapes.counts.shape), means.reshape(shapes.means.shape)
         )
-        usable = np.flatnonzero(np.isfinite(matrix).all(axis=1))
+        usable = np.flatnonzero(~np.isinf(matrix).any(axis=1))
         parts.append((np.array(list(by_row))[usable], values.take(usable)))
     return parts
 

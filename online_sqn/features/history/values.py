@@ -16,11 +16,10 @@ from online_sqn.features.history.plan import HistoryPlan
 
 PREFIX = "history of "
 
-COUNTED_SPANS = ("10 minutes", "8 hours")
+COUNTED_SPANS = ("10 minutes", "8 hours", "3 weeks")
 COUNTS = (
     "age of the last label (log)",
     "labels so far (0 to 1)",
-    "share of all labels over 3 weeks (log)",
     *(f"labels over {span} (log)" for span in COUNTED_SPANS),
 )
 MEANS = (
