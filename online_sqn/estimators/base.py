@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import logging
 import os
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
@@ -15,9 +14,10 @@ from numpy.typing import NDArray
 from river import base
 
 from online_sqn import limits
-from online_sqn.batch import Batch, Fault, Reason
+from online_sqn.batch import Batch, Fault
 from online_sqn.errors import DataError, MergeError, OptionError
 from online_sqn.estimators import parameters
+from online_sqn.estimators.feature_reader import FeatureReader, raise_first
 from online_sqn.estimators.frames import (
     Table,
     cells_of,
@@ -28,13 +28,11 @@ from online_sqn.estimators.frames import (
     read_vector,
 )
 from online_sqn.estimators.history import OwnHistory, as_planned, with_plan
-from online_sqn.features.columns.faults import clip
-from online_sqn.features.columns.schema import Column, Schema
+from online_sqn.features.columns.schema import Schema
 from online_sqn.features.examples import Examples, read_weights
 from online_sqn.features.history.merging import merged
 from online_sqn.features.settings import WARM_UP_ROWS, Settings, Task
 from online_sqn.features.spec import Spec
-from online_sqn.model.closed_spec import ever_nonzero
 from online_sqn.model.growth import standalone
 from online_sqn.model.growth.budget import MOST_TRAINING_ROWS
 from online_sqn.model.growth.situation import Occasion
@@ -43,8 +41,6 @@ from online_sqn.model.model import Model
 from online_sqn.model.predictions import Answer, Predictions
 from online_sqn.model.row_by_row.adaptive_path import path_for
 from online_sqn.store.saved import save_model
-
-log = logging.getLogger(__name__)
 
 Row = Mapping[Any, Any]
 
@@ -58,7 +54,7 @@ class Estimator(base.Estimator):
         """Begin with no rows, from the arguments that the constructor has stored."""
         settings = Settings(self._task, **parameters.as_settings(vars(self)))
         self._lock = parameters.Lock()
-        self._doubted: set[str] = set()
+        self._reader = FeatureReader()
         self._own_history = OwnHistory()
         self._adopt(Model.empty(Spec.new(settings, Schema(open=True))))
 
@@ -70,7 +66,7 @@ class Estimator(base.Estimator):
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
             copies = {"_path": copy.deepcopy(self._path), "_own_history": self._own_history.copy()}
-            return {**vars(self), "_doubted": set(), **copies}
+            return {**vars(self), "_reader": FeatureReader(), **copies}
 
     def _apply(self, changes: dict[str, Any]) -> None:
         with self._lock:
@@ -110,7 +106,8 @@ class Estimator(base.Estimator):
         """
         with self._lock:
             if self._has_history:
-                self._learn_with_history(read_row(x, literal=self._schema.open), [y], [w], True)
+                table = read_row(x, literal=self._schema.open)
+                self._learn_with_history(table, [y], [w], is_single=True)
                 return
             row = self._path.encode_to_learn(x)
             targets = self._plain_targets(y)
@@ -140,7 +137,7 @@ class Estimator(base.Estimator):
         with self._lock:
             table = read_table(X, literal=self._schema.open)
             if self._has_history:
-                self._learn_with_history(table, y, w, False)
+                self._learn_with_history(table, y, w, is_single=False)
                 return
             examples = self._examples(table, y, w, numbered=True)
             self._meet(table.times)
@@ -219,9 +216,7 @@ class Estimator(base.Estimator):
             if model.sums.rows:
                 raise OptionError("warm_up must come before any learning. Call it on a clone.")
             if self._has_history:
-                raise OptionError(
-                    "warm_up fixes a layer before there is any history for it to read."
-                )
+                raise OptionError("warm_up would fix the layer before there is any history.")
             table = read_table(X, literal=self._schema.open)
             examples = self._examples(table, y, 1.0, numbered=True)
             if not len(examples):
@@ -273,15 +268,15 @@ class Estimator(base.Estimator):
 
     def _features_to_predict(self, table: Table, *, is_single: bool) -> Batch:
         spec = self._path.spec
+        table = table if spec.history is None else as_planned(table, spec)
+        features = self._reader.features(self._path, self._schema, table, not is_single)
         if spec.history is None:
-            return self._features(table, numbered=not is_single)
-        table = as_planned(table, spec)
-        features = self._features(table, numbered=not is_single)
+            return features
         features = self._own_history.recalled(spec, table.batch, features, is_single=is_single)
-        _raise_first(features.faults, not is_single)
+        raise_first(features.faults, not is_single)
         return features
 
-    def _learn_with_history(self, table: Table, y: Any, w: Any, is_single: bool) -> None:
+    def _learn_with_history(self, table: Table, y: Any, w: Any, *, is_single: bool) -> None:
         numbered = not is_single
         spec = self._path.spec
         if spec.history is None:
@@ -294,7 +289,7 @@ class Estimator(base.Estimator):
         examples, history = self._own_history.taught(
             spec, table.batch, examples, is_single=is_single
         )
-        _raise_first(examples.features.faults, numbered)
+        raise_first(examples.features.faults, numbered)
         examples = examples.with_weight()
         if not len(examples):
             return
@@ -311,40 +306,6 @@ class Estimator(base.Estimator):
             self._path.learn_many(examples)
         self._own_history.keep(spec, history, table.batch, examples)
 
-    def _features(self, table: Table, *, numbered: bool, schema: Schema | None = None) -> Batch:
-        schema = (schema or self._schema).including(table.times)
-        features = self._with_numbers_read(schema, table.batch)
-        # In River a row may lack every feature; a frame that does is surely the wrong one.
-        ignored = None if numbered else Reason.NO_COLUMNS
-        _raise_first({k: v for k, v in features.faults.items() if v.reason != ignored}, numbered)
-        return replace(features, faults={})
-
-    def _with_numbers_read(self, schema: Schema, batch: Batch) -> Batch:
-        """Conform the batch. In a column that has held only numbers, "10.5" is a number too."""
-        inputs = self._path.encoder.inputs
-        doubtful = batch.texts.keys() & inputs.numbers.keys()
-        if not (schema.open and schema.reads_quoted_numbers and doubtful):
-            return schema.conform(batch)
-        model = self._path.settled()
-        numeric = {
-            name
-            for name in doubtful & ever_nonzero(model.spec, model.sums)
-            if not inputs.has_values(name)
-        }
-        features = schema.including(
-            Schema(dict.fromkeys(numeric, Column("mixed", "words")))
-        ).conform(batch)
-        for name in numeric - self._doubted:
-            if name in features.texts and len(texts := features.texts[name].drop_null()):
-                self._doubted.add(name)
-                log.warning(
-                    'Column "%s" has held only numbers, and now holds "%s". That is read as a '
-                    "category value, with 0 for the number.",
-                    clip(name),
-                    clip(texts[0].as_py()),
-                )
-        return features
-
     def _examples(self, table: Table, y: Any, w: Any, *, numbered: bool) -> Examples:
         return self._all_examples(table, y, w, numbered=numbered).with_weight()
 
@@ -352,13 +313,13 @@ class Estimator(base.Estimator):
         self, table: Table, y: Any, w: Any, *, numbered: bool, schema: Schema | None = None
     ) -> Examples:
         """Rows of weight 0 too."""
-        features = self._features(table, numbered=numbered, schema=schema)
+        features = self._reader.features(self._path, schema or self._schema, table, numbered)
         rows = len(table.batch)
         faults: dict[int, Fault] = {}
         targets, labels = self._read_targets(read_vector(y, "y", rows), faults)
         given = np.full(rows, w) if np.ndim(w) == 0 else read_vector(w, "w", rows)
         weights = read_weights("w", cells_of(given), faults)
-        _raise_first(faults, numbered)
+        raise_first(faults, numbered)
         return Examples(features, targets, labels, weights)
 
     def _meet(self, times: Schema) -> None:
@@ -371,10 +332,3 @@ class Estimator(base.Estimator):
         for key in x:
             if type(key) is not str:
                 self._path.encoder.know_as(key, column_name(key))
-
-
-def _raise_first(faults: Mapping[int, Fault], numbered: bool) -> None:
-    if faults:
-        row = min(faults)
-        message = faults[row].cause
-        raise DataError(f"Row {row}: {message}" if numbered else message[0].upper() + message[1:])

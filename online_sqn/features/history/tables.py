@@ -69,4 +69,8 @@ def _best(table: DecayedSums, ranks: NDArray[Any], budget: int) -> DecayedSums:
     if len(table) <= room:
         return table
     dropped = len(table) - int(_SHARE_KEPT * room)
-    return table.take(np.sort(np.argsort(ranks, kind="stable")[dropped:]))
+    last_dropped = np.partition(ranks, dropped - 1)[dropped - 1]
+    is_kept = ranks > last_dropped
+    ties = np.flatnonzero(ranks == last_dropped)
+    is_kept[ties[dropped - np.count_nonzero(ranks < last_dropped) :]] = True
+    return table.take(np.flatnonzero(is_kept))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 from online_sqn.features.history.state import WHOLE_STREAM, KeyHistory
 from online_sqn.pipeline.state.owned_shards import OwnedShards
 from online_sqn.store.key_histories import STEP_NAME, histories_in
@@ -11,7 +13,8 @@ from online_sqn.store.step_states import SERVED
 
 class ShardHistories:
     def __init__(self) -> None:
-        self._snapshot: Snapshot | None = None
+        self._seen: tuple[int, frozenset[str]] | None = None
+        """The version that was read, and the shards that were left out of it."""
         self._published: dict[str, tuple[str, KeyHistory]] = {}
         """By shard, its file and its history. One that stays the same keeps its caches."""
 
@@ -26,19 +29,21 @@ class ShardHistories:
 
     def of_all(self, owned: OwnedShards) -> dict[str, KeyHistory]:
         """By shard: this worker's as they are now, and the rest as they were published."""
-        self._follow(owned.published.snapshot)
+        self._follow(owned.published.snapshot, owned.shards.keys())
         parts = {key: part for key, (_, part) in self._published.items()}
         for key, shard in owned.shards.items():
             parts[key] = shard.states.get(SERVED, STEP_NAME, KeyHistory) or KeyHistory()
         return dict(sorted(parts.items()))
 
-    def _follow(self, snapshot: Snapshot | None) -> None:
-        if snapshot is self._snapshot or snapshot is None:
+    def _follow(self, snapshot: Snapshot | None, own_keys: Collection[str]) -> None:
+        if snapshot is None or self._seen == (snapshot.version, frozenset(own_keys)):
             return
-        self._snapshot = snapshot
+        self._seen = (snapshot.version, frozenset(own_keys))
         known = self._published
         self._published = {}
         for key, part in histories_in(snapshot).items():
+            if key in own_keys:
+                continue
             file = snapshot.shards[key].file
             is_same = key in known and known[key][0] == file
             self._published[key] = known[key] if is_same else (file, part)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import crc32c
 import msgspec
+import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
 
@@ -29,10 +30,31 @@ def pack(kind: str, record: object) -> bytearray:
 
     tree = json.dumps(to_tree(record, arrays), separators=(",", ":"))
     metadata = {"online_sqn": kind, "format": str(FORMAT), "crc32c": _UNSUMMED.decode()}
-    data = bytearray(safetensors.numpy.save(arrays, {**metadata, "record": tree}))
+    data = _as_safetensors(arrays, {**metadata, "record": tree})
     at = data.index(_CHECKSUM_KEY) + len(_CHECKSUM_KEY)
     data[at : at + 8] = b"%08x" % crc32c.crc32c(data)
     return data
+
+
+def _as_safetensors(arrays: dict[str, NDArray[Any]], metadata: dict[str, str]) -> bytearray:
+    """As `safetensors.numpy.save`, which would hold three copies of a large record at once."""
+    # The widest types come first, so that every array is aligned.
+    ordered = sorted(arrays.items(), key=lambda item: -item[1].itemsize)
+    header: dict[str, object] = {"__metadata__": metadata}
+    start = 0
+    for name, array in ordered:
+        kind = array.dtype.kind
+        dtype = "BOOL" if kind == "b" else f"{kind.upper()}{8 * array.itemsize}"
+        offsets = [start, start + array.nbytes]
+        header[name] = {"dtype": dtype, "shape": array.shape, "data_offsets": offsets}
+        start += array.nbytes
+    text = json.dumps(header, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % 8)
+    little_endian = (
+        array.astype(array.dtype.newbyteorder("<"), copy=False) for _, array in ordered
+    )
+    contents = [array.reshape(-1).view(np.uint8).data for array in little_endian]
+    return bytearray().join([len(text).to_bytes(8, "little"), text, *contents])
 
 
 def unpack(data: bytes, name: str, kind: str, record_type: type[_Record]) -> _Record:
