@@ -3,9 +3,10 @@
 It replays New York's flights of 2013 against a server that starts with no model:
 
     online-sqn serve flights --learn --join-on id --target arr_delay --task regression \\
-      --snapshot-every 1
+      --history-by origin --history-by carrier --snapshot-every 1
     python examples/flight_delays.py nycflights13.csv.gz
 
+The history tells each flight how late the last ones from its airport, and of its airline, were.
 The file is the `flights` table of the R package nycflights13, as CSV. Each replay needs a new
 store, since the server would take the same ids for repeats.
 """
@@ -19,9 +20,9 @@ import time
 import urllib.error
 import urllib.request
 from collections import defaultdict
-from datetime import datetime
+from datetime import datetime, timedelta
 
-KNOWN_AT_DEPARTURE = ["sched_dep_time", "carrier", "origin", "dest", "distance", "dep_delay"]
+KNOWN_AT_DEPARTURE = ["left", "carrier", "origin", "dest", "distance", "dep_delay"]
 TAXI_MINUTES = 25
 WARM_UP_LABELS = 2_000
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -50,6 +51,7 @@ def timetable(path, days):
             hour, minute = divmod(int(flight["sched_dep_time"]), 100)
             leaves = (day * 24 + hour) * 60 + minute + float(flight["dep_delay"])
             lands = leaves + TAXI_MINUTES + float(flight["air_time"])
+            flight["left"] = str(datetime(2012, 12, 31) + timedelta(minutes=leaves))
             flight["id"] = f"{flight['carrier']}{flight['flight']}-{number}"
             hours[leaves // 60][0].append(flight)
             hours[lands // 60][1].append(flight)

@@ -194,7 +194,10 @@ class Run:
         self._publish_layer_option(owned, checkpoints, letters)
 
         final = FinalScore(source, owned, self._progress, self._stop)
-        observers = [final.observe, self._refit.observe] if self._refit else [final.observe]
+        # A backtest reports the figure of its own predictions.
+        observers = [] if self._job.predictions else [final.observe]
+        if self._refit:
+            observers.append(self._refit.observe)
         id_column = next((step.id_column for step in steps if step.id_column), None)
         with open_predictions(self._job.predictions, spec, id_column) as predictions:
             worker = Worker(

@@ -24,6 +24,7 @@ def test_every_flight_is_learned_once_and_the_model_beats_the_mean(tmp_path):
     store, port = tmp_path / "flights", free_port()
     url, flags = f"http://127.0.0.1:{port}", ["--target=arr_delay", "--task=regression"]
     flags += ["--join-on=id", "--hidden=0", "--snapshot-every=1", f"--port={port}"]
+    flags += ["--history-by=origin", "--history-by=carrier"]
 
     def is_up():
         with suppress(OSError), HTTP.open(f"{url}/v2/health/ready"):

@@ -76,6 +76,7 @@ class Terminal:
     def _in_a_shell(self, line):
         if "curl " in line:
             needs.program("curl")
+        line = line.replace("python examples/", f"python {needs.ROOT}/examples/")
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
         done = subprocess.run(
             [needs.program("bash"), "-e", "-o", "pipefail", "-c", self.addressed(line)],

@@ -73,10 +73,11 @@ class LabelledRows:
         came_at = times
         if keyed.label_times is not None:
             came_at = keyed.label_times
-        elif arrival.delays is not None and plan.clock != "rows":
-            came_at = times + np.rint(arrival.delays[rows] * SECOND).astype(np.int64)
-        elif arrival.in_label_order:
-            came_at = history.pace.reached(times)
+        elif plan.clock != "rows":
+            if arrival.delays is not None:
+                came_at = times + np.rint(arrival.delays[rows] * SECOND).astype(np.int64)
+            if arrival.in_label_order:
+                came_at = np.maximum(came_at, history.pace.reached(times))
         # A label that is stamped with a row's very time may have come just after that row.
         known = np.where(came_at > times, came_at + plan.horizon + 1, times + max(plan.horizon, 1))
 

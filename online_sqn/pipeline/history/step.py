@@ -156,12 +156,15 @@ class HistoryStep(Step):
         self, chunk: Chunk, examples: Examples, history: KeyHistory, rows_before: int
     ) -> LabelledRows:
         assert self._spec is not None
+        # One learner takes the partitions' chunks in turns, which is not the order of their labels.
+        takes_turns = self._is_on_topic and self._placement is Placement.ONE_LEARNER
+        in_label_order = self._is_joined and not takes_turns
         return LabelledRows.of(
             self._plan,
             self._spec.schema,
             chunk.batch,
             examples,
-            arrival=Arrival(chunk.times, chunk.label_delays, in_label_order=self._is_joined),
+            arrival=Arrival(chunk.times, chunk.label_delays, in_label_order),
             history=history,
             rows_before=rows_before,
         )

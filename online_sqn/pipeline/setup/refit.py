@@ -84,11 +84,19 @@ def inherited_options(spec: Spec, given: ModelOptions) -> ModelOptions:
         day_first=_day_first(schema) if given.day_first is None else given.day_first,
         settings=_inherited_settings(spec, given) | dict(given.settings),
         not_na=tuple(dict.fromkeys((*schema.not_missing, *given.not_na))),
+        categorical=given.categorical or _keys_kept_as_ids(spec, given),
         keep_case=given.keep_case or kept_case,
         new_columns=given.new_columns or ("add" if schema.adds_columns else None),
         former_columns=schema.columns,
         formerly_dropped=schema.dropped,
     )
+
+
+def _keys_kept_as_ids(spec: Spec, given: ModelOptions) -> tuple[str, ...]:
+    """The history's keys that `--categorical` named, unless they now get another kind."""
+    keys = spec.history.key_columns if spec.history else ()
+    told = (*spec.inputs.history_keys, *given.drop, *given.numeric, *given.text)
+    return tuple(name for name in keys if not find_column(name, told))
 
 
 def _inherited_settings(spec: Spec, given: ModelOptions) -> dict[str, Any]:
