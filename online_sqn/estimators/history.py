@@ -35,6 +35,10 @@ class OwnHistory:
     _order: OrderWatch | None = field(default_factory=OrderWatch)
     """None once it has warned."""
 
+    @classmethod
+    def of(cls, history: KeyHistory) -> OwnHistory:
+        return cls(history, {}, OrderWatch(history.pace))
+
     def copy(self) -> OwnHistory:
         return OwnHistory(self.history, dict(self._asked), copy.deepcopy(self._order))
 

@@ -7,6 +7,7 @@ import os
 from typing import TypeAlias
 
 from online_sqn.estimators.elm import ELMClassifier, ELMRegressor
+from online_sqn.estimators.history import OwnHistory
 from online_sqn.estimators.linear import SQNClassifier, SQNRegressor
 from online_sqn.features.history.state import KeyHistory
 from online_sqn.model.model import Model
@@ -56,5 +57,5 @@ def estimator_of(model: Model, key_history: KeyHistory | None) -> AnyEstimator:
     estimator = kind(**arguments)
     estimator._adopt(model)
     if key_history is not None:
-        estimator._own_history.history = key_history
+        estimator._own_history = OwnHistory.of(key_history)
     return estimator

@@ -210,6 +210,13 @@ def test_a_file_out_of_order_is_refused_before_it_is_learned(order):
     assert not Store("store").versions()
 
 
+def test_a_file_from_before_the_last_one_gets_a_warning_and_no_score():
+    learn(ROWS[1200:], "store", *LINEAR)
+    outcome = learn(ROWS[:1200], "store", name="earlier.csv")
+    assert "far out of the order" in outcome.err
+    assert not outcome.json["metrics"]
+
+
 def test_rows_a_little_out_of_order_are_learned():
     jitter = np.random.default_rng(0).normal(size=len(ROWS)) * 10
     outcome = learn(ROWS.iloc[np.argsort(ROWS.index + jitter)], "store", *LINEAR)

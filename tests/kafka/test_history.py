@@ -172,6 +172,15 @@ def test_a_keyed_topic_goes_on_from_a_files_history_and_can_be_refitted(broker, 
     send(broker, topic, rows[2340:-12], keyed=True)
     assert cli.learn(broker.url(topic), store, "--until-end").json["rows"] == 60
     assert rmse(forecast(store, rows[-12:]), rows.units[-12:]) < 5
+
+    # Another topic's rows see the keys' past from the first one.
+    before = sums_of_inputs(store)
+    other = broker.create(PARTITIONS)
+    send(broker, other, rows[-12:], keyed=True)
+    cli.learn(broker.url(other), store, "--until-end")
+    added = (sums_of_inputs(store) - before)["history of store: last label"]
+    assert added == pytest.approx(rows.units[-24:-12].sum())
+
     cli.learn(broker.url(topic), store, "--until-end", "--refit", "--horizon=2d")
     assert sum(part.labels for part in histories_in(Store(store).newest()).values()) == 60
 

@@ -8,11 +8,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from online_sqn.features.hashing import stable_hash
 from online_sqn.features.history.decayed_sums import Hashes, distinct, find
 from online_sqn.features.history.labels import NO_KEY
 from online_sqn.features.history.state import WHOLE_STREAM, KeyHistory
 
 log = logging.getLogger(__name__)
+
+
+def stream_of_partition(partition: str) -> int:
+    """The hash of a partition that is a stream of its own. Its upper half is the topic's."""
+    topic = partition.rpartition("/")[0]
+    return stable_hash(topic) >> 32 << 32 | stable_hash(partition) >> 32
+
+
+def are_of_one_topic(stream: int, other: int) -> bool:
+    return stream >> 32 == other >> 32
 
 
 def merged(parts: Sequence[KeyHistory]) -> KeyHistory:
@@ -28,13 +39,13 @@ def merged(parts: Sequence[KeyHistory]) -> KeyHistory:
     for part in parts:
         settled = settled.plus(part.settled.with_outputs(part.outputs, total.outputs))
         recent += [block.with_outputs(part.outputs, total.outputs) for block in part.recent]
-    furthest = max((part.pace for part in parts), key=lambda pace: pace.now)
+    latest_first = sorted(parts, key=lambda part: -part.pace.now)
+    home_keys, home_streams = _homes(latest_first)
     pace = replace(
-        furthest,
+        latest_first[0].pace,
         first=min(part.pace.first for part in parts),
         lateness=max(part.pace.lateness for part in parts),
     )
-    home_keys, home_streams = _homes(parts)
     labels = sum(part.labels for part in parts)
     return replace(
         total,
@@ -65,11 +76,15 @@ def streams_of(history: KeyHistory, keys: Hashes) -> Hashes:
     return streams
 
 
-def _homes(parts: Sequence[KeyHistory]) -> tuple[Hashes, Hashes]:
-    keys = [part.home_keys for part in parts]
-    streams = [part.home_streams for part in parts]
-    for part in parts:
-        if part.stream != WHOLE_STREAM:
+def _homes(latest_first: Sequence[KeyHistory]) -> tuple[Hashes, Hashes]:
+    """The keys of the source that was learned last, each with its stream."""
+    latest = latest_first[0]
+    if latest.stream == WHOLE_STREAM:
+        return latest.home_keys, latest.home_streams
+    keys = []
+    streams = []
+    for part in latest_first:
+        if are_of_one_topic(part.stream, latest.stream):
             recent = (block.keys.ravel() for block in part.recent)
             own = distinct(np.concatenate([part.settled.keys.hashes, *recent]))
             keys.append(own[own != NO_KEY])
@@ -79,7 +94,7 @@ def _homes(parts: Sequence[KeyHistory]) -> tuple[Hashes, Hashes]:
     if len(ordered) < len(every):
         log.warning(
             "%s keys have been in several partitions, so some rows were learned with only part "
-            "of their history. Key every message by the history's key, and pass --refit.",
+            "of their history. Key every message by the history's key.",
             f"{len(every) - len(ordered):,}",
         )
     return ordered, np.concatenate(streams)[first]

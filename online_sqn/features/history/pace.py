@@ -65,8 +65,8 @@ class Pace:
 class OrderWatch:
     """Notices rows that are shuffled, or sorted by something else than their time."""
 
-    def __init__(self) -> None:
-        self._pace = Pace()
+    def __init__(self, earlier_rows: Pace | None = None) -> None:
+        self._pace = earlier_rows or Pace()
         self._behind: list[Times] = []
         self._rows = 0
 

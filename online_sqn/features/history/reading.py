@@ -51,7 +51,7 @@ def read_rows(
 ) -> KeyedRows:
     """`stamps` are the records' timestamps in seconds, for a clock that goes by those."""
     sources = schema.match(batch).sources
-    batch = blank(batch, schema.missing)
+    batch = blank(batch.with_dense(schema.columns), schema.missing)
     faults: dict[int, Fault] = {}
 
     def cells(name: str) -> Cells:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 
-from online_sqn.features.history.state import WHOLE_STREAM, KeyHistory
+from online_sqn.features.history.merging import are_of_one_topic, stream_of_partition
+from online_sqn.features.history.state import KeyHistory
 from online_sqn.pipeline.state.owned_shards import OwnedShards
 from online_sqn.store.key_histories import STEP_NAME, histories_in
 from online_sqn.store.records import Snapshot
@@ -23,9 +25,12 @@ class ShardHistories:
     ) -> tuple[KeyHistory, list[KeyHistory]]:
         """The partition's own history, and the others. Another keyed partition has other keys."""
         parts = self.of_all(owned)
-        own = parts.pop(owned.key_of(partition), None) or KeyHistory()
-        others = [part for part in parts.values() if part.stream == WHOLE_STREAM or not is_keyed]
-        return own, others
+        own = parts.pop(owned.key_of(partition))
+        if not is_keyed:
+            return own, list(parts.values())
+        stream = stream_of_partition(partition)
+        others = [part for part in parts.values() if not are_of_one_topic(part.stream, stream)]
+        return own if own.stream == stream else replace(own, stream=stream), others
 
     def of_all(self, owned: OwnedShards) -> dict[str, KeyHistory]:
         """By shard: this worker's as they are now, and the rest as they were published."""

@@ -13,13 +13,12 @@ import numpy as np
 from online_sqn.batch import Batch
 from online_sqn.errors import DataError, OptionError
 from online_sqn.features.examples import Examples
-from online_sqn.features.hashing import stable_hash
 from online_sqn.features.history.learning import Arrival, LabelledRows
 from online_sqn.features.history.pace import OrderWatch, out_of_order
 from online_sqn.features.history.plan import SECOND, HistoryPlan
 from online_sqn.features.history.reading import read_rows
 from online_sqn.features.history.recorded import read_recorded
-from online_sqn.features.history.state import WHOLE_STREAM, KeyHistory, Room
+from online_sqn.features.history.state import KeyHistory, Room
 from online_sqn.features.spec import Spec
 from online_sqn.model.learners.choice import order_dependence
 from online_sqn.pipeline.history import placement as placing
@@ -101,8 +100,6 @@ class HistoryStep(Step):
     ) -> tuple[Examples, dict[str, object]]:
         is_keyed = self._placement is Placement.KEYED
         history, others = self._histories.around(chunk.partition, owned, is_keyed=is_keyed)
-        if is_keyed and history.stream == WHOLE_STREAM:
-            history = replace(history, stream=stable_hash(chunk.partition))
         rows = self._read(chunk, examples, history, sum(part.labels for part in [history, *others]))
         if not len(rows.labels):
             return rows.examples, {}
@@ -111,7 +108,7 @@ class HistoryStep(Step):
         if chunk.served is not None:
             recorded = read_recorded(self._plan, recorded_histories(chunk.served))
         if chunk.label_delays is None:
-            self._watch_order(chunk.partition, rows)
+            self._watch_order(chunk.partition, rows, history)
         others = [part for part in others if part.labels]
         examples, history = rows.taught_to(history, self._room(bool(recorded)), others, recorded)
         return examples, {STEP_NAME: history}
@@ -197,9 +194,11 @@ class HistoryStep(Step):
         if all(OrderWatch().finds_disorder(times, at_once=True) for times in orders):
             raise DataError(out_of_order(plan))
 
-    def _watch_order(self, partition: str, rows: LabelledRows) -> None:
+    def _watch_order(self, partition: str, rows: LabelledRows, history: KeyHistory) -> None:
         if self._orders is None or self._plan.label_time is not None:
             return
-        if self._orders.setdefault(partition, OrderWatch()).finds_disorder(rows.labels.times):
+        # A file must also come after the earlier files, but a partition need not after the others.
+        watch = OrderWatch(None if self._is_on_topic else history.pace)
+        if self._orders.setdefault(partition, watch).finds_disorder(rows.labels.times):
             self._orders = None
             log.warning("%s", out_of_order(self._plan))
