@@ -21,7 +21,7 @@ from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows
 from online_sqn.model.row_keys import class_keys, column_marks, keys_by_inputs, keys_by_units
 from online_sqn.model.size_limits import check_width
 from online_sqn.model.sparse_block import SparseSums
-from online_sqn.model.trends import Spans, Trend, joined_spans, spans_of
+from online_sqn.model.trends import Spans, Trend, joined_spans, spans_of, trends_of
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
 from online_sqn.solvers.ridge.sparse_moments import SparseMoments
@@ -172,18 +172,7 @@ class Sums:
 
     def trends(self, spec: Spec) -> tuple[Trend, ...]:
         """The trends of dates that a prediction is to limit."""
-        if not (spec.schema.limits_trends and self.spans and self.moments.weight):
-            return ()
-        layout = spec.layout(self.inputs)
-        means = self.moments.mean
-        variances = self.moments.spread.diagonal().clip(0) / self.moments.weight
-        trends = []
-        for name, (first, last) in self.spans.items():
-            at = self.inputs.numbers.get(name)
-            column = None if at is None else layout.column(at)
-            if at is not None and column is not None:
-                trends.append(Trend(at, first, last, means.item(column), variances.item(column)))
-        return tuple(trends)
+        return trends_of(spec, self.inputs, self.spans, self.moments)
 
     def imputed_inputs(self, spec: Spec) -> list[int]:
         """The numbers that have been missing, and have a direct link."""

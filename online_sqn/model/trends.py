@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from online_sqn.features.columns.time_features import trend_of
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.spec import Spec
+from online_sqn.solvers.moments import Moments
 
 Spans: TypeAlias = dict[str, tuple[float, float]]
 """By a trend's name, the first and the last day that has been learned."""
@@ -60,6 +61,21 @@ def with_trends_limited(encoded: NDArray[Any], trends: Sequence[Trend]) -> NDArr
             limited = limited.astype(np.float64)
             limited[:, trend.at] = trend.limited(days)
     return limited
+
+
+def trends_of(spec: Spec, inputs: Inputs, spans: Spans, moments: Moments) -> tuple[Trend, ...]:
+    if not (spec.schema.limits_trends and spans and moments.weight):
+        return ()
+    layout = spec.layout(inputs)
+    means = moments.mean
+    variances = moments.spread.diagonal().clip(0) / moments.weight
+    trends = []
+    for name, (first, last) in spans.items():
+        at = inputs.numbers.get(name)
+        column = None if at is None else layout.column(at)
+        if at is not None and column is not None:
+            trends.append(Trend(at, first, last, means.item(column), variances.item(column)))
+    return tuple(trends)
 
 
 def spans_of(spec: Spec, inputs: Inputs, encoded: NDArray[Any]) -> Spans:

@@ -33,9 +33,11 @@ def has_drifted(renewal: Renewal, shards: Sequence[Model], clock: int) -> bool:
     A passing spell, such as a day of bad weather, raises it in only a part of them.
     """
     usual = renewal.usual_loss
+    if usual is None:
+        return False
     # Most checks end at the newest rows, which are quick to score.
     newest = latest_losses(shards, clock - min(renewal.check_rows, _NEWEST_ROWS))
-    if usual is None or newest is None or newest.mean <= _RISE * usual:
+    if newest is None or newest.mean <= _RISE * usual:
         return False
     losses = latest_losses(shards, clock - renewal.check_rows) or newest
     is_lasting = all(part.mean > _RISE * usual for part in losses.parts(_PARTS))
