@@ -147,7 +147,7 @@ def target_agg(name: str, rows: Rows, stream: Stream) -> list[np.ndarray]:
 
 def _lightgbm_with(columns):
     def contender(name: str, rows: Rows, stream: Stream) -> list[np.ndarray]:
-        X = pd.concat([rows.X, columns(name, rows, stream)], axis=1)
+        X = pd.concat([rows.X, columns(name, rows, stream)], axis=1).copy()
         return lightgbm_on(rows._replace(X=X), stream)
 
     return contender

@@ -87,8 +87,13 @@ def with_plan(spec: Spec, table: Table, examples: Examples) -> Spec:
     plan = chosen_plan(
         spec.settings, schema, table.batch, examples, has_record_times=False, folds_case=False
     )
+    if plan.clock == "rows":
+        log.warning(
+            "The first rows have no date column, so the history goes by the order of the rows. "
+            "If they have a time, give it a column, and name that with time=."
+        )
     columns = dict.fromkeys(plan.key_columns, Column("category"))
-    if plan.time is not None and plan.time.style != "number":
+    if plan.time is not None and not plan.time.is_numeric:
         columns[plan.time.name] = Column("time", plan.time.style)
     if plan.label_time is not None:
         columns[plan.label_time.name] = Column("ignored")

@@ -1,8 +1,11 @@
 """Which models add up, and the reason when two do not."""
 
+from dataclasses import fields
+
 from online_sqn.errors import MergeError
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.schema import Schema
+from online_sqn.features.history.plan import HistoryPlan
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.spec import Spec
 from online_sqn.model.learners.choice import learner_for
@@ -67,9 +70,22 @@ def _check_same_settings(ours: Spec, theirs: Spec) -> None:
             _require_same(name, getattr(ours.settings, name), getattr(theirs.settings, name))
     _require_same("loss", ours.loss.name, theirs.loss.name)
     if ours.history and theirs.history:
-        _require_same("history", ours.history, theirs.history)
+        _check_same_history(ours.history, theirs.history)
     if "paper" in (ours.settings.layer, theirs.settings.layer):
         _require_same("layer", ours.settings.layer, theirs.settings.layer)
+
+
+def _check_same_history(ours: HistoryPlan, theirs: HistoryPlan) -> None:
+    if ours.base_class != theirs.base_class:
+        raise MergeError(
+            f'Cannot merge: the models first met the classes "{clip(ours.base_class or "")}" and '
+            f'"{clip(theirs.base_class or "")}", and a history is measured from the first class. '
+            "Have each begin with a row of the same class."
+        )
+    for part in fields(ours):
+        _require_same(
+            f"history's {part.name}", getattr(ours, part.name), getattr(theirs, part.name)
+        )
 
 
 def _require_same(name: str, own: object, other: object) -> None:

@@ -60,8 +60,9 @@ class Served:
         self.positive_index = positive_index(self.predictor.classes)
         self.row_encoder = RowEncoder(self.schema, self.predictor.inputs, final=True)
         self.recall = recall_of(snapshot)
-        keys = () if self.recall is None else self.recall.plan.key_columns
-        self.required_columns = tuple(dict.fromkeys((*self.predictor.required_columns, *keys)))
+        self.history_columns = () if self.recall is None else self.recall.plan.asked_columns
+        required = (*self.predictor.required_columns, *self.history_columns)
+        self.required_columns = tuple(dict.fromkeys(required))
         self.read_options = ReadOptions(not_na=self.schema.not_missing)
 
     def answer(

@@ -217,6 +217,75 @@ def test_a_file_from_before_the_last_one_gets_a_warning_and_no_score():
     assert not outcome.json["metrics"]
 
 
+@pytest.mark.parametrize(
+    "option", ["--history-by=units", "--history-by=store+units", "--time=units"]
+)
+def test_the_target_cannot_be_a_key_or_a_time(option):
+    assert "its own label" in learn(ROWS, "store", *LINEAR, option, status=2).err
+
+
+def test_keys_that_a_float_cannot_tell_apart_are_refused():
+    ROWS.assign(store=2**60 + ROWS.index % 12).to_parquet("long.parquet")
+    assert "Give the key as text" in cli.learn("long.parquet", "store", *LINEAR, status=1).err
+
+
+def test_a_stray_early_date_turns_no_guard_off():
+    rows = ROWS.copy()
+    rows.loc[0, "date"] = pd.Timestamp("1900-01-01")
+    by_store = rows.sort_values(["store", "date"])
+    assert "Sort them by time" in learn(by_store, "unsorted", *LINEAR, status=1).err
+    learn(pd.concat([rows[1:500], rows[:1], rows[500:]]), "store", *LINEAR)
+    ROWS[1200:2000].to_csv("learned.csv", index=False)
+    assert "before the latest rows" in cli.run("evaluate", "store", "learned.csv", status=1).err
+
+
+def test_a_stray_late_date_does_not_hold_the_backtest_back():
+    rows = ROWS.copy()
+    rows.loc[100, "date"] = pd.Timestamp("2052-01-13")
+    backtest(rows[:1200], "store", *LINEAR)
+    found = backtest(rows, "store")
+    assert found.prediction.notna().all()
+    assert rmse(found.prediction, found.units) < 3.7
+    found = backtest(rows, "whole", *LINEAR)[1200:]
+    assert rmse(found.prediction, found.units) < 3.7
+
+
+def test_a_label_may_bring_its_own_time_and_a_join_without_one_warns():
+    rows = PAST.assign(id=[f"r{n}" for n in range(len(PAST))], came=PAST.date + pd.Timedelta("9D"))
+    rows[["id", "units", "came"]].to_csv("labels.csv", index=False)
+    join = ("--join-on=id", "--labels=labels.csv")
+    bare = rows.drop(columns=["units", "came"])
+    assert "flatter" not in learn(bare, "store", *LINEAR, *join, "--label-time=came").err
+    learn(rows.drop(columns="id"), "whole", *LINEAR, "--label-time=came")
+    assert_same_histories("store", "whole")
+    assert "pass --label-time or --horizon" in learn(bare, "untimed", *LINEAR, *join).err
+
+
+def test_dates_packed_into_numbers_are_dates_and_other_small_numbers_get_a_warning():
+    learn(PAST, "whole", *LINEAR)
+    learn(PAST.assign(date=PAST.date.dt.strftime("%Y%m%d")), "store", *LINEAR, "--time=date")
+    assert_same_histories("store", "whole")
+    counted = PAST.assign(date=PAST.index // 12)
+    assert "counts as a second" in learn(counted, "steps", *LINEAR, "--time=date").err
+
+
+def test_a_backtests_targets_keep_their_column_and_compare_with_its_predictions():
+    rows = PAST.assign(prediction=PAST.units > 47).drop(columns="units")
+    learn(rows, "store", "--target=prediction", *LINEAR[1:], "--predictions=out.jsonl")
+    found = pd.read_json("out.jsonl", lines=True)
+    assert found["actual.prediction"].equals(rows.prediction)
+    assert np.mean(found.prediction[100:] == rows.prediction[100:]) > 0.8
+
+
+def test_a_key_that_is_no_input_is_still_asked_for():
+    learn(PAST, "store", *LINEAR, "--drop=store")
+    TOMORROW[["date", "price"]].to_csv("asked.csv", index=False)
+    assert 'no column "store"' in cli.run("predict", "store", "asked.csv", status=2).err
+    with serving("store") as client:
+        inputs = client.get("/v2/models/default").json()["inputs"]
+    assert "store" in [each["name"] for each in inputs]
+
+
 def test_rows_a_little_out_of_order_are_learned():
     jitter = np.random.default_rng(0).normal(size=len(ROWS)) * 10
     outcome = learn(ROWS.iloc[np.argsort(ROWS.index + jitter)], "store", *LINEAR)

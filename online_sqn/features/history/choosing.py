@@ -17,12 +17,13 @@ from online_sqn.features.columns.inference import require_column
 from online_sqn.features.columns.schema import Schema, find_column
 from online_sqn.features.examples import Examples
 from online_sqn.features.history.plan import KEY_SEPARATOR, SECOND, Clock, HistoryPlan, TimeColumn
-from online_sqn.features.history.reading import class_name
+from online_sqn.features.history.reading import class_name, packed_dates
 from online_sqn.features.settings import Settings
 
 log = logging.getLogger(__name__)
 
 AUTO = "auto"
+_MOST = 0.9
 _MOST_CHOSEN_KEYS = 6
 _NO_DATES = (None, "clock", "duration")
 _FIRST_UNIX_TIME = 1e8
@@ -74,6 +75,14 @@ def chosen_plan(
         folds_case=folds_case,
     )
     _check(plan)
+    if not plan.keys:
+        log.warning("No column looks like a key, so only the whole stream has a history.")
+    if time is not None and not plan.has_seasons:
+        log.warning(
+            'Column "%s" holds no Unix times, so each step of 1 counts as a second, and there are '
+            'no seasons. A horizon of 7 steps is "7s".',
+            clip(time.name),
+        )
     by = f"by {listing(plan.key_names)} and " if plan.keys else ""
     log.info("History: %sof the whole stream, with time from %s.", by, plan.clock_in_words)
     return plan
@@ -117,8 +126,10 @@ def _time_column(option: str, name: str | None, schema: Schema, rows: Batch) -> 
     if name in schema.dates:
         return TimeColumn(name, schema.columns[name].style)
     cells = Cells.of(rows, name).reading_numbers({})
-    if np.count_nonzero(~np.isnan(cells.numbers)) > cells.has_text().sum():
-        return TimeColumn(name, "number")
+    numbers = np.count_nonzero(~np.isnan(cells.numbers))
+    if numbers > cells.has_text().sum():
+        are_dates = np.count_nonzero(~np.isnan(packed_dates(cells))) > _MOST * numbers
+        return TimeColumn(name, "yyyymmdd" if are_dates else "number")
     known = {column.style for column in schema.columns.values()} & {"dmy", "mdy"}
     style = dates.detect(name, cells.texts, known == {"dmy"} if len(known) == 1 else None)
     if style in _NO_DATES:

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from online_sqn.features.history.decayed_sums import NEVER, Times
-from online_sqn.features.history.plan import HistoryPlan
+from online_sqn.features.history.plan import DAY, HistoryPlan
 
 _WINDOW = 64
 _STRAYS = 2
 """This many times in a window may be far ahead, and not move the clock."""
 _FAR_SHARE = 1 / 4
+_LEAST_STRAY_GAP = 30 * DAY
 _FEWEST_IN_A_BATCH = 100
 _FEWEST_TO_JUDGE = 1024
 
@@ -23,6 +24,7 @@ class Pace:
     latest: Times = field(default_factory=lambda: np.empty(0, np.int64))
     """The times of the latest rows, in the order in which they came."""
     first: int = -NEVER
+    """The earliest time, without any strays."""
     front: int = NEVER
     """The latest time that the stream has reached."""
     lateness: int = 0
@@ -31,7 +33,16 @@ class Pace:
     @property
     def now(self) -> int:
         """About the time of the latest rows. Unlike `front`, it comes back after stray times."""
-        return int(np.sort(self.latest)[len(self.latest) // 2]) if len(self.latest) else NEVER
+        return int(np.sort(self.latest)[-1 - _STRAYS :][0]) if len(self.latest) else NEVER
+
+    @property
+    def span(self) -> int:
+        return max(self.now - self.first, 0)
+
+    @property
+    def stray_gap(self) -> int:
+        """A time that is this far ahead of the rows around it is taken for a mistake."""
+        return max(int(_FAR_SHARE * self.span), _LEAST_STRAY_GAP)
 
     def reached(self, times: Times) -> Times:
         """As each of these rows comes: the latest time of the last rows, without any strays."""
@@ -54,9 +65,13 @@ class Pace:
         if not len(times):
             return self
         behind = self.behind(times)
+        joined = np.concatenate([self.latest, times])
+        first = self.first
+        if len(joined) > _STRAYS:
+            first = min(first, int(np.partition(joined, _STRAYS)[_STRAYS]))
         return Pace(
-            latest=np.concatenate([self.latest, times])[1 - _WINDOW :].copy(),
-            first=min(self.first, int(times.min())),
+            latest=joined[1 - _WINDOW :].copy(),
+            first=first,
             front=int(times[-1] + behind[-1]),
             lateness=max(self.lateness, int(behind.max()) if counts_lateness else 0),
         )
@@ -85,7 +100,7 @@ class OrderWatch:
         behind = np.concatenate(self._behind)
         self._behind = []
         self._rows = 0
-        span = self._pace.front - self._pace.first
+        span = max(self._pace.front - self._pace.first, 0)
         return bool(np.mean(behind > _FAR_SHARE * span) > _FAR_SHARE)
 
 

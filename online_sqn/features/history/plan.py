@@ -24,7 +24,11 @@ KEY_SEPARATOR = "+"
 class TimeColumn(NamedTuple):
     name: str
     style: str
-    """How its dates are spelled, as in the schema, or "number"."""
+    """How its dates are spelled, as in the schema, or else "number" or "yyyymmdd"."""
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.style in ("number", "yyyymmdd")
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,16 @@ class HistoryPlan(WithCaches):
     @property
     def key_columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(column for key in self.keys for column in key))
+
+    @property
+    def asked_columns(self) -> tuple[str, ...]:
+        """Those that a row to predict needs."""
+        return self.key_columns if self.time is None else (self.time.name, *self.key_columns)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        late = () if self.label_time is None else (self.label_time.name,)
+        return (*self.asked_columns, *late)
 
     @cached_property
     def digest(self) -> str:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from online_sqn.batch import Batch, Fault, Reason
@@ -26,6 +28,7 @@ _LATEST_SECONDS = 2.6e11
 """Just past the year 9999."""
 _UNIX_UNITS = ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3))
 """From this size on, a number counts nanoseconds, microseconds or milliseconds."""
+_EXACT_NUMBERS = 2**53
 _LARGEST_LABEL = 1e28
 """The sums are single precision."""
 
@@ -57,7 +60,7 @@ def read_rows(
     def cells(name: str) -> Cells:
         return Cells.of(batch, sources.get(name))
 
-    columns = {name: _hashes(plan, schema, name, cells(name)) for name in plan.key_columns}
+    columns = {name: _hashes(plan, schema, name, cells(name), faults) for name in plan.key_columns}
     keys = np.empty((len(batch), len(plan.keys)), np.uint64)
     for at, key in enumerate(plan.keys):
         keys[:, at] = _combined([columns[name] for name in key])
@@ -80,12 +83,23 @@ def read_times(column: TimeColumn, cells: Cells, faults: dict[int, Fault]) -> Ti
         sizes = np.abs(cells.numbers)
         limits, units = zip(*_UNIX_UNITS, strict=True)
         seconds = cells.numbers * np.select([sizes >= limit for limit in limits], units, 1.0)
+    elif column.style == "yyyymmdd":
+        cells = cells.reading_numbers({})
+        seconds = packed_dates(cells)
     else:
         seconds = dates.to_seconds(cells.texts, column.style)
     is_filled = cells.has_text() | ~np.isnan(cells.numbers)
     is_unread = is_filled & ~(np.abs(seconds) < _LATEST_SECONDS)
     fault_cells(column.name, cells, is_unread, "the history needs a time there.", faults)
     return _microseconds(seconds, f'column "{clip(column.name)}" has no time', faults)
+
+
+def packed_dates(cells: Cells) -> Array:
+    """Numbers such as 20250131 as Unix seconds, and any other as NaN."""
+    digits = replace(cells, texts=pa.nulls(len(cells.texts), pa.string())).as_categories()
+    spelled = pc.replace_substring_regex(digits, r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3")
+    seconds: Array = dates.to_seconds(pc.if_else(pc.equal(spelled, digits), None, spelled), "ymd")
+    return seconds
 
 
 def read_outputs(
@@ -115,7 +129,11 @@ def _microseconds(seconds: Array, lack: str, faults: dict[int, Fault]) -> Times:
     return times
 
 
-def _hashes(plan: HistoryPlan, schema: Schema, name: str, cells: Cells) -> Hashes:
+def _hashes(
+    plan: HistoryPlan, schema: Schema, name: str, cells: Cells, faults: dict[int, Fault]
+) -> Hashes:
+    but = "so long a number may have lost the digits that tell keys apart. Give the key as text."
+    fault_cells(name, cells, np.abs(cells.numbers) >= _EXACT_NUMBERS, but, faults)
     coded = schema.as_learned(name, cells.as_categories()).fill_null("").dictionary_encode()
     values = coded.dictionary.to_pylist()
     if plan.folds_case:

@@ -19,7 +19,7 @@ from online_sqn.features.history.state import KeyHistory
 from online_sqn.features.history.values import Values
 
 _CLOCK_SKEW = 5 * MINUTE
-_SHARE_OF_THE_PAST = 100
+_SHARES_OF_THE_PAST = 0.01, 0.05
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,8 @@ class Recall:
         The model has learned what came after that, so it would only seem to predict it.
         """
         pace = self.history.pace
-        allowed = max(pace.lateness, (pace.now - pace.first) // _SHARE_OF_THE_PAST, _CLOCK_SKEW)
+        least, most = (int(share * pace.span) for share in _SHARES_OF_THE_PAST)
+        allowed = max(min(pace.lateness, most), least, _CLOCK_SKEW)
         return max(pace.now - allowed, self.history.settled_at)
 
     def too_early(self, times: Times) -> dict[int, Fault]:

@@ -81,8 +81,10 @@ class KeyHistory(WithCaches):
 
     @property
     def all_known_at(self) -> int:
-        """The earliest time of a row that sees every label."""
-        return max([self.settled_at, *(block.known_span[1] for block in self.recent)])
+        """The earliest time of a row that sees every label, except those of stray rows."""
+        believable = self.pace.now + self.pace.stray_gap
+        known = (block.known[block.times <= believable].max(initial=NEVER) for block in self.recent)
+        return int(max([self.settled_at, *known]))
 
     def with_outputs(self, names: Iterable[str]) -> KeyHistory:
         """With those classes too, as far as there is room."""

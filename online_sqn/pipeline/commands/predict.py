@@ -111,6 +111,10 @@ def _check_columns(head: Batch, model: ServedModel) -> None:
         return
     for name in model.wanted.ids:
         require_column("--id", name, head.columns)
+    plan = model.predictor.spec.history
+    for name in plan.asked_columns if plan else ():
+        if name not in model.schema.match(head).sources:
+            require_column("The model's history", name, head.columns)
     schema = model.schema
     is_unrelated = schema.match(head).sources.keys().isdisjoint(schema.used)
     if is_unrelated and not schema.reads_unlisted:

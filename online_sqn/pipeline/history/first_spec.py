@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from online_sqn.batch import Batch
+from online_sqn.errors import OptionError
 from online_sqn.features.columns import dates, keys
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import clip
@@ -37,6 +38,11 @@ def with_plan(spec: Spec, head: Batch, options: ModelOptions, *, has_record_time
         has_record_times=has_record_times,
         folds_case=spec.inputs.folds_case,
     )
+    if spec.target in plan.columns:
+        raise OptionError(
+            f'The history cannot go by the target "{clip(spec.target or "")}", which would give '
+            "each row its own label. The whole stream's past labels are always among the inputs."
+        )
     columns = dict(spec.schema.columns)
     for name in plan.key_columns:
         if columns.get(name) == Column("number") and not find_column(name, options.numeric):

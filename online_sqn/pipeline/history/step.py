@@ -88,6 +88,13 @@ class HistoryStep(Step):
             )
         if self._context.spec is not None:
             self._require_order(spec)
+        has_timing = self._context.job.reads_a_log or self._plan.horizon or self._plan.label_time
+        if self._is_joined and not has_timing:
+            log.warning(
+                "This source does not say when its labels came, so the history takes each as known "
+                "with its row. If they came later, the figures flatter: "
+                "pass --label-time or --horizon."
+            )
         self._placement = self._known_placement()
         if self._is_on_topic:
             self._place_topics()

@@ -64,8 +64,14 @@ class Join(Step):
         self._run = job.run
         self._is_given = job.opened is not None
         """Whether the source is a server's log, which cannot be opened a second time."""
+        label_time = job.model.settings.get("label_time")
         self._reader = RecordReader(
-            settings.id_column, target, weight, job.model.na_values, settings.features or ()
+            settings.id_column,
+            target,
+            weight,
+            job.model.na_values,
+            settings.features or (),
+            label_time,
         )
         self._task: Task | None = None
         self._started = time.time()
@@ -114,6 +120,7 @@ class Join(Step):
             spec.weight,
             spec.schema.missing,
             self._settings.features or (),
+            spec.settings.label_time,
         )
         self._task = spec.settings.task
         self.stats.label_wait = self._settings.wait

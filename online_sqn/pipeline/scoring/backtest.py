@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 from online_sqn.features.examples import Examples
 from online_sqn.features.history.decayed_sums import NEVER
+from online_sqn.features.history.pace import Pace
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor, block_rows
 from online_sqn.model.row_by_row.adaptive_path import AdaptivePath
 from online_sqn.monitoring.progress import Progress
+from online_sqn.pipeline.scoring.known_time import KnownTime
 from online_sqn.pipeline.scoring.prediction_file import PredictionFile
 from online_sqn.pipeline.scoring.prequential import Prequential
 from online_sqn.pipeline.scoring.scoreboard import Scoreboard
@@ -53,15 +55,12 @@ class Backtest(Prequential):
         super().__init__(owned, scorer, scoreboard, progress)
         self._file = file
         self._models: list[_Solved] = []
-        self._known = NEVER
-        self._lateness = 0
-        self._latest_time = NEVER
+        self._pace = Pace()
         self._rows_until_solve = 0
         self._rows_of_chunk = 0
         snapshot = owned.published.snapshot
-        if snapshot is not None:
-            parts = histories_in(snapshot).values()
-            self._known = max((part.all_known_at for part in parts), default=NEVER)
+        parts = [] if snapshot is None else histories_in(snapshot).values()
+        self._known = KnownTime(max((part.all_known_at for part in parts), default=NEVER))
 
     def score_and_learn(self, shard: OwnedShard, examples: Examples) -> None:
         shard.settled().check_room(examples)
@@ -72,7 +71,7 @@ class Backtest(Prequential):
             with self._progress.timing("learn"):
                 self._learn(shard, part, units)
             if part.moments is not None:
-                self._known = max(self._known, int(part.moments[:, 1].max()))
+                self._known.add(part.moments)
             self._rows_until_solve -= len(part)
             self._rows_of_chunk += len(part)
             self._count(len(part))
@@ -89,7 +88,8 @@ class Backtest(Prequential):
         # A shard that has a generation before the store does cannot be added to the others.
         if model.spec.revision != self._owned.spec.revision:
             return most
-        if self._file is None and not model.learner.needs_single_rows:
+        is_small = self._owned.rows < _MOST_ROWS_BETWEEN
+        if not (self._file or is_small or model.learner.needs_single_rows):
             self._scorer.freshen()
             if self._scorer.predictor is not None:
                 self._keep(self._scorer.predictor, self._scorer.means)
@@ -105,10 +105,10 @@ class Backtest(Prequential):
         models = self._models
         if models and models[-1].predictor is predictor:
             return
-        while models and models[-1].known == self._known:
+        while models and models[-1].known >= self._known.value:
             models.pop()
-        models.append(_Solved(self._known, predictor, means))
-        earliest_row = self._latest_time - 2 * self._lateness
+        models.append(_Solved(self._known.value, predictor, means))
+        earliest_row = self._pace.now - 2 * self._pace.lateness
         while len(models) > 1 and models[1].known <= earliest_row:
             del models[0]
         if len(models) > _MOST_MODELS:
@@ -122,8 +122,7 @@ class Backtest(Prequential):
         if model.spec.layer is not None and not model.learner.needs_single_rows:
             units = model.spec.layer.activate(model.sums.inputs.encode(part.features))
         times = np.zeros(len(part), np.int64) if part.moments is None else part.moments[:, 0]
-        self._lateness = max(self._lateness, self._latest_time - int(times.min()))
-        self._latest_time = int(times[-1])
+        self._pace = self._pace.after(times)
         known = np.array([each.known for each in self._models], np.int64)
         chosen = np.searchsorted(known, times, side="right") - 1
         for at in np.unique(chosen[chosen >= 0]).tolist():

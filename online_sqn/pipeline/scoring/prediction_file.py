@@ -37,6 +37,12 @@ class _Part(NamedTuple):
     """Rows × outputs: the predicted number, or the classes' probabilities."""
 
 
+class _Truth(NamedTuple):
+    rows: NDArray[np.intp]
+    targets: NDArray[Any]
+    labels: tuple[Any, ...]
+
+
 def check_destination(job: Job) -> None:
     """Refuse a file that cannot be written, before any row is learned."""
     path = job.predictions
@@ -93,7 +99,10 @@ class PredictionFile:
             row for row, fault in examples.features.faults.items() if not fault.reason.is_error
         ]
         kept = np.delete(np.arange(len(examples)), not_rows)
-        pickle.dump((self._own_columns(chunk), parts, kept), self._spool)
+        valid = examples.features.valid_rows()
+        self._classes |= dict.fromkeys(examples.take(valid).present_labels())
+        truth = _Truth(valid, examples.targets[valid], examples.labels)
+        pickle.dump((self._own_columns(chunk), truth, parts, kept), self._spool)
         self._parts = []
         self._chunks += 1
 
@@ -104,32 +113,37 @@ class PredictionFile:
         self._spool.seek(0)
         with open_output(path) as output:
             for _ in range(self._chunks):
-                own, parts, kept = pickle.load(self._spool)
-                results = self._results(len(own), parts)
-                columns = {name: own[name] for name in own.column_names if name not in results}
-                output.write(pa.table(columns | results).take(kept))
+                (count, own), truth, parts, kept = pickle.load(self._spool)
+                own[self._spec.target] = self._targets(count, truth)
+                results = self._results(count, parts)
+                own = {f"actual.{k}" if k in results else k: cells for k, cells in own.items()}
+                output.write(pa.table(own | results).take(kept))
 
-    def _own_columns(self, chunk: Chunk) -> Any:
-        """Those that say which row it is, and its target."""
-        spec = self._spec
+    def _own_columns(self, chunk: Chunk) -> tuple[int, dict[str, Any]]:
+        """The number of rows, and the columns that say which row each is."""
         batch = chunk.batch
-        assert spec.target is not None
-        names = []
-        if spec.history is not None:
-            time = spec.history.time
-            names = [*([] if time is None else [time.name]), *spec.history.key_columns]
         columns = {}
         if self._id_column is not None and chunk.keys is not None:
             ids = [None if key is None else key.decode(errors="replace") for key in chunk.keys]
             columns[self._id_column] = pa.array(ids, pa.string())
-        for name in (*names, spec.target):
+        rows = np.arange(len(batch))
+        readable = pa.array(rows, mask=np.isin(rows, list(batch.faults)))
+        for name in self._spec.history.asked_columns if self._spec.history else ():
             cells = Cells.of(batch, find_column(name, batch.columns))
-            if name == spec.target and spec.settings.task == "regression":
-                columns[name] = pa.array(cells.reading_numbers().numbers, from_pandas=True)
-            else:
-                columns[name] = cells.as_categories()
-        is_unread = np.isin(np.arange(len(batch)), list(batch.faults))
-        return pa.table(columns).take(pa.array(np.arange(len(batch)), mask=is_unread))
+            columns[name] = cells.as_categories().take(readable)
+        return len(batch), columns
+
+    def _targets(self, count: int, truth: _Truth) -> Any:
+        """Of the same type as the predictions, and null for a rejected row."""
+        places = np.full(count, -1)
+        places[truth.rows] = np.arange(len(truth.rows))
+        targets = pa.array(truth.targets, pa.float64())
+        if self._classes:
+            classes = in_order(self._classes)
+            index = {label: at for at, label in enumerate(classes)}
+            codes = np.array([index.get(label, 0) for label in truth.labels], np.intp)
+            targets = label_array(classes).take(codes[truth.targets])
+        return targets.take(pa.array(places, mask=places < 0))
 
     def _results(self, count: int, parts: list[_Part]) -> dict[str, Any]:
         classes = in_order(self._classes)

@@ -71,7 +71,7 @@ class InferenceRoutes:
         datatypes = {"number": "FP64", "mixed": "FP64"}
         inputs = [
             {"name": name, "datatype": datatypes.get(columns[name].kind, "BYTES"), "shape": [-1]}
-            for name in served.schema.used
+            for name in dict.fromkeys((*served.schema.used, *served.history_columns))
         ]
         versions = sorted({*self._context.catalog.versions, served.version})
         return json_reply(

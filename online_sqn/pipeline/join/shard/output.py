@@ -56,13 +56,15 @@ class JoinOutput:
         ids: list[bytes | None],
         delays: Array | None,
     ) -> None:
-        """Add joined rows. Only a label's target and weight are taken: all else came too late."""
+        """Add joined rows. Of a label, only the target, the weight and the time are taken."""
         targets = Cells.of(labels, self.reader.target)
         weights = np.ones(len(rows))
         if self.reader.weight:
-            rows = _with_weights_of(labels, rows, self.reader.weight)
+            rows = _with_cells_of(labels, rows, self.reader.weight)
             column = find_column(self.reader.weight, rows.columns)
             weights = Cells.of(rows, column).reading_numbers().numbers
+        if self.reader.label_time:
+            rows = _with_cells_of(labels, rows, self.reader.label_time)
         if SERVED in rows.texts and self.quality is not None:
             self.quality.score(rows.texts[SERVED], targets, weights)
         self._served.append(Cells.of(rows, SERVED).texts)
@@ -132,12 +134,12 @@ class JoinOutput:
         return chunk
 
 
-def _with_weights_of(labels: Batch, rows: Batch, weight: str) -> Batch:
-    """The rows with each label's weight in place of their own, where the label has one."""
-    given = find_column(weight, labels.columns)
+def _with_cells_of(labels: Batch, rows: Batch, column: str) -> Batch:
+    """The rows with each label's cell in place of their own, where the label has one."""
+    given = find_column(column, labels.columns)
     if not given:
         return rows
-    own = find_column(weight, rows.columns) or weight
+    own = find_column(column, rows.columns) or column
     return with_column(rows, own, _either(Cells.of(labels, given), Cells.of(rows, own)))
 
 

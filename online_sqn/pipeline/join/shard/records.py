@@ -66,6 +66,7 @@ class RecordReader:
     """The user's codes for a missing value."""
     features: tuple[str, ...]
     """The model's columns. A record with a target and over half of them is a labelled row."""
+    label_time: str | None = None
 
     def read(self, chunk: Chunk, *, only_labels: bool = False) -> JoinRecords:
         """Read a chunk's records. `only_labels` is for a `--labels` file, which has no rows."""
@@ -73,11 +74,12 @@ class RecordReader:
         id_column = _column_in(batch, self.id_column)
         target = _column_in(batch, self.target)
         weight = _column_in(batch, self.weight)
+        label_time = _column_in(batch, self.label_time)
         batch = batch.with_dense(_found(id_column, target, weight))
 
         only_target = blank(select(batch, _found(target)), self.missing)
         targets = Cells.of(only_target, target)
-        labels = with_column(select(batch, _found(weight)), self.target, targets)
+        labels = with_column(select(batch, _found(weight, label_time)), self.target, targets)
         features = without(batch, _found(id_column, target))
         ids = _read_ids(Cells.of(batch, id_column), chunk)
         has_id = ids.is_valid().to_numpy(zero_copy_only=False)
@@ -102,7 +104,8 @@ class RecordReader:
         targets = Cells.of(batch, find_column(self.target, batch.columns))
         is_labelled = has_value(targets)
         rows = batch if is_labelled.all() else batch.take(np.flatnonzero(~is_labelled))
-        reserved = {loosely(name or "") for name in (self.id_column, self.target, self.weight)}
+        of_labels = (self.id_column, self.target, self.weight, self.label_time)
+        reserved = {loosely(name or "") for name in of_labels}
         reserved.add(SERVED)
         columns = without_absent_columns(rows).columns
         return tuple(name for name in columns if loosely(name) not in reserved)
