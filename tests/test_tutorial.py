@@ -119,6 +119,7 @@ def watch(reader):
         assert samples(client)["http_requests_total", "200", "predict"] >= 3
 
 
+@pytest.mark.slow
 def test_the_tutorial_gives_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with closing(Terminal()) as terminal:

@@ -98,6 +98,7 @@ def test_shuffled_targets_show_no_skill(options):
     assert -0.1 < result["metrics"]["r2"] < 0.005
 
 
+@pytest.mark.slow
 def test_rows_of_one_day_teach_each_other_nothing():
     rows = ROWS.assign(units=np.repeat(np.random.default_rng(0).normal(size=200), 12))
     assert learn(rows, "store", *LINEAR, "--batch-size=5").json["metrics"]["r2"] < 0.02

@@ -35,6 +35,8 @@ _TO_REPLACE = 0.002
 _TO_FAVOUR_THE_NEWEST = 0.02
 _TO_FORGET = 0.05
 _TO_FORGET_OTHER_INPUTS = 0.3
+"""Also beside ids or words. Entries are judged without those, so a short memory gains by standing
+in for them, and the whole model would not."""
 _TO_FORGET_UNTRIED = 0.5
 """With this gain from forgetting, it is not worth training a network on the past as well."""
 
@@ -99,7 +101,8 @@ class _Contest:
             if self._first_row and not have_moved:
                 is_better = short.newest.mean < long.newest.mean
             else:
-                needed = _TO_FORGET_OTHER_INPUTS if have_moved else _TO_FORGET
+                has_ids = self._pool.rows.sparse is not None
+                needed = _TO_FORGET_OTHER_INPUTS if have_moved or has_ids else _TO_FORGET
                 is_better = self._gains(short, long, needed)
             if is_better:
                 return self._against_the_one_in_use(short, overall=False)
