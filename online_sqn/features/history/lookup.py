@@ -68,7 +68,10 @@ def look_up(plan: HistoryPlan, parts: Sequence[KeyHistory], keys: Hashes, times:
     totals = by_key.totals * left
     is_known = by_key.times > NEVER
 
-    stream_mean = by_key.means(-1)[:, :, :1]
+    # A partition that has just become a stream has no labels, though its keys may have.
+    has_stream = is_known[:, :1]
+    long_run = by_key.means(-1)
+    stream_mean = np.where(has_stream, long_run[:, :, :1], long_run)
     mean = (totals[:, -1] + _PRIOR_LABELS * stream_mean) / (counts[-1] + _PRIOR_LABELS)
     means = np.zeros((len(outputs), len(MEANS), *keys.shape))
     means[:, 0] = mean
@@ -83,7 +86,7 @@ def look_up(plan: HistoryPlan, parts: Sequence[KeyHistory], keys: Hashes, times:
     lifts *= np.abs(lifts) > _ROUNDING * np.abs(mean[:, None])
 
     # Missing, and not 0: a model would learn to make up for a 0 by whatever else marks such rows.
-    means[:, :2, ~is_known[:, 0]] = np.nan
+    means[:, :2, ~(is_known | has_stream)] = np.nan
     ages = np.where(is_known, times[:, None] - by_key.times, np.nan)
     tallies = np.stack(
         [
