@@ -69,8 +69,8 @@ class Served:
         self, batch: Batch, level: float | None = None, threshold: Threshold | None = None
     ) -> Answer:
         """`level` adds intervals."""
-        features, history = self._features(batch)
-        predictions = self.predictor.predict(features, deviations=level is not None)
+        history = self._history_of(batch)
+        predictions = self.predict(batch, deviations=level is not None, history=history)
         content = self.heading(threshold) | self.fields(predictions, threshold)
         if level is not None:
             content["intervals"] = np.column_stack(predictions.interval(level)).tolist()
@@ -84,20 +84,29 @@ class Served:
             answer.history = partial(recorded, self.recall.plan, history)
         return answer
 
-    def predict(self, batch: Batch, *, deviations: bool) -> Predictions:
-        """Predict every row, or raise for the first that cannot be read."""
-        return self.predictor.predict(self._features(batch)[0], deviations=deviations)
+    def predict(
+        self, batch: Batch, *, deviations: bool, history: Values | None = None
+    ) -> Predictions:
+        """Predict every row, or raise for the first that cannot be read.
 
-    def _features(self, batch: Batch) -> tuple[Batch, Values | None]:
-        """The rows' inputs, and those of them that come from their history."""
+        `history` is that of these rows, if the caller has it already.
+        """
         self._check_reply_size(len(batch))
         features = self.schema.conform(batch)
         raise_first_fault(features.faults)
+        if history is None:
+            history = self._history_of(batch)
+        if self.recall is not None and history is not None:
+            features = history.added_to(features, self.recall.plan)
+        return self.predictor.predict(features, deviations=deviations)
+
+    def _history_of(self, batch: Batch) -> Values | None:
         if self.recall is None:
-            return features, None
+            return None
+        self._check_reply_size(len(batch))
         history, faults = self.recall.values(self.schema, batch)
-        raise_first_fault(faults)
-        return history.added_to(features, self.recall.plan), history
+        raise_first_fault({**faults, **batch.faults})
+        return history
 
     def heading(self, threshold: Threshold | None) -> dict[str, Any]:
         """The fields of a JSON reply that do not depend on the rows."""

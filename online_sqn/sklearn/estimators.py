@@ -1,5 +1,7 @@
 """The public classes. scikit-learn reads their parameters from their constructors."""
 
+from collections.abc import Sequence
+from datetime import timedelta
 from typing import Literal
 
 import online_sqn
@@ -14,11 +16,19 @@ class LinearParameters:
         half_life: float | None = None,
         adapt: bool = False,
         precision: str = "gram",
+        history_by: Sequence[str] | str | None = None,
+        time: str | None = None,
+        horizon: str | float | timedelta | None = None,
+        label_time: str | None = None,
     ) -> None:
         self.l2 = l2
         self.half_life = half_life
         self.adapt = adapt
         self.precision = precision
+        self.history_by = history_by
+        self.time = time
+        self.horizon = horizon
+        self.label_time = label_time
 
 
 class ELMParameters:
@@ -34,6 +44,10 @@ class ELMParameters:
         l2: float | Literal["auto"] = "auto",
         half_life: float | None = None,
         adapt: bool = False,
+        history_by: Sequence[str] | str | None = None,
+        time: str | None = None,
+        horizon: str | float | timedelta | None = None,
+        label_time: str | None = None,
     ) -> None:
         self.hidden = hidden
         self.activation = activation
@@ -42,6 +56,10 @@ class ELMParameters:
         self.l2 = l2
         self.half_life = half_life
         self.adapt = adapt
+        self.history_by = history_by
+        self.time = time
+        self.horizon = horizon
+        self.label_time = label_time
 
 
 class SQNRegressor(LinearParameters, WrappedRegressor):
@@ -49,7 +67,7 @@ class SQNRegressor(LinearParameters, WrappedRegressor):
 
     Parameters
     ----------
-    l2, half_life, adapt, precision
+    l2, half_life, adapt, precision, history_by, time, horizon, label_time
         As for `online_sqn.SQNRegressor`. A number for `l2` is `Ridge`'s `alpha`.
 
     Attributes
@@ -73,7 +91,7 @@ class SQNClassifier(LinearParameters, WrappedClassifier):
 
     Parameters
     ----------
-    l2, half_life, adapt, precision
+    l2, half_life, adapt, precision, history_by, time, horizon, label_time
         As for `online_sqn.SQNClassifier`.
 
     Attributes
@@ -100,7 +118,7 @@ class ELMRegressor(ELMParameters, WrappedRegressor):
 
     Parameters
     ----------
-    hidden, activation, layer, seed, l2, half_life, adapt
+    hidden, activation, layer, seed, l2, half_life, adapt, history_by, time, horizon, label_time
         As for `online_sqn.ELMRegressor`.
 
     Attributes
@@ -125,7 +143,7 @@ class ELMClassifier(ELMParameters, WrappedClassifier):
 
     Parameters
     ----------
-    hidden, activation, layer, seed, l2, half_life, adapt
+    hidden, activation, layer, seed, l2, half_life, adapt, history_by, time, horizon, label_time
         As for `online_sqn.ELMClassifier`.
 
     Attributes

@@ -70,7 +70,7 @@ class Wrapper(BaseEstimator):  # type: ignore[misc]
         ]:
             raise OptionError(f"{changed[0]} has changed since learning began. Call fit again.")
         estimator = self._wraps(**parameters) if is_first else self.estimator_
-        is_timed = self.half_life or self.adapt
+        is_timed = self.half_life or self.adapt or self.history_by
         X, copies = self._as_fitted(X), (weights != 0).astype(np.intp)
         if not is_timed and are_counts(weights):
             copies, weights = weights.astype(np.intp), np.sign(weights)

@@ -11,6 +11,7 @@ import pytest
 from river import evaluate, metrics
 
 from online_sqn import ELMClassifier, ELMRegressor, SQNClassifier, SQNRegressor, load
+from online_sqn import sklearn as wrapped
 from online_sqn.errors import DataError, MergeError, OptionError
 from online_sqn.features.history.labels import Labels
 from tests.history.streams import rmse, sales
@@ -183,6 +184,13 @@ def test_a_row_of_weight_0_leaves_no_label():
     model = SQNRegressor(history_by="store")
     model.learn_many(X[:-12], y, weights)
     assert model.predict_many(X[LAST_DAY]).max() < 100
+
+
+def test_a_scikit_learn_wrapper_keeps_the_rows_in_order():
+    options = {"hidden": 8, "layer": "sampled", "history_by": ["store"]}
+    fitted = wrapped.ELMRegressor(**options).fit(X[:-12], Y[:-12])
+    expected = learned(ELMRegressor(**options)).predict_many(X[LAST_DAY])
+    np.testing.assert_allclose(fitted.predict(X[LAST_DAY]), expected)
 
 
 def test_adaptation_works_on_top_of_it():

@@ -38,6 +38,7 @@ class Intake:
 
     def __init__(self, feedback: Feedback) -> None:
         self._rules, self._row_bytes = feedback.rules, feedback.row_bytes
+        self._writes_a_topic = not feedback.remembers_keys
 
     def labelled(self, body: bytes, served: Served | None, id_prefix: str | None) -> list[bytes]:
         """The rows of a /learn request. Raises for the first that cannot be learned.
@@ -80,11 +81,12 @@ class Intake:
             # A target here is a placeholder, which must not be learned as the outcome.
             for name in [n for n in record if n == SERVED or n.strip().casefold() == target]:
                 del record[name]
-            # Even an empty answer tells a learner that servers record these rows.
             served = {} if answer is None else _part_of(answer.content, row)
             if histories is not None:
                 served["history"] = histories[row]
-            record[SERVED] = msgspec.json.encode(served).decode()
+            # On a topic, even an empty answer tells the learners that servers record its rows.
+            if served or self._writes_a_topic:
+                record[SERVED] = msgspec.json.encode(served).decode()
             lines.append(_line(record))
         fitting = [line for line in lines if len(line) <= self._row_bytes]
         return fitting, len(lines) - len(fitting)
