@@ -44,7 +44,9 @@ class Wrapper(BaseEstimator):  # type: ignore[misc]
             del self.estimator_
         self._learn(X, y, sample_weight, is_whole_table=True)
         # The River estimator trains its layer and solves on the first prediction.
-        self.estimator_.predict_many(_safe_indexing(self._as_fitted(as_table(X)), slice(1)))
+        # The last row is asked for, since a history does not go back to the first.
+        table = self._as_fitted(as_table(X))
+        self.estimator_.predict_many(_safe_indexing(table, [table.shape[0] - 1]))
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
