@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -50,6 +52,12 @@ class Predictions:
 
     def interval(self, level: float) -> tuple[Array, Array]:
         """Bounds that hold a regression's target with probability `level`."""
+        bounds = self.quantiles([(1 - level) / 2, (1 + level) / 2])
+        return bounds[:, 0], bounds[:, 1]
+
+    def quantiles(self, levels: Sequence[float]) -> Array:
+        """Rows × levels: the values that a regression's target stays below with those chances."""
         assert isinstance(self.loss, RegressionLoss)
         assert self.deviations is not None
-        return self.loss.interval(self.scores, self.deviations, level)
+        reaches = np.array([NormalDist().inv_cdf(level) for level in levels])
+        return self.loss.inverse_link(self.scores + self.deviations[:, None] * reaches)

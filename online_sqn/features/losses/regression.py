@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Hashable
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -56,13 +55,6 @@ class RegressionLoss(Loss):
 
     def values(self, scores: Array, classes: Classes) -> list[Any]:
         return list(self.decode(scores).tolist())
-
-    def interval(self, scores: Array, deviations: Array, level: float) -> tuple[Array, Array]:
-        """Bounds that hold each target with probability `level`, if its link is normal."""
-        reach = NormalDist().inv_cdf((1 + level) / 2) * deviations
-        lower = self.inverse_link(scores[:, 0] - reach)
-        upper = self.inverse_link(scores[:, 0] + reach)
-        return lower, upper
 
     def row_losses(self, scores: Array, encoded: Array) -> Array:
         return np.square(scores - encoded)[:, 0]
