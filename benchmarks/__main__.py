@@ -18,6 +18,7 @@ NAMES = (
     "history",
     "history_cost",
     "renewal",
+    "amounts",
     "moa",
     "accuracy",
     "mnist",

@@ -78,17 +78,23 @@ def ours(rows: Rows, stream: Stream, **options) -> list[np.ndarray]:
     return predictions
 
 
+def for_lightgbm(X: pd.DataFrame) -> pd.DataFrame:
+    """Any date as four numbers, and texts as categories."""
+    if "when" in X:
+        when = X.when
+        X = X.drop(columns="when").assign(
+            days=(when - when.min()) / pd.Timedelta(days=1),
+            day_of_year=when.dt.day_of_year,
+            weekday=when.dt.day_of_week,
+            hour=when.dt.hour + when.dt.minute / 60,
+        )
+    return X.astype(dict.fromkeys(X.select_dtypes(exclude="number").columns, "category"))
+
+
 def retrained_lightgbm(rows: Rows, stream: Stream) -> list[np.ndarray]:
     import lightgbm
 
-    when = rows.X.when
-    X = rows.X.drop(columns="when").assign(
-        days=(when - when.min()) / pd.Timedelta(days=1),
-        day_of_year=when.dt.day_of_year,
-        weekday=when.dt.day_of_week,
-        hour=when.dt.hour + when.dt.minute / 60,
-    )
-    X = X.astype(dict.fromkeys(X.select_dtypes(exclude="number").columns, "category"))
+    X = for_lightgbm(rows.X)
     kind = lightgbm.LGBMClassifier if stream.classifies else lightgbm.LGBMRegressor
     predictions = []
     for known, judged in blocks(rows, stream.block_days):

@@ -71,7 +71,7 @@ def fit(
     if not model.spec.layer_state.is_young:
         blank._adopt(Model.empty(model.spec.with_final_layer()))
     else:
-        sample = _sample(frame, model.spec.settings.learns_layer)
+        sample = _sample(frame, model.spec.settings.trains)
         if len(sample) < WARM_UP_ROWS:
             result.learn_many(*_split(sample, target, weight))
             return result

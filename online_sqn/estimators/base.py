@@ -227,7 +227,7 @@ class Estimator(base.Estimator):
                 spec = replace(spec, settings=replace(spec.settings, layer="sampled"))
             elif spec.settings.renews_layer:
                 spec = replace(spec, settings=replace(spec.settings, layer="learned"))
-            if not spec.settings.learns_layer:
+            if not spec.settings.trains:
                 examples = examples.take(slice(WARM_UP_ROWS))
             elif train and len(examples) < MOST_TRAINING_ROWS:
                 examples = leading_rows(examples)

@@ -97,10 +97,14 @@ class ELMClassifier(ELM, Classifier):
 
 
 class ELMRegressor(ELM, Regressor):
-    """A hidden layer followed by exact least squares, with error bars.
+    """A hidden layer followed by exact least squares, with quantiles that depend on the row.
 
     Parameters
     ----------
+    loss
+        "poisson" has a log link, and suits counts and amounts. "squared" suits any target. Both
+        predict the mean. "auto" lets held-out rows choose, if the layer is trained, and predicts
+        nothing negative for a target that has never been so.
     hidden, activation, layer, seed, l2, half_life, adapt, history_by, time, horizon, label_time
         As for `ELMClassifier`.
 
@@ -114,3 +118,34 @@ class ELMRegressor(ELM, Regressor):
     >>> round(model.predict_one({"x": -0.6}), 2)
     0.36
     """
+
+    def __init__(
+        self,
+        hidden: int = 256,
+        *,
+        loss: str = "auto",
+        activation: Activation = "relu",
+        layer: LayerKind = "auto",
+        seed: int | None = 0,
+        l2: float | Literal["auto"] = "auto",
+        half_life: float | None = None,
+        adapt: bool = False,
+        history_by: Sequence[str] | str | None = None,
+        time: str | None = None,
+        horizon: str | float | timedelta | None = None,
+        label_time: str | None = None,
+    ) -> None:
+        self.loss = loss
+        super().__init__(
+            hidden,
+            activation=activation,
+            layer=layer,
+            seed=seed,
+            l2=l2,
+            half_life=half_life,
+            adapt=adapt,
+            history_by=history_by,
+            time=time,
+            horizon=horizon,
+            label_time=label_time,
+        )

@@ -46,6 +46,9 @@ class SQNRegressor(Linear, Regressor):
 
     Parameters
     ----------
+    loss
+        "auto" is "squared". "poisson" has a log link, for counts and amounts. It is one Newton
+        step from a fit to the first 65,536 rows, and its coefficients are on the log scale.
     l2
         The ridge penalty. A number multiplies the squared coefficients in the data's own units,
         as scikit-learn's `alpha` does. "auto" standardises the columns and picks the penalty
@@ -82,6 +85,31 @@ class SQNRegressor(Linear, Regressor):
     Chung, Chung, Slagel and Tenorio, "Stochastic Newton and Quasi-Newton Methods for Large
     Linear Least-squares Problems".
     """
+
+    def __init__(
+        self,
+        *,
+        loss: str = "auto",
+        l2: float | Literal["auto"] = "auto",
+        half_life: float | None = None,
+        adapt: bool = False,
+        precision: Precision = "gram",
+        history_by: Sequence[str] | str | None = None,
+        time: str | None = None,
+        horizon: str | float | timedelta | None = None,
+        label_time: str | None = None,
+    ) -> None:
+        self.loss = loss
+        super().__init__(
+            l2=l2,
+            half_life=half_life,
+            adapt=adapt,
+            precision=precision,
+            history_by=history_by,
+            time=time,
+            horizon=horizon,
+            label_time=label_time,
+        )
 
     @property
     def coefficients(self) -> dict[str, float]:

@@ -11,7 +11,7 @@ from online_sqn import limits
 from online_sqn.errors import OptionError
 from online_sqn.features.durations import LONGEST
 from online_sqn.features.layers.base import Activation
-from online_sqn.features.losses.table import REGRESSION_LOSSES
+from online_sqn.features.losses.table import LOSSES_WITH_AN_OFFSET, REGRESSION_LOSSES
 from online_sqn.solvers.information import Precision
 
 Task: TypeAlias = Literal["regression", "classification"]
@@ -78,6 +78,24 @@ class Settings:
         return self.learns_layer and self.layer != "learned"
 
     @property
+    def trains(self) -> bool:
+        """Whether a part of the spec is fitted to many retained rows: a layer or an offset."""
+        return self.learns_layer or self.loss in LOSSES_WITH_AN_OFFSET
+
+    @property
+    def chooses_loss(self) -> bool:
+        return self.task == "regression" and self.loss == "auto" and self.learns_layer
+
+    @property
+    def keeps_sign(self) -> bool:
+        """Whether nothing negative is predicted for a target that has never been negative."""
+        if self.task != "regression" or self.recurrence:
+            return False
+        if self.loss == "auto":
+            return self.hidden > 0 and self.layer != "paper"
+        return self.loss in LOSSES_WITH_AN_OFFSET
+
+    @property
     def has_sparse_block(self) -> bool:
         """False for the QR form and the recurrences, which lack the Gram matrix that it needs."""
         return self.precision == "gram" and not self.recurrence
@@ -123,6 +141,11 @@ class Settings:
             raise OptionError(
                 f"{self.recurrence} runs the paper's recurrence, which has no half-life, "
                 "adaptation or QR form. Leave out one or the other."
+            )
+        if self.recurrence and self.loss in LOSSES_WITH_AN_OFFSET:
+            raise OptionError(
+                f'{self.recurrence} minimises the squared error, and not the loss "{self.loss}". '
+                "Leave out one or the other."
             )
         if self.recurrence and self.layer in ("renewed", "learned"):
             raise OptionError(

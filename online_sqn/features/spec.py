@@ -18,11 +18,13 @@ from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import Column, Schema
 from online_sqn.features.design import DesignLayout
 from online_sqn.features.examples import Examples, read_weights
+from online_sqn.features.fence import Fence
 from online_sqn.features.history.plan import HistoryPlan
 from online_sqn.features.inputs.dense import Inputs, SparseKind
 from online_sqn.features.layers.base import Layer
 from online_sqn.features.layers.renewal import Renewal
 from online_sqn.features.layers.state import LayerState
+from online_sqn.features.log_linear import LogLinear
 from online_sqn.features.losses.base import Loss
 from online_sqn.features.losses.choice import loss_for
 from online_sqn.features.settings import Settings
@@ -70,6 +72,14 @@ class Spec(WithCaches):
     revision: Revision = field(default_factory=Revision)
     history: HistoryPlan | None = None
     """Set by the first rows, if the settings ask for history by key."""
+    chosen_loss: str | None = None
+    """What held-out rows have made of the loss "auto". It can change with the layer."""
+    offset: LogLinear | None = None
+    """Under a log link, where the Newton step starts. It reads only fixed inputs.
+
+    Until a young model has one, it is fitted by plain least squares."""
+    fence: Fence | None = None
+    """Only a regression whose layer is renewed has one. The others stay exact."""
 
     @classmethod
     def new(cls, settings: Settings, schema: Schema, *, folds_case: bool = False) -> Spec:
@@ -79,14 +89,12 @@ class Spec(WithCaches):
         inputs = Inputs(
             has_sparse_block=settings.has_sparse_block, folds_case=folds_case, sparse_columns=words
         )
-        needs_layer = settings.hidden > 0
-        return cls(
-            settings, schema, inputs=inputs, layer_state=LayerState(is_final=not needs_layer)
-        )
+        is_young = settings.hidden > 0 or settings.trains
+        return cls(settings, schema, inputs=inputs, layer_state=LayerState(is_final=not is_young))
 
     @cached_property
     def loss(self) -> Loss:
-        return loss_for(self.settings)
+        return loss_for(self.settings, self.chosen_loss)
 
     @cached_property
     def learning_schema(self) -> Schema:
@@ -108,7 +116,9 @@ class Spec(WithCaches):
 
     def with_final_layer(self) -> Spec:
         """This spec, for a model that keeps its layer and so retains no rows."""
-        return replace(self, layer_state=replace(self.layer_state, is_final=True, renewal=None))
+        state = replace(self.layer_state, is_final=True, renewal=None)
+        # No later fence would correct this one, and the sums are to be exact from here on.
+        return replace(self, layer_state=state, fence=None)
 
     def aimed_at(self, target: str, weight: str | None = None) -> Spec:
         """This spec, for batches that have their target and weights in these columns."""
@@ -152,6 +162,10 @@ class Spec(WithCaches):
             design[:, : self.hidden] = self.layer.activate(encoded) if units is None else units
         self.direct_links(encoded, imputed, design[:, self.hidden : width])
         return design
+
+    def offsets(self, encoded: NDArray[Any], units: NDArray[Any] | None) -> Array | None:
+        """Each row's offset, if there is one. `units` begins with the hidden units."""
+        return None if self.offset is None else self.offset.of(encoded, units)
 
     def direct_links(
         self, encoded: NDArray[Any], imputed: Array, out: Array | None = None

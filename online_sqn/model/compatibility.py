@@ -37,13 +37,27 @@ def check_mergeable(ours: Spec, theirs: Spec, both_warmed_up: bool) -> None:
 
 def check_same_features(ours: Spec, theirs: Spec, both_warmed_up: bool) -> None:
     """Raise unless the sums of these specs mean the same. Only final layers have to agree."""
-    _check_same_settings(ours, theirs)
+    has_other_layer = both_warmed_up and not _have_same_layer(ours, theirs)
+    # With its own layer, each model has also chosen its own loss, which is then not the cause.
+    _check_same_settings(ours, theirs, with_loss=not has_other_layer)
     _check_same_columns(ours.schema, theirs.schema)
-    if both_warmed_up and not _have_same_layer(ours, theirs):
+    if has_other_layer:
         raise MergeError(
             "Cannot merge: the models made different hidden layers from their own rows. "
             "Call warm_up on each with the same sample before either learns."
         )
+    if both_warmed_up and not have_same_offset(ours, theirs):
+        raise MergeError(
+            f'Cannot merge: with the loss "{ours.loss.name}", each model has started its Newton '
+            "step from a fit to its own first rows. Have one learn the other's rows, or let "
+            "learn or Spark share the work."
+        )
+
+
+def have_same_offset(ours: Spec, theirs: Spec) -> bool:
+    if ours.offset is None or theirs.offset is None:
+        return ours.offset is theirs.offset
+    return ours.offset.same_as(theirs.offset)
 
 
 def check_same_reading(
@@ -64,11 +78,16 @@ def check_same_reading(
     )
 
 
-def _check_same_settings(ours: Spec, theirs: Spec) -> None:
+def _check_same_settings(ours: Spec, theirs: Spec, *, with_loss: bool) -> None:
     for name in _MUST_MATCH:
         if name != "seed" or ours.settings.hidden:
             _require_same(name, getattr(ours.settings, name), getattr(theirs.settings, name))
-    _require_same("loss", ours.loss.name, theirs.loss.name)
+    # A young model's rows are summed again, so it can take whichever loss the other has.
+    can_follow = (
+        spec.settings.chooses_loss and spec.layer_state.is_young for spec in (ours, theirs)
+    )
+    if with_loss and not any(can_follow):
+        _require_same("loss", ours.loss.name, theirs.loss.name)
     if ours.history and theirs.history:
         _check_same_history(ours.history, theirs.history)
     if "paper" in (ours.settings.layer, theirs.settings.layer):

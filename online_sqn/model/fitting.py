@@ -49,6 +49,8 @@ class Tuning:
             calibration = calibrate(spec, evidence, solved)
         elif evidence.moments.count > 1.5:
             noise = solved.noise() + _optimism(spec, sums)
+            if spec.offset is not None:
+                noise *= sums.moments.weight / sums.totals.weight
         class_weights = sums.moments.weight * sums.target_means()[: len(sums.classes)]
         return cls(
             l2=solved.ridge.strength,
@@ -121,6 +123,7 @@ class Fit:
             error_root=error_root,
             sparse=self.solved.sparse,
             trends=sums.trends(spec),
+            non_negative=sums.are_non_negative(spec),
         )
 
     def held_out(self, spec: Spec, rows: EncodedRows) -> Predictions:

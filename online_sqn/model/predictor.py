@@ -17,6 +17,7 @@ from online_sqn.features.inputs.item import Input
 from online_sqn.features.inputs.sparse_rows import SparseRows
 from online_sqn.features.spec import Spec
 from online_sqn.model.calibration import Calibration
+from online_sqn.model.design_rows import scores_of
 from online_sqn.model.learners.adjustment import Adjustment
 from online_sqn.model.predictions import Predictions
 from online_sqn.model.sparse_block import SparseCoefficients
@@ -50,12 +51,16 @@ class Predictor:
     """The scores of a design row that equals `origin`."""
     calibration: Calibration
     noise: float
-    """The variance of an encoded target about the true function."""
+    """The variance of an encoded target about the true function.
+
+    Under an offset it is the dispersion, by which a row's mean is multiplied to give that."""
     error_root: Array
     """F such that ‖(z - origin)F‖² × noise is the variance of the fit at z."""
     sparse: SparseCoefficients | None = None
     adjustment: Adjustment | None = None
     trends: tuple[Trend, ...] = ()
+    non_negative: bool = False
+    """Whether predictions and their bounds are held to 0 or more."""
 
     @property
     def required_columns(self) -> tuple[str, ...]:
@@ -109,12 +114,18 @@ class Predictor:
         if self.sparse is not None and terms is not None:
             added, sparse_leverage = self.sparse.of(terms)
             scores += added
+        offsets = self.spec.offsets(encoded, units)
+        scores = scores_of(scores, offsets, non_negative=self.non_negative)
         variances = np.full(len(encoded), self.noise)
+        if deviations and offsets is not None:
+            variances *= np.exp(offsets)
         if deviations:
             variances *= 1 + sparse_leverage + self._dense_leverage(encoded, units)
         if self.adjustment is None:
             return scores, self.calibration.logits(scores, units), variances
         scores, calibrated = self.adjustment.applied(scores, encoded, units, self.calibration)
+        if self.non_negative:
+            scores = calibrated = scores.clip(0)
         return scores, calibrated, variances
 
     def _dense_scores(self, encoded: NDArray[Any], units: NDArray[Any] | None) -> Array:

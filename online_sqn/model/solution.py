@@ -66,8 +66,8 @@ class Solved:
         """The scores that each of these learned rows gets from a fit without it."""
         moments = self._sums.moments
         width = self.ridge.width
-        design = self._spec.design(rows.encoded, self._sums.imputed)
-        centred = design - moments.mean[:width]
+        design = self._sums.design(self._spec, rows)
+        centred = design.columns - moments.mean[:width]
         scores = matmul(centred, self.x) + moments.mean[width:]
         if self.joint is not None and self.sparse is not None:
             scores -= self.joint.mean_output
@@ -75,11 +75,13 @@ class Solved:
                 matrix = self.sparse.matrix(rows.sparse)
                 scores += matrix @ self.joint.weights
                 folds = (scramble(self._sums.row_keys(rows)) % _FOLD_KEYS).astype(np.intp)
-                scores += self.joint.left_out(matrix, rows.targets - scores, rows.weights, folds)
+                residuals = design.targets - scores
+                scores += self.joint.left_out(matrix, residuals, design.weights, folds)
         whitened = matmul(centred, self.ridge.root)
         leverage: Array = np.einsum("ij,ij->i", whitened, whitened) + 1 / moments.weight
-        scores = leave_one_out(scores, rows.targets, leverage * rows.weights)
-        return CalibrationRows(scores, design, rows.targets, rows.weights)
+        scores = leave_one_out(scores, design.targets, leverage * design.weights)
+        scores = design.scores(scores, non_negative=self._sums.are_non_negative(self._spec))
+        return CalibrationRows(scores, design.columns, rows.targets, rows.weights)
 
 
 def identifiers(spec: Spec, sums: Sums) -> set[str]:

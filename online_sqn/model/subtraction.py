@@ -11,6 +11,7 @@ from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.sparse_block import SparseSums
 from online_sqn.model.sums import Sums
+from online_sqn.model.wild_labels import bounded
 from online_sqn.solvers.information import Gram
 from online_sqn.solvers.moments import Moments
 
@@ -28,10 +29,10 @@ def without_rows(spec: Spec, sums: Sums, parts: Iterable[EncodedRows]) -> Sums |
     block = None if sums.sparse is None else sums.sparse.copy()
     count = sums.rows
     for rows in parts:
-        design = sums.design(spec, rows)
+        design = sums.design(spec, bounded(spec.fence, sums.inputs, rows))
         if block is not None and rows.sparse is not None:
-            block.add_rows(rows.sparse, design, -rows.weights)
-        taken.add_rows(design, rows.weights)
+            block.add_rows(rows.sparse, design.matrix, -design.weights)
+        taken.add_rows(design.matrix, design.weights)
         count -= len(rows)
     if sums.moments.squared_weight - taken.squared_weight <= _ROUNDING * taken.squared_weight:
         return None

@@ -17,11 +17,14 @@ from online_sqn.features.inputs.recoding import Recoding
 from online_sqn.features.layers.random_layer import RandomLayer
 from online_sqn.features.spec import Spec
 from online_sqn.model.census import Census
+from online_sqn.model.design_rows import DesignRows
 from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows
 from online_sqn.model.row_keys import class_keys, column_marks, keys_by_inputs, keys_by_units
 from online_sqn.model.size_limits import check_width
 from online_sqn.model.sparse_block import SparseSums
+from online_sqn.model.target_totals import TargetTotals
 from online_sqn.model.trends import Spans, Trend, joined_spans, spans_of, trends_of
+from online_sqn.model.wild_labels import WildLabels
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
 from online_sqn.solvers.ridge.sparse_moments import SparseMoments
@@ -50,6 +53,8 @@ class Sums:
     census: Census | None = None
     """None unless the spec `finds_copies`. It stays empty under a half-life."""
     spans: Spans = field(default_factory=dict)
+    totals: TargetTotals = field(default_factory=TargetTotals)
+    wild: WildLabels = field(default_factory=WildLabels)
 
     @classmethod
     def empty(cls, spec: Spec, classes: tuple[Any, ...] = ()) -> Sums:
@@ -69,12 +74,13 @@ class Sums:
 
     def add(self, spec: Spec, rows: EncodedRows, units: NDArray[Any] | None = None) -> None:
         """Add rows that are encoded for these inputs and classes."""
+        self.wild, rows = self.wild.screened(spec.fence, self.inputs, rows, self.rows)
         ages = self._advance(spec, len(rows), rows.times)
         if ages is not None:
             rows = replace(rows, weights=rows.weights * np.exp2(-ages))
         self._choose_imputed(spec, rows.encoded)
         design = self.design(spec, rows, units)
-        self._offer_to_samples(spec, rows, design, ages)
+        self._offer_to_samples(spec, rows, design.matrix, ages)
         self._add_design(spec, rows, design)
         self.rows += len(rows)
 
@@ -86,12 +92,11 @@ class Sums:
             self._choose_imputed(spec, block.encoded)
             self._add_design(spec, block, self.design(spec, block))
 
-    def design(self, spec: Spec, rows: EncodedRows, units: NDArray[Any] | None = None) -> Array:
-        """The rows as the moments have them: hidden units, direct links and encoded targets."""
-        outputs = rows.targets.shape[1]
-        design = spec.design(rows.encoded, self.imputed, outputs, units)
-        design[:, design.shape[1] - outputs :] = rows.targets
-        return design
+    def design(
+        self, spec: Spec, rows: EncodedRows, units: NDArray[Any] | None = None
+    ) -> DesignRows:
+        """The rows as the moments have them."""
+        return DesignRows.of(spec, self.imputed, rows, units)
 
     def merged(self, spec: Spec, other: Sums) -> Sums:
         """The sums of both. They may reuse the memory of these, but never of `other`.
@@ -117,6 +122,8 @@ class Sums:
         if total.census is not None and other.census is not None:
             total.census = total.census.joined(other.census)
         total.spans = joined_spans(total.spans, other.spans)
+        total.totals = total.totals.joined(other.totals.decayed(factor))
+        total.wild = total.wild.joined(other.wild)
         total.rows += other.rows
         return total
 
@@ -168,7 +175,13 @@ class Sums:
 
     def target_means(self) -> Array:
         """The mean encoded target. For a classifier that is each class's share of the rows."""
+        if self.totals.weight:
+            return np.array([self.totals.total / self.totals.weight])
         return self.moments.mean[-(len(self.classes) or 1) :]
+
+    def are_non_negative(self, spec: Spec) -> bool:
+        """Whether predictions are held to 0 or more."""
+        return spec.settings.keeps_sign and not self.totals.has_negative
 
     def trends(self, spec: Spec) -> tuple[Trend, ...]:
         """The trends of dates that a prediction is to limit."""
@@ -188,7 +201,7 @@ class Sums:
     ) -> NDArray[np.uint64]:
         """The hashes by which rows enter the calibration sample and the census."""
         if isinstance(spec.layer, RandomLayer) and spec.layer.is_exact and rows.sparse is None:
-            design = self.design(spec, rows) if design is None else design
+            design = self.design(spec, rows).matrix if design is None else design
             return keys_by_units(rows, design[:, : spec.hidden], self.classes)
         return self.row_keys(rows)
 
@@ -233,13 +246,14 @@ class Sums:
         stratified = spec.settings.calibrates_logistically
         self.sample = self.sample.offered(rows, ranks, stratified=stratified)
 
-    def _add_design(self, spec: Spec, rows: EncodedRows, design: Array) -> None:
+    def _add_design(self, spec: Spec, rows: EncodedRows, design: DesignRows) -> None:
+        self.totals = self.totals.plus(spec, rows)
         self.spans = joined_spans(self.spans, spans_of(spec, self.inputs, rows.encoded))
         if rows.sparse is not None:
             if self.sparse is None:
-                self.sparse = SparseSums([], SparseMoments.empty(design[0]))
-            self.sparse.add_rows(rows.sparse, design, rows.weights)
-        self.moments.add_rows(design, rows.weights)
+                self.sparse = SparseSums([], SparseMoments.empty(design.matrix[0]))
+            self.sparse.add_rows(rows.sparse, design.matrix, design.weights)
+        self.moments.add_rows(design.matrix, design.weights)
 
     def _add_sparse(self, other: SparseSums, factor: float) -> None:
         if self.sparse is None:
@@ -339,4 +353,5 @@ class Sums:
         if self.sparse is not None:
             self.sparse.moments.decay(factor)
         self.sample = self.sample.decayed(factor)
+        self.totals = self.totals.decayed(factor)
         self.clock = clock

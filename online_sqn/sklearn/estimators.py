@@ -67,7 +67,7 @@ class SQNRegressor(LinearParameters, WrappedRegressor):
 
     Parameters
     ----------
-    l2, half_life, adapt, precision, history_by, time, horizon, label_time
+    loss, l2, half_life, adapt, precision, history_by, time, horizon, label_time
         As for `online_sqn.SQNRegressor`. A number for `l2` is `Ridge`'s `alpha`.
 
     Attributes
@@ -84,6 +84,31 @@ class SQNRegressor(LinearParameters, WrappedRegressor):
     """
 
     _wraps = online_sqn.SQNRegressor
+
+    def __init__(
+        self,
+        *,
+        loss: str = "auto",
+        l2: float | Literal["auto"] = "auto",
+        half_life: float | None = None,
+        adapt: bool = False,
+        precision: str = "gram",
+        history_by: Sequence[str] | str | None = None,
+        time: str | None = None,
+        horizon: str | float | timedelta | None = None,
+        label_time: str | None = None,
+    ) -> None:
+        self.loss = loss
+        super().__init__(
+            l2=l2,
+            half_life=half_life,
+            adapt=adapt,
+            precision=precision,
+            history_by=history_by,
+            time=time,
+            horizon=horizon,
+            label_time=label_time,
+        )
 
 
 class SQNClassifier(LinearParameters, WrappedClassifier):
@@ -120,6 +145,8 @@ class ELMRegressor(ELMParameters, WrappedRegressor):
     ----------
     hidden, activation, layer, seed, l2, half_life, adapt, history_by, time, horizon, label_time
         As for `online_sqn.ELMRegressor`.
+    loss
+        "auto", "squared" or "poisson", as there.
 
     Attributes
     ----------
@@ -136,6 +163,37 @@ class ELMRegressor(ELMParameters, WrappedRegressor):
     """
 
     _wraps = online_sqn.ELMRegressor
+
+    def __init__(
+        self,
+        hidden: int = 256,
+        *,
+        loss: str = "auto",
+        activation: str = "relu",
+        layer: str = "auto",
+        seed: int | None = 0,
+        l2: float | Literal["auto"] = "auto",
+        half_life: float | None = None,
+        adapt: bool = False,
+        history_by: Sequence[str] | str | None = None,
+        time: str | None = None,
+        horizon: str | float | timedelta | None = None,
+        label_time: str | None = None,
+    ) -> None:
+        self.loss = loss
+        super().__init__(
+            hidden,
+            activation=activation,
+            layer=layer,
+            seed=seed,
+            l2=l2,
+            half_life=half_life,
+            adapt=adapt,
+            history_by=history_by,
+            time=time,
+            horizon=horizon,
+            label_time=label_time,
+        )
 
 
 class ELMClassifier(ELMParameters, WrappedClassifier):

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from online_sqn.features.columns.odd_values import OddValues
 from online_sqn.formats.files.readers import read_file
 from online_sqn.formats.records import from_records
 from online_sqn.pipeline.rejects.missing_targets import grave_doubt
-from online_sqn.pipeline.rejects.odd_values import OddValues
 from tests.support import tables
 from tests.support.cli import inspect, learn
 from tests.support.needs import shared_data

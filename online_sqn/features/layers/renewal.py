@@ -73,7 +73,7 @@ class Renewal:
     alarm_gap: int
     """The rows after a trial during which a drift alarm is not acted on."""
     usual_loss: float | None
-    """The frozen fit's mean squared error on unseen rows, which drift is measured against."""
+    """The frozen fit's mean loss on unseen rows, which drift is measured against."""
 
     @property
     def check_rows(self) -> int:

@@ -14,9 +14,11 @@ from online_sqn.features.layers.learned_layer import LearnedLayer, expand
 from online_sqn.features.layers.network import Floats, Network, OnProgress, Pace, TrainingRows
 from online_sqn.features.layers.network_inputs import NetworkInputs
 from online_sqn.features.layers.sampling import column_statistics
-from online_sqn.features.losses.choice import loss_for
+from online_sqn.features.losses.base import Loss
 from online_sqn.features.settings import WARM_UP_ROWS, Settings
 from online_sqn.solvers.blas import Array, matmul, solve_positive
+from online_sqn.solvers.ridge.poisson import fit_poisson
+from online_sqn.solvers.ridge.solution import Penalty
 
 _STATISTICS_ROWS = 8 * WARM_UP_ROWS
 _FIRST_LAYER_UNITS = 128
@@ -37,6 +39,7 @@ class Lessons(NamedTuple):
     validated: NDArray[np.intp]
     """These decide when training stops."""
     classes: tuple[Any, ...]
+    loss: Loss
 
 
 class Start(NamedTuple):
@@ -69,10 +72,12 @@ def train_layer(
     The `excluded` inputs stay out of the layer. `to_beat` is a log loss or a squared error. A
     `salt` gives other random draws than the seed alone does.
     """
-    encoded, targets, weights, fitted, validated, classes = lessons
+    encoded, targets, weights, fitted, validated, classes, loss = lessons
     stride = max(-(-len(fitted) // _STATISTICS_ROWS), 1)
     sample = fitted[::stride]
     is_history, is_smooth = _history_inputs(inputs, settings)
+    # Under a log link a mean acts through its logarithm, which takes pieces to draw.
+    is_smooth &= not loss.needs_offset
     chosen = NetworkInputs.chosen(inputs, encoded[sample], excluded, is_smooth)
     if chosen is None or not len(validated) or not np.ptp(targets[fitted], axis=0).any():
         return None
@@ -81,7 +86,10 @@ def train_layer(
     features -= means
 
     target_scale = 1.0
-    if not classes:
+    if loss.needs_offset:
+        trends = encoded[:, excluded & inputs.is_number]
+        targets, weights = _over_log_linear_fit(targets, weights, trends, sample)
+    elif not classes:
         # History explains most of a target in a straight line, and the network is for the rest.
         linear = encoded[:, (excluded & inputs.is_number) | is_history]
         fitted_on = slice(None) if start is None else fitted
@@ -100,7 +108,7 @@ def train_layer(
     sizes = (len(chosen.sources), first_units, settings.hidden, targets.shape[1])
     seed = stable_hash(settings.seed) if salt is None else stable_hash(settings.seed, salt)
     lasso = _LASSO_WITH_HISTORY if settings.history_by else 0.0
-    network = Network(sizes, settings.activation, loss_for(settings), seed, lasso)
+    network = Network(sizes, settings.activation, loss, seed, lasso)
     if start is not None:
         first = _imitating_first_layer(start, encoded[sample], features[sample])
         head = _head_for(start.layer, classes, inputs)
@@ -108,7 +116,7 @@ def train_layer(
     network.train(rows(fitted), rows(validated), on_progress, to_beat / target_scale**2)
 
     optimism = 0.0
-    if not classes:
+    if not (classes or loss.needs_offset):
         optimism = max(network.mean_loss(rows(validated)) - network.mean_loss(rows(sample)), 0)
     first, second, head = _frozen(network, features[sample], means, settings)
     layer = LearnedLayer(
@@ -179,6 +187,19 @@ def _less_linear_fit(
     slopes = np.linalg.lstsq(columns[fitted], targets[fitted] - targets[fitted].mean(), cutoff)[0]
     residuals: Array = targets - columns @ slopes
     return residuals
+
+
+def _over_log_linear_fit(
+    targets: Array, weights: Array, inputs: NDArray[Any], fitted: NDArray[np.intp]
+) -> tuple[Array, Array]:
+    """The same for a log link: the targets' ratios to their Poisson fit, and their new weights."""
+    sizes = np.abs(targets)
+    centre, _ = column_statistics(inputs[fitted].astype(np.float64))
+    columns = np.nan_to_num(inputs - centre)
+    penalty = Penalty(None, np.ones(len(centre), bool))
+    fit = fit_poisson(columns[fitted], sizes[fitted, 0], weights[fitted], penalty)
+    means = np.exp(fit.log_means(columns))
+    return sizes / means[:, None], weights * means
 
 
 def _frozen(network: Network, features: Floats, means: Floats, settings: Settings) -> list[Floats]:

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from online_sqn.batch import Fault
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.examples import Examples
+from online_sqn.features.losses.table import LOSSES_WITH_AN_OFFSET
 from online_sqn.solvers.blas import Array, SparseMatrix
 
 Classes: TypeAlias = tuple[Any, ...]
@@ -36,6 +37,10 @@ class Loss(ABC):
 
     calibrates: ClassVar[bool]
     """Whether scores need a calibration. If not, they have a noise level and error bars."""
+
+    @property
+    def needs_offset(self) -> bool:
+        return self.name in LOSSES_WITH_AN_OFFSET
 
     @abstractmethod
     def read(

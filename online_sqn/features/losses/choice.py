@@ -8,9 +8,12 @@ from online_sqn.features.losses.table import DEFAULT_REGRESSION_LOSS, REGRESSION
 from online_sqn.features.settings import Settings
 
 
-def loss_for(settings: Settings) -> Loss:
+def loss_for(settings: Settings, chosen: str | None = None) -> Loss:
+    """`chosen` is what the model's rows have made of "auto"."""
     if settings.task == "classification":
         return LogLoss("log")
-    name = DEFAULT_REGRESSION_LOSS if settings.loss == "auto" else settings.loss
+    name = chosen or settings.loss
+    if name == "auto":
+        name = DEFAULT_REGRESSION_LOSS
     loss: Loss = resolve_name(REGRESSION_LOSSES[name])(name)
     return loss

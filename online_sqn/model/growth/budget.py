@@ -13,7 +13,7 @@ MOST_RETAINED_CELLS = 2**25
 
 def most_rows(model: Model) -> int:
     """The most rows that the model retains. The layer that is made from that many is final."""
-    if not model.spec.settings.learns_layer:
+    if not model.spec.settings.trains:
         return WARM_UP_ROWS
     columns = len(model.sums.inputs) + len(model.sums.classes)
     affordable = max(MOST_RETAINED_CELLS // max(columns, 1), WARM_UP_ROWS)

@@ -64,7 +64,7 @@ def next_turn(model: Model, occasion: Occasion, rows: int) -> int | None:
 
 def _situation(model: Model, occasion: Occasion, rows: int) -> Situation:
     spec = model.spec
-    return Situation(occasion, rows, most_rows(model), spec.layer_state, spec.settings.learns_layer)
+    return Situation(occasion, rows, most_rows(model), spec.layer_state, spec.settings.trains)
 
 
 def _decide(now: Situation) -> int:

@@ -15,7 +15,7 @@ def when_asked(now: Situation) -> int:
     """An estimator that is asked now and then gets a layer from nearly all of its rows."""
     if not now.state.is_young or now.occasion is not Occasion.ASKED:
         return 0
-    count = training_rows(now.rows) if now.learns_layer else rounded_down(now.rows, 1)
+    count = training_rows(now.rows) if now.trains else rounded_down(now.rows, 1)
     return count if count > now.state.tried_rows else 0
 
 

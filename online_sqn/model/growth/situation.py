@@ -39,7 +39,7 @@ class Situation:
     most_rows: int
     """A model is young until it has a layer from this many rows."""
     state: LayerState
-    learns_layer: bool
-    """Whether the layer is trained. If not, it is only sampled, which is cheap."""
+    trains: bool
+    """Whether a layer or an offset is trained. If not, a layer is only sampled, which is cheap."""
     has_drifted: bool = False
     """Whether the error on the newest rows has clearly risen."""

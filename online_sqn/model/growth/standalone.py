@@ -23,7 +23,8 @@ def learn(model: Model, examples: Examples) -> None:
         model.check_room(examples)
     else:
         model.make_room(examples)
-    if model.spec.layer is None and model.spec.layer_state.is_young and len(examples):
+    lacks_layer = model.spec.settings.hidden and model.spec.layer is None
+    if lacks_layer and model.spec.layer_state.is_young and len(examples):
         examples = _learn_with_a_first_layer(model, examples)
     while len(examples):
         turn = policy.next_turn(model, Occasion.LEARNING, model.sums.rows)

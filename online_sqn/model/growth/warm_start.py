@@ -34,14 +34,14 @@ def spec_from_sample(
     """The spec with the sample's inputs and a layer for it. A sampled layer is final."""
     settings = spec.settings
     no_inputs = replace(spec.inputs, items=(), fixed=0, complete=None)
-    scratch = Model.empty(replace(spec, inputs=no_inputs, layer=None))
+    scratch = Model.empty(replace(spec, inputs=no_inputs, layer=None, offset=None))
     scratch.make_room(sample)
     most = most_rows(scratch)
-    if len(sample) > most and settings.learns_layer:
+    if len(sample) > most and settings.trains:
         sample = sample.take(np.linspace(0, len(sample) - 1, most, dtype=np.intp))
     rows = scratch.encode(sample.take(slice(most)))
     inputs = scratch.sums.inputs
-    if settings.hidden:
+    if settings.hidden or settings.trains:
         # A few bad rows in a full survey are no reason to retain rows and train again.
         is_last = source_is_longer and 2 * len(rows) >= MOST_TRAINING_ROWS
         spec = spec_with_best_layer(
@@ -51,7 +51,7 @@ def spec_from_sample(
         spec = replace(spec, inputs=inputs.led_by(np.empty(0, np.intp)))
     if settings.recurrence:
         spec = replace(spec, scales=_scales(inputs, rows))
-    return spec if settings.learns_layer else spec.with_final_layer()
+    return spec if settings.trains else spec.with_final_layer()
 
 
 def previewed(spec: Spec, trained_rows: int, surveyed_rows: int) -> Spec:

@@ -57,7 +57,7 @@ def usual_loss(renewal: Renewal, shards: Sequence[Model], clock: int, found: flo
 
 def latest_losses(shards: Sequence[Model], first_row: int) -> Losses | None:
     """The errors of each shard's frozen fit on its rows from that stamp on. None without rows."""
-    residuals = []
+    losses = []
     weights = []
     stamps = []
     for shard in shards:
@@ -65,11 +65,10 @@ def latest_losses(shards: Sequence[Model], first_row: int) -> Losses | None:
         rows = shard.retained.since(first_row)
         if rows.weights.any():
             fit = shard.spec.renewal.generation.fit
-            errors = Residuals.of(fit, shard.spec, shard.sums).of_rows(rows)
-            residuals.append(np.square(errors).sum(axis=1))
+            losses.append(Residuals.of(fit, shard.spec, shard.sums).losses(rows))
             weights.append(rows.weights)
             stamps.append(rows.sampling[0])
     if not weights:
         return None
     order = np.argsort(np.concatenate(stamps), kind="stable")
-    return Losses(np.concatenate(residuals)[order], np.concatenate(weights)[order])
+    return Losses(np.concatenate(losses)[order], np.concatenate(weights)[order])

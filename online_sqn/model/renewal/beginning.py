@@ -28,8 +28,8 @@ def renewed_after(spec: Spec, model: Model, rows: EncodedRows) -> Spec:
     usual_loss = None
     if held_out.any():
         judged = model.sums.recoded(spec, dense.take(np.flatnonzero(held_out)), fitted.sums)
-        residuals = Residuals.of(fit, spec, fitted.sums).of_rows(judged)
-        usual_loss = Losses.of(residuals, judged.weights).mean
+        losses = Residuals.of(fit, spec, fitted.sums).losses(judged)
+        usual_loss = Losses(losses, judged.weights).mean
     # The model has learned none of the rows yet if they come from a survey.
     clock = min(model.sums.rows, len(rows))
     generation = generation_of(fit, clock, clock, Memory())

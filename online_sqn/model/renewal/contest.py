@@ -17,7 +17,9 @@ from dataclasses import replace
 
 from online_sqn.features.layers.network import OnProgress, Pace
 from online_sqn.features.layers.renewal import Memory, Renewal
+from online_sqn.features.losses.table import DEFAULT_REGRESSION_LOSS
 from online_sqn.features.spec import Spec
+from online_sqn.model.growth.loss_choice import announce_loss, are_amounts
 from online_sqn.model.model import Model
 from online_sqn.model.renewal import schedule
 from online_sqn.model.renewal.alarm import latest_losses, usual_loss
@@ -53,22 +55,42 @@ def spec_after_contest(
         # Ids would keep residuals that only say which class came next.
         return _unchanged(spec, shards, clock, alarmed)
 
-    contest = _Contest(spec, pool, on_progress)
-    winner, gain = contest.for_sorted_rows() if is_sorted else contest.for_a_stream()
-    memory = id_memory(spec, shards, pool, winner)
-    if not gain and memory.id_share == 1:
+    changed = _with_squared_loss(spec, pool, on_progress)
+    if changed is not None:
+        winner, gain = changed, 0.0
+        # The sparse block's sums are on the scale of the old loss.
+        memory = Memory(winner.first_row, id_share=0.0)
+    else:
+        contest = _Contest(spec, pool, on_progress)
+        winner, gain = contest.for_sorted_rows() if is_sorted else contest.for_a_stream()
+        memory = id_memory(spec, shards, pool, winner)
+    if not gain and memory.id_share == 1 and not pool.frees_labels:
         return _unchanged(spec, shards, clock, alarmed)
 
     has_trained = winner.spec is not spec
     trained_until = pool.trained_until if has_trained else spec.renewal.generation.trained_until
+    found = winner.newest.mean
     renewal = replace(
         schedule.after_trial(spec.renewal, clock, gain if memory.id_share == 1 else 1, alarmed),
         generation=generation_of(winner.fit, clock, trained_until, memory),
-        usual_loss=usual_loss(spec.renewal, shards, clock, winner.newest.mean),
+        usual_loss=found if changed else usual_loss(spec.renewal, shards, clock, found),
     )
     state = spec.layer_state.next_generation(clock).tried_at(clock)
-    _announce(state.generation, clock, gain, memory, alarmed)
-    return replace(winner.spec, layer_state=replace(state, renewal=renewal))
+    _announce(winner.spec, state.generation, clock, gain, memory, alarmed)
+    announce_loss(spec, winner.spec)
+    return replace(winner.spec, fence=pool.fence, layer_state=replace(state, renewal=renewal))
+
+
+def _with_squared_loss(spec: Spec, pool: Pool, on_progress: OnProgress) -> Entry | None:
+    """A new start, if "auto" has chosen a log link and negative targets have become common."""
+    if not (spec.settings.chooses_loss and spec.loss.needs_offset):
+        return None
+    if are_amounts(pool.rows) or not (pool.rows.targets < 0).any():
+        return None
+    squared = replace(spec, chosen_loss=DEFAULT_REGRESSION_LOSS, offset=None)
+    trained = retrained(squared, pool, 0, Pace.RELEARNING, on_progress)
+    entries = entries_of(trained or squared, pool, ())
+    return entries.get(0, entries[None])
 
 
 class _Contest:
@@ -182,7 +204,9 @@ def _unchanged(spec: Spec, shards: Sequence[Model], clock: int, alarmed: bool) -
 _CAUSE = {False: "", True: "The error has risen. "}
 
 
-def _announce(generation: int, clock: int, gain: float, memory: Memory, alarmed: bool) -> None:
+def _announce(
+    spec: Spec, generation: int, clock: int, gain: float, memory: Memory, alarmed: bool
+) -> None:
     if memory.first_row is None:
         kept = "It keeps the whole past."
     elif memory.first_row:
@@ -191,11 +215,12 @@ def _announce(generation: int, clock: int, gain: float, memory: Memory, alarmed:
         kept = "It keeps the past, and favours the latest rows."
     ids = " The past of ids and words fades." if memory.id_share < 1 else ""
     log.info(
-        "%sHidden layer %d, at %s rows, has %.1f%% less squared error on unseen rows. %s%s",
+        "%sHidden layer %d, at %s rows, has %.1f%% less %s on unseen rows. %s%s",
         _CAUSE[alarmed],
         generation,
         f"{clock:,}",
         100 * gain,
+        "deviance" if spec.loss.needs_offset else "squared error",
         kept,
         ids,
     )

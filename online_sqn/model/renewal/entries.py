@@ -14,21 +14,17 @@ from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.renewal.frozen_fit import Residuals, frozen_fit
 from online_sqn.model.renewal.pool import Pool
 from online_sqn.model.sums import Sums
-from online_sqn.solvers.blas import Array, matmul
+from online_sqn.solvers.blas import Array
 
 _BLOCK_ROWS = 4096
 
 
 @dataclass(frozen=True)
 class Losses:
-    """Squared errors on rows that nothing has been fitted to, and the rows' weights."""
+    """Losses on rows that nothing has been fitted to, and the rows' weights."""
 
     values: Array
     weights: Array
-
-    @classmethod
-    def of(cls, residuals: Array, weights: Array) -> Losses:
-        return cls(np.square(residuals).sum(axis=1), weights)
 
     @property
     def mean(self) -> float:
@@ -79,8 +75,8 @@ def entries_of(spec: Spec, pool: Pool, first_rows: Sequence[int]) -> dict[int | 
     recent = whole.copy()
     judge = _Judge(spec, whole, rows, pool)
 
-    whole_weights = rows.weights * pool.counts(None)
-    recent_weights = rows.weights * pool.counts(0)
+    whole_counts = pool.counts(None)
+    recent_counts = pool.counts(0)
     entries: dict[int | None, Entry] = {}
     stop = len(pool.trained)
     for first_row in sorted({0, *first_rows}, reverse=True):
@@ -88,8 +84,9 @@ def entries_of(spec: Spec, pool: Pool, first_rows: Sequence[int]) -> dict[int | 
         for at in range(start, stop, _BLOCK_ROWS):
             block = pool.trained[at : min(at + _BLOCK_ROWS, stop)]
             design = whole.design(spec, rows.take(block))
-            recent.moments.add_rows(design.copy(order="K"), recent_weights[block])
-            whole.moments.add_rows(design, whole_weights[block])
+            copy = design.matrix.copy(order="K")
+            recent.moments.add_rows(copy, design.weights * recent_counts[block])
+            whole.moments.add_rows(design.matrix, design.weights * whole_counts[block])
         stop = start
         if recent.moments.weight:
             entries[first_row] = judge.entry(recent, first_row)
@@ -104,15 +101,15 @@ class _Judge:
         judged = rows.take(np.concatenate([pool.newest, pool.held_out]))
         self._spec = spec
         self._design = encoding.design(spec, judged)
-        self._weights = judged.weights
+        self._rows = judged
         self._newest = slice(len(pool.newest))
 
     def entry(self, sums: Sums, first_row: int | None) -> Entry:
         fit = frozen_fit(self._spec, sums)
-        residuals = Residuals.of(fit, self._spec, sums)
-        errors = matmul(self._design, residuals.transform) + residuals.constant
-        newest = Losses.of(errors[self._newest], self._weights[self._newest])
-        return Entry(self._spec, first_row, fit, newest, Losses.of(errors, self._weights))
+        losses = Residuals.of(fit, self._spec, sums).losses(self._rows, self._design)
+        weights = self._rows.weights
+        newest = Losses(losses[self._newest], weights[self._newest])
+        return Entry(self._spec, first_row, fit, newest, Losses(losses, weights))
 
 
 def _present_means(encoded: NDArray[np.generic]) -> Array:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from online_sqn.features.layers.renewal import FrozenFit
 from online_sqn.features.spec import Spec
+from online_sqn.model.design_rows import DesignRows
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.solution import uncovered_columns
 from online_sqn.model.sums import Sums
@@ -63,15 +66,29 @@ class Residuals(NamedTuple):
         transform = np.vstack([-weights @ to_outputs, np.eye(to_outputs.shape[1])])
         return cls(spec, sums, transform, -fit.intercept @ to_outputs)
 
-    def of_rows(self, rows: EncodedRows) -> Array:
-        """Rows × outputs."""
-        residuals: Array = rows.targets + self.constant
-        weights = self.transform[: -len(self.constant)]
-        for start in range(0, len(rows), _BLOCK_ROWS):
-            block = slice(start, start + _BLOCK_ROWS)
-            design = self.spec.design(rows.encoded[block], self.sums.imputed)
-            residuals[block] += matmul(design, weights)
-        return residuals
+    def of_rows(self, rows: EncodedRows) -> tuple[Array, Array]:
+        """The residuals, rows × outputs, and the weights that the rows have in the sums."""
+        residuals = np.empty(rows.targets.shape)
+        weights = np.empty(len(rows))
+        for block, design in self._designs(rows):
+            residuals[block] = self._of_design(design)
+            weights[block] = design.weights
+        return residuals, weights
+
+    def losses(self, rows: EncodedRows, design: DesignRows | None = None) -> Array:
+        """Each row's squared error, or under an offset its deviance.
+
+        `design` is that of these rows, if the caller has it already.
+        """
+        scores = np.empty(rows.targets.shape)
+        is_non_negative = self.spec.offset is not None and not (rows.targets < 0).any()
+        for block, part in self._designs(rows) if design is None else [(slice(None), design)]:
+            solutions = part.targets - self._of_design(part)
+            scores[block] = part.scores(solutions, non_negative=is_non_negative)
+        if self.spec.offset is not None:
+            return self.spec.loss.row_losses(scores, rows.targets)
+        squares: Array = np.square(rows.targets - scores).sum(axis=1)
+        return squares
 
     def squares(self, moments: Moments) -> float:
         """The weighted sum of squared residuals of the rows in these moments."""
@@ -84,3 +101,13 @@ class Residuals(NamedTuple):
         at_origin = block.origin @ self.transform + self.constant
         sums: Array = matmul(block.cross, self.transform) + np.outer(block.totals, at_origin)
         return sums
+
+    def _designs(self, rows: EncodedRows) -> Iterator[tuple[slice, DesignRows]]:
+        dense = replace(rows, sparse=None)
+        for start in range(0, len(rows), _BLOCK_ROWS):
+            block = slice(start, start + _BLOCK_ROWS)
+            yield block, self.sums.design(self.spec, dense.take(block))
+
+    def _of_design(self, design: DesignRows) -> Array:
+        residuals: Array = matmul(design.matrix, self.transform) + self.constant
+        return residuals

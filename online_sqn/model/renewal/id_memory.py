@@ -42,26 +42,26 @@ def id_memory(spec: Spec, shards: Sequence[Model], pool: Pool, winner: Entry) ->
     if is_judged.all() or not is_judged.any():
         return best
     matrix = rows.sparse.matrix
-    residuals = _residuals(winner.fit, winner.spec, pool, rows)
+    residuals, weights = _residuals(winner.fit, winner.spec, pool, rows)
 
     past, past_squares = _past_sums(shards, pool, rows.sparse.terms)
     # The sums have the judged rows too, as residuals of the generation in use.
-    summed = _residuals(spec.renewal.generation.fit, spec, pool, rows)
-    judged, judged_squares = _term_sums(matrix, summed, rows.weights * is_judged)
+    summed, summed_weights = _residuals(spec.renewal.generation.fit, spec, pool, rows)
+    judged, judged_squares = _term_sums(matrix, summed, summed_weights * is_judged)
     past -= judged
     past_squares = np.maximum(past_squares - judged_squares, 0)
-    prior = _PRIOR_ROWS * rows.weights.mean() * np.median(np.square(matrix.data))
+    prior = _PRIOR_ROWS * weights.mean() * np.median(np.square(matrix.data))
 
     def losses(memory: Memory) -> Losses:
         is_whole = ~is_judged & (stamps >= memory.ids_first_row)
-        own, own_squares = _term_sums(matrix, residuals, rows.weights * is_whole)
+        own, own_squares = _term_sums(matrix, residuals, weights * is_whole)
         share = memory.id_share
         squares = share * past_squares + (1 - share) * own_squares + prior
         effects = (share * past + (1 - share) * own) / squares[:, None]
         # The mean over a row's terms, since each was estimated as if it were the only one.
         terms = np.maximum(np.diff(matrix.indptr), 1)[:, None]
         errors = residuals - matrix @ effects / terms
-        return Losses.of(errors[is_judged], rows.weights[is_judged])
+        return Losses(np.square(errors[is_judged]).sum(axis=1), weights[is_judged])
 
     unfaded = losses(best)
     least = unfaded
@@ -75,7 +75,7 @@ def id_memory(spec: Spec, shards: Sequence[Model], pool: Pool, winner: Entry) ->
     return best
 
 
-def _residuals(fit: FrozenFit, spec: Spec, pool: Pool, rows: EncodedRows) -> Array:
+def _residuals(fit: FrozenFit, spec: Spec, pool: Pool, rows: EncodedRows) -> tuple[Array, Array]:
     encoding = pool.encoding
     own = Sums.empty(spec).widened(spec, spec.inputs.including(encoding.inputs), encoding.classes)
     recoded = encoding.recoded(spec, replace(rows, sparse=None), own)

@@ -8,14 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from online_sqn.features.fence import Fence
 from online_sqn.features.hashing import mix
 from online_sqn.features.layers.renewal import Renewal
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows
+from online_sqn.model.growth.fences import fence_for
 from online_sqn.model.held_out import HELD_OUT_SHARE
 from online_sqn.model.model import Model
 from online_sqn.model.renewal.sample import multiplicities, thinned
 from online_sqn.model.sums import Sums
+from online_sqn.model.wild_labels import bounded, count_outside
 from online_sqn.solvers.blas import Array
 
 _MOST_JUDGED_ROWS = 4096
@@ -36,6 +39,10 @@ class Pool:
     """Rows from all over the past, which a hash keeps out of every generation's training."""
     newest: NDArray[np.intp]
     """The latest rows. No network has seen them, so they judge."""
+    fence: Fence | None
+    """It is made from these rows, and their wild labels have been bounded by it."""
+    frees_labels: bool
+    """Whether the generation in use takes some of these labels for wild, and this fence not."""
 
     @classmethod
     def of(cls, spec: Spec, shards: Sequence[Model], clock: int, *, alarmed: bool) -> Pool:
@@ -53,14 +60,19 @@ class Pool:
         if np.count_nonzero(is_newest & is_unseen) >= HELD_OUT_SHARE / 2 * is_newest.sum():
             is_newest &= is_unseen
         held_out = np.flatnonzero(is_held_out & ~is_newest)
+        inputs = encoding.inputs
+        fence = fence_for(spec, inputs, rows)
+        freed = count_outside(spec.fence, inputs, rows) - count_outside(fence, inputs, rows)
         return cls(
-            rows=rows,
+            rows=bounded(fence, inputs, rows),
             encoding=encoding,
             renewal=spec.renewal,
             clock=clock,
             trained=np.flatnonzero(is_trained),
             held_out=held_out[:: len(held_out) // _MOST_JUDGED_ROWS + 1],
             newest=np.flatnonzero(is_newest),
+            fence=fence,
+            frees_labels=freed > 0,
         )
 
     @property

@@ -14,6 +14,7 @@ from online_sqn.features.layers.network import OnProgress, Pace
 from online_sqn.features.layers.training import Lessons, Start, train_layer
 from online_sqn.features.spec import Spec
 from online_sqn.model.growth.inputs import kept_out
+from online_sqn.model.growth.offsets import with_offset
 from online_sqn.model.renewal.pool import Pool
 from online_sqn.model.size_limits import check_width
 from online_sqn.solvers.blas import Array
@@ -52,7 +53,8 @@ def retrained(
         start = Start.of(spec.layer, spec.inputs, inputs, pace)
         # The sparse block has no sums for a value that has been dense so far.
         excluded[start.order] &= inputs.is_number[start.order]
-    lessons = Lessons(rows.encoded, rows.targets, weights, fitted, validated, pool.encoding.classes)
+    classes = pool.encoding.classes
+    lessons = Lessons(rows.encoded, rows.targets, weights, fitted, validated, classes, spec.loss)
     try:
         trained = train_layer(
             inputs, lessons, excluded, spec.settings, on_progress, start=start, salt=pool.clock
@@ -64,7 +66,9 @@ def retrained(
     except (DivergenceError, LimitError) as error:
         log.warning("%s The model goes on without that layer.", error)
         return None
-    return new
+    if not new.loss.needs_offset:
+        return new
+    return with_offset(new, inputs, replace(rows, weights=weights, sparse=None).take(fitted))
 
 
 def _drawn(indices: NDArray[np.intp], counts: Array) -> NDArray[np.intp]:

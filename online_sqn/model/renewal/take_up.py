@@ -15,6 +15,8 @@ from online_sqn.model.renewal.frozen_fit import Residuals
 from online_sqn.model.renewal.sample import multiplicities, thinned
 from online_sqn.model.sparse_block import SparseSums
 from online_sqn.model.sums import Sums
+from online_sqn.model.target_totals import TargetTotals
+from online_sqn.model.wild_labels import bounded
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.ridge.sparse_moments import Surplus
 
@@ -30,22 +32,26 @@ def taken_up(old: Spec, new: Spec, sums: Sums, retained: RetainedRows) -> tuple[
     fresh.rows = sums.rows
     fresh.clock = sums.clock
     fresh.census = sums.census
+    fresh.wild = sums.wild
+    fresh.totals = TargetTotals(sums.totals.has_negative)
 
     sample = thinned(retained.whole(), sums, renewal, generation.clock)
     sample = sums.recoded(new, sample, fresh).compact()
     counts = multiplicities(sample, renewal, memory.first_row, generation.clock)
-    weights = sample.weights * _decay(new, sums, sample)
+    stand_ins = bounded(new.fence, fresh.inputs, sample)
+    weights = stand_ins.weights * _decay(new, sums, sample)
     # Where the sparse block fades, the newest rows make up for that with their own terms.
     stamps, _ = sample.sampling
     with_terms = (1 - memory.id_share) * np.minimum(counts, 1) * (stamps >= memory.ids_first_row)
 
-    fresh.add_stand_ins(new, replace(sample, weights=weights * (counts - with_terms), sparse=None))
+    without_terms = replace(stand_ins, weights=weights * (counts - with_terms), sparse=None)
+    fresh.add_stand_ins(new, without_terms)
     fresh.sparse = _carried_terms(old, new, sums, fresh)
-    fresh.add_stand_ins(new, replace(sample, weights=weights * with_terms))
+    fresh.add_stand_ins(new, replace(stand_ins, weights=weights * with_terms))
     if fresh.sparse is not None:
         # Calibration takes its rows out of the sparse block, which must have that much of them.
         counts = np.minimum(counts, 1) * (stamps >= memory.ids_first_row)
-    remembered = replace(sample, weights=weights * counts)
+    remembered = replace(stand_ins, weights=weights * counts)
     fresh.sample = _calibration_sample(new, sums, fresh, remembered)
     return fresh, RetainedRows.of_stand_ins(sample, taken_up_at=sums.rows)
 
@@ -74,7 +80,7 @@ def _carried_terms(old: Spec, new: Spec, sums: Sums, fresh: Sums) -> SparseSums 
     # A column that the new spec has in the sparse block moves there first, with all of its rows.
     sums = sums.widened(old, sums.inputs.including(replace(new.inputs, items=())), fresh.classes)
     share = new.renewal.generation.memory.id_share
-    if sums.sparse is None:
+    if sums.sparse is None or old.loss != new.loss:
         return None
     block = sums.sparse.only(Recoding(sums.inputs, fresh.inputs).keeps)
     residuals = Residuals.of(old.renewal.generation.fit, old, sums)

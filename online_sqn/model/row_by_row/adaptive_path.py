@@ -49,7 +49,13 @@ class AdaptivePath(RowPath):
         exact = super().predict(row)
         limited = self._trends.limited(row)
         staleness = self._outstanding.predict([_key(row)])
-        return self._adaptive.predict(self._model.spec, self._model.sums, limited, exact, staleness)
+        model = self._model
+        answer = self._adaptive.predict(model.spec, model.sums, limited, exact, staleness)
+        if self._labels is None or not self._labels.non_negative:
+            return answer
+        scores, _, variance = answer
+        scores = scores.clip(0)
+        return scores, scores, variance
 
     def predictor_for(self, features: Batch) -> Predictor:
         """All of the batch is predicted at the staleness of its last row."""
@@ -61,7 +67,8 @@ class AdaptivePath(RowPath):
 
     def learn(self, row: Row, targets: Row, weight: float) -> None:
         self._outstanding.learn(_key(row))
-        if self._rows:
+        is_wild = self._labels is not None and self._labels.is_wild(row, targets[0], self._rows)
+        if self._rows and not is_wild:
             exact = super().predict(row)
             limited = self._trends.limited(row)
             model = self._model

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from online_sqn.features.offset import means_after_step, working_rows
 from online_sqn.features.spec import Spec
 from online_sqn.model.fitting import Fit
 from online_sqn.model.model import Model
@@ -40,6 +41,9 @@ class RankOneFit:
         self._never_present = [at for at in imputed_inputs if math.isnan(self._imputed[at])]
         self._last_row: Row | None = None
         self._last_scores = solved.at_origin
+        """The solution at that row, which under an offset is on the log scale."""
+        self._last_offsets: Array | None = None
+        self._non_negative = fit.sums.are_non_negative(spec)
 
     @classmethod
     def of(cls, model: Model) -> RankOneFit | None:
@@ -63,8 +67,17 @@ class RankOneFit:
             leverage += reach
         self._last_row = row
         self._last_scores = scores
-        logits = scores if self._calibration is None else self._calibration.logits(scores, design)
-        return scores, logits, self._noise * (1 + self._row_weight * leverage)
+        variance = self._noise * (1 + self._row_weight * leverage)
+        if self._calibration is not None:
+            return scores, self._calibration.logits(scores, design), variance
+        if self._spec.offset is not None:
+            offsets = self._spec.offset.of(np.array([row], float), np.array([design], float))
+            self._last_offsets = offsets
+            scores = means_after_step(offsets, scores[None], positive=self._non_negative)[0]
+            variance *= math.exp(offsets.item())
+        elif self._non_negative and scores.item() < 0:
+            scores = np.zeros(1)
+        return scores, scores, variance
 
     def update(self, row: Row, targets: Row, weight: float) -> bool:
         """Take in a row. False means that this fit can go no further, and must be made again."""
@@ -74,6 +87,10 @@ class RankOneFit:
         if row != self._last_row:
             self.predict(row)
         self._last_row = None
+        if self._last_offsets is not None:
+            working, weights = working_rows(self._last_offsets, np.array([targets]), np.ones(1))
+            targets = working[0].tolist()
+            weight *= weights.item()
         if type(row) is SparseRow:
             # The dense block then fits what the sparse one leaves.
             wanted = np.array(targets)

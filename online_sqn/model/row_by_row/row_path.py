@@ -19,6 +19,8 @@ from online_sqn.model.growth.situation import Occasion
 from online_sqn.model.model import Model
 from online_sqn.model.predictions import Answer
 from online_sqn.model.predictor import Predictor
+from online_sqn.model.row_by_row.label_watch import LabelWatch
+from online_sqn.model.row_by_row.notices import Notices
 from online_sqn.model.row_by_row.rank_one_fit import RankOneFit
 from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder, first_row, sparse_rows
 from online_sqn.model.row_by_row.running_trends import RunningTrends
@@ -52,9 +54,10 @@ class RowPath:
     """
 
     def __init__(self, model: Model, grows: bool = True) -> None:
-        """Unless the model `grows` by itself, its layer is left to the caller."""
+        """Unless the model `grows` by itself, its layer and its warnings are left to the caller."""
         self._model = model
         self._grows = grows
+        self._notices = Notices(model) if grows else None
         self._pending: list[tuple[Row, Row, float]] = []
         """The inputs, targets and weight of each row that has yet to reach the sums."""
         self._reset()
@@ -63,6 +66,8 @@ class RowPath:
         """Make every cache anew from the model, which must be settled."""
         model = self._model
         sums = model.sums
+        if self._notices is not None:
+            self._notices.wild_labels(model)
         self.encoder = RowEncoder(model.spec.schema, sums.inputs)
         self.classes: tuple[Any, ...] = sums.classes
         one_hot = np.eye(len(sums.classes)).tolist()
@@ -76,6 +81,7 @@ class RowPath:
         """The row count at which the tuning, or the layer, must be renewed."""
         self._fit: RankOneFit | None = None
         self._trends = RunningTrends(model.spec, sums)
+        self._labels = LabelWatch.of(model.spec, sums)
         self._asked: tuple[Row, Answer] | None = None
         """The last prediction, unless a row has been learned since."""
         self._tracking: _Tracking | None = None
@@ -105,6 +111,8 @@ class RowPath:
             )
             self._pending.clear()
             self._model.add(block)
+            if self._notices is not None:
+                self._notices.encoded_rows(self._model, block)
         return self._model
 
     def current(self) -> Model:
@@ -153,9 +161,11 @@ class RowPath:
         if self._asked is not None and self._tracking is None:
             self._start_tracking()
         self._pending.append((row, targets, weight))
+        is_stale = self._tracking is not None and self._is_stale_after(row, targets, weight)
+        if self._labels is not None and self._labels.stands_out(row, targets[0], self._rows):
+            is_stale = True
         self._rows += 1
         self._trends.add(row, weight)
-        is_stale = self._tracking is not None and self._is_stale_after(row, targets, weight)
         self._asked = None
         if is_stale or self._rows >= self._due:
             self._renew()
@@ -183,6 +193,8 @@ class RowPath:
     def learn_many(self, examples: Examples) -> None:
         """Learn rows that have no faults. An error leaves the model as it was."""
         standalone.learn(self.settled(), examples)
+        if self._notices is not None:
+            self._notices.examples(self._model, examples)
         self._reset()
 
     def _is_stale_after(self, row: Row, targets: Row, weight: float) -> bool:

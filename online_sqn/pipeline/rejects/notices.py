@@ -14,8 +14,8 @@ from online_sqn.batch import Batch, Fault
 from online_sqn.features.columns.faults import listing
 from online_sqn.features.columns.inference import look_continuous
 from online_sqn.features.columns.missing import blank
+from online_sqn.features.columns.odd_values import OddValues
 from online_sqn.features.columns.schema import Match, Schema
-from online_sqn.pipeline.rejects.odd_values import OddValues
 from online_sqn.sources.base import Chunk, Source
 
 log = logging.getLogger(__name__)

@@ -43,7 +43,7 @@ def _setting_conflicts(spec: Spec, options: ModelOptions) -> Iterator[_Conflict]
         own = getattr(spec.settings, name)
         if value == own or (name == "layer" and _same_layer(spec, value)):
             continue
-        if name == "loss" and value in ("auto", spec.loss.name):
+        if name == "loss" and _same_loss(spec, value):
             continue
         if name in ("history_by", "time", "label_time") and _same_columns(spec, name, value):
             continue
@@ -105,6 +105,12 @@ def _date_conflicts(spec: Spec, options: ModelOptions) -> Iterator[_Conflict]:
 def _same_layer(spec: Spec, kind: str) -> bool:
     """Whether `--layer` suits the store, which can be switched to "renewed" and to no other."""
     return kind == "auto" or (kind == "renewed" and not spec.settings.recurrence)
+
+
+def _same_loss(spec: Spec, name: str) -> bool:
+    """Whether `--loss` names what the store has, and will go on having."""
+    may_change = spec.settings.chooses_loss and not spec.layer_state.is_final
+    return name == "auto" or (name == spec.loss.name and not may_change)
 
 
 def _same_columns(spec: Spec, option: str, given: Any) -> bool:

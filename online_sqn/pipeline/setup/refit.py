@@ -107,7 +107,7 @@ def _inherited_settings(spec: Spec, given: ModelOptions) -> dict[str, Any]:
     if has_new_target:
         del settings["task"]
     if has_new_target or given.settings.get("task") == "classification":
-        del settings["loss"]
+        settings.pop("loss", None)
     return settings
 
 

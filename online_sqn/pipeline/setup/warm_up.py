@@ -123,7 +123,7 @@ def propose_spec(
         return spec
     # A model that follows the order of its rows must not see later ones in advance.
     may_look_ahead = not order_dependence(settings)
-    if settings.learns_layer:
+    if settings.trains:
         surveyed = survey(MOST_TRAINING_ROWS) if may_look_ahead else None
         return _trained_spec(spec, sample, surveyed, progress, stop)
     if settings.hidden and may_look_ahead:
@@ -232,7 +232,8 @@ def _trained_spec(
     if survey is not None and not source_is_longer:
         sample = leading_rows(sample)
     if len(sample) > WARM_UP_ROWS:
-        log.info("Training the hidden layer on %s rows.", f"{len(sample):,}")
+        what = "the hidden layer" if spec.settings.hidden else "the start of the Newton step"
+        log.info("Training %s on %s rows.", what, f"{len(sample):,}")
     with training(progress, stop) as on_progress:
         trained = spec_from_sample(spec, sample, on_progress, source_is_longer=source_is_longer)
         return previewed(trained, len(sample), surveyed_rows)

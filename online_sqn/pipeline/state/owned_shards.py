@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from online_sqn.errors import StoreError
 from online_sqn.features.spec import Spec
+from online_sqn.model.compatibility import have_same_offset
 from online_sqn.model.learners.choice import order_dependence
 from online_sqn.model.model import Model, combined
 from online_sqn.model.row_by_row.adaptive_path import AdaptivePath
@@ -177,8 +178,10 @@ class OwnedShards:
 
 def _can_follow(old: Spec, new: Spec) -> bool:
     """Whether sums of the old spec can become those of the new one."""
-    if old.layer is None or old.layer_state.is_young:
+    if old.layer_state.is_young:
         return True
+    if old.layer is None:
+        return have_same_offset(old, new)
     if old.layer_state.renewal is not None:
         return new.layer_state.renewal is not None
     if new.layer_state.generation != old.layer_state.generation:

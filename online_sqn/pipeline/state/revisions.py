@@ -89,6 +89,9 @@ def _announce(model: Model, spec: Spec) -> None:
     last = " It is the last, so no rows are retained any more." if state.is_final else ""
     if state.renewal is not None:
         last = " From now on it is renewed from a sample of the rows."
+    if spec.layer is None:
+        log.info("The Newton step now starts from a fit to %s rows.%s", f"{state.rows:,}", last)
+        return
     if state.generation == model.spec.layer_state.generation:
         log.info("A new hidden layer did no better, so layer %d stays.%s", state.generation, last)
         return

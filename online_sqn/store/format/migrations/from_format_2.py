@@ -16,6 +16,9 @@ def migrate(tree: Any, kind: str) -> None:
         _wrap_exact_learner(state["learner"])
         state["learner"]["trials"] = None
         _read_missing_as_zero(state["learner"].get("blend"))
+    if state:
+        # The signs of the targets were not recorded.
+        state["sums"]["totals"] = {"has_negative": True}
     if kind == "shard":
         tree["states"] = _take_join_states(tree["cursors"])
     if kind == "snapshot":
@@ -32,6 +35,7 @@ def migrate(tree: Any, kind: str) -> None:
         spec["finds_copies"] = False
         spec["schema"]["limits_trends"] = False
         _keep_final_layer(spec)
+        _keep_squared_loss(spec)
         # Format 2 kept the rules of format 1 for such a model, and knew it by this field.
         if not spec["schema"]["yearly"]:
             _keep_rules_of_format_1(spec)
@@ -95,6 +99,14 @@ def _keep_final_layer(spec: Any) -> None:
     if settings["layer"] == "auto" and settings["hidden"] and not runs_recurrence(settings):
         settings["layer"] = "learned"
         spec["old_defaults"].append("layer")
+
+
+def _keep_squared_loss(spec: Any) -> None:
+    """There was no other, and the loss "auto" would choose one and bound the predictions."""
+    settings = spec["settings"]
+    if settings["task"] == "regression" and settings["hidden"]:
+        settings["loss"] = "squared"
+        spec["old_defaults"].append("loss")
 
 
 def _keep_rules_of_format_1(spec: Any) -> None:

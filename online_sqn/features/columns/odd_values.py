@@ -70,7 +70,9 @@ class OddValues:
     A batch costs only a minimum and a maximum. A column is sorted only if those stand out.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, has_flags: bool = True) -> None:
+        """Unless the user `has_flags`, as on the command line, no warning names one."""
+        self._has_flags = has_flags
         self._recent: deque[tuple[tuple[str, ...], NDArray[Any]]] = deque()
         """The column names and the numbers of the latest batches."""
         self._recent_rows = 0
@@ -106,23 +108,30 @@ class OddValues:
                 self._warn_of_outlier(name, outlier)
         for code, columns in columns_by_code.items():
             self._warn_of_code(code, columns)
+        # A copy, since the batch can be very large, and its owner may change it.
+        self._recent[-1] = (names, numbers[-_CONTEXT_ROWS:].copy())
+        self._recent_rows -= max(len(numbers) - _CONTEXT_ROWS, 0)
 
     def _has_looked_enough(self, name: str, codes: list[float]) -> bool:
         return all(self._looks[name, code] > _MOST_LOOKS for code in codes)
 
     def _warn_of_outlier(self, name: str, outlier: _Outlier) -> None:
         value = _spelled(outlier.value)
+        remedy = f"Correct it, or pass --na-value {value}, and use --refit."
+        if not self._has_flags:
+            remedy = "Correct it, or leave its row out, and start a new model."
         self._warn(
             f'Column "{clip(name)}" holds {value}, which is {outlier.deviations:,.3g} '
-            "standard deviations from its other values. One such value can ruin the fit. "
-            f"Correct it, or pass --na-value {value}, and use --refit."
+            f"standard deviations from its other values. One such value can ruin the fit. {remedy}"
         )
 
     def _warn_of_code(self, code: float, columns: list[str]) -> None:
+        remedy = f"pass --na-value {_spelled(code)} and --refit"
+        if not self._has_flags:
+            remedy = "give NaN in its place, and start a new model"
         self._warn(
             f"{_spelled(code)} is far from all other values of {listing(columns)}, and looks like "
-            "a code for a missing value, but it is taken as a number. If it is a code, pass "
-            f"--na-value {_spelled(code)} and --refit."
+            f"a code for a missing value, but it is taken as a number. If it is a code, {remedy}."
         )
 
     def _warn(self, message: str) -> None:

@@ -1,0 +1,59 @@
+"""What the loss "auto" stands for: "poisson" where held-out rows favour it, and else "squared"."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from online_sqn.features.spec import Spec
+from online_sqn.model.encoded_rows import EncodedRows
+from online_sqn.model.growth.trial import Trial
+
+log = logging.getLogger(__name__)
+
+LOG_LINK_LOSS = "poisson"
+
+_MOST_NEGATIVE_SHARE = 0.01
+_FEWEST_JUDGED_ROWS = 30
+_LEAST_RISE = 1.5
+"""Of the error, from the third of the rows with the lowest predictions to the highest third."""
+_MOST_RISE_IN_SQUARED_ERROR = 0.02
+
+
+def are_amounts(rows: EncodedRows) -> bool:
+    """Whether negative targets, such as refunds, are at most a very small part of the total."""
+    targets = rows.targets[:, 0]
+    negative = rows.weights @ np.maximum(-targets, 0)
+    return bool(negative < _MOST_NEGATIVE_SHARE * (rows.weights @ np.abs(targets)))
+
+
+def errors_grow_with_size(trial: Trial, squared: Spec) -> bool:
+    """Whether a log link may help. If not, no second network is trained."""
+    if len(trial.targets) < _FEWEST_JUDGED_ROWS:
+        return False
+    predictions = trial.scores(squared)[:, 0]
+    errors = np.abs(trial.targets[:, 0] - predictions)[np.argsort(predictions, kind="stable")]
+    lowest, _, highest = np.array_split(errors, 3)
+    return bool(highest.mean() > _LEAST_RISE * lowest.mean())
+
+
+def with_better_loss(trial: Trial, squared: Spec, poisson: Spec) -> Spec:
+    """Poisson's must have less deviance, and not clearly more squared error."""
+    deviance = poisson.loss
+    if trial.mean_loss(poisson) >= trial.mean_loss(squared, deviance):
+        return squared
+    gap, standard_error = trial.gap(poisson, squared, squared.loss)
+    allowed = max(_MOST_RISE_IN_SQUARED_ERROR * trial.mean_loss(squared), standard_error)
+    return poisson if gap <= allowed else squared
+
+
+def announce_loss(old: Spec, new: Spec) -> None:
+    """Log the choice when it is first made, and whenever it changes."""
+    if new.chosen_loss is None or new.chosen_loss == old.chosen_loss:
+        return
+    if new.loss.needs_offset:
+        reason = "the target is a count or an amount, and that did better on held-out rows"
+    else:
+        reason = f'"{LOG_LINK_LOSS}" does not suit the target, or did no better on held-out rows'
+    log.info('The loss is "%s", since %s.', new.chosen_loss, reason)
