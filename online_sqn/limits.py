@@ -13,6 +13,9 @@ SPARSE_COLUMNS = 2**22
 
 CLASSES = 1_000
 
+QUANTILE_LEVELS = 100
+"""Asked for at once. That is enough for every percentile."""
+
 WIDTH = 16_384
 """Columns of the least-squares problem. The sums take 8 × width² bytes: 2 GiB here."""
 
