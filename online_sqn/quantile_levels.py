@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Iterable
+from contextlib import suppress
 from numbers import Real
 
 from online_sqn import limits
@@ -41,11 +42,9 @@ def parsed_levels(levels: Iterable[str | float]) -> tuple[float, ...]:
 
 
 def _checked_level(given: object) -> float:
-    if isinstance(given, Real) and given < 1 and -given < 0:
-        level = float(given)
-        # A more precise number can round to either end.
-        if 0 < level < 1:
-            return level
+    with suppress(OverflowError):
+        if isinstance(given, Real) and 0 < float(given) < 1:
+            return float(given)
     shown = reprlib.repr(given)
     raise OptionError(f"A quantile level must be between 0 and 1, such as 0.9, not {shown}.")
 
