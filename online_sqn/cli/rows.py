@@ -41,6 +41,12 @@ _decision_options = common.options(
     metavar="LEVEL",
     help="Add a regression's lower and upper bounds, as for 0.9.",
 )
+@common.repeatable(
+    "--quantile",
+    "quantiles",
+    metavar="P",
+    help="Add a regression's quantile at this level, between 0 and 1.",
+)
 @_decision_options
 @common.version_option
 @sources.source_options
@@ -52,6 +58,7 @@ def predict(
     ids: tuple[str, ...],
     probabilities: bool,
     interval: float | None,
+    quantiles: tuple[str, ...],
     threshold: float | None,
     positive: str | None,
     version: int | None,
@@ -65,9 +72,11 @@ def predict(
     from online_sqn.pipeline.commands.decision_rule import DecisionRule
     from online_sqn.pipeline.commands.predict import ServedModel, predict
     from online_sqn.pipeline.commands.result_table import Wanted
+    from online_sqn.quantile_levels import parsed_levels
 
     set_up_memory()
-    wanted = Wanted(ids, probabilities, interval, DecisionRule(threshold, positive))
+    rule = DecisionRule(threshold, positive)
+    wanted = Wanted(ids, probabilities, interval, parsed_levels(quantiles), rule)
     model = ServedModel(store, version, wanted)
     predict(model, sources.source_from(source, given), output, stop)
 

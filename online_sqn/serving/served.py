@@ -20,6 +20,7 @@ from online_sqn.formats.options import ReadOptions
 from online_sqn.model.predictions import Predictions
 from online_sqn.model.row_by_row.row_encoder import RowEncoder
 from online_sqn.monitoring.positive_class import choices_at, positive_index
+from online_sqn.serving.uncertainty import Uncertainty
 from online_sqn.store.key_histories import recall_of
 from online_sqn.store.records import Snapshot
 
@@ -66,14 +67,16 @@ class Served:
         self.read_options = ReadOptions(not_na=self.schema.not_missing)
 
     def answer(
-        self, batch: Batch, level: float | None = None, threshold: Threshold | None = None
+        self,
+        batch: Batch,
+        uncertainty: Uncertainty | None = None,
+        threshold: Threshold | None = None,
     ) -> Answer:
-        """`level` adds intervals."""
         history = self._history_of(batch)
-        predictions = self.predict(batch, deviations=level is not None, history=history)
+        predictions = self.predict(batch, uncertainty, history)
         content = self.heading(threshold) | self.fields(predictions, threshold)
-        if level is not None:
-            content["intervals"] = np.column_stack(predictions.interval(level)).tolist()
+        if uncertainty is not None:
+            content |= uncertainty.fields(predictions)
         if unknown := self.schema.match(batch).unknown:
             content["unknown_columns"] = unknown[:COLUMNS_LISTED]
         missing, incomplete_rows = self._missing_columns(batch)
@@ -85,20 +88,21 @@ class Served:
         return answer
 
     def predict(
-        self, batch: Batch, *, deviations: bool, history: Values | None = None
+        self, batch: Batch, uncertainty: Uncertainty | None, history: Values | None = None
     ) -> Predictions:
         """Predict every row, or raise for the first that cannot be read.
 
         `history` is that of these rows, if the caller has it already.
         """
-        self._check_reply_size(len(batch))
+        quantiles = 0 if uncertainty is None else len(uncertainty.quantiles)
+        self._check_reply_size(len(batch), quantiles)
         features = self.schema.conform(batch)
         raise_first_fault(features.faults)
         if history is None:
             history = self._history_of(batch)
         if self.recall is not None and history is not None:
             features = history.added_to(features, self.recall.plan)
-        return self.predictor.predict(features, deviations=deviations)
+        return self.predictor.predict(features, deviations=uncertainty is not None)
 
     def _history_of(self, batch: Batch) -> Values | None:
         if self.recall is None:
@@ -143,12 +147,14 @@ class Served:
                     incomplete |= batch.absent[:, at]
         return [name for name in self.required_columns if name in missing], int(incomplete.sum())
 
-    def _check_reply_size(self, rows: int) -> None:
+    def _check_reply_size(self, rows: int, quantiles: int = 0) -> None:
         per_row = sum(len(name) + _BYTES_PER_NUMBER for name in ("", *self.class_names))
+        per_row += quantiles * _BYTES_PER_NUMBER
         most = min(limits.MESSAGE_ROWS, limits.DECOMPRESSED_BYTES // per_row)
         if rows > most:
+            asked = f"{quantiles} quantiles" if quantiles > 1 else "this model"
             raise LimitError(
-                f"The request has {rows:,} rows, and the limit for this model is {most:,}. "
+                f"The request has {rows:,} rows, and the limit for {asked} is {most:,}. "
                 "Send them in several requests."
             )
 

@@ -31,7 +31,10 @@ def test_the_document_has_exactly_the_routes_of_the_server(tmp_path):
     assert {label for label, *_ in table} == set(ROUTES) - {"other"}
 
 
-@pytest.mark.parametrize(("model", "query"), [("regression", "?interval=0.9"), ("classifier", "")])
+@pytest.mark.parametrize(
+    ("model", "query"),
+    [("regression", "?interval=0.9&quantile=0.1&quantile=0.5"), ("classifier", "")],
+)
 def test_replies_are_as_the_document_says(request, model, query):
     client = request.getfixturevalue(model)
     described = client.get("/openapi.json").json()

@@ -30,7 +30,12 @@ class Wanted:
     ids: tuple[str, ...] = ()
     probabilities: bool = False
     interval: float | None = None
+    quantiles: tuple[float, ...] = ()
     rule: DecisionRule = field(default_factory=DecisionRule)
+
+    @property
+    def quantile_columns(self) -> list[str]:
+        return [f"quantile.{level}" for level in self.quantiles]
 
     def check(self, predictor: Predictor) -> None:
         """Raise `OptionError` if these options do not fit the model, or each other."""
@@ -41,8 +46,11 @@ class Wanted:
             raise OptionError("--probabilities is for a classifier. A regression has --interval.")
         if self.interval and predictor.classes:
             raise OptionError("--interval is for a regression. A classifier has --probabilities.")
+        if self.quantiles and predictor.classes:
+            raise OptionError("--quantile is for a regression. A classifier has --probabilities.")
+        own_columns = (*_OWN_COLUMNS, *self.quantile_columns)
         for name in self.ids:
-            if name in _OWN_COLUMNS or name.startswith("probability."):
+            if name in own_columns or name.startswith("probability."):
                 raise OptionError(f'--id "{clip(name)}" is the name of a result. Rename it.')
 
     def schema(self, predictor: Predictor) -> Schema:
@@ -72,8 +80,9 @@ def answer(
 
 
 def _results(predictor: Predictor, rows: Batch, wanted: Wanted) -> Any:
-    """A table of the predictions for valid rows, with their probabilities or intervals."""
-    predictions = predictor.predict(rows, deviations=wanted.interval is not None)
+    """A table of the predictions for valid rows, with the other columns that are wanted."""
+    needs_deviations = wanted.interval is not None or bool(wanted.quantiles)
+    predictions = predictor.predict(rows, deviations=needs_deviations)
     results: dict[str, Any] = {}
     if predictions.classes:
         positive = wanted.rule.positive_index(predictor)
@@ -88,6 +97,9 @@ def _results(predictor: Predictor, rows: Batch, wanted: Wanted) -> Any:
         lower, upper = predictions.interval(wanted.interval)
         results["lower"] = lower
         results["upper"] = upper
+    if wanted.quantiles:
+        quantiles = predictions.quantiles(wanted.quantiles)
+        results.update(zip(wanted.quantile_columns, quantiles.T, strict=True))
     return pa.table(results)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from importlib.metadata import version
 from typing import Any, TypeAlias
 
+from online_sqn import limits
 from online_sqn.serving.gateway import OPEN_PATHS
 from online_sqn.serving.v2.tensors import DATATYPES
 
@@ -12,6 +13,13 @@ Json: TypeAlias = dict[str, Any]
 
 _TEXT, _NUMBER, _WHOLE, _FLAG = ({"type": t} for t in ("string", "number", "integer", "boolean"))
 _VALUE = {"type": ["number", "string", "boolean"]}
+_LEVEL = {**_NUMBER, "exclusiveMinimum": 0, "exclusiveMaximum": 1}
+_LEVELS = {
+    "type": "array",
+    "items": _LEVEL,
+    "uniqueItems": True,
+    "maxItems": limits.QUANTILE_LEVELS,
+}
 _BINARY: Json = {"application/octet-stream": {}}
 _REFUSALS = {
     400: "The request cannot be read. The message names the row and the field.",
@@ -49,11 +57,11 @@ def document(name: str, *, needs_token: bool) -> Json:
 
 def _predict() -> Json:
     share = {**_NUMBER, "minimum": 0, "maximum": 1}
-    level = {**_NUMBER, "exclusiveMinimum": 0, "exclusiveMaximum": 1}
     return _operation("predict", "Predict rows.", _json(_named("Predictions")), *_BODY_FAULTS) | {
         "parameters": [
             _parameter("version", "query", _WHOLE, "A version other than the one being served."),
-            _parameter("interval", "query", level, "Add a regression's intervals, at this level."),
+            _parameter("interval", "query", _LEVEL, "Add a regression's intervals, at this level."),
+            _parameter("quantile", "query", _LEVELS, "Add a regression's quantiles, in order."),
             _parameter(
                 "threshold", "query", share, "Of two classes, the positive one wins from here."
             ),
@@ -133,6 +141,12 @@ def _schemas() -> Json:
     tensor: Json = {"name": _TEXT, "datatype": {"enum": list(DATATYPES)}, "shape": _list(_WHOLE)}
     size = _record(optional={"binary_data_size": _WHOLE})
     output = _record(name=_TEXT, optional={"parameters": _record(optional={"binary_data": _FLAG})})
+    with_commas = {**_TEXT, "description": "Levels with commas between them."}
+    parameters: Json = {
+        "binary_data_output": _FLAG,
+        "interval": _NUMBER,
+        "quantile": {"oneOf": [_LEVEL, _LEVELS, with_commas]},
+    }
     return {
         "Row": {"type": "object", "description": "Values by column. null is a missing value."},
         "Predictions": _record(
@@ -142,6 +156,7 @@ def _schemas() -> Json:
                 "probabilities": _list({"type": "object", "additionalProperties": _NUMBER}),
                 "positive_class": _VALUE,
                 "intervals": _list(_list(_NUMBER) | {"minItems": 2, "maxItems": 2}),
+                "quantiles": _list(_list(_NUMBER)),
                 "unknown_columns": _list(_TEXT),
                 "missing_columns": _list(_TEXT),
                 "recorded": _WHOLE,
@@ -153,7 +168,7 @@ def _schemas() -> Json:
             optional={
                 "id": _TEXT,
                 "outputs": _list(output),
-                "parameters": _record(optional={"binary_data_output": _FLAG, "interval": _NUMBER}),
+                "parameters": _record(optional=parameters),
             },
         ),
         "InferResponse": _record(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from starlette.requests import Request
 from starlette.responses import Response
@@ -12,13 +12,15 @@ from online_sqn.errors import OptionError
 from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.schema import find_column
 from online_sqn.formats.messages.decoder import decode_request
+from online_sqn.quantile_levels import parsed_levels
 from online_sqn.serving.context import Context
 from online_sqn.serving.gateway import json_reply
 from online_sqn.serving.routes.learn import LearnRoute
 from online_sqn.serving.routes.single_rows import MOST_BYTES, SingleRows
 from online_sqn.serving.served import Answer, Served, Threshold
+from online_sqn.serving.uncertainty import Uncertainty
 
-_PARAMETERS = ("version", "interval", "threshold", "positive")
+_PARAMETERS = ("version", "interval", "quantile", "threshold", "positive")
 
 
 class PredictRoute:
@@ -29,18 +31,19 @@ class PredictRoute:
     async def predict(self, request: Request) -> Response:
         context = self._context
         query = _query(request) if request.scope["query_string"] else {}
-        version, interval = query.get("version"), query.get("interval")
+        version = query.get("version")
         learning = self._learning if self._learning and self._learning.records(request) else None
         async with context.body(request) as body:
             if learning and version is None and context.catalog.current is None:
                 return _no_model_yet(await learning.record(body, None))
             served = await context.served(version)
-            level = None if interval is None else read_level(interval, served)
-            answer, threshold = None, _read_threshold(query, served)
-            if level is None and served.recall is None and len(body) <= MOST_BYTES:
+            uncertainty = _read_uncertainty(request, served) if query else None
+            threshold = _read_threshold(query, served)
+            answer = None
+            if uncertainty is None and served.recall is None and len(body) <= MOST_BYTES:
                 answer = await self._single_rows.answer(served, body, threshold)
             if answer is None:
-                answer = await context.compute(answer_rows, served, body, level, threshold)
+                answer = await context.compute(answer_rows, served, body, uncertainty, threshold)
             context.recorder.predicted(answer.rows, answer.incomplete_rows)
             if learning:
                 answer.content["recorded"] = await learning.record(body, answer)
@@ -51,6 +54,23 @@ def _no_model_yet(recorded: int) -> Response:
     """The first model can only come from rows that were recorded without one."""
     message = "There is no model yet. It is learned from the first rows that get their labels."
     return json_reply({"error": message, "recorded": recorded}, 503, {"Retry-After": "1"})
+
+
+def _read_uncertainty(request: Request, served: Served) -> Uncertainty | None:
+    interval = request.query_params.get("interval")
+    level = None if interval is None else read_level(interval, served)
+    quantiles = read_quantiles(request.query_params.getlist("quantile"), served)
+    return Uncertainty.of(level, quantiles)
+
+
+def read_quantiles(given: Sequence[str | float], served: Served) -> tuple[float, ...]:
+    """The levels of the quantiles to give."""
+    if given and served.class_names:
+        raise OptionError('"quantile" is for a regression. This model gives probabilities.')
+    try:
+        return parsed_levels(given)
+    except OptionError as error:
+        raise OptionError(f'Parameter "quantile": {error}') from None
 
 
 def read_level(given: object, served: Served) -> float:
@@ -98,6 +118,6 @@ def _query(request: Request) -> Mapping[str, str]:
 
 
 def answer_rows(
-    served: Served, body: bytes, level: float | None, threshold: Threshold | None = None
+    served: Served, body: bytes, uncertainty: Uncertainty | None, threshold: Threshold | None = None
 ) -> Answer:
-    return served.answer(decode_request(body, served.read_options), level, threshold)
+    return served.answer(decode_request(body, served.read_options), uncertainty, threshold)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import uuid
+from collections.abc import Sequence
 from importlib.metadata import version as package_version
 from typing import Any
 
@@ -22,13 +23,15 @@ from online_sqn.formats.json.values import parse_json
 from online_sqn.model.predictions import Predictions
 from online_sqn.serving.context import Context
 from online_sqn.serving.gateway import json_reply
-from online_sqn.serving.routes.predict import read_level
+from online_sqn.serving.routes.predict import read_level, read_quantiles
 from online_sqn.serving.served import Served
+from online_sqn.serving.uncertainty import Uncertainty
 from online_sqn.serving.v2.layouts import to_batch
 from online_sqn.serving.v2.tensors import InputTensor, Tensor, datatype_of, read_tensors, to_bytes
 
 _JSON_LENGTH = "Inference-Header-Content-Length"
 _USUAL_LEVEL = 0.95
+_USUAL_QUANTILES = (0.05, 0.5, 0.95)
 
 
 class _OutputParameters(Struct):
@@ -44,6 +47,16 @@ class _Output(Struct):
 class _Parameters(Struct):
     binary_data_output: bool = False
     interval: float | str | None = None
+    quantile: float | str | list[float] | None = None
+
+    @property
+    def quantile_levels(self) -> Sequence[str | float]:
+        """The protocol's parameters are single values, so text may hold several, with commas."""
+        if self.quantile is None:
+            return []
+        if isinstance(self.quantile, str):
+            return self.quantile.split(",", limits.QUANTILE_LEVELS)
+        return self.quantile if isinstance(self.quantile, list) else [self.quantile]
 
 
 class _InferRequest(Struct):
@@ -103,12 +116,12 @@ class InferenceRoutes:
 
     def _answer(self, served: Served, body: bytes, json_length: int) -> tuple[int, Response]:
         asked = _read_request(body[:json_length])
-        outputs, level = _choose_outputs(asked, served)
+        outputs, uncertainty = _choose_outputs(asked, served)
         batch = _rows_of(asked, memoryview(body)[json_length:], served.schema)
-        predictions = served.predict(batch, deviations=level is not None)
+        predictions = served.predict(batch, uncertainty)
         described, raw = [], []
         for name, is_binary in outputs.items():
-            tensor = _output(name, served, predictions, level)
+            tensor = _output(name, served, predictions, uncertainty)
             entry: dict[str, Any] = {
                 "name": name,
                 "datatype": datatype_of(tensor),
@@ -155,14 +168,19 @@ def _read_request(text: bytes) -> _InferRequest:
     return asked
 
 
-def _choose_outputs(asked: _InferRequest, served: Served) -> tuple[dict[str, bool], float | None]:
-    """The outputs to give, each with whether it is binary, and the level of any interval."""
+def _choose_outputs(
+    asked: _InferRequest, served: Served
+) -> tuple[dict[str, bool], Uncertainty | None]:
+    """The outputs to give, each with whether it is binary, and the levels that they need."""
     parameters = asked.parameters or _Parameters()
     given, binary = parameters.interval, parameters.binary_data_output
     level = None if given is None else read_level(given, served)
+    quantiles = read_quantiles(parameters.quantile_levels, served)
     offered = [output["name"] for output in _output_metadata(served)]
     if not asked.outputs:
-        return {name: binary for name in offered if name != "interval" or level}, level
+        is_asked = {"interval": level is not None, "quantile": bool(quantiles)}
+        usual = {name: binary for name in offered if is_asked.get(name, True)}
+        return usual, Uncertainty.of(level, quantiles)
     chosen = {}
     for output in asked.outputs:
         if output.name not in offered:
@@ -171,7 +189,9 @@ def _choose_outputs(asked: _InferRequest, served: Served) -> tuple[dict[str, boo
         if own.classification:
             raise DataError('"classification" is not supported. Ask for "probabilities".')
         chosen[output.name] = binary if own.binary_data is None else own.binary_data
-    return chosen, (level or _USUAL_LEVEL) if "interval" in chosen else None
+    level = (level or _USUAL_LEVEL) if "interval" in chosen else None
+    quantiles = (quantiles or _USUAL_QUANTILES) if "quantile" in chosen else ()
+    return chosen, Uncertainty.of(level, quantiles)
 
 
 def _output_metadata(served: Served) -> list[dict[str, Any]]:
@@ -183,19 +203,28 @@ def _output_metadata(served: Served) -> list[dict[str, Any]]:
             ("classes", labels, [count]),
         ]
     else:
-        outputs = [("prediction", "FP64", [-1]), ("interval", "FP64", [-1, 2])]
+        outputs = [
+            ("prediction", "FP64", [-1]),
+            ("interval", "FP64", [-1, 2]),
+            ("quantile", "FP64", [-1, -1]),
+        ]
     return [dict(zip(("name", "datatype", "shape"), output, strict=True)) for output in outputs]
 
 
-def _output(name: str, served: Served, predictions: Predictions, level: float | None) -> Tensor:
+def _output(
+    name: str, served: Served, predictions: Predictions, uncertainty: Uncertainty | None
+) -> Tensor:
     match name:
         case "classes":
             return _classes(served)
         case "probabilities":
             return predictions.probabilities
         case "interval":
-            assert level is not None
-            return np.column_stack(predictions.interval(level))
+            assert uncertainty is not None
+            return uncertainty.intervals_of(predictions)
+        case "quantile":
+            assert uncertainty is not None
+            return predictions.quantiles(uncertainty.quantiles)
     return _classes(served)[predictions.choices] if served.class_names else predictions.numbers
 
 
