@@ -36,6 +36,8 @@ _QUALITY = {
     "accuracy": "Share classified correctly",
     "log_loss": "Mean log loss",
     "rmse": "Root mean squared error",
+    "interval_coverage": "Share of targets in the 90% prediction interval, in a sample",
+    "interval_width": "Mean width of the 90% prediction interval, in a sample",
     "roc_auc": "Area under the ROC curve",
     "average_precision": "Average precision of the positive class",
     "precision": "Precision of the positive class, from probability 0.5,",

@@ -36,7 +36,10 @@ class NumberMeasures(Measures):
         error, loss = _means(tally, baseline)
         variance = tally.baseline_loss / tally.total_weight
         r2 = 1 - loss / variance if variance else float(not loss)
-        return {"mae": error, "rmse": math.sqrt(loss), "r2": r2}
+        measures = {"mae": error, "rmse": math.sqrt(loss), "r2": r2}
+        if baseline or tally.intervals is None:
+            return measures
+        return measures | tally.intervals.metrics()
 
     def charted(self, tally: Tally) -> str:
         return "mae"

@@ -7,6 +7,7 @@ from typing import Any
 
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.labels import label_text
+from online_sqn.store.interval_sums import LEVEL
 
 NAMES = {
     "accuracy": "accuracy",
@@ -18,8 +19,10 @@ NAMES = {
     "mae": "MAE",
     "rmse": "RMSE",
     "r2": "R²",
+    "interval_coverage": f"{LEVEL:.0%} interval coverage",
+    "interval_width": "mean interval width",
 }
-SHARES = ("accuracy", "precision", "recall")
+SHARES = ("accuracy", "precision", "recall", "interval_coverage")
 
 
 def quality_in_words(metrics: Mapping[str, float]) -> str:

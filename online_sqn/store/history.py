@@ -8,6 +8,7 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from online_sqn.features.settings import WARM_UP_ROWS
+from online_sqn.store.interval_sums import IntervalSums, summed
 from online_sqn.store.score_histogram import ScoreHistogram, combined
 
 _MOST_POINTS = 400
@@ -16,16 +17,19 @@ _DOMINANT_SHARE = 0.8
 _FEWEST_RECENT_ROWS = 2_000
 _MOST_RECENT_ROWS = 200_000
 _RECENT_MINORITY_ROWS = 100
+_RECENT_INTERVALS = 500
 
 
-class _WithHistogram(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """A base, since that is how msgspec makes one field keyword-only."""
+class _TaskSums(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A base, since that is how msgspec makes some fields keyword-only."""
 
     histogram: ScoreHistogram | None = None
     """Only with two classes."""
+    intervals: IntervalSums | None = None
+    """Only for a regression, and not in a tally of format 1 or 2."""
 
 
-class Tally(_WithHistogram, frozen=True):
+class Tally(_TaskSums, frozen=True):
     """Sums over rows that were scored before they were learned. Tallies add.
 
     An error is 0 or 1 for a classifier, and the absolute error for a regression. The baseline
@@ -57,6 +61,7 @@ class Tally(_WithHistogram, frozen=True):
             decay * self.baseline_loss + other.baseline_loss,
             decay * self.total_weight + other.total_weight if has_weights else None,
             histogram=combined(self.histogram, other.histogram, decay),
+            intervals=summed(self.intervals, other.intervals, decay),
         )
 
     @property
@@ -143,7 +148,17 @@ class History(Struct, frozen=True):
         for point in reversed(self.points):
             if (tally := tally.plus(point.tally)).rows >= enough:
                 break
-        return replace(tally, histogram=(self.histograms or Histograms()).recent)
+        histogram = (self.histograms or Histograms()).recent
+        return replace(tally, histogram=histogram, intervals=self._recent_intervals())
+
+    def _recent_intervals(self) -> IntervalSums | None:
+        """Only a sample of rows is measured, so a steady figure needs a longer stretch."""
+        intervals = None
+        for point in reversed(self.points):
+            intervals = summed(intervals, point.tally.intervals)
+            if intervals is not None and intervals.rows >= _RECENT_INTERVALS:
+                break
+        return intervals
 
     @property
     def total(self) -> Tally:

@@ -14,6 +14,7 @@ from online_sqn.monitoring.measures import CLASS_MEASURES, NUMBER_MEASURES
 from online_sqn.monitoring.progress import Progress
 from online_sqn.monitoring.server import ServerMetrics
 from online_sqn.store.history import Tally
+from online_sqn.store.interval_sums import IntervalSums
 from tests.monitoring.scoring import board, feed, logistic_rows
 from tests.serving.models import saved
 from tests.serving.running import client_of, samples, serving
@@ -49,14 +50,19 @@ def test_a_learners_metrics_are_its_progress(learner, classifies):
     progress, client = learner
     progress.measures = CLASS_MEASURES if classifies else NUMBER_MEASURES
     progress.rows_learned = 120
-    progress.recent = Tally(rows=100, error=10, loss=400, baseline_error=40, baseline_loss=900)
+    intervals = None if classifies else IntervalSums(rows=10, weight=100, covered=80, width=500)
+    progress.recent = Tally(100, 10, 400, baseline_error=40, baseline_loss=900, intervals=intervals)
     progress.rejected[Reason.NO_TARGET] = 3
     progress.lag = {'odd."topic"/12': 7}
     progress.snapshot_time = time.time() - 1000
     quality = (
         {("recent_accuracy", "model"): 0.9, ("recent_log_loss", "baseline"): 9}
         if classifies
-        else {("recent_rmse", "model"): 2, ("recent_rmse", "baseline"): 3}
+        else {
+            ("recent_rmse", "model"): 2,
+            ("recent_rmse", "baseline"): 3,
+            ("recent_interval_coverage", "model"): 0.8,
+        }
     )
     wanted = quality | {
         ("rows_learned_total",): 120,

@@ -118,3 +118,19 @@ def test_the_page_works_behind_a_token_and_with_a_time_column(browser, tmp_path)
         assert float(submit(browser, at="2026-01-05 10:00", km="10")) == pytest.approx(27, abs=5)
         assert "95% from" in text_of(browser, "output")
         assert len(browser.find_elements(By.CSS_SELECTOR, "#errors circle")) > 50
+
+
+def test_a_regressions_page_shows_the_coverage_of_its_intervals(browser, tmp_path):
+    rows = trips(3000)
+    store = learn(labelled(rows, fares(rows)), tmp_path / "store", "--hidden", 0)
+    with serving(store) as client:
+        browser.get(str(client.base_url))
+        lines = browser.find_elements(By.CSS_SELECTOR, "#measures tr")
+        cells = [[cell.text for cell in line.find_elements(By.TAG_NAME, "td")] for line in lines]
+        shown = {name: values for name, *values in cells}
+        *coverages, baseline = shown["90% interval coverage"]
+        assert [float(text.rstrip("%")) for text in coverages] == pytest.approx([90, 90], abs=4)
+        assert baseline == "–"
+        # The fares have standard normal noise.
+        assert float(shown["Mean interval width"][1]) == pytest.approx(3.29, rel=0.1)
+        assert_inert_and_fitting(browser, scripts=1)

@@ -22,10 +22,11 @@ def wandering(rows=800):
 
 
 def by_hand(table, latest, folder, *options):
-    """The metrics of a model that never saw the latest rows."""
+    """The metrics of a model that never saw the latest rows, but for those of its intervals."""
     learn(tables.saved(table[:-latest], folder / "earlier.csv"), folder / "earlier", *options)
     source = tables.saved(table[-latest:], folder / "latest.csv")
-    return run("evaluate", folder / "earlier", source, "--json").json["metrics"]
+    metrics = run("evaluate", folder / "earlier", source, "--json").json["metrics"]
+    return {name: value for name, value in metrics.items() if not name.startswith("interval_")}
 
 
 def with_novelties(table):

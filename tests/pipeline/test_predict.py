@@ -40,6 +40,8 @@ def test_intervals_cover_and_regression_metrics_are_scikit_learns(path, store):
             "mae": metrics.mean_absolute_error(y, found.prediction),
             "rmse": metrics.root_mean_squared_error(y, found.prediction),
             "r2": metrics.r2_score(y, found.prediction),
+            "interval_coverage": y.between(found.lower, found.upper).mean(),
+            "interval_width": (found.upper - found.lower).mean(),
         }
     )
 

@@ -71,11 +71,14 @@ def test_evaluate_weighs_numbers_as_scikit_learn_does(store, tmp_path):
     table = tables.regression(400).assign(w=np.arange(400) % 5)
     source = tables.saved(table, tmp_path / "rows.csv")
     learn(source, store, *WEIGHTED)
-    pair = (table.y, tables.predictions(store, source).prediction)
+    found = tables.predictions(store, source, "--interval", 0.9)
+    pair = (table.y, found.prediction)
     wanted = {
         "mae": metrics.mean_absolute_error(*pair, sample_weight=table.w),
         "rmse": metrics.mean_squared_error(*pair, sample_weight=table.w) ** 0.5,
         "r2": metrics.r2_score(*pair, sample_weight=table.w),
+        "interval_coverage": np.average(table.y.between(found.lower, found.upper), weights=table.w),
+        "interval_width": np.average(found.upper - found.lower, weights=table.w),
     }
     assert run("evaluate", store, source, "--json").json["metrics"] == pytest.approx(wanted)
     weightless = tables.saved(table.assign(w=0), tmp_path / "weightless.csv")

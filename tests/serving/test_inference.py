@@ -163,6 +163,8 @@ def test_health_metadata_and_versions(numbered):
         metadata = connected.get_model_metadata("default", "1")
         assert metadata["versions"] == ["1", "2"]
         assert metadata["inputs"] == [{"name": "x", "datatype": "FP64", "shape": [-1]}]
+        shapes = {output["name"]: output["shape"] for output in metadata["outputs"]}
+        assert shapes == {"prediction": [-1], "interval": [-1, 2], "quantile": [-1, -1]}
         for version, value in (("", 8), ("1", 4)):
             result = infer(client, {"x": np.array([3.0])}, model_version=version)
             assert result.as_numpy("prediction") == pytest.approx([value])

@@ -86,8 +86,12 @@ class Panels:
         return name, model.get(name), baseline.get(name)
 
     def measures(self) -> list[tuple[str, float | None, float, float | None]]:
-        """A two-class model's: each name, recently and overall, and the baseline's overall."""
-        if self.positive_class is None or self.total.histogram is None:
+        """Each name, recently and overall, and the baseline's overall.
+
+        Empty unless the model has two classes or intervals, since the chart says all else.
+        """
+        has_two_classes = self.positive_class is not None and self.total.histogram is not None
+        if not has_two_classes and self.total.intervals is None:
             return []
         recent = self.task_measures.of(self.recent)
         baseline = self.task_measures.of(self.total, baseline=True)

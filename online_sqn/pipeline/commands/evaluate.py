@@ -82,4 +82,5 @@ def _score(
         truth = predictor.class_indices(examples.labels).take(examples.targets)
         unseen.add_labels(examples, truth)
     unseen.add_values(predictor, examples.features)
-    evaluation.add(predictor.predict(examples.features), truth, examples.weights)
+    predictions = predictor.predict(examples.features, deviations=not predictor.classes)
+    evaluation.add(predictions, truth, examples.weights)

@@ -131,9 +131,7 @@ class Backtest(Prequential):
             some = slice(None) if len(rows) == len(part) else rows
             has_same_layer = predictor.spec.revision == model.spec.revision
             own_units = units[some] if units is not None and has_same_layer else None
-            scored = part.take(some)
-            predictions = predictor.predict(scored.features, units=own_units)
-            self._scoreboard.score(predictions, scored, means)
+            predictions = self._predict_and_record(predictor, means, part.take(some), own_units)
             if self._file is not None:
                 self._file.add(self._rows_of_chunk + rows, predictions)
         return units

@@ -22,6 +22,7 @@ from online_sqn.pipeline.scoring.sorted_scores import SortedScores
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
 from online_sqn.store.history import Tally
+from online_sqn.store.interval_sums import IntervalSums
 from online_sqn.store.score_histogram import ranking_metrics, threshold_metrics
 
 
@@ -53,14 +54,16 @@ class Evaluation:
     def add(self, predictions: Predictions, truth: NDArray[Any], weights: Array) -> None:
         """Add a batch. `truth` holds the targets, or class indices with -1 for any other label.
 
-        Weights must be above 0.
+        Weights must be above 0. Intervals are measured if the predictions have deviations.
         """
         if self._classes:
             errors = self._add_classes(predictions, truth, weights)
         else:
             errors = regression_errors(predictions.numbers, truth)
             self._targets.add_rows(truth[:, None].astype(float), weights)
-        self._tally = self._tally.plus(weighted_tally(errors, None, weights))
+        tally = weighted_tally(errors, None, weights)
+        intervals = IntervalSums.of(predictions, truth, weights)
+        self._tally = self._tally.plus(replace(tally, intervals=intervals))
 
     def report(self) -> dict[str, Any]:
         """The keys that `--json` prints about quality. There must have been a row."""

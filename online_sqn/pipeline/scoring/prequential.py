@@ -12,12 +12,16 @@ from numpy.typing import NDArray
 from online_sqn.features.examples import Examples, fault_excess_classes
 from online_sqn.model.held_out import is_held_out
 from online_sqn.model.model import Model
+from online_sqn.model.predictions import Predictions
+from online_sqn.model.predictor import Predictor
 from online_sqn.model.row_by_row.adaptive_path import AdaptivePath
 from online_sqn.monitoring.progress import Progress
+from online_sqn.pipeline.scoring.interval_sampler import IntervalSampler
 from online_sqn.pipeline.scoring.scoreboard import Scoreboard
 from online_sqn.pipeline.scoring.scorer import Scorer
 from online_sqn.pipeline.scoring.stale_snapshot import StaleSnapshot
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
+from online_sqn.solvers.blas import Array
 from online_sqn.sources.base import Chunk
 
 
@@ -31,6 +35,7 @@ class Prequential:
         self._scorer = scorer
         self._scoreboard = scoreboard
         self._progress = progress
+        self._interval_sampler = IntervalSampler()
         self._snapshot: StaleSnapshot | None = None
 
     def with_known_classes(self, shard: OwnedShard, examples: Examples) -> Examples:
@@ -102,9 +107,17 @@ class Prequential:
             scored = part.take(unseen)
             scored_units = units[unseen]
         if len(scored):
-            predictions = predictor.predict(scored.features, units=scored_units)
-            self._scoreboard.score(predictions, scored, self._scorer.means)
+            self._predict_and_record(predictor, self._scorer.means, scored, scored_units)
         return units
+
+    def _predict_and_record(
+        self, predictor: Predictor, means: Array, rows: Examples, units: NDArray[Any] | None = None
+    ) -> Predictions:
+        """Put rows on the scoreboard. The baseline predicts from `means`."""
+        predictions = predictor.predict(rows.features, units=units)
+        intervals = self._interval_sampler.measure(predictor, rows, units)
+        self._scoreboard.score(predictions, rows, means, intervals)
+        return predictions
 
     def _score_and_learn_each(self, shard: OwnedShard, examples: Examples) -> None:
         """Rows are learned one at a time, but scored as a snapshot would predict them."""
@@ -130,7 +143,7 @@ class Prequential:
             wider.make_room(part)
             part = part.take(np.flatnonzero(is_held_out(wider.sums, wider.encode(part))))
         if len(part):
-            self._scoreboard.score(snapshot.predictor.predict(part.features), part, snapshot.means)
+            self._predict_and_record(snapshot.predictor, snapshot.means, part)
 
     def _snapshot_of(self, model: Model) -> StaleSnapshot:
         version = self._progress.version

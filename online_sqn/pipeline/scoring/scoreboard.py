@@ -36,6 +36,7 @@ from online_sqn.store.history import (
     Tally,
     overall,
 )
+from online_sqn.store.interval_sums import IntervalSums
 from online_sqn.store.score_histogram import ScoreHistogram
 
 _POINT_GROWTH = 1 / 50
@@ -89,7 +90,13 @@ class Scoreboard:
         self._residuals: deque[tuple[float, float]] = deque(maxlen=_RESIDUALS)
         self._histograms = Histograms()
 
-    def score(self, predictions: Predictions, examples: Examples, means: Array) -> None:
+    def score(
+        self,
+        predictions: Predictions,
+        examples: Examples,
+        means: Array,
+        intervals: IntervalSums | None = None,
+    ) -> None:
         """Score predictions that were made before these examples were learned.
 
         `means` are the mean encoded targets, from which the baseline predicts. No weight may be 0.
@@ -102,7 +109,7 @@ class Scoreboard:
             self._detect_drift(np.minimum(losses, _MOST_LOSS) / _LOSS_SCALE)
         else:
             tally, errors = self._score_numbers(predictions, examples, means)
-            self._add(tally, NUMBER_MEASURES)
+            self._add(replace(tally, intervals=intervals), NUMBER_MEASURES)
             # The detector expects values from 0 to 1, whatever the target's units.
             mean_error = self._progress.overall.error / self._progress.overall.total_weight
             scale = mean_error or 1
