@@ -18,6 +18,7 @@ from online_sqn.model.learners.choice import order_dependence
 from online_sqn.monitoring.measures import measures_for
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.options import Job, ModelOptions
+from online_sqn.pipeline.rejects.counts_as_classes import CountsAsClasses
 from online_sqn.pipeline.rejects.dead_letters import DeadLetters, open_dead_letters
 from online_sqn.pipeline.scoring.final_score import FinalScore
 from online_sqn.pipeline.scoring.prediction_file import open_predictions
@@ -198,6 +199,9 @@ class Run:
         observers = [] if self._job.predictions else [final.observe]
         if self._refit:
             observers.append(self._refit.observe)
+        counts = self._watch_for_counts(spec, source)
+        if counts is not None:
+            observers.append(counts.observe)
         id_column = next((step.id_column for step in steps if step.id_column), None)
         with open_predictions(self._job.predictions, spec, id_column) as predictions:
             worker = Worker(
@@ -213,7 +217,16 @@ class Run:
                 predictions=predictions,
             )
             model = worker.run(self._warm_up_rows)
+        if counts is not None:
+            counts.warn_if_due()
         return self._result(checkpoints.rows_added) | final.report(lambda: model or owned.merged())
+
+    def _watch_for_counts(self, spec: Spec, source: Source) -> CountsAsClasses | None:
+        """None unless this run has itself inferred that the target holds classes."""
+        has_inferred = self._warm_up_rows > 0 and "task" not in self._job.model.settings
+        if not has_inferred or spec.settings.task != "classification" or spec.target is None:
+            return None
+        return CountsAsClasses(spec.target, endless=source.endless)
 
     def _publish_initial(
         self, initial: Initial, owned: OwnedShards, checkpoints: Checkpoints, letters: DeadLetters
