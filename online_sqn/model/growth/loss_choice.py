@@ -39,12 +39,15 @@ def errors_grow_with_size(trial: Trial, squared: Spec) -> bool:
 
 
 def with_better_loss(trial: Trial, squared: Spec, poisson: Spec) -> Spec:
-    """Poisson's must have less deviance, and not clearly more squared error."""
-    deviance = poisson.loss
-    if trial.mean_loss(poisson) >= trial.mean_loss(squared, deviance):
+    """For errors that grow with size, Poisson's wins unless it is clearly worse by either loss.
+
+    It gets the benefit of the doubt, since a few large rows can decide the comparison by chance.
+    """
+    gap, standard_error = trial.gap(poisson, squared, poisson.loss)
+    if not gap <= standard_error:
         return squared
     gap, standard_error = trial.gap(poisson, squared, squared.loss)
-    allowed = max(_MOST_RISE_IN_SQUARED_ERROR * trial.mean_loss(squared), standard_error)
+    allowed = max(_MOST_RISE_IN_SQUARED_ERROR * trial.mean_loss(squared), 2 * standard_error)
     return poisson if gap <= allowed else squared
 
 
@@ -53,7 +56,7 @@ def announce_loss(old: Spec, new: Spec) -> None:
     if new.chosen_loss is None or new.chosen_loss == old.chosen_loss:
         return
     if new.loss.needs_offset:
-        reason = "the target is a count or an amount, and that did better on held-out rows"
+        reason = "on held-out rows the errors grow with the target, and a log link does well"
     else:
-        reason = f'"{LOG_LINK_LOSS}" does not suit the target, or did no better on held-out rows'
+        reason = f'"{LOG_LINK_LOSS}" does not suit the target, or did worse on held-out rows'
     log.info('The loss is "%s", since %s.', new.chosen_loss, reason)
