@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import gc
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,6 +20,12 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
 IMAGES = ROOT / "docs" / "images"
 NOISE = 1.2
+
+_REPORT_PEAK = (
+    "import resource, subprocess, sys;"
+    "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
 
 
 @dataclass(frozen=True)
@@ -96,6 +104,16 @@ def timed(work: Callable[[], object]) -> Callable[[], float]:
         return time.perf_counter() - start
 
     return measure
+
+
+def peak_bytes(command: Sequence[str | Path]) -> int:
+    """Run the command, and return the most memory that it held."""
+    # Linux starts a child's `ru_maxrss` at its parent's peak, so a small process stands between.
+    measured = [sys.executable, "-c", _REPORT_PEAK, *command]
+    done = subprocess.run(measured, cwd=ROOT, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise RuntimeError(f"{command} failed:\n{done.stderr}")
+    return 1024 * int(done.stdout)
 
 
 def figure(value: float) -> str:

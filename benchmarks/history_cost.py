@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import subprocess
 import tempfile
 import time
@@ -12,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import ROOT, Comparison, Result, figure, medians, table, timed
+from benchmarks.harness import ROOT, Comparison, Result, figure, medians, peak_bytes, table, timed
 from online_sqn.pipeline.state.checkpoint import Checkpoints
 from online_sqn.pipeline.state.owned_shards import OwnedShards
 from online_sqn.pipeline.state.published_shards import PublishedShards
@@ -51,15 +50,15 @@ def write_rows(file: Path, rows: int, keys: int) -> None:
     frame.assign(y=y).to_parquet(file, row_group_size=2**16)
 
 
-def learn(file: Path, store: Path, *flags: str) -> tuple[float, float]:
-    """The whole command's seconds, and its peak memory in MB."""
-    command = [*ONLINE_SQN, "learn", file, "--target=y", f"--store={store}", "--keep=2", *flags]
+def learn_command(file: Path, store: Path, *flags: str) -> list[str]:
+    return [*ONLINE_SQN, "learn", str(file), "--target=y", f"--store={store}", "--keep=2", *flags]
+
+
+def seconds_of(command: list[str]) -> float:
     quiet = subprocess.DEVNULL
     start = time.perf_counter()
-    with subprocess.Popen(command, cwd=ROOT, stdout=quiet, stderr=quiet) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6
+    subprocess.run(command, cwd=ROOT, stdout=quiet, stderr=quiet, check=True)
+    return time.perf_counter() - start
 
 
 def rates(folder: Path) -> list[Comparison]:
@@ -68,7 +67,7 @@ def rates(folder: Path) -> list[Comparison]:
 
     def rate(*flags: str) -> float:
         with tempfile.TemporaryDirectory() as store:
-            seconds, _ = learn(file, Path(store), *flags)
+            seconds = seconds_of(learn_command(file, Path(store), *flags))
             assert stored_rows(store) == RATE_ROWS
         return RATE_ROWS / seconds
 
@@ -85,7 +84,8 @@ def sizes(folder: Path) -> str:
         file = folder / "keys.parquet"
         write_rows(file, ROWS, keys)
         store = Store(folder / str(keys))
-        _, peak = learn(file, folder / str(keys), "--history-by=key", "--hidden=0")
+        command = learn_command(file, folder / str(keys), "--history-by=key", "--hidden=0")
+        peak = peak_bytes(command) / 1e6
         (history,) = histories_in(store.newest()).values()
         assert (history.labels, history.dropped_keys) == (ROWS, 0)
         snapshot = store.versions()[store.newest().version] / 1e6
