@@ -66,6 +66,7 @@ def _write_one_hot(inputs: Inputs, column: str, texts: Texts, encoded: Array) ->
 def sparse_terms(inputs: Inputs, batch: Batch) -> SparseRows | None:
     """The rows' terms in the sparse block, from texts and from numbers. None if there are none."""
     columns = sorted(inputs.sparse_columns.keys() & batch.texts.keys())
+    columns = [column for column in columns if inputs.sparse_columns[column] != "dropped"]
     parts = [_text_terms(inputs, column, batch.texts[column]) for column in columns]
     if inputs.sparse_numbers:
         numbers = sparse.csr_array(batch.numbers, dtype=np.float64)

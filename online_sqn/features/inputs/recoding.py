@@ -19,6 +19,7 @@ class Recoding:
     def __init__(self, old: Inputs, new: Inputs) -> None:
         self._new = new
         found = [new.find(item) for item in old.items]
+        self._only_appends = found == list(range(len(old)))
         self.dense = selection([-1 if at is None else at for at in found], len(new))
         """The 0/1 matrix, old inputs × new inputs, that moves each one to its new position."""
         self.moved = [at for at, index in enumerate(found) if index is None]
@@ -41,7 +42,7 @@ class Recoding:
         self, encoded: NDArray[Any], terms: SparseRows | None
     ) -> tuple[NDArray[Any], SparseRows | None]:
         """The dense inputs and the sparse terms of some rows, in the new encoding."""
-        recoded = encoded @ self.dense.astype(encoded.dtype)
+        recoded = self._dense_inputs(encoded)
         parts = []
         if terms is not None:
             kept = terms.only(self.keeps)
@@ -55,3 +56,12 @@ class Recoding:
             matrix = sparse.csr_array(values) @ self.moved_terms.matrix
             parts.append(SparseRows(self.moved_terms.terms, matrix))
         return recoded, SparseRows.added(parts)
+
+    def _dense_inputs(self, encoded: NDArray[Any]) -> NDArray[Any]:
+        if not self._only_appends:
+            product: NDArray[Any] = encoded @ self.dense.astype(encoded.dtype)
+            return product
+        # A copy in the rows' own layout is several times quicker than the sparse product.
+        wider = np.zeros_like(encoded, shape=(len(encoded), len(self._new)))
+        wider[:, : encoded.shape[1]] = encoded
+        return wider
