@@ -1,6 +1,7 @@
 """Hashes that stand in for random choices, so that no choice depends on the order of rows."""
 
 import hashlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,17 @@ def stable_hash(*parts: object) -> int:
     """A 64-bit hash that is the same in every process and release. Stored models rely on that."""
     text = "\x1f".join(map(str, parts)).encode(errors="surrogatepass")
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
+
+
+def stable_hashes(name: str, values: Iterable[str]) -> NDArray[np.uint64]:
+    """`stable_hash(name, value)` for each value, in about half the time."""
+    start = hashlib.blake2b(f"{name}\x1f".encode(errors="surrogatepass"), digest_size=8)
+    digests = []
+    for value in values:
+        state = start.copy()
+        state.update(value.encode("utf-8", "surrogatepass"))
+        digests.append(state.digest())
+    return np.frombuffer(b"".join(digests), "<u8").astype(np.uint64)
 
 
 def scramble(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dtbtrs
 
 from online_sqn.solvers.blas import Array
 
@@ -17,17 +17,29 @@ Times: TypeAlias = NDArray[np.int64]
 
 NEVER = -(2**62)
 """The time of an entry that has no label. Any time can be subtracted from it."""
+NO_KEY = 0
+"""The hash of a key that is missing, which has no history."""
 
 _BLOCK_ENTRIES = 2**16
 _MOST_HALVINGS = 100.0
 """More would give subnormal numbers, on which processors are very slow."""
 
 
+class SeriesLabels(NamedTuple):
+    """Single labels, each of which counts in several series."""
+
+    hashes: Hashes
+    """Labels × series."""
+    times: Times
+    columns: Array
+    """Columns × labels: what each adds to the sums of its series, for every half-life."""
+
+
 @dataclass(frozen=True)
 class DecayedSums:
     """Entries, each with the sums of one series' labels as they stood at one time.
 
-    A single label is an entry too. In a *table*, each series has one entry, in order of hash.
+    In a *table*, each series has one entry, in order of hash.
     """
 
     hashes: Hashes
@@ -66,26 +78,29 @@ class DecayedSums:
         places, is_found = find(self.hashes, hashes)
         return self.take(places[is_found])
 
-    def plus(self, entries: DecayedSums, half_lives: Array) -> DecayedSums:
-        """A table with these entries added. It keeps its precision."""
-        if not len(entries):
+    def plus(self, other: DecayedSums, half_lives: Array) -> DecayedSums:
+        """The sum of two tables. It keeps the precision of this one."""
+        if not len(other):
             return self
-        known = self.of_series(distinct(entries.hashes))
-        totals = totalled(DecayedSums.stacked([known, entries]), half_lives)
-        places, is_found = find(self.hashes, totals.hashes)
+        places, is_found = find(self.hashes, other.hashes)
+        shared = np.flatnonzero(is_found)
+        both = _added(self.take(places[shared]), other.take(shared), half_lives)
         is_new = ~is_found
         # Each entry moves down by the new ones before it.
         places += np.cumsum(is_new) - is_new
         is_old = np.ones(len(self) + int(is_new.sum()), bool)
         is_old[places[is_new]] = False
-        return DecayedSums(
-            _spread(self.hashes, is_old, totals.hashes, places),
-            _spread(self.times, is_old, totals.times, places),
-            _spread(self.sums, is_old, totals.sums, places),
+        total = DecayedSums(
+            _spread(self.hashes, is_old, other.hashes, places),
+            _spread(self.times, is_old, other.times, places),
+            _spread(self.sums, is_old, other.sums, places),
         )
+        total.times[places[shared]] = both.times
+        _put(total.sums, places[shared], both.sums)
+        return total
 
     def plus_table(self, other: DecayedSums, half_lives: Array) -> DecayedSums:
-        """`plus` for a whole table, in blocks that bound the memory."""
+        """`plus` for a large table, in blocks that bound the memory."""
         if not len(self):
             return other
         total = self
@@ -98,7 +113,19 @@ class DecayedSums:
 def distinct(hashes: Hashes) -> Hashes:
     """As `numpy.unique`, which is several times slower on random 64-bit numbers."""
     ordered = np.sort(hashes)
-    return ordered[_starts_a_run(ordered)]
+    return ordered[starts_a_run(ordered)]
+
+
+def numbered(hashes: Hashes) -> tuple[Hashes, NDArray[np.intp]]:
+    """The distinct hashes of a matrix, in order, and where each of its cells is among them."""
+    # Down a column, the stream and its seasons seldom change, so only each run's first is sorted.
+    firsts, lengths = runs(hashes.T.ravel())
+    order = firsts.argsort()
+    ordered, copies = runs(firsts.take(order))
+    numbers = np.empty(len(firsts), np.intp)
+    numbers[order] = np.arange(len(ordered)).repeat(copies)
+    numbers = numbers.repeat(lengths)
+    return ordered, numbers.reshape(hashes.T.shape).T
 
 
 def find(ordered: Hashes, wanted: Hashes) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
@@ -112,79 +139,51 @@ def find(ordered: Hashes, wanted: Hashes) -> tuple[NDArray[np.intp], NDArray[np.
 def decay(elapsed: Times, half_lives: Array) -> Array:
     """By half-life, the share of each sum that is left after that long."""
     halvings = np.multiply.outer(-1 / half_lives, elapsed.astype(np.float64))
-    is_gone = halvings < -_MOST_HALVINGS
+    is_left = halvings >= -_MOST_HALVINGS
     np.maximum(halvings, -_MOST_HALVINGS, out=halvings)
     shares: Array = np.exp2(halvings, out=halvings)
-    shares[is_gone] = 0
+    shares *= is_left
     return shares
 
 
-def totalled(entries: DecayedSums, half_lives: Array) -> DecayedSums:
-    """The table of these entries."""
-    if not len(entries):
-        return entries
-    entries = entries.take(np.argsort(entries.hashes, kind="stable"))
-    is_first = _starts_a_run(entries.hashes)
-    starts = np.flatnonzero(is_first)
-    latest = np.maximum.reduceat(entries.times, starts)
-    shares = decay(latest[np.cumsum(is_first) - 1] - entries.times, half_lives)
-    decayed = np.multiply(entries.sums.T, shares, order="C")
-    return DecayedSums(entries.hashes[starts], latest, np.add.reduceat(decayed, starts, axis=2).T)
+def totalled(labels: SeriesLabels, half_lives: Array) -> DecayedSums:
+    """The table of these labels."""
+    hashes, numbers = numbered(labels.hashes)
+    series = numbers.T.ravel()
+    repeats = numbers.shape[1]
+    times = np.tile(labels.times, repeats)
+    latest = np.full(len(hashes), NEVER)
+    np.maximum.at(latest, series, times)
+    shares = decay(latest.take(series) - times, half_lives)
+    sums = np.empty((len(labels.columns), len(half_lives), len(hashes)))
+    for column, values in enumerate(np.tile(labels.columns, repeats)):
+        for half_life, share in enumerate(shares):
+            sums[column, half_life] = np.bincount(series, share * values)
+    # The missing key sorts first.
+    start = int(NO_KEY in hashes[:1])
+    return DecayedSums(hashes[start:], latest[start:], sums.T[start:])
 
 
-def as_of(
-    entries: DecayedSums, hashes: Hashes, times: Times, half_lives: Array
-) -> tuple[Times, Array]:
-    """For each row and each of its series, the sum of the entries up to the row's time.
-
-    `hashes` is rows × series. Returns the time of the last of those entries, and the sums as they
-    stood then: columns × half-lives × rows × series.
-    """
-    wanted, series = np.unique(hashes, return_inverse=True)
-    series = series.reshape(hashes.shape)
-    places, is_wanted = find(wanted, entries.hashes)
-    kept = np.flatnonzero(is_wanted)
-    kept = kept[np.lexsort((entries.times[kept], places[kept]))]
-    entries = entries.take(kept)
-    own_series = places[kept]
-
-    # One whole number that sorts by series, and then by the first row that sees an entry.
-    moments, moment_of_row = np.unique(times, return_inverse=True)
-    width = len(moments) + 1
-    positions = own_series * width + np.searchsorted(moments, entries.times)
-    asked = series * width + moment_of_row[:, None]
-    latest = np.searchsorted(positions, asked, side="right") - 1
-    # The index -1 gets an entry that is added at the end, and has no label.
-    latest[np.append(own_series, -1)[latest] != series] = -1
-    running = _running_sums(entries, half_lives)
-    return np.append(entries.times, NEVER)[latest], running.take(latest, axis=2)
+def runs(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """The value of each run of equal ones, and its length."""
+    is_edge = np.ones(len(values) + 1, bool)
+    np.not_equal(values[1:], values[:-1], out=is_edge[1:-1])
+    (edges,) = is_edge.nonzero()
+    return values.take(edges[:-1]), edges[1:] - edges[:-1]
 
 
-def _running_sums(entries: DecayedSums, half_lives: Array) -> Array:
-    """Columns × half-lives × entries, and a last entry of zeros. They are in order of time.
-
-    Each sum is its own entry plus the last sum, decayed. That is a bidiagonal system, which LAPACK
-    solves without a loop in Python.
-    """
-    count, steps, columns = entries.sums.shape
-    sums = np.zeros((columns, steps, count + 1))
-    sums[:, :, :count] = entries.sums.T
-    if count < 2:
-        return sums
-    elapsed = np.diff(entries.times)
-    elapsed[_starts_a_run(entries.hashes)[1:]] = -NEVER
-    band = np.zeros((steps, count + 1, 2))
-    band[:, : count - 1, 1] = -decay(elapsed, half_lives)
-    solved: Array = dtbtrs(
-        band.reshape(-1, 2).T, sums.reshape(columns, -1).T, uplo="L", diag="U", overwrite_b=True
-    )[0]
-    return solved.T.reshape(sums.shape)
-
-
-def _starts_a_run(values: Hashes) -> NDArray[np.bool_]:
+def starts_a_run(values: NDArray[Any]) -> NDArray[np.bool_]:
     is_first = np.ones(len(values), bool)
     np.not_equal(values[1:], values[:-1], out=is_first[1:])
     return is_first
+
+
+def _added(first: DecayedSums, second: DecayedSums, half_lives: Array) -> DecayedSums:
+    """The sum of two tables of the same series."""
+    latest = np.maximum(first.times, second.times)
+    sums = np.multiply(first.sums.T, decay(latest - first.times, half_lives), order="C")
+    sums += np.multiply(second.sums.T, decay(latest - second.times, half_lives), order="C")
+    return DecayedSums(first.hashes, latest, sums.T)
 
 
 def _spread(
@@ -192,8 +191,14 @@ def _spread(
 ) -> NDArray[Any]:
     """A longer array with the old entries where `is_old`, and then the new at their places."""
     result = np.empty((len(is_old), *old.shape[1:]), old.dtype)
-    # As opaque records, which NumPy copies many times faster than rows of a few numbers.
-    record = np.dtype((np.void, old.itemsize * int(np.prod(old.shape[1:]))))
-    result.reshape(-1).view(record)[is_old] = np.ascontiguousarray(old).reshape(-1).view(record)
-    result[places] = new
+    _put(result, is_old, old)
+    _put(result, places, new)
     return result
+
+
+def _put(target: NDArray[Any], places: NDArray[Any], entries: NDArray[Any]) -> None:
+    """`target[places] = entries`, for a contiguous target."""
+    # As opaque records, which NumPy copies many times faster than rows of a few numbers.
+    record = np.dtype((np.void, target.itemsize * math.prod(target.shape[1:])))
+    entries = np.ascontiguousarray(entries, target.dtype)
+    target.reshape(-1).view(record)[places] = entries.reshape(-1).view(record)

@@ -12,12 +12,16 @@ from numpy.typing import NDArray
 
 from online_sqn.features.caching import WithCaches
 from online_sqn.features.hashing import scramble
-from online_sqn.features.history.decayed_sums import DecayedSums, Hashes, Times
+from online_sqn.features.history.decayed_sums import (
+    NO_KEY,
+    DecayedSums,
+    Hashes,
+    SeriesLabels,
+    Times,
+    runs,
+)
 from online_sqn.features.history.plan import DAY, HOUR, MINUTE, SECOND
 from online_sqn.solvers.blas import Array
-
-NO_KEY = 0
-"""The hash of a key that is missing, which has no history."""
 
 SPANS = {
     "5 seconds": 5 * SECOND,
@@ -55,6 +59,11 @@ class Labels(WithCaches):
         return len(self.times)
 
     @classmethod
+    def none(cls, keys: int, outputs: int) -> Labels:
+        times = np.empty(0, np.int64)
+        return cls(np.empty((0, keys), np.uint64), times, times, np.empty((0, outputs), np.float32))
+
+    @classmethod
     def stacked(cls, parts: Sequence[Labels]) -> Labels:
         if len(parts) == 1:
             return parts[0]
@@ -83,34 +92,40 @@ class Labels(WithCaches):
     def with_outputs(self, old: Sequence[str], new: Sequence[str]) -> Labels:
         return replace(self, values=realigned(self.values, old, new))
 
-    def by_key(self) -> DecayedSums:
-        """An entry for each label and key."""
-        return self._entries(self.keys, KEY_HALF_LIVES)
+    def by_key(self) -> SeriesLabels:
+        return self._counted_in(self.keys)
 
-    def by_season(self) -> DecayedSums:
-        """An entry for each label, key and season."""
-        return self._entries(season_hashes(self.keys, self.times), SEASON_HALF_LIVES)
+    def by_season(self) -> SeriesLabels:
+        return self._counted_in(season_hashes(self.keys, self.times))
 
-    def _entries(self, hashes: Hashes, half_lives: Array) -> DecayedSums:
-        rows, columns = np.nonzero(hashes != NO_KEY)
-        counted = np.column_stack([np.ones(len(self), np.float32), self.values])
-        sums = np.repeat(counted[rows, None], len(half_lives), axis=1)
-        return DecayedSums(hashes[rows, columns], self.known[rows], sums)
+    def _counted_in(self, hashes: Hashes) -> SeriesLabels:
+        columns = np.ones((1 + self.values.shape[1], len(self)))
+        columns[1:] = self.values.T
+        return SeriesLabels(hashes, self.known, columns)
 
 
 def season_hashes(keys: Hashes, times: Times) -> Hashes:
     """Rows × (keys × `SEASONS`): the series of each key in each of its row's seasons."""
-    days = times // DAY
+    # Rows come last until the end, since NumPy is slow along a short axis.
+    by_key = np.ascontiguousarray(keys.T)[:, None]
+    hashes = scramble(by_key + _season_slots(times))
+    hashes *= by_key != NO_KEY
+    return hashes.reshape(keys.shape[1] * len(SEASONS), len(keys)).T
+
+
+def _season_slots(times: Times) -> Hashes:
+    """`SEASONS` × rows: a number for each weekday, hour or date."""
+    # The calendar is slow, so it is asked once for each run of rows in the same hour.
+    hours, lengths = runs(times // HOUR)
+    days, hour = np.divmod(hours, 24)
     months = days.astype("datetime64[D]").astype("datetime64[M]")
     month = months.astype(np.int64) % 12
     day = days - months.astype("datetime64[D]").astype(np.int64)
     weekday = days % 7
     weekday_of_month = 35 * month + 7 * (day // 7) + weekday
-    slots = np.column_stack([weekday, times // HOUR % 24, 31 * month + day, weekday_of_month])
-    slots += _SLOTS_PER_SEASON * np.arange(len(SEASONS))
-    hashes = scramble(keys[:, :, None] + slots.astype(np.uint64)[:, None, :])
-    hashes[keys == NO_KEY] = NO_KEY
-    return hashes.reshape(len(keys), keys.shape[1] * len(SEASONS))
+    slots = np.array([weekday, hour, 31 * month + day, weekday_of_month], np.uint64)
+    slots += _SLOTS_PER_SEASON * np.arange(len(SEASONS), dtype=np.uint64)[:, None]
+    return slots.repeat(lengths, axis=1)
 
 
 def realigned(values: NDArray[Any], old: Sequence[str], new: Sequence[str]) -> NDArray[Any]:

@@ -11,8 +11,8 @@ from online_sqn.features.history.decayed_sums import (
     NEVER,
     DecayedSums,
     Hashes,
+    SeriesLabels,
     Times,
-    as_of,
     decay,
     distinct,
 )
@@ -26,6 +26,7 @@ from online_sqn.features.history.labels import (
     season_hashes,
 )
 from online_sqn.features.history.plan import SECOND, HistoryPlan
+from online_sqn.features.history.running_sums import as_of
 from online_sqn.features.history.state import KeyHistory
 from online_sqn.features.history.values import COUNTED_SPANS, MEANS, Values
 from online_sqn.solvers.blas import Array
@@ -141,25 +142,30 @@ def _pasts(
     wanted_seasons = distinct(seasons.ravel())
     key_entries = []
     season_entries = []
+    recent = []
     earliest = int(times.min())
     latest = int(times.max())
     for part in parts:
         tables, blocks = part.known_during(earliest, latest, has_seasons=plan.has_seasons)
         of_keys = [table.keys.of_series(wanted_keys) for table in tables]
         of_seasons = [table.seasons.of_series(wanted_seasons) for table in tables]
-        if blocks:
-            labels = Labels.stacked(blocks)
-            of_keys.append(labels.by_key())
-            if plan.has_seasons:
-                of_seasons.append(labels.by_season())
         key_entries += [realigned_sums(each, part.outputs, outputs) for each in of_keys]
         season_entries += [realigned_sums(each, part.outputs, outputs) for each in of_seasons]
-    by_key = _past(key_entries, keys, times, KEY_HALF_LIVES)
+        if blocks:
+            recent.append(Labels.stacked(blocks).with_outputs(part.outputs, outputs))
+    labels = Labels.stacked(recent) if recent else Labels.none(keys.shape[1], len(outputs))
+    by_key = _past(key_entries, labels.by_key(), keys, times, KEY_HALF_LIVES)
     if not plan.has_seasons:
         return by_key, None
-    return by_key, _past(season_entries, seasons, times, SEASON_HALF_LIVES)
+    return by_key, _past(season_entries, labels.by_season(), seasons, times, SEASON_HALF_LIVES)
 
 
-def _past(entries: list[DecayedSums], hashes: Hashes, times: Times, half_lives: Array) -> Past:
-    last, sums = as_of(DecayedSums.stacked(entries), hashes, times, half_lives)
+def _past(
+    entries: list[DecayedSums],
+    labels: SeriesLabels,
+    hashes: Hashes,
+    times: Times,
+    half_lives: Array,
+) -> Past:
+    last, sums = as_of(DecayedSums.stacked(entries), labels, hashes, times, half_lives)
     return Past(last, sums[0], sums[1:])

@@ -9,8 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from online_sqn.features.hashing import stable_hash
-from online_sqn.features.history.decayed_sums import Hashes, distinct, find
-from online_sqn.features.history.labels import NO_KEY
+from online_sqn.features.history.decayed_sums import NO_KEY, Hashes, distinct, find
 from online_sqn.features.history.state import WHOLE_STREAM, KeyHistory
 
 log = logging.getLogger(__name__)

@@ -18,9 +18,8 @@ from online_sqn.features.columns.faults import clip, fault_cells
 from online_sqn.features.columns.labels import as_read, label_text
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import Schema
-from online_sqn.features.hashing import scramble, stable_hash
-from online_sqn.features.history.decayed_sums import Hashes, Times
-from online_sqn.features.history.labels import NO_KEY
+from online_sqn.features.hashing import scramble, stable_hashes
+from online_sqn.features.history.decayed_sums import NO_KEY, Hashes, Times
 from online_sqn.features.history.plan import SECOND, HistoryPlan, TimeColumn
 from online_sqn.solvers.blas import Array
 
@@ -138,9 +137,9 @@ def _hashes(
     values = coded.dictionary.to_pylist()
     if plan.folds_case:
         values = [value.casefold() for value in values]
-    hashes = np.array(
-        [stable_hash(name, value) if value else NO_KEY for value in values], np.uint64
-    )
+    hashes = stable_hashes(name, values)
+    if "" in values:
+        hashes[values.index("")] = NO_KEY
     return hashes.take(np.asarray(coded.indices))
 
 

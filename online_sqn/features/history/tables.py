@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from online_sqn.features.history.decayed_sums import DecayedSums
+from online_sqn.features.history.decayed_sums import DecayedSums, totalled
 from online_sqn.features.history.labels import (
     KEY_HALF_LIVES,
     SEASON_HALF_LIVES,
@@ -35,10 +35,11 @@ class KeyTables:
         )
 
     def plus_labels(self, labels: Labels, *, has_seasons: bool) -> KeyTables:
-        keys = self.keys.plus(labels.by_key(), KEY_HALF_LIVES)
+        keys = self.keys.plus(totalled(labels.by_key(), KEY_HALF_LIVES), KEY_HALF_LIVES)
         if not has_seasons:
             return replace(self, keys=keys)
-        return KeyTables(keys, self.seasons.plus(labels.by_season(), SEASON_HALF_LIVES))
+        seasons = totalled(labels.by_season(), SEASON_HALF_LIVES)
+        return KeyTables(keys, self.seasons.plus(seasons, SEASON_HALF_LIVES))
 
     def plus(self, other: KeyTables) -> KeyTables:
         return KeyTables(
