@@ -13,7 +13,8 @@ from online_sqn import SQNClassifier, SQNRegressor
 from online_sqn.estimators.frames import read_table
 from online_sqn.estimators.history import with_plan
 from online_sqn.features.examples import Examples
-from online_sqn.features.history import state
+from online_sqn.features.hashing import stable_hash, stable_hashes
+from online_sqn.features.history import decayed_sums, state
 from online_sqn.features.history.learning import Arrival, LabelledRows
 from online_sqn.features.history.merging import merged
 from online_sqn.features.history.recall import Recall
@@ -153,6 +154,25 @@ def test_nothing_depends_on_where_batches_are_cut():
     assert len(whole.history.settled.keys) == 13
     for own, other in zip(arrays_of(whole.history), arrays_of(cut.history), strict=True):
         np.testing.assert_array_equal(own, other)
+
+
+def test_many_keys_get_the_same_values_from_a_cache_in_tiers(monkeypatch):
+    random = np.random.default_rng(0)
+    when = START + pd.to_timedelta(np.arange(2000), "min")
+    keys = random.choice([None, *(f"k{number}" for number in range(700))], len(when))
+    rows = pd.DataFrame({"when": when, "key": keys, "y": random.normal(size=len(when))})
+    expected = Teacher(rows, history_by="key").teach(rows)
+    monkeypatch.setattr(state, "_SMALL_TIER_ENTRIES", 0)
+    monkeypatch.setattr(decayed_sums, "_BLOCK_ENTRIES", 16)
+    teacher = Teacher(rows, history_by="key")
+    found = teacher.teach_in_batches(rows, 130)
+    assert any(len(cut.tiers) > 1 for cut in teacher.history._cuts)
+    pd.testing.assert_frame_equal(found[expected.columns], expected)
+
+
+def test_keys_hash_together_as_they_do_alone():
+    values = ["shop", "", "\u00e9", "\ud800", "a\x1fb"]
+    assert stable_hashes("key", values).tolist() == [stable_hash("key", value) for value in values]
 
 
 @pytest.mark.usefixtures("settles_early")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -52,8 +52,8 @@ class DecayedSums:
         return len(self.hashes)
 
     @classmethod
-    def none(cls, half_lives: int, columns: int, precision: type[np.floating[Any]]) -> DecayedSums:
-        sums = np.empty((0, half_lives, columns), precision)
+    def none(cls, half_lives: int, columns: int) -> DecayedSums:
+        sums = np.empty((0, half_lives, columns), np.float32)
         return cls(np.empty(0, np.uint64), np.empty(0, np.int64), sums)
 
     @classmethod
@@ -82,12 +82,12 @@ class DecayedSums:
         """The sum of two tables. It keeps the precision of this one."""
         if not len(other):
             return self
-        places, is_found = find(self.hashes, other.hashes)
-        shared = np.flatnonzero(is_found)
-        both = _added(self.take(places[shared]), other.take(shared), half_lives)
+        if not len(self):
+            return replace(other, sums=other.sums.astype(self.sums.dtype, copy=False))
+        old_places, is_found = find(self.hashes, other.hashes)
         is_new = ~is_found
         # Each entry moves down by the new ones before it.
-        places += np.cumsum(is_new) - is_new
+        places = old_places + np.cumsum(is_new) - is_new
         is_old = np.ones(len(self) + int(is_new.sum()), bool)
         is_old[places[is_new]] = False
         total = DecayedSums(
@@ -95,18 +95,13 @@ class DecayedSums:
             _spread(self.times, is_old, other.times, places),
             _spread(self.sums, is_old, other.sums, places),
         )
-        total.times[places[shared]] = both.times
-        _put(total.sums, places[shared], both.sums)
-        return total
-
-    def plus_table(self, other: DecayedSums, half_lives: Array) -> DecayedSums:
-        """`plus` for a large table, in blocks that bound the memory."""
-        if not len(self):
-            return other
-        total = self
-        for start in range(0, len(other), _BLOCK_ENTRIES):
-            block = np.arange(start, min(start + _BLOCK_ENTRIES, len(other)))
-            total = total.plus(other.take(block), half_lives)
+        shared = np.flatnonzero(is_found)
+        # In blocks, which bound the memory.
+        for start in range(0, len(shared), _BLOCK_ENTRIES):
+            block = shared[start : start + _BLOCK_ENTRIES]
+            both = _added(self.take(old_places[block]), other.take(block), half_lives)
+            total.times[places[block]] = both.times
+            _put(total.sums, places[block], both.sums)
         return total
 
 
@@ -161,7 +156,8 @@ def totalled(labels: SeriesLabels, half_lives: Array) -> DecayedSums:
             sums[column, half_life] = np.bincount(series, share * values)
     # The missing key sorts first.
     start = int(NO_KEY in hashes[:1])
-    return DecayedSums(hashes[start:], latest[start:], sums.T[start:])
+    # Entries are contiguous, since `take` would otherwise copy the whole table each time.
+    return DecayedSums(hashes[start:], latest[start:], np.ascontiguousarray(sums.T[start:]))
 
 
 def runs(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:

@@ -28,13 +28,22 @@ _BLOCK_LABELS = 512
 _LATENESS_KEPT = 0.9
 _LABELS_PER_CUT = 128
 _MOST_CUTS = 4
+_SMALL_TIER_ENTRIES = 2**15
 
 
 class _Cut(NamedTuple):
     """A cache: the sums of the recent labels that were known by some time."""
 
     time: int
-    tables: KeyTables
+    tiers: tuple[KeyTables, ...]
+    """They add up to those sums. Cuts share the large ones, which are seldom copied."""
+
+    def moved_on(self, time: int, newest: KeyTables) -> _Cut:
+        """`newest` has the labels that became known in between."""
+        tiers = list(self.tiers)
+        while tiers and tiers[-1].entries < max(_SMALL_TIER_ENTRIES, 2 * newest.entries):
+            newest = tiers.pop().plus(newest)
+        return _Cut(time, (*tiers, newest))
 
 
 class Room(NamedTuple):
@@ -113,7 +122,7 @@ class KeyHistory(WithCaches):
         """With the labels summed that no row is likely to come before."""
         labels = Labels.stacked(self.recent)
         is_due = labels.known <= self._settling_time(labels, room)
-        whole = self.settled.plus_labels(labels.take(is_due), has_seasons=has_seasons)
+        whole = self.settled.plus(KeyTables.of(labels.take(is_due), has_seasons=has_seasons))
         settled = whole.within(room.budget)
         dropped = len(whole.keys) - len(settled.keys)
         if dropped and not self.dropped_keys:
@@ -141,16 +150,15 @@ class KeyHistory(WithCaches):
     ) -> tuple[list[KeyTables], list[Labels]]:
         """Tables of labels that were known at `earliest`, and the others known by `latest`."""
         cuts = self._cuts
-        nothing = _Cut(NEVER, KeyTables.empty(len(self.outputs), np.float64))
-        cut = next((cut for cut in reversed(cuts) if cut.time <= earliest), nothing)
+        cut = next((cut for cut in reversed(cuts) if cut.time <= earliest), _Cut(NEVER, ()))
         due = self._recent_between(cut.time, earliest)
         if sum(map(len, due)) >= _LABELS_PER_CUT:
-            tables = cut.tables.plus_labels(Labels.stacked(due), has_seasons=has_seasons)
-            cut = _Cut(earliest, tables)
+            tables = KeyTables.of(Labels.stacked(due), has_seasons=has_seasons)
+            cut = cut.moved_on(earliest, tables)
             first, *later = sorted([*cuts, cut], key=lambda each: each.time)
             # The first stays for a row that comes very late.
             vars(self)["_cuts"] = [first, *later[1 - _MOST_CUTS :]]
-        return [self.settled, cut.tables], self._recent_between(cut.time, latest)
+        return [self.settled, *cut.tiers], self._recent_between(cut.time, latest)
 
     def _recent_between(self, after: int, until: int) -> list[Labels]:
         found = (block.known_between(after, until) for block in self.recent)

@@ -28,23 +28,28 @@ class KeyTables:
     seasons: DecayedSums
 
     @classmethod
-    def empty(cls, outputs: int, precision: type[np.floating[Any]] = np.float32) -> KeyTables:
+    def empty(cls, outputs: int) -> KeyTables:
         return cls(
-            DecayedSums.none(len(KEY_HALF_LIVES), 1 + outputs, precision),
-            DecayedSums.none(len(SEASON_HALF_LIVES), 1 + outputs, precision),
+            DecayedSums.none(len(KEY_HALF_LIVES), 1 + outputs),
+            DecayedSums.none(len(SEASON_HALF_LIVES), 1 + outputs),
         )
 
-    def plus_labels(self, labels: Labels, *, has_seasons: bool) -> KeyTables:
-        keys = self.keys.plus(totalled(labels.by_key(), KEY_HALF_LIVES), KEY_HALF_LIVES)
+    @classmethod
+    def of(cls, labels: Labels, *, has_seasons: bool) -> KeyTables:
+        """In double precision."""
+        keys = totalled(labels.by_key(), KEY_HALF_LIVES)
         if not has_seasons:
-            return replace(self, keys=keys)
-        seasons = totalled(labels.by_season(), SEASON_HALF_LIVES)
-        return KeyTables(keys, self.seasons.plus(seasons, SEASON_HALF_LIVES))
+            return replace(cls.empty(labels.values.shape[1]), keys=keys)
+        return cls(keys, totalled(labels.by_season(), SEASON_HALF_LIVES))
+
+    @property
+    def entries(self) -> int:
+        return len(self.keys) + len(self.seasons)
 
     def plus(self, other: KeyTables) -> KeyTables:
         return KeyTables(
-            self.keys.plus_table(other.keys, KEY_HALF_LIVES),
-            self.seasons.plus_table(other.seasons, SEASON_HALF_LIVES),
+            self.keys.plus(other.keys, KEY_HALF_LIVES),
+            self.seasons.plus(other.seasons, SEASON_HALF_LIVES),
         )
 
     def with_outputs(self, old: Sequence[str], new: Sequence[str]) -> KeyTables:
