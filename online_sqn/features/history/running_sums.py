@@ -89,6 +89,6 @@ def _running_sums(terms: Array, series: NDArray[np.intp], times: Times, half_liv
     band = np.zeros((len(half_lives), count + 1, 2))
     np.negative(decay(elapsed, half_lives), out=band[:, : count - 1, 1])
     right_sides = terms.reshape(len(terms), -1).T
-    solved: Array
     solved, _ = dtbtrs(band.reshape(-1, 2).T, right_sides, uplo="L", diag="U", overwrite_b=True)
-    return solved.T.reshape(terms.shape)
+    sums: Array = solved.T.reshape(terms.shape)
+    return sums
