@@ -254,7 +254,7 @@ class Estimator(base.Estimator):
             self._remember_keys(x)
         return row
 
-    def _predict_table(self, X: Any) -> tuple[Table, Predictions]:
+    def _predict_table(self, X: Any, *, deviations: bool = False) -> tuple[Table, Predictions]:
         table = read_table(X, literal=self._schema.open)
         with self._lock:
             features = self._features_to_predict(table, is_single=False)
@@ -262,9 +262,11 @@ class Estimator(base.Estimator):
                 predictor = self._path.current().predictor()
             else:
                 predictor = self._path.predictor_for(features)
+            if deviations:
+                predictor = self._path.settled().with_spread(predictor)
         if self._schema.open:
             check_columns(table, features, predictor.inputs)
-        return table, predictor.predict(features)
+        return table, predictor.predict(features, deviations=deviations)
 
     def _features_to_predict(self, table: Table, *, is_single: bool) -> Batch:
         spec = self._path.spec

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from online_sqn.estimators.base import Estimator, Row
 from online_sqn.estimators.frames import cells_of
 from online_sqn.features.columns.labels import as_read
 from online_sqn.features.losses.regression import RegressionLoss
+from online_sqn.quantile_levels import checked_levels
 
 if TYPE_CHECKING:
     from river import proba
@@ -37,7 +38,7 @@ class Regressor(Estimator, base.MiniBatchRegressor):
             return self._loss.value_of_one(self._predict_row(x)[0])
 
     def predict_dist_one(self, x: Row) -> proba.Gaussian:
-        """The distribution of the target: the noise, plus the model's own uncertainty at `x`.
+        """A Gaussian about the prediction: the noise at `x`, plus the model's own uncertainty.
 
         Parameters
         ----------
@@ -47,9 +48,15 @@ class Regressor(Estimator, base.MiniBatchRegressor):
         from river import proba
 
         with self._lock:
-            scores, _, variance = self._predict_row(x)
-        mean = self._loss.value_of_one(scores)
-        variance = self._loss.variance_of_one(scores, variance)
+            row = self._encode_row(x)
+            predictions = self._path.distribution(row)
+        assert predictions.deviations is not None
+        scores = predictions.scores[0]
+        mean = predictions.numbers.item()
+        if predictions.spread is None:
+            variance = self._loss.variance_of_one(scores, predictions.deviations.item() ** 2)
+        else:
+            variance = predictions.variances().item()
         gaussian: proba.Gaussian = proba.Gaussian._from_state(n=1, m=mean, var=variance, ddof=0)
         return gaussian
 
@@ -63,6 +70,36 @@ class Regressor(Estimator, base.MiniBatchRegressor):
         """
         table, predictions = self._predict_table(X)
         return table.series(predictions.numbers)
+
+    def predict_quantiles_one(self, x: Row, quantiles: Iterable[float]) -> dict[float, float]:
+        """For each level, the value that the row's target stays below with that probability.
+
+        Parameters
+        ----------
+        x
+            The features, by name.
+        quantiles
+            Levels between 0 and 1, such as `[0.05, 0.5, 0.95]`.
+        """
+        levels = checked_levels(quantiles)
+        with self._lock:
+            row = self._encode_row(x)
+            predictions = self._path.distribution(row)
+        return dict(zip(levels, predictions.quantiles(levels)[0].tolist(), strict=True))
+
+    def predict_quantiles_many(self, X: Any, quantiles: Iterable[float]) -> Any:
+        """A frame with a column for each level, or an array for an array.
+
+        Parameters
+        ----------
+        X
+            A frame, an array or a sparse matrix, as for `learn_many`.
+        quantiles
+            Levels between 0 and 1, such as `[0.05, 0.5, 0.95]`.
+        """
+        levels = checked_levels(quantiles)
+        table, predictions = self._predict_table(X, deviations=True)
+        return table.columns(predictions.quantiles(levels), levels)
 
     def _plain_targets(self, y: Any) -> list[float] | None:
         if isinstance(y, (float, int)) and abs(y) <= limits.MAGNITUDE:

@@ -80,6 +80,8 @@ class Spec(WithCaches):
     Until a young model has one, it is fitted by plain least squares."""
     fence: Fence | None = None
     """Only a regression whose layer is renewed has one. The others stay exact."""
+    fits_spread: bool = True
+    """If not, a regression's errors are taken to be normal, with one variance for all rows."""
 
     @classmethod
     def new(cls, settings: Settings, schema: Schema, *, folds_case: bool = False) -> Spec:
@@ -107,6 +109,19 @@ class Spec(WithCaches):
     def hidden(self) -> int:
         """How many hidden units the design has."""
         return 0 if self.layer is None else self.layer.units
+
+    @property
+    def has_spread(self) -> bool:
+        """Whether quantiles come from held-out errors. Plain least squares keeps its textbook's."""
+        settings = self.settings
+        if not self.fits_spread or self.loss.calibrates or settings.recurrence:
+            return False
+        return self.loss.needs_offset or (settings.hidden > 0 and settings.layer != "paper")
+
+    @property
+    def keeps_a_sample(self) -> bool:
+        """Whether the sums hold rows, to calibrate probabilities or quantiles with."""
+        return self.loss.calibrates or self.has_spread
 
     @property
     def renewal(self) -> Renewal:

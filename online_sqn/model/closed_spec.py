@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 def served_predictor(model: Model) -> Predictor:
     """The model's predictor with a closed spec, so that it can read files and requests."""
-    return replace(model.predictor(), spec=closed_spec(model.spec, model.sums))
+    return replace(model.with_spread(model.predictor()), spec=closed_spec(model.spec, model.sums))
 
 
 def closed_spec(spec: Spec, sums: Sums) -> Spec:

@@ -13,6 +13,9 @@ from online_sqn.features.inputs.recoding import Recoding
 from online_sqn.features.inputs.sparse_rows import SparseRows
 from online_sqn.solvers.blas import Array
 
+HELD_OUT_SHARE = 1 / 8
+"""No network is trained on the rows whose hashes give a draw below this."""
+
 _SAMPLE_ROWS = 1_000
 _STRATIFIED_ROWS = 2_400
 _FEWEST_OF_A_CLASS = 3
@@ -158,7 +161,7 @@ class RetainedRows:
 
 @dataclass(frozen=True)
 class CalibrationSample:
-    """A sample of the learned rows, to which the calibration is fitted.
+    """A sample of the learned rows, to which the calibration or the spread is fitted.
 
     It holds the distinct rows with the smallest hashes, each with the total weight of its copies.
     That is a uniform sample, yet a function of the set of rows alone. So, like the sums, it is

@@ -10,8 +10,8 @@ from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.spec import Spec
 from online_sqn.model.calibration import Calibration
 from online_sqn.model.copies import as_evidence, with_all_copies
-from online_sqn.model.encoded_rows import EncodedRows
-from online_sqn.model.held_out import HELD_OUT_SHARE, calibrate
+from online_sqn.model.encoded_rows import HELD_OUT_SHARE, EncodedRows
+from online_sqn.model.held_out import calibrate
 from online_sqn.model.predictions import Predictions
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.solution import Solved

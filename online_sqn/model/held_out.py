@@ -21,13 +21,12 @@ from online_sqn.model.calibration import (
     fit_logistic,
 )
 from online_sqn.model.copies import originals, sample_repeats
-from online_sqn.model.encoded_rows import EncodedRows, occurrences
+from online_sqn.model.encoded_rows import HELD_OUT_SHARE, EncodedRows, occurrences
 from online_sqn.model.solution import Solved
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array, matmul
 from online_sqn.solvers.ridge.solution import Ridge
 
-HELD_OUT_SHARE = 1 / 8
 _MOST_DISCRIMINATED = 64
 
 
@@ -51,7 +50,7 @@ def calibrate(spec: Spec, sums: Sums, solved: Solved) -> Calibration:
     all_repeats = sample_repeats(sums)
     shares = np.ones(len(sample.rows))
     if columns is not None:
-        shares = _unseen_shares(sums, columns, all_repeats)
+        shares = _shares_by_class(sums, columns, all_repeats)
     used = np.flatnonzero(shares * sample.rows.weights)
     rows = sample.rows.take(used)
     repeats = all_repeats[used]
@@ -78,19 +77,24 @@ def _network_columns(spec: Spec, sums: Sums) -> NDArray[np.int64] | None:
     return np.array([index.get(folded(label), -1) for label in sums.classes], np.int64)
 
 
-def _unseen_shares(sums: Sums, network_columns: NDArray[np.int64], repeats: Array) -> Array:
+def unseen_shares(sums: Sums, repeats: Array) -> Array:
     """For each row of the sample, how much it counts, given that the layer may have fitted it."""
     sample = sums.sample
     draws = mix(sums.row_keys(sample.rows))
     classes = sample.rows.targets.argmax(axis=1)
     # A row that comes very often is no different for having been trained on. Such rows are
     # sampled up to their class's largest draw, and the others only up to the held-out share.
-    largest = np.full(len(sums.classes), HELD_OUT_SHARE)
+    largest = np.full(sample.rows.targets.shape[1], HELD_OUT_SHARE)
     np.maximum.at(largest, classes, draws)
     is_frequent = repeats * HELD_OUT_SHARE >= 1
-    shares = np.where(is_frequent, HELD_OUT_SHARE / largest[classes], draws < HELD_OUT_SHARE)
-    # A class that the network has not seen, or that would have no row left, uses all of its rows.
-    takes_all = (network_columns < 0) | (np.bincount(classes, shares, len(largest)) == 0)
+    return np.where(is_frequent, HELD_OUT_SHARE / largest[classes], draws < HELD_OUT_SHARE)
+
+
+def _shares_by_class(sums: Sums, network_columns: NDArray[np.int64], repeats: Array) -> Array:
+    """A class that the network has not seen, or that would have no row left, uses all its rows."""
+    shares = unseen_shares(sums, repeats)
+    classes = sums.sample.rows.targets.argmax(axis=1)
+    takes_all = (network_columns < 0) | (np.bincount(classes, shares, len(sums.classes)) == 0)
     return np.where(takes_all[classes], 1.0, shares)
 
 

@@ -90,11 +90,12 @@ class Model:
     def add(self, rows: EncodedRows, units: NDArray[Any] | None = None) -> None:
         """Add rows that are encoded for the inputs and classes as they now are."""
         self.learner.add(self.spec, self.sums, rows)
-        first_stamp = self.clock
+        if self.retained is None:
+            rows = rows if rows.stamps is None else replace(rows, stamps=None, chances=None)
+        elif self.spec.settings.renews_layer and rows.stamps is None:
+            rows = rows.stamped(self.clock)
         self.sums.add(self.spec, rows, units)
         if self.retained is not None:
-            if self.spec.settings.renews_layer and rows.stamps is None:
-                rows = rows.stamped(first_stamp)
             self.retained = self.retained.plus(rows)
 
     def add_from(self, encoding: Sums, rows: EncodedRows) -> None:
@@ -152,7 +153,17 @@ class Model:
         self.learner.retune()
 
     def predictor(self) -> Predictor:
+        """It has no spread, which is slow to fit, and which only quantiles need."""
         return self.learner.predictor(self.spec, self.sums)
+
+    def with_spread(self, predictor: Predictor) -> Predictor:
+        """A predictor that has just been made of this model, ready to give quantiles."""
+        exact = self.learner.exact
+        return (
+            predictor
+            if exact is None
+            else predictor.with_spread(exact.spread(self.spec, self.sums))
+        )
 
     def exact_predictor(self) -> Predictor:
         """The predictor without any adaptation to drift."""

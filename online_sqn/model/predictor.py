@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,7 @@ from online_sqn.model.design_rows import scores_of
 from online_sqn.model.learners.adjustment import Adjustment
 from online_sqn.model.predictions import Predictions
 from online_sqn.model.sparse_block import SparseCoefficients
+from online_sqn.model.spread.quantiles import Spread
 from online_sqn.model.trends import Trend, with_trends_limited
 from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
 
@@ -61,12 +62,17 @@ class Predictor:
     trends: tuple[Trend, ...] = ()
     non_negative: bool = False
     """Whether predictions and their bounds are held to 0 or more."""
+    spread: Spread | None = None
 
     @property
     def required_columns(self) -> tuple[str, ...]:
         """The columns that every learned row had, so that a row without one is suspect."""
         complete = set(self.inputs.complete or ())
         return tuple(name for name in self.spec.schema.used if name in complete)
+
+    def with_spread(self, spread: Spread | None) -> Predictor:
+        """A spread is of the exact model's errors, so it does not apply once those are adapted."""
+        return self if spread is None or self.adjustment else replace(self, spread=spread)
 
     def predict(
         self, features: Batch, *, deviations: bool = False, units: NDArray[Any] | None = None
@@ -88,12 +94,18 @@ class Predictor:
             _, scores, variances = self.evaluate(encoded, terms, deviations, own_units)
             score_blocks.append(scores)
             variance_blocks.append(variances)
-        spread = np.sqrt(_stacked(variance_blocks)) if deviations else None
-        return Predictions(self.spec.loss, _stacked(score_blocks), self.classes, spread)
+        return self.predictions(
+            _stacked(score_blocks), _stacked(variance_blocks) if deviations else None
+        )
 
     def predict_encoded(self, encoded: NDArray[Any]) -> Predictions:
         _, scores, _ = self.evaluate(encoded)
-        return Predictions(self.spec.loss, scores, self.classes)
+        return self.predictions(scores, None)
+
+    def predictions(self, scores: Array, variances: Array | None) -> Predictions:
+        deviations = None if variances is None else np.sqrt(variances)
+        loss = self.spec.loss
+        return Predictions(loss, scores, self.classes, deviations, self.spread, self.non_negative)
 
     def evaluate(
         self,
@@ -102,31 +114,43 @@ class Predictor:
         deviations: bool = False,
         units: NDArray[Any] | None = None,
     ) -> tuple[Array, Array, Array]:
-        """The rows' scores before and after calibration, and the variances of their targets.
+        """The rows' scores before and after calibration, and the squares of their deviations.
 
-        Only with `deviations` do the variances include the fit's own uncertainty.
+        Those are the rows' own only with `deviations`.
         """
         if self.spec.layer is not None and units is None:
             units = self.spec.layer.activate(encoded)
         encoded = with_trends_limited(encoded, self.trends)
         scores = self._dense_scores(encoded, units)
-        sparse_leverage: Array | float = 0.0
         if self.sparse is not None and terms is not None:
-            added, sparse_leverage = self.sparse.of(terms)
-            scores += added
+            scores += self.sparse.of(terms)[0]
         offsets = self.spec.offsets(encoded, units)
         scores = scores_of(scores, offsets, non_negative=self.non_negative)
         variances = np.full(len(encoded), self.noise)
-        if deviations and offsets is not None:
-            variances *= np.exp(offsets)
         if deviations:
-            variances *= 1 + sparse_leverage + self._dense_leverage(encoded, units)
+            if self.spread is not None:
+                variances = np.square(self.spread.scales(scores[:, 0], encoded, units))
+            elif offsets is not None and self.adjustment is None:
+                variances *= np.exp(offsets)
+            variances *= 1 + self.leverage(encoded, terms, units)
         if self.adjustment is None:
             return scores, self.calibration.logits(scores, units), variances
         scores, calibrated = self.adjustment.applied(scores, encoded, units, self.calibration)
         if self.non_negative:
             scores = calibrated = scores.clip(0)
         return scores, calibrated, variances
+
+    def leverage(
+        self, encoded: NDArray[Any], terms: SparseRows | None, units: NDArray[Any] | None
+    ) -> Array:
+        """The variance of the fit at each row, over the noise."""
+        centred = self._centred_links(encoded)
+        if units is not None:
+            centred = np.hstack([units - self.origin[: self.spec.hidden], centred])
+        leverage: Array = np.square(matmul(centred, self.error_root)).sum(axis=1)
+        if self.sparse is not None and terms is not None:
+            leverage += self.sparse.of(terms)[1]
+        return leverage
 
     def _dense_scores(self, encoded: NDArray[Any], units: NDArray[Any] | None) -> Array:
         scores = self._direct_scores(encoded)
@@ -135,14 +159,6 @@ class Predictor:
             scores += matmul(units, self.weights[:hidden])
             scores -= self.origin[:hidden] @ self.weights[:hidden]
         return scores
-
-    def _dense_leverage(self, encoded: NDArray[Any], units: NDArray[Any] | None) -> Array:
-        """The variance of the dense block's fit at each row, over the noise."""
-        centred = self._centred_links(encoded)
-        if units is not None:
-            centred = np.hstack([units - self.origin[: self.spec.hidden], centred])
-        leverage: Array = np.square(matmul(centred, self.error_root)).sum(axis=1)
-        return leverage
 
     def _direct_scores(self, encoded: NDArray[Any]) -> Array:
         """The intercept and the direct links' part of the scores."""

@@ -16,12 +16,14 @@ from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.inputs.recoding import Recoding
 from online_sqn.features.layers.random_layer import RandomLayer
 from online_sqn.features.spec import Spec
+from online_sqn.model import ageing
 from online_sqn.model.census import Census
 from online_sqn.model.design_rows import DesignRows
 from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows
 from online_sqn.model.row_keys import class_keys, column_marks, keys_by_inputs, keys_by_units
 from online_sqn.model.size_limits import check_width
 from online_sqn.model.sparse_block import SparseSums
+from online_sqn.model.spread.latest import LatestRows
 from online_sqn.model.target_totals import TargetTotals
 from online_sqn.model.trends import Spans, Trend, joined_spans, spans_of, trends_of
 from online_sqn.model.wild_labels import WildLabels
@@ -55,6 +57,7 @@ class Sums:
     spans: Spans = field(default_factory=dict)
     totals: TargetTotals = field(default_factory=TargetTotals)
     wild: WildLabels = field(default_factory=WildLabels)
+    latest: LatestRows = field(default_factory=LatestRows)
 
     @classmethod
     def empty(cls, spec: Spec, classes: tuple[Any, ...] = ()) -> Sums:
@@ -75,8 +78,10 @@ class Sums:
     def add(self, spec: Spec, rows: EncodedRows, units: NDArray[Any] | None = None) -> None:
         """Add rows that are encoded for these inputs and classes."""
         self.wild, rows = self.wild.screened(spec.fence, self.inputs, rows, self.rows)
-        ages = self._advance(spec, len(rows), rows.times)
-        if ages is not None:
+        ages = None
+        if spec.settings.half_life:
+            tick = ageing.after_rows(spec.settings, self.clock, len(rows), rows.times)
+            ages = self._move_clock(tick)
             rows = replace(rows, weights=rows.weights * np.exp2(-ages))
         self._choose_imputed(spec, rows.encoded)
         design = self.design(spec, rows, units)
@@ -113,7 +118,8 @@ class Sums:
         factor = 1.0
         sample = other.sample
         if spec.settings.half_life and other.rows:
-            factor = total._advance_to_that_of(spec, other)
+            age = total._move_clock(ageing.after_sums(spec.settings, total.clock, other.clock))
+            factor = 2 ** -age.item()
             sample = sample.decayed(factor)
         total.moments.add(other.moments, factor)
         if other.sparse is not None:
@@ -123,6 +129,7 @@ class Sums:
             total.census = total.census.joined(other.census)
         total.spans = joined_spans(total.spans, other.spans)
         total.totals = total.totals.joined(other.totals.decayed(factor))
+        total.latest = total.latest.joined(other.latest)
         total.wild = total.wild.joined(other.wild)
         total.rows += other.rows
         return total
@@ -233,14 +240,17 @@ class Sums:
         # Counting stops well after copies cease to matter, so where it stops changes no model.
         is_counted = ages is None and not (spec.layer_state.is_final and self._is_ample(margin=2))
         census = self.census if is_counted else None
-        if census is None and not spec.loss.calibrates:
+        if census is None and not spec.keeps_a_sample:
             return
         keys = self.sampling_keys(spec, rows, design)
         if census is not None:
             self.census = self.counted(census, rows, keys)
-        if not spec.loss.calibrates:
+        if not spec.keeps_a_sample:
             return
-        ranks = np.log(mix(keys))
+        draws = mix(keys)
+        self.latest = self.latest.offered(spec, rows, draws)
+        rows = replace(rows, stamps=None, chances=None)
+        ranks = np.log(draws)
         if ages is not None:
             ranks = ranks + ages * np.log(2)
         stratified = spec.settings.calibrates_logistically
@@ -281,7 +291,10 @@ class Sums:
             nothing = CalibrationSample.none(len(inputs), len(classes))
             sample = sample.joined(nothing, stratified=spec.settings.calibrates_logistically)
         moved = self._with_moved(spec, to_inputs)._transformed(transform)
-        return replace(moved, inputs=inputs, classes=classes, imputed=imputed, sample=sample)
+        latest = self.latest.mapped(to_inputs, to_outputs)
+        return replace(
+            moved, inputs=inputs, classes=classes, imputed=imputed, sample=sample, latest=latest
+        )
 
     def _transformed(self, transform: Any) -> Sums:
         """The sums of the dense rows times a sparse matrix."""
@@ -321,37 +334,13 @@ class Sums:
         self.moments = changed.moments
         self.sparse = changed.sparse
 
-    def _advance(self, spec: Spec, count: int, times: Array | None) -> Array | None:
-        """Move the clock on to the newest of these rows. Returns their ages in half-lives."""
-        half_life = spec.settings.half_life
-        if half_life is None:
-            return None
-        if spec.settings.half_life_unit == "rows":
-            times = self.clock + np.arange(1.0, count + 1)
-        elif times is None:
-            times = np.full(count, self.clock)
-        self._age_to(float(times.max(initial=self.clock)), half_life)
-        return (self.clock - times) / half_life
-
-    def _advance_to_that_of(self, spec: Spec, other: Sums) -> float:
-        """Move the clock on to the other's, if later. Returns the other's weight by then."""
-        half_life = spec.settings.half_life
-        assert half_life is not None
-        if spec.settings.half_life_unit == "rows":
-            other_clock = other.clock + self.clock
-        else:
-            other_clock = other.clock or self.clock
-        self._age_to(other_clock, half_life)
-        return float(2 ** ((other_clock - self.clock) / half_life))
-
-    def _age_to(self, clock: float, half_life: float) -> None:
-        if clock <= self.clock:
-            return
-        # Rows from before the first timestamp count as being of that time.
-        factor = 2 ** ((self.clock - clock) / half_life) if self.clock else 1.0
-        self.moments.decay(factor)
-        if self.sparse is not None:
-            self.sparse.moments.decay(factor)
-        self.sample = self.sample.decayed(factor)
-        self.totals = self.totals.decayed(factor)
-        self.clock = clock
+    def _move_clock(self, tick: ageing.Tick) -> Array:
+        """Age the rows so far. Returns the ages of the new ones."""
+        if tick.clock > self.clock:
+            self.moments.decay(tick.decay)
+            if self.sparse is not None:
+                self.sparse.moments.decay(tick.decay)
+            self.sample = self.sample.decayed(tick.decay)
+            self.totals = self.totals.decayed(tick.decay)
+            self.clock = tick.clock
+        return tick.ages

@@ -12,7 +12,8 @@ from sklearn.metrics import log_loss, roc_auc_score
 from online_sqn import ELMClassifier, ELMRegressor, SQNClassifier, SQNRegressor, load
 from online_sqn import sklearn as wrapped
 from online_sqn.features.hashing import mix
-from online_sqn.model.held_out import HELD_OUT_SHARE, is_held_out
+from online_sqn.model.encoded_rows import HELD_OUT_SHARE
+from online_sqn.model.held_out import is_held_out
 from tests.support.cli import learn
 
 ROWS = 1000

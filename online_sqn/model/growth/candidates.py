@@ -19,7 +19,7 @@ from online_sqn.features.losses.table import DEFAULT_REGRESSION_LOSS
 from online_sqn.features.settings import WARM_UP_ROWS
 from online_sqn.features.spec import Spec
 from online_sqn.model.copies import without_copies
-from online_sqn.model.encoded_rows import EncodedRows
+from online_sqn.model.encoded_rows import HELD_OUT_SHARE, EncodedRows
 from online_sqn.model.growth.budget import FEWEST_TRAINING_ROWS, most_rows
 from online_sqn.model.growth.fences import fence_for
 from online_sqn.model.growth.inputs import kept_out
@@ -32,7 +32,7 @@ from online_sqn.model.growth.loss_choice import (
 )
 from online_sqn.model.growth.offsets import with_offset
 from online_sqn.model.growth.trial import Trial
-from online_sqn.model.held_out import HELD_OUT_SHARE, is_held_out
+from online_sqn.model.held_out import is_held_out
 from online_sqn.model.model import Model
 from online_sqn.model.renewal.beginning import renewed_after
 from online_sqn.model.size_limits import check_width

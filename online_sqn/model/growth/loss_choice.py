@@ -9,6 +9,7 @@ import numpy as np
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.growth.trial import Trial
+from online_sqn.model.spread.fitting import grow_with_size
 
 log = logging.getLogger(__name__)
 
@@ -16,8 +17,6 @@ LOG_LINK_LOSS = "poisson"
 
 _MOST_NEGATIVE_SHARE = 0.01
 _FEWEST_JUDGED_ROWS = 30
-_LEAST_RISE = 1.5
-"""Of the error, from the third of the rows with the lowest predictions to the highest third."""
 _MOST_RISE_IN_SQUARED_ERROR = 0.02
 
 
@@ -32,10 +31,7 @@ def errors_grow_with_size(trial: Trial, squared: Spec) -> bool:
     """Whether a log link may help. If not, no second network is trained."""
     if len(trial.targets) < _FEWEST_JUDGED_ROWS:
         return False
-    predictions = trial.scores(squared)[:, 0]
-    errors = np.abs(trial.targets[:, 0] - predictions)[np.argsort(predictions, kind="stable")]
-    lowest, _, highest = np.array_split(errors, 3)
-    return bool(highest.mean() > _LEAST_RISE * lowest.mean())
+    return grow_with_size(trial.targets[:, 0], trial.scores(squared)[:, 0])
 
 
 def with_better_loss(trial: Trial, squared: Spec, poisson: Spec) -> Spec:

@@ -79,7 +79,7 @@ class Trial:
         encoding = self._model.sums
         settings = replace(spec.settings, l2="auto", precision="gram", half_life=None, adapt=False)
         # Copies are gone already. Rows that differed only in sparse terms must not pass for some.
-        plain = replace(spec, settings=settings, finds_copies=False)
+        plain = replace(spec, settings=settings, finds_copies=False, fits_spread=False)
         fitted = Model.empty(plain.with_final_layer())
         fitted.add_from(encoding, self._rows)
         judged = encoding.recoded(spec, self._rows.take(self._judged), fitted.sums)

@@ -10,6 +10,8 @@ from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.fitting import Fit, Tuning
 from online_sqn.model.learners.base import Learner
 from online_sqn.model.predictor import Predictor
+from online_sqn.model.spread.choosing import spread_of
+from online_sqn.model.spread.quantiles import Spread
 from online_sqn.model.sums import Sums
 
 
@@ -24,9 +26,10 @@ class ExactLearner(Learner):
 
     def __post_init__(self) -> None:
         self._solved: tuple[Sums, Fit] | None = None
+        self._spread: tuple[Fit, Spread | None] | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_solved": None}
+        return {**vars(self), "_solved": None, "_spread": None}
 
     @classmethod
     def order_dependence(cls, settings: Settings) -> str | None:
@@ -47,6 +50,19 @@ class ExactLearner(Learner):
             self._solved = (sums, Fit.of(spec, sums, self.tuning))
         return self._solved[1]
 
+    def spread(self, spec: Spec, sums: Sums) -> Spread | None:
+        """That of the solution, which is kept with it."""
+        fit = self.fit(spec, sums)
+        if self._spread is None or self._spread[0] is not fit:
+            self._spread = (fit, spread_of(spec, fit))
+        return self._spread[1]
+
+    def has_spread(self) -> bool:
+        """Whether the present solution's has been fitted already."""
+        if self._spread is None or self._solved is None:
+            return False
+        return self._spread[0] is self._solved[1]
+
     def keep_tuning(self, spec: Spec, sums: Sums) -> Fit:
         """Keep the present tuning while more rows come in. They must go into the fit's sums."""
         fit = self.fit(spec, sums)
@@ -57,6 +73,7 @@ class ExactLearner(Learner):
     def retune(self) -> None:
         self.tuning = None
         self._solved = None
+        self._spread = None
 
     def predictor(self, spec: Spec, sums: Sums) -> Predictor:
         return self.fit(spec, sums).predictor(spec)

@@ -12,9 +12,8 @@ from online_sqn.features.fence import Fence
 from online_sqn.features.hashing import mix
 from online_sqn.features.layers.renewal import Renewal
 from online_sqn.features.spec import Spec
-from online_sqn.model.encoded_rows import EncodedRows
+from online_sqn.model.encoded_rows import HELD_OUT_SHARE, EncodedRows
 from online_sqn.model.growth.fences import fence_for
-from online_sqn.model.held_out import HELD_OUT_SHARE
 from online_sqn.model.model import Model
 from online_sqn.model.renewal.sample import multiplicities, thinned
 from online_sqn.model.sums import Sums

@@ -14,6 +14,7 @@ from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows, Retain
 from online_sqn.model.renewal.frozen_fit import Residuals
 from online_sqn.model.renewal.sample import multiplicities, thinned
 from online_sqn.model.sparse_block import SparseSums
+from online_sqn.model.spread.latest import LatestRows
 from online_sqn.model.sums import Sums
 from online_sqn.model.target_totals import TargetTotals
 from online_sqn.model.wild_labels import bounded
@@ -53,6 +54,8 @@ def taken_up(old: Spec, new: Spec, sums: Sums, retained: RetainedRows) -> tuple[
         counts = np.minimum(counts, 1) * (stamps >= memory.ids_first_row)
     remembered = replace(stand_ins, weights=weights * counts)
     fresh.sample = _calibration_sample(new, sums, fresh, remembered)
+    latest = sums.latest.since(memory.first_row or 0).rows
+    fresh.latest = LatestRows(None if latest is None else sums.recoded(new, latest, fresh))
     return fresh, RetainedRows.of_stand_ins(sample, taken_up_at=sums.rows)
 
 
@@ -97,7 +100,7 @@ def _calibration_sample(
     spec: Spec, sums: Sums, fresh: Sums, remembered: EncodedRows
 ) -> CalibrationSample:
     """It is kept, unless the generation forgets rows. Then it is drawn from those that remain."""
-    if not spec.loss.calibrates:
+    if not spec.keeps_a_sample:
         return fresh.sample
     if not _forgets(spec.renewal):
         return replace(sums.sample, rows=sums.recoded(spec, sums.sample.rows, fresh))

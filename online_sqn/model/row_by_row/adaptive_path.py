@@ -6,12 +6,14 @@ from array import array
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from online_sqn.batch import Batch
 from online_sqn.features.columns.schema import Schema
 from online_sqn.features.examples import Examples
 from online_sqn.model.learners.adaptive import AdaptiveLearner
 from online_sqn.model.model import Model
-from online_sqn.model.predictions import Answer
+from online_sqn.model.predictions import Answer, Predictions
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.row_by_row.outstanding import Outstanding
 from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder, SparseRow
@@ -56,6 +58,11 @@ class AdaptivePath(RowPath):
         scores, _, variance = answer
         scores = scores.clip(0)
         return scores, scores, variance
+
+    def distribution(self, row: Row) -> Predictions:
+        answer = self.predict(row)
+        is_adapted = not np.array_equal(answer[0], super().predict(row)[0])
+        return self._as_normal(answer) if is_adapted else self._with_spread(row, answer)
 
     def predictor_for(self, features: Batch) -> Predictor:
         """All of the batch is predicted at the staleness of its last row."""

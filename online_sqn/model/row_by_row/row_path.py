@@ -17,7 +17,7 @@ from online_sqn.model.fitting import Tuning
 from online_sqn.model.growth import policy, standalone
 from online_sqn.model.growth.situation import Occasion
 from online_sqn.model.model import Model
-from online_sqn.model.predictions import Answer
+from online_sqn.model.predictions import Answer, Predictions
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.row_by_row.label_watch import LabelWatch
 from online_sqn.model.row_by_row.notices import Notices
@@ -29,6 +29,7 @@ from online_sqn.model.row_by_row.tuning_watch import TuningWatch, watch_for
 _PENDING_CELLS = 2**15
 _FEWEST_PENDING = 256
 _MOST_PENDING = 2048
+_MOST_ROWS_OF_A_SPREAD = 1024
 
 
 @dataclass(slots=True)
@@ -82,6 +83,9 @@ class RowPath:
         self._fit: RankOneFit | None = None
         self._trends = RunningTrends(model.spec, sums)
         self._labels = LabelWatch.of(model.spec, sums)
+        self._spread_from: Predictor | None = None
+        """A recent predictor, whose spread serves until the row count `_spread_due`."""
+        self._spread_due = 0
         self._asked: tuple[Row, Answer] | None = None
         """The last prediction, unless a row has been learned since."""
         self._tracking: _Tracking | None = None
@@ -152,6 +156,10 @@ class RowPath:
         self._asked = (row, answer)
         return answer
 
+    def distribution(self, row: Row) -> Predictions:
+        """The same prediction for a regression, with all that its quantiles take."""
+        return self._with_spread(row, self.predict(row))
+
     def predictor_for(self, features: Batch) -> Predictor:
         """What predicts a conformed batch that is asked for now."""
         return self.current().predictor()
@@ -196,6 +204,26 @@ class RowPath:
         if self._notices is not None:
             self._notices.examples(self._model, examples)
         self._reset()
+
+    def _with_spread(self, row: Row, answer: Answer) -> Predictions:
+        model = self._model
+        if not model.spec.has_spread:
+            return self._as_normal(answer)
+        if self._spread_from is None or self._rows >= self._spread_due:
+            self._spread_from = self.settled().with_spread(model.exact_predictor())
+            self._spread_due = self._rows + min(self._rows // 8, _MOST_ROWS_OF_A_SPREAD) + 1
+        if self._spread_from.spread is None:
+            return self._as_normal(answer)
+        encoded = np.array([row], np.float64)
+        _, _, variances = self._spread_from.evaluate(encoded, sparse_rows([row]), True)
+        return self._spread_from.predictions(answer[0][None], variances)
+
+    def _as_normal(self, answer: Answer) -> Predictions:
+        scores, _, variance = answer
+        non_negative = self._labels is not None and self._labels.non_negative
+        return Predictions(
+            self.spec.loss, scores[None], (), np.sqrt([variance]), None, non_negative
+        )
 
     def _is_stale_after(self, row: Row, targets: Row, weight: float) -> bool:
         """Count a row. Returns whether the tuning is stale, or predictions have stopped."""

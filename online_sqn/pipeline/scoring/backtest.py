@@ -97,7 +97,8 @@ class Backtest(Prequential):
         if self._rows_until_solve <= 0:
             merged = until_not_overtaken(self._owned.merged)
             if merged.sums.rows:
-                self._keep(merged.predictor(), merged.sums.target_means())
+                predictor = self._scorer.spreads.added_to(merged.predictor(), merged)
+                self._keep(predictor, merged.sums.target_means())
             self._rows_until_solve = _rows_between(merged)
         return min(self._rows_until_solve, most)
 

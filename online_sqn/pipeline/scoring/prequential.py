@@ -148,5 +148,5 @@ class Prequential:
     def _snapshot_of(self, model: Model) -> StaleSnapshot:
         version = self._progress.version
         if self._snapshot is None or not self._snapshot.still_serves(model, version):
-            self._snapshot = StaleSnapshot.of(model, version)
+            self._snapshot = StaleSnapshot.of(model, version, self._scorer.spreads)
         return self._snapshot

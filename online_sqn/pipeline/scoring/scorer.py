@@ -10,6 +10,7 @@ from online_sqn.model.fitting import Tuning
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor, block_rows
 from online_sqn.monitoring.progress import Progress
+from online_sqn.pipeline.scoring.kept_spread import KeptSpread
 from online_sqn.pipeline.state.owned_shards import OwnedShards, until_not_overtaken
 from online_sqn.solvers.blas import Array
 from online_sqn.store.media.base import MediumError
@@ -27,6 +28,7 @@ class Scorer:
         self.predictor: Predictor | None = None
         self.means: Array = np.empty(0)
         """The mean encoded targets, which are the baseline's prediction."""
+        self.spreads = KeptSpread()
         self._revision = owned.spec.revision
         self._tuning: Tuning | None = None
         """It serves again until the rows have doubled, since choosing one costs most of a solve."""
@@ -76,7 +78,7 @@ class Scorer:
         """Score by this merged model from now on."""
         self._revision = model.spec.revision
         if model.sums.rows:
-            predictor = model.exact_predictor()
+            predictor = self.spreads.added_to(model.exact_predictor(), model)
             self._measure_step(predictor)
             self.predictor = predictor
             self.means = model.sums.target_means()

@@ -8,6 +8,7 @@ import numpy as np
 
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor
+from online_sqn.pipeline.scoring.kept_spread import KeptSpread
 from online_sqn.solvers.blas import Array
 
 _USUAL_ROWS = 1024
@@ -32,7 +33,7 @@ class StaleSnapshot:
     """The model's row count at which it is replaced."""
 
     @classmethod
-    def of(cls, model: Model, version: int) -> StaleSnapshot:
+    def of(cls, model: Model, version: int, spreads: KeptSpread) -> StaleSnapshot:
         """The snapshot of a settled model, while the store is at that version."""
         rows = model.sums.rows
         # A young model changes fast, so its snapshot serves only until the rows have doubled.
@@ -40,7 +41,7 @@ class StaleSnapshot:
         if not model.sums.moments.weight:
             return cls(None, np.empty(0), version, rows + serves)
         means = model.sums.target_means().copy()
-        return cls(model.predictor(), means, version, rows + serves)
+        return cls(spreads.added_to(model.predictor(), model), means, version, rows + serves)
 
     def rows_left(self, model: Model) -> int:
         return self.last_row - model.sums.rows

@@ -33,6 +33,7 @@ def migrate(tree: Any, kind: str) -> None:
         _regroup_spec(spec)
         spec["schema"]["aliases"] = _mongodb_aliases(columns)
         spec["finds_copies"] = False
+        spec["fits_spread"] = False
         spec["schema"]["limits_trends"] = False
         _keep_final_layer(spec)
         _keep_squared_loss(spec)
