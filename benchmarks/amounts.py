@@ -66,14 +66,16 @@ def problems(name: str) -> Iterator[Problem]:
 
 
 def ours(problem: Problem, **options) -> np.ndarray:
-    """Judged rows × [the prediction, each quantile]."""
+    """Judged rows × [the prediction, each quantile, the 90% interval's two bounds]."""
     model = ELMRegressor(**options)
     found = []
     for known, judged in problem.blocks:
         new = slice(model.n_rows, known)
         model.learn_many(problem.X[new], problem.y[new])
-        X = problem.X.iloc[judged]
-        found.append(np.c_[model.predict_many(X), model.predict_quantiles_many(X, LEVELS)])
+        # As `predict --quantile --interval` has them.
+        _, predictions = model._predict_table(problem.X.iloc[judged], deviations=True)
+        bounds = np.column_stack(predictions.interval(0.9))
+        found.append(np.column_stack([predictions.numbers, predictions.quantiles(LEVELS), bounds]))
     return np.concatenate(found)
 
 
@@ -105,13 +107,13 @@ def rmse(y: np.ndarray, predicted: np.ndarray) -> float:
 
 
 def pinball_losses(y: np.ndarray, found: np.ndarray) -> np.ndarray:
-    errors = y[:, None] - found[:, 1:]
+    errors = y[:, None] - found[:, 1:4]
     levels = np.array(LEVELS)
     return np.maximum(levels * errors, (levels - 1) * errors).mean(axis=0)
 
 
-def coverage_by_quarter(y: np.ndarray, found: np.ndarray) -> list[float]:
-    is_inside = (found[:, 1] <= y) & (y <= found[:, 3])
+def coverage_by_quarter(y: np.ndarray, found: np.ndarray, lower=1, upper=3) -> list[float]:
+    is_inside = (found[:, lower] <= y) & (y <= found[:, upper])
     by_size = is_inside[np.argsort(found[:, 0], kind="stable")]
     return [quarter.mean() for quarter in np.array_split(by_size, 4)]
 
@@ -144,17 +146,18 @@ def on_five_sets() -> list[str]:
         quantiles.append(
             (
                 f"`{name}`",
-                ", ".join(f"{share:.1%}" for share in coverage_by_quarter(y, default)),
+                ", ".join(f"{share:.1%}" for share in coverage_by_quarter(y, default, 4, 5)),
+                ", ".join(f"{share:.0%}" for share in coverage_by_quarter(y, default)),
                 ", ".join(f"{share:.0%}" for share in coverage_by_quarter(y, peer)),
                 ", ".join(f"{ratio:.2f}" for ratio in ratios[-1]),
                 f"{geometric_mean(pinball_losses(y, constant) / peer_losses):.2f}",
             )
         )
         print(means[-1], quantiles[-1], flush=True)
-    quantiles.append(("**Geometric mean**", "", "", f"**{geometric_mean(ratios):.2f}**", ""))
+    quantiles.append(("**Geometric mean**", "", "", "", f"**{geometric_mean(ratios):.2f}**", ""))
     by_mean = ("", "RMSE, default", '`loss="squared"`', "LightGBM, Poisson", "Naive")
     by_mean += ("MAE over LightGBM's", "Predictions over targets", "Negative values")
-    by_quantile = ("", "90% intervals cover, by quarter", "LightGBM's")
+    by_quantile = ("", "90% intervals cover", "Quantiles 0.05 to 0.95 cover", "LightGBM's cover")
     by_quantile += ("Pinball loss over LightGBM's", "Naive")
     return [table(by_mean, means), table(by_quantile, quantiles)]
 
@@ -191,15 +194,14 @@ def linear_deviance() -> str:
     X = random.normal(size=(150_000, 10))
     counts = random.poisson(np.exp(X @ np.linspace(-0.5, 0.5, 10)))
     frame, amounts = lognormal(150_000, 0)
-    sets = {"Counts": (X, counts), "`lognormal`": (pd.get_dummies(frame).to_numpy(float), amounts)}
+    numbers = pd.get_dummies(frame, drop_first=True).to_numpy(float)
+    sets = {"Counts": (X, counts), "`lognormal`": (numbers, amounts)}
     lines = []
     for name, (X, y) in sets.items():
         model = SQNRegressor(loss="poisson")
         model.learn_many(X[:100_000], y[:100_000])
         peer = PoissonRegressor(alpha=0, solver="newton-cholesky")
-        # One level of a category is implied by the others.
-        peer.fit(X[:100_000, : 8 if name != "Counts" else None], y[:100_000])
-        theirs = peer.predict(X[100_000:, : peer.n_features_in_])
+        theirs = peer.fit(X[:100_000], y[:100_000]).predict(X[100_000:])
         own, best, constant = (
             mean_poisson_deviance(y[100_000:], predicted)
             for predicted in (model.predict_many(X[100_000:]), theirs, np.full(50_000, y.mean()))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
@@ -14,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import ROOT, Result, figure, table
+from benchmarks.harness import Result, figure, peak_bytes, table
 from online_sqn import load
 from online_sqn.store.store import Store
 from tests.support.broker import Broker, eventually
@@ -109,12 +107,9 @@ def sizes(folder: Path) -> str:
         store = folder / f"store-{rows}"
         source = f"generator:classification?rows={rows}"
         command = [*ONLINE_SQN, "learn", source, "--store", str(store), "--keep", "2"]
-        learner = subprocess.Popen(command, cwd=ROOT, stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(learner.pid, 0)
-        if status:
-            raise RuntimeError(f"{command} failed.")
+        peak = peak_bytes(command)
         stored = sum(path.stat().st_size for path in store.rglob("*") if path.is_file())
         generation = Store(store).current_spec().layer_state.generation
-        megabytes = figure(usage.ru_maxrss / 1024), figure(stored / 2**20)
+        megabytes = figure(peak / 2**20), figure(stored / 2**20)
         lines.append((f"{rows:,}", *megabytes, generation))
     return table(("Rows", "Peak memory, MiB", "Store with two versions, MiB", "Generation"), lines)

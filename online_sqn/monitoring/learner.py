@@ -106,6 +106,7 @@ class LearnerCollector(Collector):
         rows = "of recent rows, before they were learned"
         yield from _measures("recent", rows, now.recent, now.measures)
         yield _counter("drift_alarms", "Alarms of the drift detector.", now.drift_alarms)
+        yield _counter("wild_labels", "Labels too far out to count in full.", now.wild_labels)
         yield _gauge("step_norm", "Relative change between the last two solves.", now.step_norm)
         yield _gauge("condition_number", "Condition number of the last solve.", now.condition)
 

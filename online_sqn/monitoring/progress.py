@@ -37,6 +37,8 @@ class Progress:
     positive_class: Hashable | None = None
     """None unless there are two classes."""
     drift_alarms: int = 0
+    wild_labels: int = 0
+    """Labels whose pull on the model this worker has bounded."""
     step_norm: float | None = None
     """‖x_new - x_old‖ / ‖x_new‖ between the last two solves."""
     condition: float | None = None

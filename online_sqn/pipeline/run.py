@@ -276,6 +276,7 @@ class Run:
         return {
             "rows": rows,
             "rejected": sum(progress.rejected.values()),
+            "wild_labels": progress.wild_labels,
             "version": progress.version,
             "metrics": progress.measures.of(progress.overall) if progress.measures else {},
             "metrics_method": "test-then-train",

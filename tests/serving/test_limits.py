@@ -89,11 +89,11 @@ def test_uploads_that_stall_or_leave_give_their_turns_back(regression, monkeypat
 def test_large_requests_take_turns_and_hold_up_no_others(regression, monkeypatch):
     predict, inside, release = Served.predict, [], threading.Event()
 
-    def held(self, batch, **options):
+    def held(self, batch, *options):
         if len(batch) == 3:
             inside.append(batch)
             assert release.wait(60)
-        return predict(self, batch, **options)
+        return predict(self, batch, *options)
 
     monkeypatch.setattr(Served, "predict", held)
     large = json.dumps([{"km": 1}] * 3).rjust(2 * MEBIBYTE)

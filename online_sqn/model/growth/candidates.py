@@ -28,6 +28,7 @@ from online_sqn.model.growth.loss_choice import (
     announce_loss,
     are_amounts,
     errors_grow_with_size,
+    settled_loss,
     with_better_loss,
 )
 from online_sqn.model.growth.offsets import with_offset
@@ -118,6 +119,9 @@ class _Candidates:
     def best(self, sampled: Spec, defended: bool) -> Spec:
         if not sampled.settings.chooses_loss:
             return self._best_for_its_loss(sampled, defended)
+        settled = settled_loss(self._model.spec, self._rows) if defended else None
+        if settled is not None:
+            return self._best_for_its_loss(replace(sampled, chosen_loss=settled), defended)
         squared = replace(sampled, chosen_loss=DEFAULT_REGRESSION_LOSS)
         squared = self._best_for_its_loss(squared, defended)
         if not (are_amounts(self._rows) and errors_grow_with_size(self._trial, squared)):

@@ -17,6 +17,7 @@ LOG_LINK_LOSS = "poisson"
 
 _MOST_NEGATIVE_SHARE = 0.01
 _FEWEST_JUDGED_ROWS = 30
+_SETTLING_ROWS = 2**14
 _MOST_RISE_IN_SQUARED_ERROR = 0.02
 
 
@@ -25,6 +26,13 @@ def are_amounts(rows: EncodedRows) -> bool:
     targets = rows.targets[:, 0]
     negative = rows.weights @ np.maximum(-targets, 0)
     return bool(negative < _MOST_NEGATIVE_SHARE * (rows.weights @ np.abs(targets)))
+
+
+def settled_loss(spec: Spec, rows: EncodedRows) -> str | None:
+    """The spec's choice, if so many rows have made it that comparing again would be a waste."""
+    if spec.layer_state.tried_rows < _SETTLING_ROWS:
+        return None
+    return spec.chosen_loss if are_amounts(rows) else None
 
 
 def errors_grow_with_size(trial: Trial, squared: Spec) -> bool:

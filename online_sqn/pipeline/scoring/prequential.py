@@ -49,10 +49,15 @@ class Prequential:
         """If the rows would pass a limit, none is learned, so that the cursor still matches."""
         if not len(examples):
             return
+        wild_before = shard.model.sums.wild.count
         if shard.model.learner.needs_single_rows:
             self._row_by_row(shard, examples)
         else:
             self._in_blocks(shard.model, examples)
+        wild = shard.model.sums.wild
+        known = self._progress.wild_labels
+        self._progress.wild_labels += wild.count - wild_before
+        replace(wild, count=self._progress.wild_labels).warn_of_new(known)
 
     def end_chunk(self, chunk: Chunk, examples: Examples) -> None:
         """Hear that a chunk has been learned. `examples` has all of its rows."""
