@@ -113,15 +113,18 @@ class SQNRegressor(Linear, Regressor):
 
     @property
     def coefficients(self) -> dict[str, float]:
-        """By name, in the data's units. A category value is named "column=value"."""
+        """By name, in the data's units. A category value is named "column=value".
+
+        With `loss="poisson"` these and the intercept are on the log scale.
+        """
         with self._lock:
-            return self._path.settled().exact_predictor().coefficients()[0]
+            return self._path.current().exact_predictor().coefficients()[0]
 
     @property
     def intercept(self) -> float:
         """The prediction for a row of zeros."""
         with self._lock:
-            return self._path.settled().exact_predictor().coefficients()[1]
+            return self._path.current().exact_predictor().coefficients()[1]
 
     def debug_one(self, x: Row, decimals: int = 5) -> str:
         """A table of what each feature adds to the prediction for `x`.
@@ -149,7 +152,8 @@ class SQNRegressor(Linear, Regressor):
                 name = str(key_of(Input(*term), exact.sparse.buckets if exact.sparse else 0))
                 terms.append((str(Input(*term)), value, coefficients.get(name, 0.0)))
             terms.append(("Intercept", 1.0, intercept))
-            if self.adapt:
+            is_logarithm = exact.spec.offset is not None
+            if self.adapt and not is_logarithm:
                 explained = sum(value * weight for _, value, weight in terms)
                 terms.append(("Drift correction", 1.0, self.predict_one(x) - explained))
             terms.sort(key=lambda term: -term[1] * term[2])
@@ -157,7 +161,12 @@ class SQNRegressor(Linear, Regressor):
                 (name, *(f"{number:,.{decimals}f}" for number in (value, weight, value * weight)))
                 for name, value, weight in terms
             ]
-            headers = ["Name", "Value", "Weight", "Contribution"]
+            headers = [
+                "Name",
+                "Value",
+                "Weight",
+                "Adds to the log" if is_logarithm else "Contribution",
+            ]
             return str(print_table(headers, [list(column) for column in zip(*lines, strict=True)]))
 
 

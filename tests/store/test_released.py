@@ -2,8 +2,8 @@
 
 Each store in format-1/ learned the first 150 rows of rows.csv. expected.csv has its predictions
 as that release gave them, then and after all the rows. The stores in format-1-wide/ and format-2/
-learned 800 of 900 rows, and those in format-2-stateful/ 300 of 400. None of these files may be
-made again.
+learned 800 of 900 rows, those in format-2-stateful/ 300 of 400, and those in format-2-amounts/ all
+400. None of these files may be made again.
 """
 
 import shutil
@@ -194,3 +194,24 @@ def test_a_store_of_format_1_that_format_2_has_written_to_keeps_its_rules(tmp_pa
     assert inspect(store)["settings"]["layer"] == "sampled"
     learn(ROWS, store, "--refit")
     assert inspect(store)["settings"]["layer"] == "auto"
+
+
+@pytest.mark.parametrize("name", ["learned", "sampled"])
+def test_a_model_of_amounts_keeps_its_loss_and_its_intervals_until_a_refit(name, tmp_path):
+    folder = RELEASED.with_name("format-2-amounts")
+    store = shutil.copytree(folder / name, tmp_path / name)
+    expected = pd.read_csv(folder / "expected.csv").filter(like=name)
+    assert expected[f"{name} lower"].min() < 0
+    found = tables.predictions(store, folder / "rows.csv", "--interval", 0.9)
+    np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-7)
+
+    X = pd.read_csv(folder / "rows.csv")
+    y = X.pop("y")
+    model = load(store)
+    bounds = model.predict_quantiles_many(X, [0.05, 0.95])
+    np.testing.assert_allclose(bounds, expected.iloc[:, 1:], rtol=1e-6, atol=1e-6)
+    model.learn_many(X + 0.01, y)
+    assert model.predict_quantiles_many(X, [0.05]).to_numpy().min() < 0
+
+    learn(folder / "rows.csv", store, "--refit")
+    assert tables.predictions(store, folder / "rows.csv", "--interval", 0.9).lower.min() >= 0

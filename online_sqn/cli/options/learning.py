@@ -61,7 +61,12 @@ _data_options = common.options(
 )
 _model_options = common.options(
     choice("--task", "regression", "classification", help="Inferred if left out."),
-    choice("--loss", "auto", *REGRESSION_LOSSES, help="For a regression.  [default: auto]"),
+    choice(
+        "--loss",
+        "auto",
+        *REGRESSION_LOSSES,
+        help="For a regression; poisson suits counts and amounts.  [default: auto]",
+    ),
     count("--hidden", "Hidden units; 0 is linear.  [default: 256]", least=0),
     click.option(
         "--l2", metavar="NUMBER|auto", callback=_penalty, help="Ridge penalty.  [default: auto]"

@@ -32,6 +32,9 @@ def settled_loss(spec: Spec, rows: EncodedRows) -> str | None:
     """The spec's choice, if so many rows have made it that comparing again would be a waste."""
     if spec.layer_state.tried_rows < _SETTLING_ROWS:
         return None
+    if spec.settings.history_by and spec.loss.needs_offset:
+        # The longer a history is, the more of the target a straight line explains.
+        return None
     return spec.chosen_loss if are_amounts(rows) else None
 
 
@@ -46,11 +49,15 @@ def with_better_loss(trial: Trial, squared: Spec, poisson: Spec) -> Spec:
     """For errors that grow with size, Poisson's wins unless it is clearly worse by either loss.
 
     It gets the benefit of the doubt, since a few large rows can decide the comparison by chance.
+    With history by key it does not. A target is then mostly a sum of its key's latest means, which
+    the direct links fit exactly under the squared loss, and not under a log link.
     """
     gap, standard_error = trial.gap(poisson, squared, poisson.loss)
     if not gap <= standard_error:
         return squared
     gap, standard_error = trial.gap(poisson, squared, squared.loss)
+    if poisson.settings.history_by:
+        return poisson if gap < -2 * standard_error else squared
     allowed = max(_MOST_RISE_IN_SQUARED_ERROR * trial.mean_loss(squared), 2 * standard_error)
     return poisson if gap <= allowed else squared
 
@@ -62,5 +69,5 @@ def announce_loss(old: Spec, new: Spec) -> None:
     if new.loss.needs_offset:
         reason = "on held-out rows the errors grow with the target, and a log link does well"
     else:
-        reason = f'"{LOG_LINK_LOSS}" does not suit the target, or did worse on held-out rows'
+        reason = f'"{LOG_LINK_LOSS}" does not suit the target, or did no better on held-out rows'
     log.info('The loss is "%s", since %s.', new.chosen_loss, reason)

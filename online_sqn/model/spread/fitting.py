@@ -23,9 +23,13 @@ _LEAST_RISE = 1.5
 """Of the error, from the third of the rows with the lowest predictions to the highest third."""
 _UNIT_SHARE = 0.04
 """Of the mean prediction. Below that, errors that grow with size count as they are."""
+_SHAKE = 0.25
+"""As a share of the median error."""
 _ROWS_PER_PIECE = 200
 _MOST_PIECES = 5
 _SCALE_STEPS = 5
+_ROW_STEPS = 3
+_SMALL_STEP = 0.15
 _LARGEST_RATIO = 6.0
 """No error counts as more than this many times its scale, when the scale is fitted."""
 _ROWS_PER_TABLE = 400
@@ -72,6 +76,10 @@ def fit_spread(spec: Spec, rows: Errors, *, non_negative: bool) -> tuple[Spread,
     if not 0 < sizes.mean() < np.inf:
         return None
 
+    # Among equal predictions, a left-out one is lower the higher its own target is. Unless they are
+    # shaken, sorting by them would sort by the error.
+    shakes = np.random.default_rng(0).uniform(-1, 1, len(sizes))
+    centres = centres + _SHAKE * np.median(sizes) * shakes
     knots, log_scales = _scale_by_size(centres, sizes, rows.weights)
     by_size = np.exp(np.interp(centres, knots, log_scales))
     by_row, left_out = _scale_by_row(spec, rows, sizes / by_size)
@@ -102,27 +110,31 @@ def _scale_by_size(centres: Array, sizes: Array, weights: Array) -> tuple[Array,
 
 
 def _scale_by_row(spec: Spec, rows: Errors, ratios: Array) -> tuple[LogLinear, Array]:
-    """One more Newton step of that regression, on the design. Also each row's left-out value."""
+    """The same regression for what is left, on the design. Also each row's left-out value."""
     sources = np.arange(spec.layout(spec.inputs).first_direct, spec.inputs.fixed)
     units = np.arange(spec.hidden)
     columns = read_columns(rows.encoded, sources, rows.units, units)
     centre, _ = column_statistics(columns)
     centred = np.nan_to_num(columns - centre)
-    ratios = np.minimum(ratios, _LARGEST_RATIO)
-    working = ratios / np.average(ratios, weights=rows.weights) - 1
     standardised = np.pad(spec.inputs.is_number[sources], (0, spec.hidden))
     if isinstance(spec.layer, LearnedLayer):
         standardised[-1] = True
-    ridge = _ridge(centred, working, rows.weights, standardised)
+    fitted = np.zeros(len(ratios))
+    for _ in range(_ROW_STEPS):
+        working = fitted + np.minimum(ratios / np.exp(fitted), _LARGEST_RATIO) - 1
+        ridge = _ridge(centred, working, rows.weights, standardised)
+        mean = ridge.moments.mean
+        at_centre = float(mean[-1] - mean[:-1] @ ridge.x[:, 0])
+        before = fitted
+        fitted = matmul(centred, ridge.x)[:, 0] + at_centre
+        if np.std(fitted - before) < _SMALL_STEP:
+            break
 
-    mean = ridge.moments.mean
-    centred -= mean[:-1]
-    fitted = matmul(centred, ridge.x) + mean[-1]
-    leverage = np.square(matmul(centred, ridge.root)).sum(axis=1) + 1 / ridge.moments.weight
-    left_out = leave_one_out(fitted, working[:, None], leverage * rows.weights)[:, 0]
+    whitened = matmul(centred - mean[:-1], ridge.root)
+    leverage = (np.square(whitened).sum(axis=1) + 1 / ridge.moments.weight) * rows.weights
+    left_out = leave_one_out(fitted[:, None], working[:, None], leverage)[:, 0]
     least, most = np.quantile(left_out, [0.002, 0.998]).tolist()
     low, high = ranges_of(columns, centre)
-    at_centre = float(mean[-1] - mean[:-1] @ ridge.x[:, 0])
     by_row = LogLinear(sources, units, centre, low, high, ridge.x[:, 0], at_centre, least, most)
     return by_row, left_out.clip(least, most)
 

@@ -45,6 +45,8 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
         },
         "offsets": {name: cursor.offset for name, cursor in sorted(snapshot.cursors.items())},
     }
+    if settings.task == "regression":
+        facts["loss"] = spec.loss.name
     if spec.history is not None:
         facts["history"] = _history(spec.history, snapshot)
     if spec.hidden:
