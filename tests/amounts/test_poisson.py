@@ -1,5 +1,7 @@
 """The loss "poisson": against scikit-learn, and beside the model's other features."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,6 +29,15 @@ def peer(X, y, weights=None, alpha=0):
     return PoissonRegressor(alpha=alpha, solver="newton-cholesky", tol=1e-10).fit(
         numbers(X), y, weights
     )
+
+
+def newton_step(model, X, y):
+    """The coefficients and the intercept that one step from the model's offset gives."""
+    spec = spec_of(model)
+    offsets = spec.offset.of(X[[item.column for item in spec.inputs.items]].to_numpy())
+    root = np.exp(offsets / 2)
+    design = np.column_stack([X, np.ones(len(X))]) * root[:, None]
+    return np.linalg.lstsq(design, (offsets + y / np.exp(offsets) - 1) * root)[0]
 
 
 def excess_deviance(predictions):
@@ -62,14 +73,8 @@ def test_later_rows_take_one_exact_newton_step_in_any_order():
     model = fitted(SQNRegressor(loss="poisson", l2=0), X, y)
     assert model._path.current().retained is None
 
-    offsets = spec_of(model).offset.of(
-        X[[item.column for item in spec_of(model).inputs.items]].values
-    )
-    root = np.exp(offsets / 2)
-    design = np.column_stack([X, np.ones(len(X))]) * root[:, None]
-    expected = np.linalg.lstsq(design, (offsets + y / np.exp(offsets) - 1) * root)[0]
     found = [*(model.coefficients[name] for name in X), model.intercept]
-    np.testing.assert_allclose(found, expected, atol=1e-9)
+    np.testing.assert_allclose(found, newton_step(model, X, y), atol=1e-9)
 
     order = np.r_[np.arange(CAPACITY), np.arange(len(y) - 1, CAPACITY - 1, -1)]
     other = fitted(SQNRegressor(loss="poisson", l2=0), X.iloc[order], y[order], size=777)
@@ -203,3 +208,24 @@ def test_elms_that_were_warmed_up_together_merge_exactly():
 def test_the_scikit_learn_wrapper_takes_it():
     model = wrapped.SQNRegressor(loss="poisson").fit(*counts(2000))
     assert excess_deviance(model.predict(NEW_X)) < 0.01
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_shards_share_one_start_through_every_new_one_and_a_rewind(tmp_path):
+    X, y = counts(2 * CAPACITY)
+    X = numbers(X)
+    store = tmp_path / "store"
+    ends = [0, 100, 600, 1500, 3000, len(y)]
+    sources = [
+        tables.saved(X.assign(y=y)[start:stop], tmp_path / f"{start}.csv")
+        for start, stop in pairwise(ends)
+    ]
+    versions = [
+        learn(each, store, *POISSON, "--hidden=0", "--l2=0").json["version"] for each in sources
+    ]
+    run("snapshots", "rewind", store, versions[2])
+    assert [learn(each, store).json["rows"] for each in sources] == [0, 0, 0, 1500, len(y) - 3000]
+    model = load(store)
+    assert len(load_snapshot(store).shards) == len(sources)
+    found = [*(model.coefficients[name] for name in X), model.intercept]
+    np.testing.assert_allclose(found, newton_step(model, X, y), atol=1e-9)
