@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from datetime import timedelta
 from typing import Literal
@@ -115,7 +116,8 @@ class SQNRegressor(Linear, Regressor):
     def coefficients(self) -> dict[str, float]:
         """By name, in the data's units. A category value is named "column=value".
 
-        With `loss="poisson"` these and the intercept are on the log scale.
+        With `loss="poisson"` these and the intercept are on the log scale. But an id's or a word's
+        is the share by which it changes the prediction, so 2 means three times as much.
         """
         with self._lock:
             return self._path.current().exact_predictor().coefficients()[0]
@@ -153,8 +155,10 @@ class SQNRegressor(Linear, Regressor):
                 terms.append((str(Input(*term)), value, coefficients.get(name, 0.0)))
             terms.append(("Intercept", 1.0, intercept))
             is_logarithm = exact.spec.offset is not None
-            if self.adapt and not is_logarithm:
-                explained = sum(value * weight for _, value, weight in terms)
+            explained = sum(value * weight for _, value, weight in terms)
+            if is_logarithm and self.predict_one(x) > 0:
+                terms.append(("Bound on the step", 1.0, math.log(self.predict_one(x)) - explained))
+            elif self.adapt and not is_logarithm:
                 terms.append(("Drift correction", 1.0, self.predict_one(x) - explained))
             terms.sort(key=lambda term: -term[1] * term[2])
             lines = [

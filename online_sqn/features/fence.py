@@ -34,6 +34,8 @@ class Fence:
     """The inputs that `largest` reads."""
     largest: LogLinear
     """The logarithm of the largest size that a row's label can have."""
+    exempt: tuple[Input, ...] = ()
+    """Inputs and terms whose rows mostly have far labels, which are then real."""
 
     @property
     def usual(self) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from online_sqn.solvers.blas import Array
 
 @dataclass(frozen=True)
 class LogLinear:
-    """Its columns and its value are held to the ranges that they had when it was fitted."""
+    """Its columns and its value are held to ranges, since it is the argument of an exponential."""
 
     sources: NDArray[np.int64]
     """The inputs that it reads."""

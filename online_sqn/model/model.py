@@ -198,6 +198,7 @@ class Model:
         spec = replace(
             other.spec,
             settings=replace(self.spec.settings, layer=other.spec.settings.layer),
+            chosen_loss=other.spec.loss.name if self.spec.settings.chooses_loss else None,
             schema=self.spec.schema,
             target=self.spec.target,
             weight=self.spec.weight,

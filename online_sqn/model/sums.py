@@ -77,7 +77,7 @@ class Sums:
 
     def add(self, spec: Spec, rows: EncodedRows, units: NDArray[Any] | None = None) -> None:
         """Add rows that are encoded for these inputs and classes."""
-        self.wild, rows = self.wild.screened(spec.fence, self.inputs, rows, self.rows)
+        self.wild, rows = self.wild.screened(spec, self.inputs, rows, self.rows)
         ages = None
         if spec.settings.half_life:
             tick = ageing.after_rows(spec.settings, self.clock, len(rows), rows.times)

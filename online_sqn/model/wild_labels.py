@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from online_sqn.features.columns.faults import counted
 from online_sqn.features.fence import WILD_ONE_IN, Fence
 from online_sqn.features.inputs.dense import Inputs
+from online_sqn.features.inputs.item import Input
+from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.solvers.blas import Array
 
@@ -38,14 +40,22 @@ class WildLabels:
         return self.paid_off_at - (_MOST_IN_A_BURST - 1) * WILD_ONE_IN
 
     def screened(
-        self, fence: Fence | None, inputs: Inputs, rows: EncodedRows, first_row: int
+        self, spec: Spec, inputs: Inputs, rows: EncodedRows, first_row: int
     ) -> tuple[WildLabels, EncodedRows]:
         """This record after the next rows of a stream, and those rows as they are to be summed."""
+        fence = spec.fence
         if fence is None:
             return self, rows
-        outside, clipped = _outside(fence, inputs, rows)
+        outside, clipped = outside_of(fence, inputs, rows)
         record = self
         wild = []
+        if outside.size and rows.stamps is not None:
+            # The fence was made from these rows, so it knows how common their labels are.
+            is_judged = rows.stamps[outside] < spec.layer_state.tried_rows
+            wild = outside[is_judged].tolist()
+            outside = outside[~is_judged]
+        if wild:
+            record = replace(self, count=self.count + len(wild), latest=rows.targets.item(wild[-1]))
         at = int(np.searchsorted(outside, record.next_row - first_row))
         while at < len(outside):
             row = int(outside[at])
@@ -76,18 +86,36 @@ def bounded(fence: Fence | None, inputs: Inputs, rows: EncodedRows) -> EncodedRo
     """The rows with every wild label bounded, for a fence that has been made from these rows."""
     if fence is None:
         return rows
-    return _with_bounded(fence, rows, *_outside(fence, inputs, rows))
+    return _with_bounded(fence, rows, *outside_of(fence, inputs, rows))
 
 
 def count_outside(fence: Fence | None, inputs: Inputs, rows: EncodedRows) -> int:
-    return 0 if fence is None else len(_outside(fence, inputs, rows)[0])
+    return 0 if fence is None else len(outside_of(fence, inputs, rows)[0])
 
 
-def _outside(fence: Fence, inputs: Inputs, rows: EncodedRows) -> tuple[NDArray[np.intp], Array]:
+def outside_of(fence: Fence, inputs: Inputs, rows: EncodedRows) -> tuple[NDArray[np.intp], Array]:
     """Which rows are outside the fence, and all the targets held to it."""
     targets = rows.targets[:, 0]
     clipped = fence.clipped(inputs, rows.encoded, targets)
-    return np.flatnonzero((clipped != targets) & (rows.weights > 0)), clipped
+    outside = np.flatnonzero((clipped != targets) & (rows.weights > 0))
+    if outside.size and fence.exempt:
+        far = rows.take(outside)
+        is_exempt = np.zeros(len(far), bool)
+        for item in fence.exempt:
+            is_exempt |= rows_with(item, inputs, far)
+        outside = outside[~is_exempt]
+    return outside, clipped
+
+
+def rows_with(item: Input, inputs: Inputs, rows: EncodedRows) -> NDArray[np.bool_]:
+    """Whether each row has a value other than 0 for that input or term."""
+    at = inputs.find(item)
+    if at is not None:
+        return np.asarray(np.nan_to_num(rows.encoded[:, at]) != 0)
+    if rows.sparse is None or item not in rows.sparse.terms:
+        return np.zeros(len(rows), bool)
+    column = rows.sparse.matrix[:, [rows.sparse.terms.index(item)]]
+    return np.asarray(column.toarray()[:, 0] != 0)
 
 
 def _with_bounded(

@@ -21,6 +21,7 @@ from online_sqn.pipeline.scoring.prediction_file import PredictionFile
 from online_sqn.pipeline.scoring.prequential import Prequential
 from online_sqn.pipeline.scoring.scoreboard import Scoreboard
 from online_sqn.pipeline.scoring.scorer import Scorer
+from online_sqn.pipeline.scoring.wild_count import counting_wild_labels
 from online_sqn.pipeline.state.checkpoint import Checkpoints
 from online_sqn.pipeline.state.identifiers import without_identifiers
 from online_sqn.pipeline.state.owned_shards import OwnedShards
@@ -135,9 +136,10 @@ class Worker(Ledger):
             self._insist(self._settle_identifiers)
         if self._stop.is_set() or not rows_due(self._owned, occasion):
             return
-        self._insist(self._checkpoints.catch_up)
-        self._insist(lambda: self._train(occasion))
-        self._insist(self._checkpoint)
+        with counting_wild_labels(self._owned.shards.values(), self._progress):
+            self._insist(self._checkpoints.catch_up)
+            self._insist(lambda: self._train(occasion))
+            self._insist(self._checkpoint)
 
     def _settle_identifiers(self) -> None:
         spec = without_identifiers(self._owned)

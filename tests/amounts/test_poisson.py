@@ -106,6 +106,10 @@ def test_an_id_that_the_offset_does_not_know_gets_its_own_mean():
     assert found[ids < 6].mean() == pytest.approx(100, rel=0.05)
     assert found.min() > 0
     assert found.sum() == pytest.approx(y.sum(), rel=0.02)
+    row = {"id": "id0", "a": 0.0}
+    lines = model.debug_one(row).splitlines()[1:]
+    explained = sum(float(line.split()[-1]) for line in lines)
+    assert explained == pytest.approx(np.log(model.predict_one(row)), abs=1e-3)
 
 
 @pytest.mark.parametrize("options", [{}, {"adapt": True}, {"half_life": 2000}], ids=str)
@@ -140,6 +144,54 @@ def test_degenerate_targets_give_their_mean(y):
     model = fitted(SQNRegressor(loss="poisson"), X, np.array(y))
     assert model.predict_many(X[:1])[0] == pytest.approx(np.mean(y), rel=1e-6, abs=0.05)
     assert np.isfinite(model.predict_quantiles_many(X[:1], [0.1, 0.9])).all()
+
+
+def test_a_prediction_keeps_falling_as_its_coefficients_say():
+    random = np.random.default_rng(0)
+    prices = random.uniform(1, 3, (3000, 1))
+    model = fitted(
+        SQNRegressor(loss="poisson"), prices, random.poisson(1000 * np.exp(-prices[:, 0]))
+    )
+    higher = np.array([3.5, 4.5, 6.0])
+    assert model.predict_many(higher[:, None]) == pytest.approx(1000 * np.exp(-higher), rel=0.05)
+
+
+def test_means_of_very_different_sizes_are_all_right():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(5000, 1))
+    model = fitted(SQNRegressor(loss="poisson"), x, random.poisson(np.exp(3 + 3 * x[:, 0])))
+    asked = np.array([-2.0, -1, 0, 2])
+    assert model.predict_many(asked[:, None]) == pytest.approx(np.exp(3 + 3 * asked), rel=0.05)
+
+
+def test_a_falling_trend_is_forecast():
+    days = np.repeat(np.arange(220), 10)
+    X = pd.DataFrame({"day": pd.Timestamp("2024-01-01") + pd.to_timedelta(days, "D")})
+    X["a"] = np.random.default_rng(0).normal(size=len(X))
+    means = 1000 * np.exp(-0.02 * days)
+    y = np.random.default_rng(1).poisson(means)
+    model = fitted(ELMRegressor(8, loss="poisson"), X[:1600], y[:1600])
+    assert model.predict_many(X[-10:]).mean() == pytest.approx(means[-1], rel=0.15)
+
+
+def test_a_store_that_starts_from_a_few_rows_fits_its_start_again(tmp_path):
+    X, y = counts(3000)
+    fitted(SQNRegressor(loss="poisson"), X[:5], y[:5]).save(tmp_path / "few")
+    source = tables.saved(X.assign(y=y)[5:], tmp_path / "counts.csv")
+    for _ in range(2):
+        learn(source, tmp_path / "store", "--init", tmp_path / "few", "--target", "y")
+    model = load(tmp_path / "store")
+    assert model.n_rows == 3000
+    assert excess_deviance(model.predict_many(NEW_X)) < 0.01
+
+
+def test_a_young_model_takes_the_loss_of_the_layer_that_it_merges_under():
+    X, y = counts(600)
+    other = ELMRegressor(8, loss="poisson")
+    other.warm_up(X, y)
+    model = fitted(ELMRegressor(8), X[:100], y[:100])
+    model.merge(fitted(other, X[100:], y[100:]))
+    assert spec_of(model).loss.name == "poisson"
 
 
 def test_an_input_far_outside_its_range_does_not_overflow():

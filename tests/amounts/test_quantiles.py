@@ -8,8 +8,9 @@ from scipy import stats
 
 from online_sqn import ELMRegressor, SQNRegressor, load
 from online_sqn.errors import OptionError
+from online_sqn.model.model import Model
 from tests.support import tables
-from tests.support.amounts import amounts, counts, fitted, signed, true_means
+from tests.support.amounts import amounts, counts, fitted, signed, spec_of, true_means
 from tests.support.cli import learn
 
 LEVELS = [0.05, 0.5, 0.95]
@@ -140,6 +141,15 @@ def test_a_sorted_table_is_not_judged_by_its_end(by):
     model = fitted(ELMRegressor(16), X.iloc[order], y[order])
     X, y = uneven(8000, seed=1)
     assert by_quarter(covered(model, X, y), X.b) == pytest.approx([0.9] * 4, abs=0.05)
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_a_renewed_model_that_a_merge_makes_final_is_not_held_to_its_last_rows():
+    model = fitted(ELMRegressor(8), *signed(2100))
+    final = model.clone()
+    final._adopt(Model.empty(spec_of(model).with_final_layer()))
+    model.merge(fitted(final, *signed(30_000, seed=1, noise=1.0)))
+    assert covered(model, *signed(2000, seed=2, noise=1.0)).mean() > 0.85
 
 
 def test_a_target_that_no_column_explains_gets_its_own_quantiles():

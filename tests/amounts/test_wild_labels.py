@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from online_sqn import ELMRegressor, SQNRegressor
+from online_sqn import ELMRegressor, SQNRegressor, load
 from online_sqn.model.growth.fences import fence_for
 from online_sqn.model.wild_labels import count_outside
 from tests.serving import running
@@ -92,6 +92,45 @@ def test_a_real_heavy_tail_is_left_alone(name):
         fence = fence_for(held.spec, held.sums.inputs, rows.take(slice(2000)))
         outside += count_outside(fence, held.sums.inputs, rows)
     assert outside == 0
+
+
+@pytest.mark.parametrize("values", [2, 1000], ids=["category", "id"])
+def test_a_rare_segment_with_large_labels_is_real(values):
+    X, y = signed(4096)
+    names = np.array([f"c{at % (values - 1)}" for at in range(len(y))], object)
+    names[::1000] = "big"
+    y = np.where(names == "big", 10_000 + y, 100 + y)
+    X = X.assign(customer=names)
+    model = fitted(ELMRegressor(8), X, y)
+    assert model.predict_many(X[:1]).item() > 5000
+    model.learn_one(X.to_dict("records")[0], 10_000)
+    assert wild_count(model) == 0
+
+
+def test_a_burst_that_the_fence_has_seen_is_bounded_whole():
+    X, y = signed(8192)
+    model = fitted(ELMRegressor(8), X, np.where(np.arange(8192) // 11 == 300, 1e4, y))
+    assert rmse(model, *NEW) < 0.5
+    assert wild_count(model) == 11
+
+
+def test_one_from_before_a_stores_first_fence_is_counted_with_the_next_layer(tmp_path):
+    X, y = signed(600)
+    table = X.assign(y=mistyped(y, 5))
+    source = tables.saved(table[:20], tmp_path / "rows.csv")
+    learn(source, tmp_path / "store", "--target", "y", "--hidden", 4)
+    done = learn(tables.saved(table, source), tmp_path / "store")
+    assert done.json["wild_labels"] == 1
+    assert WARNING in done.err
+
+
+def test_a_store_that_starts_from_a_few_rows_gets_a_fence(tmp_path):
+    X, y = signed(1500)
+    fitted(ELMRegressor(8), X[:20], y[:20]).save(tmp_path / "few")
+    source = tables.saved(X.assign(y=mistyped(y, 1400))[20:], tmp_path / "rows.csv")
+    done = learn(source, tmp_path / "store", "--init", tmp_path / "few", "--target", "y")
+    assert done.json["wild_labels"] == 1
+    assert rmse(load(tmp_path / "store"), *NEW) < 0.5
 
 
 def test_a_change_of_unit_is_taken_as_real_after_a_few_rows():

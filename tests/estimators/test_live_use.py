@@ -150,3 +150,11 @@ def test_a_seed_of_none_is_a_random_one():
     one, other = (learned(ELMRegressor(8, seed=None), X[:50, 0] ** 2) for _ in range(2))
     assert one.seed is None
     assert one.predict_one(ROWS[99]) != other.predict_one(ROWS[99])
+
+
+def test_the_papers_layer_takes_a_number_that_was_missing_at_first():
+    model = ELMRegressor(8, layer="paper")
+    for x in ({"x": 1.0, "z": None}, {"x": 2.0, "z": 3.0}, {"x": 2.5, "z": 1.0}):
+        model.predict_one(x)
+        model.learn_one(x, 2.0)
+    assert model.predict_one({"x": 2.0, "z": None}) == pytest.approx(2)

@@ -83,6 +83,10 @@ def draw_layer(
 
     varies = (scales.span > 0) & (scale > _LEAST_SCALE)
     used = (varies | scales.group) & ~excluded
+    if is_paper:
+        # A number with a direct link is imputed through its indicator, which then needs one too.
+        for number, indicator in inputs.indicators.items():
+            used[indicator] &= used[number]
     is_image = scales.group.sum() > WIDE_GROUP
     # Direct links for an image would cost more than the layer itself, so it gets none.
     indirect = used if is_paper else used & scales.group & is_image

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from online_sqn.features.fence import WILD_ONE_IN, Fence
 from online_sqn.features.inputs.dense import Inputs
@@ -15,12 +16,14 @@ from online_sqn.features.log_linear import LogLinear, ranges_of
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.growth.inputs import kept_out
+from online_sqn.model.wild_labels import outside_of
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
 from online_sqn.solvers.ridge.solution import Penalty, Ridge
 
 _FEWEST_VALUES = 32
 _FEWEST_SUSPECTS = 3
+_FEWEST_OF_A_SEGMENT = 2
 _LEAST_GAP = 5.0
 _GAP_IN_TAIL_INDICES = 8.0
 """In a Pareto tail, about one sample in e^this has such a gap between its two largest values."""
@@ -35,7 +38,6 @@ def fence_for(spec: Spec, inputs: Inputs, rows: EncodedRows) -> Fence | None:
     """The fence that these rows give, unless the model has to stay exact or they are too few."""
     if spec.settings.task != "regression" or not spec.settings.renews_layer:
         return None
-    rows = replace(rows, sparse=None)
     if not rows.weights.all():
         rows = rows.take(np.flatnonzero(rows.weights))
     targets = rows.targets[:, 0]
@@ -46,7 +48,7 @@ def fence_for(spec: Spec, inputs: Inputs, rows: EncodedRows) -> Fence | None:
     reach = _limit(np.abs(targets - median))
     if reach is None:
         return None
-    items, typical = _typical_sizes(spec, inputs, rows)
+    items, typical = _typical_sizes(spec, inputs, replace(rows, sparse=None))
     blocks = range(0, len(rows), _BLOCK_ROWS)
     logs = np.concatenate([typical.of(rows.encoded[at : at + _BLOCK_ROWS]) for at in blocks])
     margin = math.log(_limit(sizes / np.exp(logs)) or 1)
@@ -58,7 +60,24 @@ def fence_for(spec: Spec, inputs: Inputs, rows: EncodedRows) -> Fence | None:
         most=typical.most + margin,
     )
     usual_size = float(np.quantile(sizes[sizes > 0], _USUAL_SHARE, method="lower"))
-    return Fence(median, reach, usual_size, items, largest)
+    fence = Fence(median, reach, usual_size, items, largest)
+    return replace(fence, exempt=_explaining(inputs, rows, outside_of(fence, inputs, rows)[0]))
+
+
+def _explaining(inputs: Inputs, rows: EncodedRows, far: NDArray[np.intp]) -> tuple[Input, ...]:
+    """The inputs and terms that several of the far rows have, and few of the others."""
+    if len(far) < _FEWEST_OF_A_SEGMENT:
+        return ()
+    items = inputs.items
+    among_far = np.count_nonzero(np.nan_to_num(rows.encoded[far]), axis=0)
+    among_all = np.count_nonzero(rows.encoded, axis=0) - np.isnan(rows.encoded).sum(axis=0)
+    if rows.sparse is not None:
+        items += rows.sparse.terms
+        is_set = rows.sparse.matrix != 0
+        among_far = np.append(among_far, is_set[far].sum(axis=0))
+        among_all = np.append(among_all, is_set.sum(axis=0))
+    explains = (among_far >= _FEWEST_OF_A_SEGMENT) & (2 * among_far > among_all)
+    return tuple(sorted(items[at] for at in np.flatnonzero(explains)))
 
 
 def _limit(sizes: Array) -> float | None:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from online_sqn.features.columns.time_features import trend_of
 from online_sqn.features.inputs.dense import Inputs
+from online_sqn.features.inputs.item import Input
 from online_sqn.features.inputs.recoding import Recoding
 from online_sqn.features.layers.learned_layer import LearnedLayer
 from online_sqn.features.layers.sampling import column_statistics
@@ -16,10 +17,13 @@ from online_sqn.features.log_linear import LogLinear, ranges_of, read_columns
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.growth.inputs import kept_out
+from online_sqn.solvers.blas import Array
 from online_sqn.solvers.ridge.poisson import fit_poisson
 from online_sqn.solvers.ridge.solution import Penalty
 
 _MOST_ROWS_UNDER_A_LAYER = 8192
+_HEADROOM = 1.0
+"""How far the offset can rise above its largest value on the rows that it was fitted to."""
 
 
 def with_offset(spec: Spec, encoding: Inputs, rows: EncodedRows) -> Spec:
@@ -37,7 +41,6 @@ def with_offset(spec: Spec, encoding: Inputs, rows: EncodedRows) -> Spec:
     units = None if spec.layer is None else spec.layer.activate(encoded)
     columns = read_columns(encoded, sources, units, read_units)
     centre, _ = column_statistics(columns)
-    low, high = ranges_of(columns, centre)
     is_number = np.pad(spec.inputs.is_number[sources], (0, len(read_units)))
     fit = fit_poisson(
         np.nan_to_num(columns - centre),
@@ -45,6 +48,10 @@ def with_offset(spec: Spec, encoding: Inputs, rows: EncodedRows) -> Spec:
         rows.weights,
         _penalty(spec, is_number),
     )
+    is_trend = np.pad(
+        [_is_trend(spec, spec.inputs.items[at]) for at in sources], (0, len(read_units))
+    )
+    low, high = _reach(columns, centre, fit.weights, is_trend.astype(bool))
     offset = LogLinear(
         sources=sources,
         units=read_units,
@@ -54,9 +61,28 @@ def with_offset(spec: Spec, encoding: Inputs, rows: EncodedRows) -> Spec:
         weights=fit.weights,
         at_centre=fit.intercept,
         least=fit.least,
-        most=fit.most,
+        most=fit.most + _HEADROOM,
     )
     return replace(spec, offset=offset)
+
+
+def _reach(
+    columns: Array, centre: Array, weights: Array, is_trend: NDArray[np.bool_]
+) -> tuple[Array, Array]:
+    """The range over which the offset follows each column. Further out, only the step does.
+
+    An exponential can safely fall without limit, where the straight step would soon reach 0. It
+    must not rise far. A trend may not last, so like any other it goes on for half of its span.
+    """
+    low, high = ranges_of(columns, centre)
+    margin = (high - low) / 2
+    low = np.where((weights > 0) & ~is_trend, -np.inf, low - margin)
+    high = np.where((weights < 0) & ~is_trend, np.inf, high + margin)
+    return low, high
+
+
+def _is_trend(spec: Spec, item: Input) -> bool:
+    return item.role == "number" and item.column in map(trend_of, spec.schema.dates)
 
 
 def _with_fixed_sources(
@@ -66,12 +92,11 @@ def _with_fixed_sources(
 
     A layer has read all inputs but the trends of dates, so beside one only those are needed.
     """
-    trends = {trend_of(name) for name in spec.schema.dates}
     is_left_out = kept_out(spec, encoding, rows) | (spec.layer is not None)
     wanted = [
         item
         for item, left_out in zip(encoding.items, is_left_out, strict=True)
-        if not left_out or (item.column in trends and not encoding.belongs_in_sparse(item))
+        if not left_out or (_is_trend(spec, item) and not encoding.belongs_in_sparse(item))
     ]
     # By name, so that the order in which columns have appeared does not matter.
     places = [spec.inputs.find(item) for item in sorted(wanted)]

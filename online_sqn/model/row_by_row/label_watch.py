@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from online_sqn.features.spec import Spec
-from online_sqn.model.row_by_row.row_encoder import Row
+from online_sqn.model.encoded_rows import EncodedRows
+from online_sqn.model.row_by_row.row_encoder import Row, sparse_rows
 from online_sqn.model.sums import Sums
+from online_sqn.model.wild_labels import count_outside
 
 
 class LabelWatch:
@@ -38,5 +41,8 @@ class LabelWatch:
     def is_wild(self, row: Row, target: float, rows_before: int) -> bool:
         if self._fence is None or rows_before < self._next_wild_row:
             return False
-        clipped = self._fence.clipped(self._inputs, np.array([row], float), np.array([target]))
-        return clipped.item() != target
+        if self._low <= target <= self._high:
+            return False
+        one = EncodedRows(np.array([row], float), np.array([[target]]), np.ones(1))
+        one = replace(one, sparse=sparse_rows([row]))
+        return count_outside(self._fence, self._inputs, one) > 0

@@ -52,7 +52,8 @@ def spread_of(spec: Spec, fit: Fit) -> Spread | None:
 def _chosen_rows(spec: Spec, sums: Sums) -> tuple[EncodedRows, bool]:
     """The rows, and whether they are the latest ones, in their order."""
     uniform = _unseen_rows(spec, sums)
-    latest = sums.latest.rows
+    # Once a layer is final, rows are no longer numbered, and these would grow old.
+    latest = None if spec.layer_state.is_final else sums.latest.rows
     # Where rows recur, those that a hash holds out are too few kinds to stand for the others.
     recur = sums.sample.copies.sum() > _MOST_RECURRENCE * len(sums.sample.copies)
     if latest is None or recur or is_monotonic(latest.targets[:, 0]):

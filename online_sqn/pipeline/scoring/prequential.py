@@ -20,6 +20,7 @@ from online_sqn.pipeline.scoring.interval_sampler import IntervalSampler
 from online_sqn.pipeline.scoring.scoreboard import Scoreboard
 from online_sqn.pipeline.scoring.scorer import Scorer
 from online_sqn.pipeline.scoring.stale_snapshot import StaleSnapshot
+from online_sqn.pipeline.scoring.wild_count import counting_wild_labels
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
 from online_sqn.solvers.blas import Array
 from online_sqn.sources.base import Chunk
@@ -49,15 +50,11 @@ class Prequential:
         """If the rows would pass a limit, none is learned, so that the cursor still matches."""
         if not len(examples):
             return
-        wild_before = shard.model.sums.wild.count
-        if shard.model.learner.needs_single_rows:
-            self._row_by_row(shard, examples)
-        else:
-            self._in_blocks(shard.model, examples)
-        wild = shard.model.sums.wild
-        known = self._progress.wild_labels
-        self._progress.wild_labels += wild.count - wild_before
-        replace(wild, count=self._progress.wild_labels).warn_of_new(known)
+        with counting_wild_labels([shard], self._progress):
+            if shard.model.learner.needs_single_rows:
+                self._row_by_row(shard, examples)
+            else:
+                self._in_blocks(shard.model, examples)
 
     def end_chunk(self, chunk: Chunk, examples: Examples) -> None:
         """Hear that a chunk has been learned. `examples` has all of its rows."""

@@ -69,8 +69,8 @@ class Initial:
             )
         if _PARTITION in cursors:
             return None
-        # A renewed model can take up whichever generation the store has by now.
-        needs_same_layer = self.model.spec.layer_state.renewal is None
+        # A young or a renewed model can take up whichever layer the store has by now.
+        needs_same_layer = self.model.spec.layer_state.is_final
         check_same_features(owned.spec, self.model.spec, both_warmed_up=needs_same_layer)
         key = shard_key(owned.spec.settings, _PARTITION)
         model = replace(self.model)
@@ -82,7 +82,10 @@ class Initial:
 
 
 def _for_a_new_store(model: Model, classes: tuple[Hashable, ...]) -> Model:
-    """The model with its classes spelled as a store reads them, and with its youth ended."""
+    """The model with its classes spelled as a store reads them, and with its youth ended.
+
+    A regression stays young if its loss, its offset or its fence has yet to see enough rows.
+    """
     spec = model.spec
     layer = spec.layer
     if isinstance(layer, LearnedLayer):
@@ -93,6 +96,9 @@ def _for_a_new_store(model: Model, classes: tuple[Hashable, ...]) -> Model:
     respelled = replace(model.sums, classes=classes)
     sums = respelled.in_class_order(spec)
     model.learner.retune()
+    is_unsettled = spec.settings.renews_layer or spec.loss.needs_offset
+    if state.is_young and spec.settings.task == "regression" and is_unsettled:
+        return Model(spec, sums, model.learner, model.retained)
     if model.retained is None or not spec.settings.renews_layer:
         return Model(spec.with_final_layer(), sums, model.learner)
     sample = respelled.recoded(spec, model.retained_rows(), sums)

@@ -14,8 +14,9 @@ _MOST_STEPS = 20
 _MOST_HALVINGS = 8
 _TOLERANCE = 1e-3
 """The weighted mean square of a step in the log means, at which the next step is negligible."""
-_LEAST_MEAN = 1e-3
-"""As a share of the mean target. A row with less would have too little weight to learn from."""
+_LEAST_SHARE_OF_THE_MEAN = 1e-3
+_LEAST_SHARE_OF_A_SMALL_TARGET = 1e-2
+"""A row whose mean were less than both of these would have too little weight to learn from."""
 
 
 class PoissonFit(NamedTuple):
@@ -34,7 +35,8 @@ def fit_poisson(columns: Array, targets: Array, weights: Array, penalty: Penalty
     mean = float(weights @ targets / weights.sum()) if weights.any() else 0.0
     if not mean > 0:
         return PoissonFit(np.zeros(columns.shape[1]), 0.0, 0.0, 0.0)
-    least = np.log(_LEAST_MEAN * mean)
+    small = float(np.quantile(targets[targets > 0], 0.1))
+    least = np.log(min(_LEAST_SHARE_OF_THE_MEAN * mean, _LEAST_SHARE_OF_A_SMALL_TARGET * small))
     most = np.log(max(targets.max(), mean))
     fit = PoissonFit(np.zeros(columns.shape[1]), np.log(mean), least, most)
     logs = fit.log_means(columns)
@@ -47,7 +49,7 @@ def fit_poisson(columns: Array, targets: Array, weights: Array, penalty: Penalty
         logs = start = new_logs
         if change < _TOLERANCE:
             break
-    return fit._replace(least=float(logs.min()), most=float(logs.max()))
+    return fit._replace(most=float(logs.max()))
 
 
 def _newton_step(
