@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 from river import base
 
-from online_sqn import limits
 from online_sqn.batch import Batch, Fault
 from online_sqn.errors import DataError, MergeError, OptionError
 from online_sqn.estimators import parameters
@@ -38,11 +37,14 @@ from online_sqn.model.growth.budget import MOST_TRAINING_ROWS
 from online_sqn.model.growth.situation import Occasion
 from online_sqn.model.growth.warm_start import leading_rows, spec_from_sample
 from online_sqn.model.model import Model
-from online_sqn.model.predictions import Answer, Predictions
+from online_sqn.model.predictions import Predictions
 from online_sqn.model.row_by_row.adaptive_path import path_for
+from online_sqn.model.row_by_row.rows import plain_number
 from online_sqn.store.saved import save_model
 
 Row = Mapping[Any, Any]
+
+_UNIT_WEIGHT = 1.0
 
 
 class Estimator(base.Estimator):
@@ -92,7 +94,7 @@ class Estimator(base.Estimator):
         with self._lock:
             return self._path.settled().sums.rows
 
-    def learn_one(self, x: Row, y: Any, w: float = 1.0) -> None:
+    def learn_one(self, x: Row, y: Any, w: float = _UNIT_WEIGHT) -> None:
         """Learn one row. After an error the model is as it was.
 
         Parameters
@@ -111,9 +113,9 @@ class Estimator(base.Estimator):
                 return
             row = self._path.encode_to_learn(x)
             targets = self._plain_targets(y)
-            plain_weight = isinstance(w, (int, float)) and 0 < w <= limits.MAGNITUDE
-            if row is not None and targets is not None and plain_weight:
-                self._path.learn(row, targets, float(w))
+            weight = w if w is _UNIT_WEIGHT else plain_number(w) or 0
+            if row is not None and targets is not None and weight > 0:
+                self._path.learn(row, targets, weight)
                 return
             table = read_row(x, literal=self._schema.open)
             examples = self._examples(table, [y], [w], numbered=False)
@@ -242,13 +244,9 @@ class Estimator(base.Estimator):
         self, y: NDArray[Any], faults: dict[int, Fault]
     ) -> tuple[NDArray[Any], tuple[Hashable, ...]]: ...
 
-    def _predict_row(self, x: Row) -> Answer:
-        return self._path.predict(self._encode_row(x))
-
     def _encode_row(self, x: Row) -> Sequence[float]:
-        self._path.prepare()
-        row = None if self._has_history else self._path.encoder.encode(x)
-        if row is None:
+        row = self._path.encode_to_predict(x)
+        if row is None or self._has_history:
             table = read_row(x, literal=self._schema.open)
             row = self._path.encode(self._features_to_predict(table, is_single=True))
             self._remember_keys(x)

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 from river import base
 
-from online_sqn import limits
 from online_sqn.batch import Fault, Reason
 from online_sqn.errors import DataError
 from online_sqn.estimators.base import Estimator, Row
 from online_sqn.estimators.frames import cells_of
 from online_sqn.features.columns.labels import as_read
 from online_sqn.features.losses.regression import RegressionLoss
+from online_sqn.model.predictions import Predictions
+from online_sqn.model.row_by_row.rows import plain_number
 from online_sqn.quantile_levels import checked_levels
 
 if TYPE_CHECKING:
@@ -35,7 +36,8 @@ class Regressor(Estimator, base.MiniBatchRegressor):
             The features, by name.
         """
         with self._lock:
-            return self._loss.value_of_one(self._predict_row(x)[0])
+            scores, _, _ = self._path.predict(self._encode_row(x))
+            return self._loss.value_of_one(scores)
 
     def predict_dist_one(self, x: Row) -> proba.Gaussian:
         """A Gaussian about the prediction: the noise at `x`, plus the model's own uncertainty.
@@ -48,8 +50,7 @@ class Regressor(Estimator, base.MiniBatchRegressor):
         from river import proba
 
         with self._lock:
-            row = self._encode_row(x)
-            predictions = self._path.distribution(row)
+            predictions = self._distribution(x)
         assert predictions.deviations is not None
         scores = predictions.scores[0]
         mean = predictions.numbers.item()
@@ -83,8 +84,7 @@ class Regressor(Estimator, base.MiniBatchRegressor):
         """
         levels = checked_levels(quantiles)
         with self._lock:
-            row = self._encode_row(x)
-            predictions = self._path.distribution(row)
+            predictions = self._distribution(x)
         return dict(zip(levels, predictions.quantiles(levels)[0].tolist(), strict=True))
 
     def predict_quantiles_many(self, X: Any, quantiles: Iterable[float]) -> Any:
@@ -101,10 +101,14 @@ class Regressor(Estimator, base.MiniBatchRegressor):
         table, predictions = self._predict_table(X, deviations=True)
         return table.columns(predictions.quantiles(levels), levels)
 
+    def _distribution(self, x: Row) -> Predictions:
+        self._path.prepare_distribution()
+        row = self._encode_row(x)
+        return self._path.distribution(row)
+
     def _plain_targets(self, y: Any) -> list[float] | None:
-        if isinstance(y, (float, int)) and abs(y) <= limits.MAGNITUDE:
-            return self._loss.encode_one(y)
-        return None
+        target = plain_number(y)
+        return None if target is None else self._loss.encode_one(target)
 
     def _read_targets(
         self, y: NDArray[Any], faults: dict[int, Fault]
@@ -135,7 +139,8 @@ class Classifier(Estimator, base.MiniBatchClassifier):
             Not used. River's pipelines may pass some.
         """
         with self._lock:
-            logits, classes = self._predict_row(x)[1], self._path.classes
+            _, logits, _ = self._path.predict(self._encode_row(x))
+            classes = self._path.classes
         return classes[logits.argmax()] if classes else None
 
     def predict_proba_one(self, x: Row, **kwargs: Any) -> dict[Any, float]:
@@ -149,7 +154,8 @@ class Classifier(Estimator, base.MiniBatchClassifier):
             Not used. River's pipelines may pass some.
         """
         with self._lock:
-            logits, classes = self._predict_row(x)[1], self._path.classes
+            _, logits, _ = self._path.predict(self._encode_row(x))
+            classes = self._path.classes
         return dict(
             zip(classes, self._loss.inverse_link(logits).tolist() if classes else [], strict=True)
         )

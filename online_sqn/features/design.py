@@ -34,9 +34,14 @@ class DesignLayout(NamedTuple):
 
     def by_column(self, by_input: NDArray[Any], for_units: float = 0) -> NDArray[Any]:
         """From a value for each input to one for each design column. Units get `for_units`."""
-        return np.pad(by_input[self.direct], (self.hidden, 0), constant_values=for_units)
+        return _led_by(for_units, self.hidden, by_input[self.direct])
 
     def by_input(self, by_column: NDArray[Any], for_indirect: float = 0) -> NDArray[Any]:
         """The reverse of `by_column`. An input with no direct link gets `for_indirect`."""
         direct = by_column[self.hidden : self.width]
-        return np.pad(direct, (self.first_direct, 0), constant_values=for_indirect)
+        return _led_by(for_indirect, self.first_direct, direct)
+
+
+def _led_by(filler: float, count: int, values: NDArray[Any]) -> NDArray[Any]:
+    """As `np.pad` would give it, which takes ten times as long."""
+    return np.concatenate([np.full(count, filler, values.dtype), values])

@@ -44,10 +44,21 @@ def mix(keys: NDArray[np.uint64]) -> Array:
 
 def hash_rows(values: NDArray[Any], column_hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """A hash of each row, to which a zero or NaN adds nothing. Stored models rely on its bits."""
+    keys: NDArray[np.uint64] = np.einsum("ij,j->i", _bits(values), column_hashes | 1)
+    return keys
+
+
+def hash_cells(values: NDArray[Any], column_hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """What each cell adds to the hash of its row."""
+    bits = _bits(values)
+    bits *= column_hashes | 1
+    return bits
+
+
+def _bits(values: NDArray[Any]) -> NDArray[np.uint64]:
     floats = np.add(values, 0.0, dtype=np.float64)  # A copy, and one with no negative zero.
     if values.dtype.kind == "f":
         floats[np.isnan(floats)] = 0
     bits = floats.view(np.uint64)
     bits ^= bits >> 32
-    keys: NDArray[np.uint64] = np.einsum("ij,j->i", bits, column_hashes | 1)
-    return keys
+    return bits

@@ -131,6 +131,9 @@ class Census(WithCaches):
     @cached_property
     def _cutoffs(self) -> tuple[NDArray[np.uint64], Array]:
         """The strata, and the largest draw that can enter each. It is 1 while there is room."""
+        if _is_uniform(self.strata):
+            is_full = len(self.draws) >= _room(1)
+            return self.strata[:1], self.draws[-1:] if is_full else np.ones(1)
         strata, group, sizes = np.unique(self.strata, return_inverse=True, return_counts=True)
         cutoffs = np.zeros(len(strata))
         np.maximum.at(cutoffs, group, self.draws)
@@ -158,10 +161,18 @@ class Census(WithCaches):
         all_draws = np.append(self.draws, draws)
         _, first, group = np.unique(all_draws, return_index=True, return_inverse=True)
         all_strata = np.append(self.strata, strata)[first]
-        is_kept = occurrences(all_strata) < _room(len(np.unique(all_strata)))
+        if _is_uniform(all_strata):
+            is_kept = np.arange(len(first)) < _room(1)
+        else:
+            is_kept = occurrences(all_strata) < _room(len(np.unique(all_strata)))
         all_counts = np.bincount(group, np.append(self.counts, counts)).astype(np.float64)
         all_weights = np.bincount(group, np.append(self.weights, weights)).astype(np.float64)
         return first[is_kept], all_counts[is_kept], all_weights[is_kept]
+
+
+def _is_uniform(strata: NDArray[np.uint64]) -> bool:
+    """Whether there is just one stratum, as in a regression. That needs no sorting."""
+    return bool(strata.size and (strata == strata[0]).all())
 
 
 def _room(classes: int) -> int:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from online_sqn.errors import MergeError
 from online_sqn.features.examples import Examples
 from online_sqn.features.inputs.dense import Inputs
+from online_sqn.features.inputs.item import Input
 from online_sqn.features.layers.renewal import Memory
 from online_sqn.features.spec import Spec
 from online_sqn.model.compatibility import check_mergeable, check_same_reading
@@ -71,6 +72,12 @@ class Model:
         if classes > len(self.sums.classes):
             check_classes(classes)
         self._widen(self.sums.inputs.covering(examples.features), labels)
+
+    def make_room_for_values(self, values: tuple[Input, ...], rows: EncodedRows) -> EncodedRows:
+        """Widen the model for category values that these rows have as terms, and recode them."""
+        before = self.sums
+        self._widen(before.inputs.including(Inputs(values)), ())
+        return before.recoded(self.spec, rows, self.sums)
 
     def check_room(self, examples: Examples) -> None:
         """Raise as `make_room` would, and change nothing."""

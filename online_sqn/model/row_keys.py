@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.features.columns.labels import label_text
-from online_sqn.features.hashing import hash_rows, scramble, stable_hash
+from online_sqn.features.hashing import hash_cells, hash_rows, scramble, stable_hash
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.inputs.item import Input
 from online_sqn.model.encoded_rows import EncodedRows
@@ -46,10 +46,13 @@ def column_marks(rows: EncodedRows, inputs: Inputs) -> NDArray[np.uint16]:
     keys = np.zeros((len(rows), COLUMN_GROUPS), np.uint64)
     has_category = np.zeros(keys.shape, bool)
     groups, is_category = _grouped(inputs.items)
-    for group in np.unique(groups):
-        is_member = groups == group
-        keys[:, group] = hash_rows(rows.encoded[:, is_member], inputs.hashes[is_member])
-        has_category[:, group] = rows.encoded[:, is_member & is_category].any(axis=1)
+    order = np.argsort(groups)
+    present, starts = np.unique(groups[order], return_index=True)
+    if len(present):
+        cells = hash_cells(rows.encoded[:, order], inputs.hashes[order])
+        keys[:, present] = np.add.reduceat(cells, starts, axis=1)
+    for group in set(groups[is_category].tolist()):
+        has_category[:, group] = rows.encoded[:, (groups == group) & is_category].any(axis=1)
     if rows.sparse is not None:
         matrix = rows.sparse.matrix
         groups, is_category = _grouped(rows.sparse.terms)

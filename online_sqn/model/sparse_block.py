@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from online_sqn import limits
 from online_sqn.features.caching import WithCaches
 from online_sqn.features.hashing import stable_hash
-from online_sqn.features.inputs.item import Input
+from online_sqn.features.inputs.item import Input, hashes_of
 from online_sqn.features.inputs.sparse_rows import SparseRows, selection
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
@@ -114,7 +114,7 @@ class SparseSums:
 
     def signs(self) -> Array:
         """A random sign for each term, which depends on its name alone."""
-        new = [stable_hash(*term) % 2 * 2 - 1 for term in self.terms[len(self._signs) :]]
+        new = hashes_of(self.terms[len(self._signs) :]) % 2 * 2.0 - 1
         self._signs = np.concatenate([self._signs, new])
         return self._signs.copy()
 

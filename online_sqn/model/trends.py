@@ -24,7 +24,7 @@ _FEWEST_LASTING_DAYS = 14.0
 _SHORTEST_FADE_DAYS = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class Trend:
     """The dates that one trend was fitted on, in days since 1970."""
 
@@ -36,14 +36,36 @@ class Trend:
     variance: float
     """By weight, so that with a half-life only the remembered dates count."""
 
+    @property
+    def length(self) -> float:
+        """That of its history, in days. Evenly spread rows span √12 standard deviations."""
+        return math.sqrt(12 * self.variance)
+
+    def add(self, days: float, share: float) -> None:
+        """Take in a date that has this share of all the weight."""
+        if math.isnan(days):
+            # It is imputed by the mean, which leaves the span alone.
+            self.variance *= 1 - share
+            return
+        gap = days - self.mean
+        self.first = min(self.first, days)
+        self.last = max(self.last, days)
+        self.mean += share * gap
+        self.variance = (1 - share) * (self.variance + share * gap * gap)
+
+    def changes(self, days: float) -> bool:
+        """Whether `limited` would move one date. Asking is far quicker."""
+        length = self.length
+        reach = length / 2 if length >= _FEWEST_LASTING_DAYS else 0
+        return days < self.first - reach or days > self.last + reach
+
     def limited(self, days: Any) -> Any:
         """The value to predict with, for one date or an array. Learned dates keep their own.
 
         The trend goes on for half the length of its history, and then stays level. That of a very
         short history also fades back to its mean.
         """
-        # Evenly spread rows span √12 standard deviations.
-        length = math.sqrt(12 * self.variance)
+        length = self.length
         reach = length / 2
         held = np.minimum(np.maximum(days, self.first - reach), self.last + reach)
         if length >= _FEWEST_LASTING_DAYS:

@@ -8,6 +8,7 @@ runs on one thread. The setting is the whole process's, and is put back when the
 import os
 import re
 import threading
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
@@ -36,6 +37,18 @@ def threads_for(operations: float) -> AbstractContextManager[None]:
     if operations >= LARGE_IN_A_COMMAND:
         return _ALL
     return _ONE if _requests.active else _NO_CHANGE
+
+
+def with_threads_for(operations: float, routine: Callable[..., Any]) -> Callable[..., Any]:
+    """A routine under `threads_for`. For tiny work it is the routine itself, which saves time."""
+    if operations < TINY:
+        return routine
+
+    def call(*arguments: Any) -> Any:
+        with threads_for(operations):
+            return routine(*arguments)
+
+    return call
 
 
 class _ThreadRequests:

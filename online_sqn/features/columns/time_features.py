@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -13,12 +14,15 @@ from online_sqn.solvers.blas import Array
 _DAY = 86_400
 _HOUR = 3600
 # Day 0 of Unix time was a Thursday.
-_WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")
+WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")
 # Two harmonics can draw a day with a morning and an evening peak.
 _DAILY = {"day": (1.0, 1), "half_day": (1.0, 2)}
 _YEARLY = {"year": (365.2425, 1), "half_year": (365.2425, 2)}
 """Each wave's cycle in days, and its turns in a cycle."""
+_ALL_WAVES = _DAILY | _YEARLY
 _ENOUGH_OF_A_CYCLE = 0.9
+_DIGITS = 12
+"""Waves are rounded, since sin(π) is 1e-16 and standardising would make a feature of that."""
 
 
 def time_features(
@@ -30,21 +34,33 @@ def time_features(
     its weekday and, if `yearly`, yearly waves.
     """
     is_date = style not in ("clock", "duration")
-    waves = _DAILY | _YEARLY if yearly and is_date else _DAILY
+    waves = _ALL_WAVES if yearly and is_date else _DAILY
     numbers: dict[str, Array] = {}
     texts: dict[str, Texts] = {}
     for prefix, (days, turns) in waves.items():
         cycle = days * _DAY
         angle: Array = 2 * np.pi * (seconds % cycle) / cycle
-        # Rounded, since sin(π) is 1e-16 and standardising would make a feature of that.
-        numbers[f"{name}.{prefix}_sin"] = np.sin(turns * angle).round(12)
-        numbers[f"{name}.{prefix}_cos"] = np.cos(turns * angle).round(12)
+        numbers[f"{name}.{prefix}_sin"] = np.sin(turns * angle).round(_DIGITS)
+        numbers[f"{name}.{prefix}_cos"] = np.cos(turns * angle).round(_DIGITS)
     if style == "duration":
         numbers[f"{name}.hours"] = seconds / _HOUR
     if is_date:
         numbers[trend_of(name)] = seconds / _DAY
         texts[f"{name}.weekday"] = _weekdays(seconds)
     return numbers, texts
+
+
+def features_of_date(seconds: float, *, yearly: bool) -> tuple[list[float], int]:
+    """`time_features` for one date, in a tenth of the time: its numbers, and its weekday."""
+    unit = 10.0**_DIGITS
+    numbers = []
+    for days, turns in (_ALL_WAVES if yearly else _DAILY).values():
+        cycle = days * _DAY
+        angle = turns * (math.tau * (seconds % cycle) / cycle)
+        numbers.append(round(math.sin(angle) * unit) / unit)
+        numbers.append(round(math.cos(angle) * unit) / unit)
+    numbers.append(seconds / _DAY)
+    return numbers, int(seconds // _DAY % 7)
 
 
 def trend_of(column: str) -> str:
@@ -62,7 +78,7 @@ def uncovered_waves(columns: Iterable[str], deviations: Mapping[str, float]) -> 
     for name in columns:
         # Evenly spread rows span √12 standard deviations.
         days_covered = deviations.get(trend_of(name), np.inf) * 12**0.5
-        for prefix, (days, _) in (_DAILY | _YEARLY).items():
+        for prefix, (days, _) in _ALL_WAVES.items():
             if days_covered < _ENOUGH_OF_A_CYCLE * days:
                 uncovered.add(f"{name}.{prefix}_sin")
                 uncovered.add(f"{name}.{prefix}_cos")
@@ -72,4 +88,4 @@ def uncovered_waves(columns: Iterable[str], deviations: Mapping[str, float]) -> 
 def _weekdays(seconds: Array) -> Texts:
     """The name of each time's weekday, and null for a missing time."""
     indices = (np.nan_to_num(seconds) // _DAY % 7).astype(np.intp)
-    return pa.array(_WEEKDAYS).take(pa.array(indices, mask=np.isnan(seconds)))
+    return pa.array(WEEKDAYS).take(pa.array(indices, mask=np.isnan(seconds)))

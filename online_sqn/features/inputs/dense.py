@@ -15,9 +15,9 @@ from online_sqn.batch import Batch
 from online_sqn.features.caching import WithCaches
 from online_sqn.features.hashing import stable_hash
 from online_sqn.features.inputs import batch_summary, encoding
-from online_sqn.features.inputs.item import Input
+from online_sqn.features.inputs.item import Input, hashes_of
 from online_sqn.features.inputs.sparse_rows import SparseRows
-from online_sqn.features.inputs.words import length_in_words, words_of
+from online_sqn.features.inputs.words import is_sentence, words_of
 from online_sqn.solvers.blas import Array
 
 SparseKind: TypeAlias = Literal["values", "words", "dropped"]
@@ -25,9 +25,6 @@ SparseKind: TypeAlias = Literal["values", "words", "dropped"]
 _FEWEST_SPARSE_NUMBERS = 128
 _SPARSE_DENSITY = 1 / 4
 """Many numeric columns turn sparse if no row has this share of them."""
-_WORDS_OF_A_SENTENCE = 5
-_SHORT_VALUE = 8
-"""A value of up to this many characters is never taken for a sentence."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +82,7 @@ class Inputs(WithCaches):
     @cached_property
     def hashes(self) -> NDArray[np.uint64]:
         """A hash of each input's name."""
-        return np.array([stable_hash(*item) for item in self.items], dtype=np.uint64)
+        return hashes_of(self.items)
 
     @cached_property
     def _number_names(self) -> tuple[str, ...]:
@@ -99,6 +96,11 @@ class Inputs(WithCaches):
     @cached_property
     def _dense_valued(self) -> set[str]:
         return {item.column for item in self.items if item.role in ("category", "bucket")}
+
+    @cached_property
+    def value_counts(self) -> Counter[str]:
+        """By column, how many of its category values have a dense input."""
+        return Counter(item.column for item in self.items if item.role == "category")
 
     def has_values(self, column: str) -> bool:
         """Whether the column has held a category value."""
@@ -140,9 +142,7 @@ class Inputs(WithCaches):
         if column in self._dense_valued and self.find(Input(column, "category", value)) is not None:
             return []
         # A column can turn out to hold sentences long after it was taken for categories.
-        if kind == "words" or (
-            len(value) > _SHORT_VALUE and length_in_words(value) >= _WORDS_OF_A_SENTENCE
-        ):
+        if kind == "words" or is_sentence(value):
             return [Input(column, "word", word) for word in words_of(value)]
         return [Input(column, "category", value.casefold() if self.folds_case else value)]
 
@@ -235,7 +235,7 @@ class Inputs(WithCaches):
         """These inputs, with any that are too many moved to the sparse block or into buckets."""
         if not self.has_sparse_block:
             return replace(self, items=_fold_overflow(self.items, self.fixed))
-        counts = Counter(item.column for item in self.items if item.role == "category")
+        counts = self.value_counts
         crowded: dict[str, SparseKind] = {
             column: "values" for column, count in counts.items() if count > limits.CATEGORIES
         }

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from online_sqn import limits
 from online_sqn.features.hashing import stable_hash
 
 _SUFFIXES = {"missing": " is missing", "category": "=", "word": " has ", "bucket": " in bucket "}
+_CACHED_HASHES = 2**17
 
 
 class Input(NamedTuple):
@@ -33,3 +38,21 @@ class Input(NamedTuple):
 
     def __str__(self) -> str:
         return self.column + _SUFFIXES.get(self.role, "") + self.value
+
+
+class _Hashes(dict[Input, int]):
+    """The same ids come in batch after batch, and a lookup takes a tenth of a hash's time."""
+
+    def __missing__(self, item: Input) -> int:
+        if len(self) >= _CACHED_HASHES:
+            self.clear()
+        found = self[item] = stable_hash(*item)
+        return found
+
+
+_hashes = _Hashes()
+
+
+def hashes_of(items: Sequence[Input]) -> NDArray[np.uint64]:
+    """The `stable_hash` of each one's name."""
+    return np.fromiter(map(_hashes.__getitem__, items), np.uint64, len(items))

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from online_sqn.features.hashing import hash_rows, stable_hash
-from online_sqn.features.inputs.item import Input
+from online_sqn.features.hashing import hash_cells
+from online_sqn.features.inputs.item import Input, hashes_of
 from online_sqn.solvers.blas import SparseMatrix
 
 
@@ -82,10 +82,7 @@ class SparseRows:
 
     def cell_hashes(self) -> NDArray[np.uint64]:
         """A hash of each stored cell, from its term and its value."""
-        term_hashes = np.array([stable_hash(*term) for term in self.terms], np.uint64) | 1
-        value_hashes = hash_rows(self.matrix.data[:, None], np.ones(1, np.uint64))
-        cells: NDArray[np.uint64] = value_hashes * term_hashes[self.matrix.indices]
-        return cells
+        return hash_cells(self.matrix.data, hashes_of(self.terms)[self.matrix.indices])
 
 
 def selection(indices: Sequence[int] | NDArray[Any], width: int) -> Any:

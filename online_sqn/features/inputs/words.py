@@ -13,6 +13,9 @@ _UNSPACED = re.compile(
 _LONG_NUMBER = re.compile(r"\d{3}")
 _DIGIT = re.compile(r"\d")
 _LONGEST_WORD = 40
+_WORDS_OF_A_SENTENCE = 5
+_SHORT_VALUE = 8
+"""A value of up to this many characters is never taken for a sentence."""
 
 
 class _Separators(dict[int, str]):
@@ -58,6 +61,10 @@ def words_of(text: str) -> list[str]:
             words += run.split()
     words += [_DIGIT.sub("#", word) for word in words if _LONG_NUMBER.search(word)]
     return list(dict.fromkeys(word[:_LONGEST_WORD] for word in words))
+
+
+def is_sentence(text: str) -> bool:
+    return len(text) > _SHORT_VALUE and length_in_words(text) >= _WORDS_OF_A_SENTENCE
 
 
 def length_in_words(text: str) -> int:

@@ -16,8 +16,9 @@ from online_sqn.model.model import Model
 from online_sqn.model.predictions import Answer, Predictions
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.row_by_row.outstanding import Outstanding
-from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder, SparseRow
+from online_sqn.model.row_by_row.row_encoder import RowEncoder
 from online_sqn.model.row_by_row.row_path import RowPath
+from online_sqn.model.row_by_row.rows import Row, SparseRow
 
 _MOST_COUNTED_ROWS = 1024
 """Of one batch. So many are already too stale for all but the adaptation that lasts."""
@@ -32,6 +33,8 @@ class AdaptivePath(RowPath):
 
     It also tells the learner how stale each prediction is. That never changes what is learned.
     """
+
+    _defers_values = False
 
     def __init__(self, model: Model, grows: bool = True) -> None:
         assert isinstance(model.learner, AdaptiveLearner)
@@ -49,7 +52,7 @@ class AdaptivePath(RowPath):
 
     def predict(self, row: Row) -> Answer:
         exact = super().predict(row)
-        limited = self._trends.limited(row)
+        limited = self._limited(row)
         staleness = self._outstanding.predict([_key(row)])
         model = self._model
         answer = self._adaptive.predict(model.spec, model.sums, limited, exact, staleness)
@@ -77,7 +80,7 @@ class AdaptivePath(RowPath):
         is_wild = self._labels is not None and self._labels.is_wild(row, targets[0], self._rows)
         if self._rows and not is_wild:
             exact = super().predict(row)
-            limited = self._trends.limited(row)
+            limited = self._limited(row)
             model = self._model
             self._adaptive.learn(model.spec, model.sums, limited, exact, targets, weight)
         super().learn(row, targets, weight)
@@ -101,6 +104,9 @@ class AdaptivePath(RowPath):
                 self.learn_example(examples.take(slice(at, at + 1)))
             else:
                 self.learn(plain, targets, float(examples.weights[at]))
+
+    def _limited(self, row: Row) -> Row:
+        return row if self._trends is None else self._trends.limited(row)
 
     def _each_target(self, examples: Examples) -> Iterator[list[float] | None]:
         """Each row's encoded target when its turn comes, or None if its class is new by then."""

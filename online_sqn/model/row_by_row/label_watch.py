@@ -9,7 +9,7 @@ import numpy as np
 
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows
-from online_sqn.model.row_by_row.row_encoder import Row, sparse_rows
+from online_sqn.model.row_by_row.rows import Row, sparse_rows
 from online_sqn.model.sums import Sums
 from online_sqn.model.wild_labels import count_outside
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from operator import sub
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from online_sqn.features.spec import Spec
 from online_sqn.model.fitting import Fit
 from online_sqn.model.model import Model
 from online_sqn.model.predictions import Answer
-from online_sqn.model.row_by_row.row_encoder import Row, SparseRow
+from online_sqn.model.row_by_row.rows import Row, SparseRow
 from online_sqn.model.row_by_row.sparse_updates import SparseUpdates
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.ridge.rank_one import RankOneUpdates
@@ -39,6 +40,8 @@ class RankOneFit:
         self._sparse = SparseUpdates(solved.sparse, len(solved.at_origin))
         imputed_inputs = fit.sums.imputed_inputs(spec)
         self._never_present = [at for at in imputed_inputs if math.isnan(self._imputed[at])]
+        self._fillers = [(at, self._filler(at)) for at in self._inputs.indicators]
+        """For each number that has been missing, its index and the value that it then takes."""
         self._last_row: Row | None = None
         self._last_scores = solved.at_origin
         """The solution at that row, which under an offset is on the log scale."""
@@ -84,7 +87,7 @@ class RankOneFit:
         # The first value of a column that has only been missing moves its imputed value.
         if self._never_present and any(not math.isnan(row[at]) for at in self._never_present):
             return False
-        if row != self._last_row:
+        if row is not self._last_row and row != self._last_row:
             self.predict(row)
         self._last_row = None
         if self._last_offsets is not None:
@@ -93,17 +96,32 @@ class RankOneFit:
             weight *= weights.item()
         if type(row) is SparseRow:
             # The dense block then fits what the sparse one leaves.
-            wanted = np.array(targets)
-            added = self._sparse.update(row.terms, wanted - self._last_scores, weight)
-            targets = (wanted - added).tolist()
+            errors = list(map(sub, targets, self._last_scores.tolist()))
+            added = self._sparse.update(errors, weight)
+            targets = [targets[0] - added] if len(targets) == 1 else (targets - added).tolist()
         return self._dense.update(targets, weight)
 
     def _design(self, row: Row) -> Any:
         spec = self._spec
-        has_gaps = math.isnan(math.hypot(*row))
-        if has_gaps:
+        filled = self._filled(row) if self._fillers else row
+        if math.isnan(math.hypot(*filled)):
             return spec.design(np.array([row], float), self._imputed_values())[0]
-        return row if spec.layer is None else spec.layer.design_row(row)
+        return filled if spec.layer is None else spec.layer.design_row(filled)
+
+    def _filled(self, row: Row) -> Row:
+        filled = list(row)
+        for at, filler in self._fillers:
+            if filled[at] != filled[at]:
+                filled[at] = filler
+        return filled
+
+    def _filler(self, at: int) -> float:
+        """NaN if the layer and the direct link give the input different values."""
+        layer = self._spec.layer
+        imputed = 0.0 if math.isnan(self._imputed[at]) else self._imputed.item(at)
+        if layer is None or at >= len(layer.centre):
+            return imputed
+        return layer.centre.item(at) if at < layer.first_direct else math.nan
 
     def _imputed_values(self) -> Array:
         means = self._spec.layout(self._inputs).by_input(self._dense.mean)

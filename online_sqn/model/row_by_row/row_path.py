@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,15 @@ from online_sqn.model.growth.situation import Occasion
 from online_sqn.model.model import Model
 from online_sqn.model.predictions import Answer, Predictions
 from online_sqn.model.predictor import Predictor
+from online_sqn.model.row_by_row.deferred_values import deferred_columns, deferred_values
 from online_sqn.model.row_by_row.label_watch import LabelWatch
 from online_sqn.model.row_by_row.notices import Notices
 from online_sqn.model.row_by_row.rank_one_fit import RankOneFit
-from online_sqn.model.row_by_row.row_encoder import Row, RowEncoder, first_row, sparse_rows
+from online_sqn.model.row_by_row.row_encoder import RowEncoder
+from online_sqn.model.row_by_row.rows import Row, first_row, sparse_rows
 from online_sqn.model.row_by_row.running_trends import RunningTrends
 from online_sqn.model.row_by_row.tuning_watch import TuningWatch, watch_for
+from online_sqn.solvers.blas import Array
 
 _PENDING_CELLS = 2**15
 _FEWEST_PENDING = 256
@@ -54,6 +58,8 @@ class RowPath:
       stale, or when predictions stop.
     """
 
+    _defers_values = True
+
     def __init__(self, model: Model, grows: bool = True) -> None:
         """Unless the model `grows` by itself, its layer and its warnings are left to the caller."""
         self._model = model
@@ -61,15 +67,23 @@ class RowPath:
         self._notices = Notices(model) if grows else None
         self._pending: list[tuple[Row, Row, float]] = []
         """The inputs, targets and weight of each row that has yet to reach the sums."""
+        self.encoder = self._new_encoder()
         self._reset()
 
+    def _new_encoder(self) -> RowEncoder:
+        spec = self._model.spec
+        inputs = self._model.sums.inputs
+        deferred = deferred_columns(spec, inputs) if self._defers_values else frozenset()
+        return RowEncoder(spec.schema, inputs, deferred=deferred)
+
     def _reset(self) -> None:
-        """Make every cache anew from the model, which must be settled."""
+        """Bring every cache up to date with the model, which must be settled."""
         model = self._model
         sums = model.sums
         if self._notices is not None:
             self._notices.wild_labels(model)
-        self.encoder = RowEncoder(model.spec.schema, sums.inputs)
+        if self.encoder.inputs is not sums.inputs or self.encoder.schema is not model.spec.schema:
+            self.encoder = self._new_encoder()
         self.classes: tuple[Any, ...] = sums.classes
         one_hot = np.eye(len(sums.classes)).tolist()
         self.targets: dict[Hashable, list[float]] = dict(zip(sums.classes, one_hot, strict=True))
@@ -81,7 +95,7 @@ class RowPath:
         self._due = self._next_layer(Occasion.LEARNING)
         """The row count at which the tuning, or the layer, must be renewed."""
         self._fit: RankOneFit | None = None
-        self._trends = RunningTrends(model.spec, sums)
+        self._trends = RunningTrends.of(model.spec, sums)
         self._labels = LabelWatch.of(model.spec, sums)
         self._spread_from: Predictor | None = None
         """A recent predictor, whose spread serves until the row count `_spread_due`."""
@@ -104,20 +118,31 @@ class RowPath:
         return self._model.spec
 
     def settled(self) -> Model:
-        """The model with every row in its sums. Whoever changes it needs a new `RowPath`."""
-        if self._pending:
-            rows, targets, weights = zip(*self._pending, strict=True)
-            block = EncodedRows(
-                encoded=np.array(rows, np.float64),
-                targets=np.array(targets, np.float64),
-                weights=np.array(weights, np.float64),
-                sparse=sparse_rows(rows) if self._model.sums.inputs.is_sparse else None,
-            )
-            self._pending.clear()
-            self._model.add(block)
-            if self._notices is not None:
-                self._notices.encoded_rows(self._model, block)
-        return self._model
+        """The model with every row in its sums. Whoever changes it needs a new `RowPath`.
+
+        It can add inputs, after which a row that was encoded before is out of date.
+        """
+        model = self._model
+        if not self._pending:
+            return model
+        rows, targets, weights = zip(*self._pending, strict=True)
+        has_terms = model.sums.inputs.is_sparse or self.encoder.deferred
+        block = EncodedRows(
+            encoded=_matrix(rows),
+            targets=_matrix(targets),
+            weights=np.array(weights, np.float64),
+            sparse=sparse_rows(rows) if has_terms else None,
+        )
+        self._pending.clear()
+        new_values = deferred_values(block.sparse, self.encoder.deferred)
+        if new_values:
+            block = model.make_room_for_values(new_values, block)
+        model.add(block)
+        if self._notices is not None:
+            self._notices.encoded_rows(model, block)
+        if new_values:
+            self._reset()
+        return model
 
     def current(self) -> Model:
         """The model as a prediction needs it: settled, and with any layer that is due."""
@@ -130,6 +155,17 @@ class RowPath:
         """Call before encoding a row to predict, since a new layer reorders the inputs."""
         if self._fit is None:
             self.current()
+
+    def encode_to_predict(self, cells: Any) -> Row | None:
+        """`prepare`, and then a dict's inputs. None if it has to go through `encode`."""
+        if self._fit is None:
+            self.current()
+        return self.encoder.encode(cells)
+
+    def prepare_distribution(self) -> None:
+        """Call before encoding a row for `distribution`."""
+        if self._model.spec.has_spread and self._is_spread_due:
+            self.settled()
 
     def encode(self, features: Batch) -> Row:
         """Encode a conformed batch of one row."""
@@ -144,15 +180,16 @@ class RowPath:
         return self.encoder.encode(cells)
 
     def predict(self, row: Row) -> Answer:
-        if self._asked is not None and self._asked[0] == row:
-            return self._asked[1]
+        asked = self._asked
+        if asked is not None and (asked[0] is row or asked[0] == row):
+            return asked[1]
         if self._fit is None:
             self._fit = RankOneFit.of(self.settled())
-            self._trends = RunningTrends(self._model.spec, self._model.sums)
+            self._trends = RunningTrends.of(self._model.spec, self._model.sums)
         if self._fit is None:
             answer = self._solve_for(row)
         else:
-            answer = self._fit.predict(self._trends.limited(row))
+            answer = self._fit.predict(row if self._trends is None else self._trends.limited(row))
         self._asked = (row, answer)
         return answer
 
@@ -173,7 +210,8 @@ class RowPath:
         if self._labels is not None and self._labels.stands_out(row, targets[0], self._rows):
             is_stale = True
         self._rows += 1
-        self._trends.add(row, weight)
+        if self._trends is not None:
+            self._trends.add(row, weight)
         self._asked = None
         if is_stale or self._rows >= self._due:
             self._renew()
@@ -205,13 +243,18 @@ class RowPath:
             self._notices.examples(self._model, examples)
         self._reset()
 
+    @property
+    def _is_spread_due(self) -> bool:
+        return self._spread_from is None or self._rows >= self._spread_due
+
     def _with_spread(self, row: Row, answer: Answer) -> Predictions:
         model = self._model
         if not model.spec.has_spread:
             return self._as_normal(answer)
-        if self._spread_from is None or self._rows >= self._spread_due:
+        if self._is_spread_due:
             self._spread_from = self.settled().with_spread(model.exact_predictor())
             self._spread_due = self._rows + min(self._rows // 8, _MOST_ROWS_OF_A_SPREAD) + 1
+        assert self._spread_from is not None
         if self._spread_from.spread is None:
             return self._as_normal(answer)
         encoded = np.array([row], np.float64)
@@ -235,7 +278,7 @@ class RowPath:
         else:
             tracking.unasked = 0
             asked, (scores, _, _) = self._asked
-            if asked == row:
+            if asked is row or asked == row:
                 score = scores.item(0)
         is_stale = tracking.watch.is_stale_after(targets, weight, score)
         return is_stale or tracking.unasked > tracking.patience
@@ -256,9 +299,9 @@ class RowPath:
 
     def _renew(self) -> None:
         """Drop the tuning, and make any layer that is due."""
-        model = self.settled()
         tracking = self._tracking
         still_alternates = tracking is not None and tracking.unasked <= tracking.patience
+        model = self.settled()
         model.learner.retune()
         self._grow(Occasion.ALTERNATING if still_alternates else Occasion.LEARNING)
         self._reset()
@@ -280,3 +323,9 @@ class RowPath:
         predictor = self._model.exact_predictor()
         scores, logits, variances = predictor.evaluate(encoded, sparse_rows([row]), True)
         return scores[0], logits[0], float(variances[0])
+
+
+def _matrix(rows: Sequence[Row]) -> Array:
+    """`np.array(rows)`, in half the time."""
+    shape = (len(rows), len(rows[0]))
+    return np.fromiter(chain.from_iterable(rows), np.float64, math.prod(shape)).reshape(shape)

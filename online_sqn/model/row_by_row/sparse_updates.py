@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from online_sqn.model.row_by_row.row_encoder import Terms
+from online_sqn.model.row_by_row.rows import Terms
 from online_sqn.model.sparse_block import SparseCoefficients, key_of
-from online_sqn.solvers.blas import Array
 
 _UNSEEN_VARIANCE = 0.25
-_FEWEST_SPARE_ROWS = 256
+
+
+@dataclass(slots=True)
+class _Coefficient:
+    weight: Any
+    variance: float
 
 
 class SparseUpdates:
@@ -19,58 +24,54 @@ class SparseUpdates:
 
     This is recursive least squares with a diagonal covariance, which touches only a row's own
     terms. It stays close to the exact solution, which each solve restores. The sums stay exact.
+
+    Weights, scores and errors are arrays over the outputs. For one output they are plain floats,
+    which are many times quicker.
     """
 
     def __init__(self, solved: SparseCoefficients | None, outputs: int) -> None:
         if solved is None:
             solved = SparseCoefficients((), 0, np.empty((0, outputs)), np.array([_UNSEEN_VARIANCE]))
-        self._known = solved.index
-        self._buckets = solved.buckets
-        self._new: dict[Any, int] = {}
-        """The index of each term that has come since the solve."""
-        self._unseen_variance = solved.variances[-1]
-        # The last row is for the terms that have not been learned.
-        self._weights = np.vstack([solved.weights, np.zeros(outputs)])
-        self._variances = solved.variances.copy()
+        self._solved = solved
+        self._has_one_output = outputs == 1
+        self._unseen = _Coefficient(0.0, solved.variances.item(-1))
+        self._changed: dict[Any, _Coefficient] = {}
+        """By term, the coefficients that have been learned since the solve."""
+        self._last_row: list[tuple[Any, _Coefficient, float]] = []
+        """The key, the coefficient and the value of each term of the row last predicted."""
+        self._last_variance = 0.0
 
-    def predict(self, terms: Terms) -> tuple[Array, float]:
+    def predict(self, terms: Terms) -> tuple[Any, float]:
         """What the terms add to the scores, and to the variance relative to the noise."""
-        indices = np.array([self._find(term) for term, _ in terms])
-        values = np.array([value for _, value in terms])
-        scores = values @ self._weights[indices]
-        variance = (values * values) @ self._variances[indices]
-        return scores, float(variance)
+        buckets = self._solved.buckets
+        scores = variance = 0.0
+        self._last_row = []
+        for term, value in terms:
+            key: Any = key_of(term, buckets) if buckets else term  # type: ignore[arg-type]
+            coefficient = self._changed.get(key) or self._as_solved(key)
+            scores = scores + value * coefficient.weight
+            variance += value * value * coefficient.variance
+            self._last_row.append((key, coefficient, value))
+        self._last_variance = variance
+        return scores, variance
 
-    def update(self, terms: Terms, errors: Array, weight: float) -> Array:
-        """Learn a row on which the model made these errors. Returns what its terms now add."""
-        found = []
-        for term, _ in terms:
-            at = self._find(term)
-            found.append(at if at >= 0 else self._add(term))
-        indices = np.array(found)
-        values = np.array([value for _, value in terms])
-        covariances = self._variances[indices] * values
-        gain = weight * covariances / (1 + weight * (covariances @ values))
-        self._variances[indices] -= gain * covariances
-        weights = self._weights[indices] + gain[:, None] * errors
-        self._weights[indices] = weights
-        added: Array = values @ weights
+    def update(self, errors: list[float], weight: float) -> Any:
+        """Learn the row last predicted, which had these errors. Returns what its terms now add."""
+        error = errors[0] if self._has_one_output else np.array(errors)
+        step = weight / (1 + weight * self._last_variance)
+        added = 0.0
+        for key, before, value in self._last_row:
+            covariance = before.variance * value
+            gain = step * covariance
+            after = _Coefficient(before.weight + gain * error, before.variance - gain * covariance)
+            self._changed[key] = after
+            added = added + value * after.weight
         return added
 
-    def _find(self, term: Any) -> int:
-        """The term's index, or -1 if it has not been learned."""
-        key = key_of(term, self._buckets) if self._buckets else term
-        at = self._known.get(key)
-        return self._new.get(key, -1) if at is None else at
-
-    def _add(self, term: Any) -> int:
-        """Give a new term the next index. The arrays grow so that their last row stays unused."""
-        at = len(self._known) + len(self._new)
-        self._new[key_of(term, self._buckets)] = at
-        if at == len(self._variances) - 1:
-            spare = max(len(self._new), _FEWEST_SPARE_ROWS)
-            self._weights = np.pad(self._weights, [(0, spare), (0, 0)])
-            self._variances = np.pad(
-                self._variances, (0, spare), constant_values=self._unseen_variance
-            )
-        return at
+    def _as_solved(self, key: Any) -> _Coefficient:
+        solved = self._solved
+        at = solved.index.get(key)
+        if at is None:
+            return self._unseen
+        weight = solved.weights.item(at) if self._has_one_output else solved.weights[at]
+        return _Coefficient(weight, solved.variances.item(at))

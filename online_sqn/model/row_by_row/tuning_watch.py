@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from online_sqn.model.fitting import Tuning
-from online_sqn.model.row_by_row.row_encoder import Row
+from online_sqn.model.row_by_row.rows import Row
 from online_sqn.model.sums import Sums
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from scipy.linalg import blas
 
 from online_sqn.solvers.blas import Array, matmul
 from online_sqn.solvers.ridge.solution import Ridge
-from online_sqn.solvers.threads import threads_for
+from online_sqn.solvers.threads import with_threads_for
 
 # Past these a new factorisation is more accurate, or cheaper, than going on.
 _MAX_LEVERAGE = 1e4
@@ -21,10 +22,9 @@ _MAX_DRIFT = 0.25
 _AT_REST = 1e-3
 
 # On short vectors a BLAS call costs half of a NumPy one.
-_symv: Any = blas.dsymv
-_syr: Any = blas.dsyr
 _dot: Any = blas.ddot
 _axpy: Any = blas.daxpy
+_gemv: Any = blas.dgemv
 
 
 class RankOneUpdates:
@@ -43,35 +43,51 @@ class RankOneUpdates:
         self, ridge: Ridge, x: Array, at_origin: Array, decay: float, follows: NDArray[np.bool_]
     ) -> None:
         """`follows` marks the columns whose penalty goes with their variance."""
-        n, moments = ridge.width, ridge.moments
+        moments = ridge.moments
+        n = self._n = ridge.width
         size = self._size = len(moments.origin) + 1
-        self._n, self._origin, offset = n, moments.origin[:n], moments.offset[:n]
+        self._origin = moments.origin[:n].copy()
+        offset = moments.offset[:n]
         swept = self._swept = np.zeros((size, size), order="F")
         swept[:n, :n] = matmul(ridge.root, ridge.root.T)
         swept[:n, n] = -matmul(offset[None], swept[:n, :n])[0]
         swept[n, n] = 1 / moments.weight - offset @ swept[:n, n]
         swept[:n, n + 1 :] = x
         swept[n, n + 1 :] = at_origin
+        self._symv = with_threads_for(size**2, blas.dsymv)
+        self._syr = with_threads_for(size**2, blas.dsyr)
 
         self._row = np.zeros(size)
         self._row[n] = 1
         self._centred = self._row[:n]
-        self._step, self._reach = np.zeros(size), 0.0
+        self._pack = struct.Struct(f"{n}d").pack_into
+        """Writes Python's floats into an array, in a third of NumPy's time."""
+        self._step = np.zeros(size)
+        self._reach = 0.0
         """Pa and aᵀPa, for the row last predicted."""
-        self._total = moments.weight * np.pad(np.append(offset, 1), (0, size - n - 1))
+        self._total = moments.weight * self._row
         """Σwa, which ends in Σw."""
+        self._total[:n] = moments.weight * offset
         self._decay = decay
         # Newer rows are weighted up, which spares decaying the matrix.
         self._inflation = 1.0
 
-        self._penalties, self._squares = ridge.penalties, ridge.squares.copy()
-        self._follows = ridge.strength * follows
-        self._fixed = np.where(self._follows > 0, 0, self._penalties)
-        self._moving = bool(self._follows.any() or (decay < 1 and self._fixed.any()))
-        self._inverse_penalties = 1 / np.where(self._penalties > 0, self._penalties, np.inf)
+        self._follows = np.zeros(size)
+        self._follows[:n] = ridge.strength * follows
+        self._penalty_parts = np.zeros((size, 3), order="F")
+        """D itself, the part of it that is constant, and the other part times Σw."""
+        self._penalty_parts[:n, 0] = ridge.penalties
+        self._penalty_parts[:n, 1] = np.where(self._follows[:n] > 0, 0, ridge.penalties)
+        self._penalty_parts[:n, 2] = self._follows[:n] * ridge.squares
+        self._following = self._penalty_parts[:, 2]
+        self._moving = bool(self._follows.any() or (decay < 1 and ridge.penalties.any()))
+        self._variances = swept.diagonal()
+        self._inverse_penalties = np.zeros(size)
+        self._inverse_penalties[:n] = 1 / np.where(ridge.penalties > 0, ridge.penalties, np.inf)
         self._shortfall: Array | None = None
 
-        self._unseen, self._dormant = ridge.unseen, np.flatnonzero(ridge.dormant & ~ridge.excluded)
+        self._unseen = ridge.unseen
+        self._dormant = np.flatnonzero(ridge.dormant & ~ridge.excluded)
         self._at_rest = _AT_REST * np.sqrt(ridge.squares[self._dormant].clip(0) / moments.weight)
         self._is_partial = bool(self._unseen.size or self._dormant.size)
 
@@ -82,40 +98,49 @@ class RankOneUpdates:
 
     def predict(self, z: Array | Sequence[float]) -> tuple[Array, float]:
         """The outputs for a row, and the leverage that a weight of 1 has there."""
-        self._centred[:] = z
-        self._centred -= self._origin
-        with threads_for(self._size**2):
-            total = self._step = _symv(1.0, self._swept, self._row)
-            reach = self._reach = _dot(self._row, total)
-            if self._shortfall is not None:
-                # (P⁻¹ + ΔD)⁻¹ = P - PΔDP + …, which converges at least as fast as the drift limit.
-                term, total = total, total.copy()
-                for _ in range(20):
-                    pull = self._shortfall * term
-                    term = _symv(1.0, self._swept, pull)
-                    _axpy(term, total)
-                    if _dot(pull, term) <= 1e-16 * reach:
-                        break
-                reach = _dot(self._row, total)
+        row = self._row
+        if type(z) is np.ndarray:
+            np.subtract(z, self._origin, self._centred)
+        elif self._n:
+            self._pack(row, 0, *z)
+            _axpy(self._origin, row, self._n, -1.0)
+        total = self._step = self._symv(1.0, self._swept, row)
+        reach = self._reach = _dot(row, total)
+        if self._shortfall is not None:
+            total = self._with_shortfall(self._shortfall)
+            reach = _dot(row, total)
         return total[self._n + 1 :].copy(), reach * self._inflation
 
     def update(self, targets: Sequence[float], weight: float) -> bool:
         """Take in the row last predicted. False means that this is spent: factorise again."""
         self._inflation /= self._decay
         weight *= self._inflation
-        leverage, step = weight * self._reach, self._step
+        leverage = weight * self._reach
         if not 0 <= leverage < _MAX_LEVERAGE or self._inflation > _MAX_INFLATION:
             return False
         if self._is_partial and self._reaches_new_direction():
             return False
+        step = self._step
         for at, target in enumerate(targets, self._n + 1):
             if target:
                 step[at] -= target
-        with threads_for(self._size**2):
-            _syr(-weight / (1 + leverage), step, 0, 1, 0, self._size, self._swept, True)
+        self._syr(-weight / (1 + leverage), step, 0, 1, 0, self._size, self._swept, True)
         near_enough = not self._moving or self._follow_penalty(weight)
         _axpy(self._row, self._total, self._size, weight)
         return near_enough
+
+    def _with_shortfall(self, shortfall: Array) -> Array:
+        """(P⁻¹ + ΔD)⁻¹a = (P - PΔDP + …)a, which converges at least as fast as the drift limit."""
+        term = self._step
+        total = term.copy()
+        negligible = 1e-16 * self._reach
+        for _ in range(20):
+            pull = shortfall * term
+            term = self._symv(1.0, self._swept, pull)
+            _axpy(term, total)
+            if _dot(pull, term) <= negligible:
+                break
+        return total
 
     def _reaches_new_direction(self) -> bool:
         centred = self._centred
@@ -128,13 +153,17 @@ class RankOneUpdates:
         return bool((reach > 1e-9 * (np.abs(self._unseen) @ np.abs(centred))).any())
 
     def _follow_penalty(self, weight: float) -> bool:
-        n, before = self._n, self._total[self._n]
-        gap = self._centred - self._total[:n] / before
-        _axpy(gap * gap, self._squares, n, weight * before / (before + weight))
-        shortfall = np.zeros(self._size)
-        _axpy(self._penalties, shortfall, n)
-        _axpy(self._follows * self._squares, shortfall, n, -self._inflation / (before + weight))
-        _axpy(self._fixed, shortfall, n, -self._inflation)
-        self._shortfall = shortfall
-        drift = shortfall[:n] * self._inverse_penalties
-        return bool(abs(drift[blas.idamax(drift)]) < _MAX_DRIFT)
+        """Note how far the penalty has moved. False if that is too far for the series."""
+        before = self._total.item(self._n)
+        after = before + weight
+        squares = _axpy(self._total, self._row.copy(), self._size, -1 / before)
+        squares *= squares
+        squares *= self._follows
+        _axpy(squares, self._following, self._size, weight * before / after)
+        shares = (1.0, -self._inflation, -self._inflation / after)
+        shortfall = self._shortfall = _gemv(1.0, self._penalty_parts, shares)
+        # ΔD / D bounds the series' ratio, and so does the trace of P|ΔD|, once rows outweigh D.
+        drift = shortfall * self._inverse_penalties
+        if abs(drift.item(blas.idamax(drift))) < _MAX_DRIFT:
+            return True
+        return bool(np.abs(shortfall) @ self._variances < _MAX_DRIFT)

@@ -1,0 +1,60 @@
+"""Encoding one date of a dict, without the cost of making a batch."""
+
+from __future__ import annotations
+
+from datetime import UTC, date, datetime
+from typing import Any
+
+import numpy as np
+
+from online_sqn.features.columns.schema import Schema
+from online_sqn.features.columns.time_features import WEEKDAYS, features_of_date, time_features
+from online_sqn.features.inputs.dense import Inputs
+from online_sqn.features.inputs.item import Input
+
+_EPOCH_DAY = date(1970, 1, 1).toordinal()
+_YEARS = range(1000, 9999)
+
+
+class DateEncoder:
+    """Gives the inputs of one time column, for cells that are Python's or pandas' dates."""
+
+    def __init__(self, name: str, schema: Schema, inputs: Inputs) -> None:
+        style = schema.columns[name].style
+        numbers, texts = time_features(name, np.empty(0), style, yearly=schema.yearly)
+        self.features = (*numbers, *texts)
+        """The names of the features that the column gives."""
+        self._yearly = schema.yearly
+        self._numbers = [inputs.numbers[each] for each in numbers if each in inputs.numbers]
+        self._weekdays = [
+            inputs.find(Input(column, "category", day)) for column in texts for day in WEEKDAYS
+        ]
+        has_all_inputs = len(self._numbers) == len(numbers)
+        # A code for a missing value can be a date.
+        self._applies = style == "ymd" and has_all_inputs and not schema.missing
+
+    def encode(self, value: Any) -> list[tuple[int, float]] | None:
+        """The index and the value of each input, or None if the cell has to be read as a batch."""
+        seconds = _seconds(value) if self._applies else None
+        if seconds is None:
+            return None
+        numbers, weekday = features_of_date(seconds, yearly=self._yearly)
+        at = self._weekdays[weekday]
+        if at is None:
+            return None
+        return [*zip(self._numbers, numbers, strict=True), (at, 1.0)]
+
+
+def _seconds(value: Any) -> float | None:
+    """Unix seconds, where a time without a zone is in UTC. None for anything but a usual date."""
+    if type(value) is np.datetime64:
+        value = value.astype("datetime64[us]").item()
+    # pandas' NaT is a date, with NaN for its year.
+    if not (isinstance(value, date) and value.year in _YEARS):
+        return None
+    clock = 0.0
+    if isinstance(value, datetime):
+        if value.tzinfo is not None:
+            value = value.astimezone(UTC)
+        clock = (value.hour * 60 + value.minute) * 60 + value.second + value.microsecond / 1e6
+    return float((value.toordinal() - _EPOCH_DAY) * 86_400 + clock)
