@@ -23,6 +23,7 @@ NAMES = (
     "accuracy",
     "mnist",
     "rows",
+    "ids",
     "kafka",
     "join",
     "files",

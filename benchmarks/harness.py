@@ -106,11 +106,11 @@ def timed(work: Callable[[], object]) -> Callable[[], float]:
     return measure
 
 
-def peak_bytes(command: Sequence[str | Path]) -> int:
+def peak_bytes(command: Sequence[str | Path], folder: Path = ROOT) -> int:
     """Run the command, and return the most memory that it held."""
     # Linux starts a child's `ru_maxrss` at its parent's peak, so a small process stands between.
     measured = [sys.executable, "-c", _REPORT_PEAK, *command]
-    done = subprocess.run(measured, cwd=ROOT, capture_output=True, text=True, check=False)
+    done = subprocess.run(measured, cwd=folder, capture_output=True, text=True, check=False)
     if done.returncode:
         raise RuntimeError(f"{command} failed:\n{done.stderr}")
     return 1024 * int(done.stdout)

@@ -22,6 +22,9 @@ WIDTH = 16_384
 CATEGORIES = 512
 """Values of one column in the dense block. With more it is sparse, or shares the hash buckets."""
 
+CATEGORIES_BESIDE_SPARSE = 16
+"""The same in a model that has a sparse column already, if it is linear or renewed."""
+
 HASH_BUCKETS = 256
 
 MAGNITUDE = 1e100

@@ -59,6 +59,6 @@ def _bits(values: NDArray[Any]) -> NDArray[np.uint64]:
     floats = np.add(values, 0.0, dtype=np.float64)  # A copy, and one with no negative zero.
     if values.dtype.kind == "f":
         floats[np.isnan(floats)] = 0
-    bits = floats.view(np.uint64)
+    bits: NDArray[np.uint64] = floats.view(np.uint64)
     bits ^= bits >> 32
     return bits

@@ -88,10 +88,13 @@ class Spec(WithCaches):
         """The spec of a model that has seen no rows."""
         texts = [name for name, column in schema.columns.items() if column.kind == "text"]
         words: dict[str, SparseKind] = dict.fromkeys(texts, "words")
-        inputs = Inputs(
-            has_sparse_block=settings.has_sparse_block, folds_case=folds_case, sparse_columns=words
-        )
         is_young = settings.hidden > 0 or settings.trains
+        inputs = Inputs(
+            has_sparse_block=settings.has_sparse_block,
+            folds_case=folds_case,
+            sparse_columns=words,
+            joins_sparse_block=not (is_young or settings.adapt),
+        )
         return cls(settings, schema, inputs=inputs, layer_state=LayerState(is_final=not is_young))
 
     @cached_property

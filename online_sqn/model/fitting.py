@@ -18,6 +18,7 @@ from online_sqn.model.solution import Solved
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.ridge.solution import Penalty, Ridge
+from online_sqn.solvers.ridge.sparse_solution import EXACT
 
 _TUNE_AT_GROWTH = 1 / 2
 # Until then a column's variance is too unsure to hold on to, and the penalty follows it.
@@ -83,12 +84,17 @@ class Fit:
     tuning: Tuning
 
     @classmethod
-    def of(cls, spec: Spec, sums: Sums, tuning: Tuning | None = None) -> Fit:
-        """Solve the sums. Without a tuning to keep, the result is a function of them alone."""
+    def of(
+        cls, spec: Spec, sums: Sums, tuning: Tuning | None = None, tolerance: float = EXACT
+    ) -> Fit:
+        """Solve the sums. Without a tuning to keep, the result is a function of them alone.
+
+        `tolerance` is that of the sparse block.
+        """
         if tuning is not None and tuning.suits(sums):
-            return cls(sums, _solve(spec, sums, tuning), tuning)
+            return cls(sums, _solve(spec, sums, tuning, tolerance), tuning)
         sums = sums.recentred(spec)
-        solved = _solve(spec, sums, None)
+        solved = _solve(spec, sums, None, tolerance)
         return cls(sums, solved, Tuning.of(spec, sums, solved))
 
     @property
@@ -149,17 +155,19 @@ class Fit:
         return np.round(scores + part * (rows.targets - self.sums.target_means()), 12)
 
 
-def _solve(spec: Spec, sums: Sums, tuning: Tuning | None) -> Solved:
+def _solve(spec: Spec, sums: Sums, tuning: Tuning | None, tolerance: float) -> Solved:
     """Solve with the penalty that the user gave, or the tuning's, or else the best."""
     l2 = spec.settings.l2
     sums = as_evidence(sums)
     is_number = spec.layout(sums.inputs).by_column(sums.inputs.is_number)
     if l2 != "auto":
-        return Solved(spec, sums, Penalty(l2, np.zeros_like(is_number)), l2, damped=False)
+        return Solved(
+            spec, sums, Penalty(l2, np.zeros_like(is_number)), l2, tolerance, damped=False
+        )
     if tuning is None:
-        return Solved(spec, sums, Penalty(None, is_number), None, damped=False)
+        return Solved(spec, sums, Penalty(None, is_number), None, tolerance, damped=False)
     penalty = Penalty(tuning.l2, is_number, tuning.frozen_variances(spec, sums))
-    return Solved(spec, sums, penalty, tuning.sparse_l2, damped=True)
+    return Solved(spec, sums, penalty, tuning.sparse_l2, tolerance, damped=True)
 
 
 def _settled_variances(spec: Spec, sums: Sums, ridge: Ridge) -> dict[str, float]:

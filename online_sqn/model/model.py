@@ -19,6 +19,7 @@ from online_sqn.model.encoded_rows import EncodedRows, RetainedRows
 from online_sqn.model.learners.base import Learner
 from online_sqn.model.learners.choice import new_learner, order_dependence
 from online_sqn.model.predictor import Predictor, block_rows
+from online_sqn.model.prepared_rows import PreparedRows
 from online_sqn.model.renewal.take_up import taken_up
 from online_sqn.model.size_limits import check_classes
 from online_sqn.model.sums import Sums
@@ -52,17 +53,24 @@ class Model:
         self.make_room(examples)
         self.learn_known(examples)
 
-    def learn_known(self, examples: Examples, units: NDArray[Any] | None = None) -> None:
-        """`learn`, for rows that `make_room` has seen.
-
-        `units` are the hidden layer's outputs for them, if the caller has them already.
-        """
+    def learn_known(self, examples: Examples) -> None:
+        """`learn`, for rows that `make_room` has seen."""
         if not len(examples):
             return
-        block = len(examples) if self.learner.needs_whole_batches else self._block_rows
+        block = len(examples) if self.learner.needs_whole_batches else self.block_rows
         for start in range(0, len(examples), block):
-            rows = slice(start, start + block)
-            self.add(self.encode(examples.take(rows)), None if units is None else units[rows])
+            self.add(self.encode(examples.take(slice(start, start + block))))
+        self.learner.retune()
+
+    def prepare(self, examples: Examples) -> PreparedRows:
+        """For a block of rows that `make_room` has seen, and that are to be predicted too."""
+        rows = self.encode(examples)
+        layer = self.spec.layer
+        units = None if layer is None else layer.activate(rows.encoded)
+        return PreparedRows(self.sums.inputs, rows, units)
+
+    def learn_prepared(self, prepared: PreparedRows) -> None:
+        self.add(prepared.rows, prepared.units)
         self.learner.retune()
 
     def make_room(self, examples: Examples) -> None:
@@ -109,8 +117,8 @@ class Model:
         """Add rows that are encoded for the inputs and classes of other sums."""
         self._widen(self.sums.inputs.including(encoding.inputs), encoding.classes)
         rows = encoding.recoded(self.spec, rows, self.sums)
-        for start in range(0, len(rows), self._block_rows):
-            self.add(rows.take(slice(start, start + self._block_rows)))
+        for start in range(0, len(rows), self.block_rows):
+            self.add(rows.take(slice(start, start + self.block_rows)))
 
     def retained_rows(self) -> EncodedRows:
         """The retained rows of a model whose layer is not final."""
@@ -177,7 +185,8 @@ class Model:
         return self.learner.exact_predictor(self.spec, self.sums)
 
     @property
-    def _block_rows(self) -> int:
+    def block_rows(self) -> int:
+        """The most rows to encode at once."""
         # Summing a wide block is bound by BLAS, which wants many rows however wide they are.
         width = self.spec.hidden + len(self.sums.inputs)
         return max(block_rows(width), 4096 if width <= 2048 else 2048)

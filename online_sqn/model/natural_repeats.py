@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from online_sqn.features.hashing import hash_rows, scramble
 from online_sqn.solvers.blas import Array
 
 # Real columns are never quite independent, so natural repeats are more than chance predicts.
@@ -22,6 +23,9 @@ _OUTSTANDING_FACTOR = 8
 _OUTSTANDING_PLACE = 5
 # The mean square of counts over their squared mean: 1 if all are equal, and 4/3 if uniform.
 _UNEVEN_COUNTS = 1.5
+# Drawing with replacement gives Poisson counts. A long tail has this many times their triples.
+_LONG_TAIL = 2
+_FEWEST_DISTINCT_COUNTS = 4
 # Marks are short, so a few values of a column share one.
 _COLLISION_MARGIN = 1.05
 
@@ -59,13 +63,14 @@ def are_natural(
     represented = counts / rates
 
     # 1. Equal inputs often have different targets.
-    _, inputs = np.unique(marks, axis=0, return_inverse=True)
-    if _pairs_sharing(inputs.ravel(), represented) >= _LEAST_DISAGREEMENT * equal_pairs:
+    inputs = hash_rows(marks, scramble(np.arange(1, marks.shape[1] + 1, dtype=np.uint64)))
+    if _pairs_sharing(inputs, represented) >= _LEAST_DISAGREEMENT * equal_pairs:
         return True
 
     # 2. All columns are discrete, and some rows are much more common than others.
     columns = [_Column.of(column) for column in marks.T.astype(np.int64)]
-    if all(column.is_discrete for column in columns) and _are_uneven(counts, strata):
+    is_discrete = all(column.is_discrete for column in columns)
+    if is_discrete and (_are_uneven(counts, strata) or _have_long_tail(counts, strata)):
         return True
 
     # 3. Independent columns would give about as many equal pairs.
@@ -102,6 +107,17 @@ def _are_uneven(counts: Array, strata: NDArray[Any]) -> bool:
     _, group = np.unique(strata[counts > 1], return_inverse=True)
     means = np.bincount(group, repeated) / np.bincount(group)
     return bool(np.square(repeated / means[group]).mean() > _UNEVEN_COUNTS)
+
+
+def _have_long_tail(counts: Array, strata: NDArray[Any]) -> bool:
+    """Whether most rows come once and some ever more often, as customers' purchases do."""
+    if len(np.unique(counts[counts > 1])) < _FEWEST_DISTINCT_COUNTS:
+        return False
+    _, group = np.unique(strata, return_inverse=True)
+    pairs = counts * (counts - 1)
+    triples = pairs @ (counts - 2)
+    expected = np.square(np.bincount(group, pairs)) / np.bincount(group, counts)
+    return bool(triples > _LONG_TAIL * expected.sum())
 
 
 def _undetermined(columns: list[_Column]) -> list[_Column]:

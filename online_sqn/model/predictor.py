@@ -20,6 +20,7 @@ from online_sqn.model.calibration import Calibration
 from online_sqn.model.design_rows import scores_of
 from online_sqn.model.learners.adjustment import Adjustment
 from online_sqn.model.predictions import Predictions
+from online_sqn.model.prepared_rows import PreparedRows
 from online_sqn.model.sparse_block import SparseCoefficients
 from online_sqn.model.spread.quantiles import Spread
 from online_sqn.model.trends import Trend, with_trends_limited
@@ -75,12 +76,17 @@ class Predictor:
         return self if spread is None or self.adjustment else replace(self, spread=spread)
 
     def predict(
-        self, features: Batch, *, deviations: bool = False, units: NDArray[Any] | None = None
+        self, features: Batch, *, deviations: bool = False, prepared: PreparedRows | None = None
     ) -> Predictions:
         """Predict a batch that `spec.schema.conform` made, and that has no faults.
 
-        `units` are the hidden layer's outputs for it, if the caller has them already.
+        `prepared` are the same rows, from a model that has the same layer.
         """
+        units = None if prepared is None else prepared.units
+        if prepared is not None and prepared.inputs == self.inputs:
+            known = prepared.rows
+            _, scores, variances = self.evaluate(known.encoded, known.sparse, deviations, units)
+            return self.predictions(scores, variances if deviations else None)
         # In blocks, since a short row can have thousands of inputs once it is encoded.
         step = block_rows(self.spec.hidden + len(self.inputs))
         score_blocks = []
@@ -123,7 +129,7 @@ class Predictor:
         encoded = with_trends_limited(encoded, self.trends)
         scores = self._dense_scores(encoded, units)
         if self.sparse is not None and terms is not None:
-            scores += self.sparse.of(terms)[0]
+            scores += self.sparse.scores(terms)
         offsets = self.spec.offsets(encoded, units)
         scores = scores_of(scores, offsets, non_negative=self.non_negative)
         variances = np.full(len(encoded), self.noise)
@@ -149,7 +155,7 @@ class Predictor:
             centred = np.hstack([units - self.origin[: self.spec.hidden], centred])
         leverage: Array = np.square(matmul(centred, self.error_root)).sum(axis=1)
         if self.sparse is not None and terms is not None:
-            leverage += self.sparse.of(terms)[1]
+            leverage += self.sparse.leverage(terms)
         return leverage
 
     def _dense_scores(self, encoded: NDArray[Any], units: NDArray[Any] | None) -> Array:

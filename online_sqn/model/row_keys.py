@@ -23,7 +23,12 @@ def keys_by_inputs(
     rows: EncodedRows, inputs: Inputs, classes: tuple[Any, ...]
 ) -> NDArray[np.uint64]:
     """From each row's inputs and target. The order of columns, and zeros, do not matter."""
-    keys = hash_rows(rows.encoded, inputs.hashes) + _target_keys(rows, classes)
+    encoded = rows.encoded
+    hashes = inputs.hashes
+    if inputs.is_copy.any():
+        encoded = encoded[:, ~inputs.is_copy]
+        hashes = hashes[~inputs.is_copy]
+    keys = hash_rows(encoded, hashes) + _target_keys(rows, classes)
     return keys if rows.sparse is None else keys + rows.sparse.hashes()
 
 
@@ -46,7 +51,9 @@ def column_marks(rows: EncodedRows, inputs: Inputs) -> NDArray[np.uint16]:
     keys = np.zeros((len(rows), COLUMN_GROUPS), np.uint64)
     has_category = np.zeros(keys.shape, bool)
     groups, is_category = _grouped(inputs.items)
+    is_category &= ~inputs.is_copy
     order = np.argsort(groups)
+    order = order[~inputs.is_copy[order]]
     present, starts = np.unique(groups[order], return_index=True)
     if len(present):
         cells = hash_cells(rows.encoded[:, order], inputs.hashes[order])

@@ -30,7 +30,14 @@ class Solved:
     """The ridge solution of a model's sums, jointly with the sparse block if there is one."""
 
     def __init__(
-        self, spec: Spec, sums: Sums, penalty: Penalty, sparse_l2: float | None, *, damped: bool
+        self,
+        spec: Spec,
+        sums: Sums,
+        penalty: Penalty,
+        sparse_l2: float | None,
+        tolerance: float,
+        *,
+        damped: bool,
     ) -> None:
         """Without a strength in `penalty`, or a `sparse_l2`, the evidence chooses it."""
         self._spec = spec
@@ -43,7 +50,7 @@ class Solved:
         """The solution of both blocks together. None if there is no sparse block."""
         if self._block is not None:
             signs = cache(self._block.signs)
-            self.joint = SparseRidge(self.ridge, self._block.moments, signs, sparse_l2)
+            self.joint = SparseRidge(self.ridge, self._block.moments, signs, sparse_l2, tolerance)
         solved = self.ridge if self.joint is None else self.joint
         self.x = solved.x
         self.at_origin = solved.at_origin
@@ -99,6 +106,7 @@ def _sparse_block(spec: Spec, sums: Sums) -> SparseSums | None:
     block = sums.sparse
     if block is None:
         return None
+    block.settle()
     excluded = identifiers(spec, sums)
     if excluded:
         block = block.only(lambda term: term.column not in excluded)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress, count
 from typing import Any
 
 import numpy as np
@@ -15,15 +17,19 @@ from online_sqn import limits
 from online_sqn.features.caching import WithCaches
 from online_sqn.features.hashing import stable_hash
 from online_sqn.features.inputs.item import Input, hashes_of
-from online_sqn.features.inputs.sparse_rows import SparseRows, selection
+from online_sqn.features.inputs.recoding import Recoding
+from online_sqn.features.inputs.sparse_rows import SparseRows, looked_up, selection
+from online_sqn.features.spec import Spec
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
+from online_sqn.solvers.ridge.cross_products import Summary
 from online_sqn.solvers.ridge.sparse_moments import SparseMoments
 
 log = logging.getLogger(__name__)
 
 _PAIRS_SLACK = 1.25
-"""Pairs are counted exactly only once their quick count is this many times the budget."""
+"""While rows come, pairs are counted exactly only if their quick count is this far past the budget.
+A solve always counts them."""
 
 
 def key_of(term: Input, buckets: int) -> Input:
@@ -36,6 +42,10 @@ def key_of(term: Input, buckets: int) -> Input:
     _, role, value = term
     number = int(value) if role == "bucket" else stable_hash(*term)
     return Input("", "bucket", str(number % buckets))
+
+
+def _keys_of(terms: Sequence[Input], buckets: int) -> Sequence[Input]:
+    return [key_of(term, buckets) for term in terms] if buckets else terms
 
 
 @dataclass
@@ -52,13 +62,24 @@ class SparseSums:
     """How many hashed buckets the terms share, or 0 while each has its own column."""
 
     def __post_init__(self) -> None:
-        self._index = {term: at for at, term in enumerate(self.terms)}
+        self._index = dict(zip(self.terms, count()))
         self._signs = np.empty(0)
         """Those of the leading terms. Hashing every term again would be most of a solve."""
 
+    @classmethod
+    def empty(cls, spec: Spec, origin: Array) -> SparseSums:
+        """`origin` is any row of the dense block."""
+        return cls([], SparseMoments.empty(origin, _summary_for(spec)))
+
     def copy(self) -> SparseSums:
-        other = replace(self, terms=list(self.terms), moments=self.moments.copy())
-        other._signs = self._signs
+        return self.with_moments(self.moments.copy())
+
+    def with_moments(self, moments: SparseMoments) -> SparseSums:
+        """The same terms with other sums. Copying their index is far quicker than making it."""
+        other = copy(self)
+        other.terms = self.terms.copy()
+        other._index = self._index.copy()
+        other.moments = moments
         return other
 
     def add_rows(self, rows: SparseRows, dense: Array, weights: Array) -> None:
@@ -75,7 +96,7 @@ class SparseSums:
             columns, joined = np.unique(columns, return_inverse=True)
             matrix = rows.at(joined, len(columns))
         self.moments.add_rows(matrix, columns, dense, weights)
-        self._keep_to_budget()
+        self._keep_to_budget(_PAIRS_SLACK)
 
     def add(self, other: SparseSums, factor: float) -> None:
         """Add `factor` times the other's sums. The result has the coarser buckets of the two."""
@@ -84,7 +105,17 @@ class SparseSums:
         if self.buckets != other.buckets:
             other = other.regrouped([[key_of(term, self.buckets)] for term in other.terms])
         self.moments.add(other.moments, self._columns(other.terms), factor)
-        self._keep_to_budget()
+        self._keep_to_budget(_PAIRS_SLACK)
+
+    def settle(self) -> None:
+        """Hold the budget exactly, so that the order of the rows cannot decide what is hashed."""
+        self._keep_to_budget(slack=1)
+
+    def summarised_as(self, other: SparseSums | None, dense: Moments, outputs: int) -> SparseSums:
+        """These sums with the other's summary, if it has one. `dense` is of the same rows."""
+        summary = None if other is None else other.moments.summary
+        moments = self.moments.under(summary, dense, outputs)
+        return self if moments is self.moments else self.with_moments(moments)
 
     def regrouped(self, targets: Sequence[Sequence[Input]]) -> SparseSums:
         """The sums as if term i had always counted as the terms `targets[i]`."""
@@ -106,11 +137,12 @@ class SparseSums:
             return self
         return self.regrouped([[term] if wanted(term) else [] for term in self.terms])
 
+    def kept_by(self, recoding: Recoding) -> SparseSums:
+        return self if recoding.keeps_all(self.terms) else self.only(recoding.keeps)
+
     def find(self, terms: Sequence[Input]) -> NDArray[np.intp]:
         """Each term's column in the sums, or -1."""
-        return np.array(
-            [self._index.get(key_of(term, self.buckets), -1) for term in terms], np.intp
-        )
+        return looked_up(self._index, _keys_of(terms, self.buckets))
 
     def signs(self) -> Array:
         """A random sign for each term, which depends on its name alone."""
@@ -120,25 +152,27 @@ class SparseSums:
 
     def _columns(self, terms: Sequence[Input]) -> NDArray[np.intp]:
         """Each term's column in the sums. A new term gets a new column."""
-        index = self._index
-        known = len(index)
-        keys = [key_of(term, self.buckets) for term in terms] if self.buckets else terms
-        columns = np.array([index.setdefault(key, len(index)) for key in keys], np.intp)
-        new = np.flatnonzero(columns >= known).tolist()
-        self.terms += dict.fromkeys(keys[at] for at in new)
-        self.moments.grow(len(index))
+        keys = _keys_of(terms, self.buckets)
+        columns = looked_up(self._index, keys)
+        is_new = columns < 0
+        new = list(compress(keys, is_new.tolist()))
+        distinct = dict.fromkeys(new)
+        self._index.update(zip(distinct, count(len(self.terms))))
+        self.terms += distinct
+        columns[is_new] = looked_up(self._index, new)
+        self.moments.grow(len(self.terms))
         return columns
 
-    def _keep_to_budget(self) -> None:
+    def _keep_to_budget(self, slack: float) -> None:
         """Fold the terms into buckets while there are too many of them, or of their pairs."""
         most = min(limits.SPARSE_TERMS, limits.SPARSE_CROSS_CELLS // len(self.moments.origin))
         if len(self.terms) > most:
             self._fold(_power_of_two_within(most))
-        while self._has_too_many_pairs():
+        while self._has_too_many_pairs(slack):
             self._fold(self.buckets // 2 if self.buckets else _power_of_two_within(most))
 
-    def _has_too_many_pairs(self) -> bool:
-        if self.moments.pair_count <= _PAIRS_SLACK * limits.SPARSE_PAIRS:
+    def _has_too_many_pairs(self, slack: float) -> bool:
+        if self.moments.pair_count <= slack * limits.SPARSE_PAIRS:
             return False
         return bool(self.moments.upper().nnz > limits.SPARSE_PAIRS)
 
@@ -172,26 +206,40 @@ class SparseCoefficients(WithCaches):
 
     @cached_property
     def index(self) -> dict[Input, int]:
-        return {term: at for at, term in enumerate(self.terms)}
+        return dict(zip(self.terms, count()))
 
     def indices(self, terms: Sequence[Input]) -> NDArray[np.intp]:
         """Each term's row in `weights`, or -1 if the model has not seen it."""
-        index = self.index
-        return np.array([index.get(key_of(term, self.buckets), -1) for term in terms], np.intp)
+        return looked_up(self.index, _keys_of(terms, self.buckets))
 
     def matrix(self, rows: SparseRows) -> Any:
         """The rows as a sparse matrix with a column for each of the model's terms."""
         return rows.matrix @ selection(self.indices(rows.terms), len(self.terms))
 
-    def of(self, rows: SparseRows) -> tuple[Array, Array]:
-        """What the rows' terms add to their scores, and to their variances relative to noise."""
+    def scores(self, rows: SparseRows) -> Array:
+        """What the rows' terms add to their scores."""
         indices = self.indices(rows.terms)
         weights = np.zeros((len(indices), self.weights.shape[1]))
         is_seen = indices >= 0
         weights[is_seen] = self.weights[indices[is_seen]]
-        return rows.matrix @ weights, rows.matrix.power(2) @ self.variances[indices]
+        added: Array = rows.matrix @ weights
+        return added
+
+    def leverage(self, rows: SparseRows) -> Array:
+        """What they add to their variances, relative to the noise."""
+        added: Array = rows.matrix.power(2) @ self.variances[self.indices(rows.terms)]
+        return added
 
 
-def _power_of_two_within(count: int) -> int:
-    """The largest power of two that is at most `count`, and at least 1."""
-    return 1 << (max(count, 1).bit_length() - 1)
+def _summary_for(spec: Spec) -> Summary | None:
+    """Under a renewed layer, terms are crossed with the frozen fit's scores, not with each unit."""
+    if spec.layer_state.renewal is None:
+        return None
+    weights = spec.renewal.generation.fit.unit_weights
+    units, outputs = weights.shape
+    return Summary(weights) if 2 * outputs < units else None
+
+
+def _power_of_two_within(most: int) -> int:
+    """The largest power of two that is at most that, and at least 1."""
+    return 1 << (max(most, 1).bit_length() - 1)

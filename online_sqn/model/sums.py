@@ -29,7 +29,6 @@ from online_sqn.model.trends import Spans, Trend, joined_spans, spans_of, trends
 from online_sqn.model.wild_labels import WildLabels
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
-from online_sqn.solvers.ridge.sparse_moments import SparseMoments
 
 _STAND_IN_BLOCK_ROWS = 4096
 _AMPLE_ROWS_PER_COLUMN = 200
@@ -121,9 +120,8 @@ class Sums:
             age = total._move_clock(ageing.after_sums(spec.settings, total.clock, other.clock))
             factor = 2 ** -age.item()
             sample = sample.decayed(factor)
+        total._add_sparse(other, factor)
         total.moments.add(other.moments, factor)
-        if other.sparse is not None:
-            total._add_sparse(other.sparse, factor)
         total.sample = total.sample.joined(sample, stratified=spec.settings.calibrates_logistically)
         if total.census is not None and other.census is not None:
             total.census = total.census.joined(other.census)
@@ -261,16 +259,21 @@ class Sums:
         self.spans = joined_spans(self.spans, spans_of(spec, self.inputs, rows.encoded))
         if rows.sparse is not None:
             if self.sparse is None:
-                self.sparse = SparseSums([], SparseMoments.empty(design.matrix[0]))
+                self.sparse = SparseSums.empty(spec, design.matrix[0])
             self.sparse.add_rows(rows.sparse, design.matrix, design.weights)
         self.moments.add_rows(design.matrix, design.weights)
 
-    def _add_sparse(self, other: SparseSums, factor: float) -> None:
+    def _add_sparse(self, other: Sums, factor: float) -> None:
+        if other.sparse is None:
+            return
+        outputs = len(self.classes) or 1
+        block = other.sparse.summarised_as(self.sparse, other.moments, outputs)
         if self.sparse is None:
-            self.sparse = other.copy()
+            self.sparse = block.copy()
             self.sparse.moments.decay(factor)
         else:
-            self.sparse.add(other, factor)
+            self.sparse = self.sparse.summarised_as(block, self.moments, outputs)
+            self.sparse.add(block, factor)
 
     def _aligned(self, spec: Spec, inputs: Inputs, classes: tuple[Any, ...]) -> Sums:
         """These sums in the encoding of other inputs and classes, which include their own."""
@@ -300,13 +303,12 @@ class Sums:
         """The sums of the dense rows times a sparse matrix."""
         block = None
         if self.sparse is not None:
-            moments = self.sparse.moments.dense_transformed(transform)
-            block = SparseSums(list(self.sparse.terms), moments, self.sparse.buckets)
+            block = self.sparse.with_moments(self.sparse.moments.dense_transformed(transform))
         return replace(self, moments=self.moments.transformed(transform), sparse=block)
 
     def _with_moved(self, spec: Spec, recoding: Recoding) -> Sums:
         """These sums, as if the sparse block had always had the inputs that now move there."""
-        kept = None if self.sparse is None else self.sparse.only(recoding.keeps)
+        kept = None if self.sparse is None else self.sparse.kept_by(recoding)
         sums = replace(self, sparse=kept)
         if not (recoding.moved_terms.terms and self.moments.weight):
             return sums
@@ -314,7 +316,7 @@ class Sums:
         imputed = self.imputed.copy()
         imputed[recoding.moved] = 0
         sums = sums.reimputed(spec, imputed)
-        block = sums.sparse or SparseSums([], SparseMoments.empty(sums.moments.origin))
+        block = sums.sparse or SparseSums.empty(spec, sums.moments.origin)
         layout = spec.layout(self.inputs)
         columns = [layout.column(at) or 0 for at in recoding.moved]
         return replace(sums, sparse=block.with_dense(sums.moments, columns, recoding.moved_terms))

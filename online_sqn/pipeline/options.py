@@ -63,17 +63,25 @@ class JoinOptions:
     """MiB."""
 
 
+_USUAL_SNAPSHOT_SECONDS = 10.0
+
+
 @dataclass(frozen=True)
 class RunOptions:
     """How a worker runs. None of these changes the model."""
 
-    snapshot_every: float = 10.0
+    snapshot_every: float | None = None
+    """Seconds. None is the usual time, or more if snapshots are slow and the source has an end."""
     keep: int = 10
     on_error: Literal["skip", "fail"] = "skip"
     max_rejected: float = 0.95
     dead_letter: str | None = None
     history_memory: int = limits.HISTORY_BYTES >> 20
     """MiB. It is the exception: past it, keys are forgotten."""
+
+    @property
+    def snapshot_seconds(self) -> float:
+        return _USUAL_SNAPSHOT_SECONDS if self.snapshot_every is None else self.snapshot_every
 
 
 @dataclass(frozen=True)

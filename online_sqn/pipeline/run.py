@@ -154,7 +154,7 @@ class Run:
         options = replace(options, target=options.target or source.default_target())
         if options.target is None and self._job.reads_a_log:
             raise OptionError("--target is needed: the column to predict.")
-        patience = Patience(source, run.snapshot_every, self._progress, self._stop)
+        patience = Patience(source, run.snapshot_seconds, self._progress, self._stop)
         head = first_rows(source, options, patience, strict=run.max_rejected < 1)
         has_no_rows = len(head) == len(head.faults)
         has_errors = any(fault.reason.is_error for fault in head.faults.values())

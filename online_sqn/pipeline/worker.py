@@ -37,6 +37,7 @@ from online_sqn.store.step_states import State
 log = logging.getLogger(__name__)
 
 _OWED_SECONDS = 10.0
+_BACKFILL_SNAPSHOT_SHARE = 1 / 20
 _FIRST_PAUSE_SECONDS = 0.25
 _LONGEST_PAUSE_SECONDS = 16.0
 
@@ -76,7 +77,7 @@ class Worker(Ledger):
         self._intake = Intake(
             source, owned, learning, self._renewals, letters, options, progress, steps, observers
         )
-        self._snapshot_due = time.monotonic() + options.snapshot_every
+        self._snapshot_due = time.monotonic() + options.snapshot_seconds
 
     def run(self, owed: int) -> Model | None:
         """Learn until the source ends or the stop is set. Returns the merged model, if at hand.
@@ -183,6 +184,7 @@ class Worker(Ledger):
     def _checkpoint(self) -> Model | None:
         published = self._owned.published
         version = published.next_version
+        start = time.monotonic()
         try:
             with self._progress.timing("snapshot"):
                 model = self._checkpoints.write(self._scoreboard.history(), self._letters.save)
@@ -190,7 +192,7 @@ class Worker(Ledger):
             self._progress.snapshot_failures += 1
             raise
         finally:
-            self._snapshot_due = time.monotonic() + self._options.snapshot_every
+            self._schedule_snapshot(time.monotonic() - start)
         if model is not None:
             self._scoreboard.start_over()
             self._scorer.adopt(model)
@@ -201,6 +203,13 @@ class Worker(Ledger):
         # The store is the truth about offsets. Kafka hears last, for lag dashboards.
         self._source.acknowledge(published.cursors)
         return model
+
+    def _schedule_snapshot(self, last_seconds: float) -> None:
+        """Nobody waits for the snapshots of a backfill, so by default they take little of it."""
+        pause = self._options.snapshot_seconds
+        if self._options.snapshot_every is None and not self._source.is_live:
+            pause = max(pause, last_seconds / _BACKFILL_SNAPSHOT_SHARE)
+        self._snapshot_due = time.monotonic() + pause
 
     def _show_source(self) -> None:
         progress = self._progress

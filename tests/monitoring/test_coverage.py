@@ -43,7 +43,7 @@ class Spreads:
     def __init__(self):
         self.asked = []
 
-    def predict(self, features, *, deviations, units):
+    def predict(self, features, *, deviations, prepared):
         self.asked.append(features.numbers[:, 0])
         return about_zero(features.numbers[:, 0])
 

@@ -131,10 +131,9 @@ _run_options = common.options(
     click.option(
         "--snapshot-every",
         type=Number(min=0),
-        default=10,
         metavar="SECONDS",
-        show_default=True,
-        help="Time between snapshots.",
+        help="Time between snapshots. The default is 10. On a source that ends, "
+        "it is then longer if snapshots would take over a twentieth of the time.",
     ),
     count("--keep", "Versions to retain.", default=10),
     choice("--on-error", "skip", "fail", default="skip", help="What a bad row does."),

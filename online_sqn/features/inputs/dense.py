@@ -17,10 +17,11 @@ from online_sqn.features.hashing import stable_hash
 from online_sqn.features.inputs import batch_summary, encoding
 from online_sqn.features.inputs.item import Input, hashes_of
 from online_sqn.features.inputs.sparse_rows import SparseRows
-from online_sqn.features.inputs.words import is_sentence, words_of
+from online_sqn.features.inputs.words import any_sentence, is_sentence, words_of
 from online_sqn.solvers.blas import Array
 
-SparseKind: TypeAlias = Literal["values", "words", "dropped"]
+SparseKind: TypeAlias = Literal["values", "words", "dropped", "shared"]
+"""Each value of a "shared" column is a term, and a layer may read a dense copy of it as well."""
 
 _FEWEST_SPARSE_NUMBERS = 128
 _SPARSE_DENSITY = 1 / 4
@@ -52,6 +53,10 @@ class Inputs(WithCaches):
     """The most numbers that a row with a new column has had."""
     history_keys: tuple[str, ...] = ()
     """Columns that are left to their history by key, once they have more than a few values."""
+    joins_sparse_block: bool = False
+    """Whether a column with more than a few values follows others into the sparse block.
+
+    Its products with their terms would otherwise be a large matrix, nearly all zeros."""
 
     def __len__(self) -> int:
         return len(self.items)
@@ -69,6 +74,14 @@ class Inputs(WithCaches):
     @cached_property
     def is_number(self) -> NDArray[np.bool_]:
         return np.array([item.role == "number" for item in self.items], dtype=bool)
+
+    @cached_property
+    def is_copy(self) -> NDArray[np.bool_]:
+        """Which inputs only repeat a term of the sparse block, for a layer to read."""
+        return np.array([self.is_shared(item) for item in self.items], dtype=bool)
+
+    def is_shared(self, item: Input) -> bool:
+        return item.role == "category" and self.sparse_columns.get(item.column) == "shared"
 
     @cached_property
     def indicators(self) -> dict[int, int]:
@@ -139,12 +152,21 @@ class Inputs(WithCaches):
         kind = self.sparse_columns[column]
         if kind == "dropped" or not value:
             return []
+        if kind == "shared":
+            return [self.key(Input(column, "category", value))]
         if column in self._dense_valued and self.find(Input(column, "category", value)) is not None:
             return []
         # A column can turn out to hold sentences long after it was taken for categories.
         if kind == "words" or is_sentence(value):
             return [Input(column, "word", word) for word in words_of(value)]
         return [Input(column, "category", value.casefold() if self.folds_case else value)]
+
+    def are_plain_ids(self, column: str, values: list[str]) -> bool:
+        """Whether each of these texts of a sparse column is one term, unless it is empty."""
+        kind = self.sparse_columns[column]
+        if kind == "values" and column not in self._dense_valued:
+            return not any_sentence(values)
+        return kind == "shared"
 
     def imputed_values(self, chosen: Array, means: Array) -> Array:
         """The value that each input takes when it is missing.
@@ -248,8 +270,28 @@ class Inputs(WithCaches):
             sparse_columns=crowded | self.sparse_columns,
             sparse_numbers=self.sparse_numbers or len(self.numbers) > most_numbers,
         )
+        if self.joins_sparse_block:
+            joining: dict[str, SparseKind] = dict.fromkeys(rules.many_valued_columns(), "values")
+            rules = replace(rules, sparse_columns=joining | rules.sparse_columns)
         dense = (item for item in self.items[self.fixed :] if not rules.belongs_in_sparse(item))
         return replace(rules, items=(*self.items[: self.fixed], *dense))
+
+    def many_valued_columns(self) -> list[str]:
+        """The dense columns that are costly beside the sparse block. None if there is no block."""
+        if not (self.sparse_numbers or self.sparse_columns):
+            return []
+        return [
+            column
+            for column, count in self.value_counts.items()
+            if count > limits.CATEGORIES_BESIDE_SPARSE
+            and column not in self.sparse_columns
+            and column not in self.history_keys
+        ]
+
+    def sharing(self) -> Inputs:
+        """These inputs with the `many_valued_columns` shared. `led_by` then drops unread copies."""
+        shared: dict[str, SparseKind] = dict.fromkeys(self.many_valued_columns(), "shared")
+        return replace(self, sparse_columns=self.sparse_columns | shared)
 
     def led_by(self, first: NDArray[np.intp]) -> Inputs:
         """The same inputs, with those at the positions `first` moved to the front and fixed."""

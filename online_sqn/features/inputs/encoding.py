@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 from online_sqn.batch import Batch, SparseColumns, Texts
 from online_sqn.features.inputs.batch_summary import columns_with_missing, is_empty
 from online_sqn.features.inputs.item import Input
-from online_sqn.features.inputs.sparse_rows import SparseRows
+from online_sqn.features.inputs.sparse_rows import SparseRows, looked_up, positions, selection
 from online_sqn.solvers.blas import Array
 
 if TYPE_CHECKING:
@@ -73,14 +74,26 @@ def sparse_terms(inputs: Inputs, batch: Batch) -> SparseRows | None:
         parts.append(_number_terms(inputs, batch.names, numbers))
         if batch.sparse is not None:
             parts.append(_number_terms(inputs, batch.sparse.names, batch.sparse.matrix))
-    return SparseRows.added(parts)
+    return SparseRows.beside(parts)
 
 
 def _text_terms(inputs: Inputs, column: str, texts: Texts) -> SparseRows:
     # Each distinct text is split into terms only once.
     coded = texts.dictionary_encode(null_encoding="encode")
-    distinct = SparseRows.of([inputs.terms(column, text) for text in coded.dictionary.to_pylist()])
-    return SparseRows(distinct.terms, distinct.matrix[coded.indices.to_numpy()])
+    values = coded.dictionary.fill_null("").to_numpy(zero_copy_only=False).tolist()
+    codes = coded.indices.to_numpy()
+    if inputs.are_plain_ids(column, values):
+        return _id_terms(column, map(str.casefold, values) if inputs.folds_case else values, codes)
+    distinct = SparseRows.of([inputs.terms(column, text) for text in values])
+    return SparseRows(distinct.terms, distinct.matrix[codes])
+
+
+def _id_terms(column: str, values: Iterable[str], codes: NDArray[Any]) -> SparseRows:
+    """For rows that each have one term, or none if the value is empty. No loop is in Python."""
+    values = list(values)
+    index = positions(filter(None, values))
+    found = looked_up(index, values)
+    return SparseRows(Input.categories(column, index), selection(found[codes], len(index)))
 
 
 def _number_terms(inputs: Inputs, names: tuple[str, ...], matrix: Any) -> SparseRows:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
-from typing import Any
+from itertools import chain, count, repeat
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,8 @@ from scipy import sparse
 from online_sqn.features.hashing import hash_cells
 from online_sqn.features.inputs.item import Input, hashes_of
 from online_sqn.solvers.blas import SparseMatrix
+
+_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True)
@@ -27,20 +29,29 @@ class SparseRows:
     @classmethod
     def of(cls, rows: Sequence[Sequence[Any]], values: Iterable[float] | None = None) -> SparseRows:
         """Build from each row's terms. `values` are in the same order, and by default are 1."""
-        index: dict[Any, int] = {}
-        columns = [index.setdefault(term, len(index)) for term in chain.from_iterable(rows)]
+        cells = list(chain.from_iterable(rows))
+        index = positions(cells)
+        columns = looked_up(index, cells)
         starts = np.cumsum([0, *map(len, rows)])
         data = np.ones(len(columns)) if values is None else np.fromiter(values, float, len(columns))
         shape = (len(rows), len(index))
-        matrix = sparse.csr_array((data, np.array(columns, np.intp), starts), shape)
-        terms = tuple(term if type(term) is Input else Input(*term) for term in index)
-        return cls(terms, matrix)
+        matrix = sparse.csr_array((data, columns, starts), shape)
+        return cls(tuple(map(tuple.__new__, repeat(Input), index)), matrix)
 
     @classmethod
     def stacked(cls, parts: Sequence[SparseRows]) -> SparseRows:
         """The rows of all the parts, one part after another, with terms aligned by name."""
         terms, matrices = _aligned(parts)
         return cls(terms, sparse.vstack(matrices, "csr"))
+
+    @classmethod
+    def beside(cls, parts: Sequence[SparseRows]) -> SparseRows | None:
+        """`added`, for parts that have no term in common."""
+        filled = [part for part in parts if part.matrix.nnz]
+        if len(filled) < 2:
+            return filled[0] if filled else None
+        terms = tuple(chain.from_iterable(part.terms for part in filled))
+        return cls(terms, sparse.hstack([part.matrix for part in filled], "csr"))
 
     @classmethod
     def added(cls, parts: Sequence[SparseRows]) -> SparseRows | None:
@@ -85,6 +96,16 @@ class SparseRows:
         return hash_cells(self.matrix.data, hashes_of(self.terms)[self.matrix.indices])
 
 
+def positions(items: Iterable[_Item]) -> dict[_Item, int]:
+    """The distinct items, numbered in the order in which they first come."""
+    return dict(zip(dict.fromkeys(items), count()))
+
+
+def looked_up(index: Mapping[_Item, int], items: Sequence[_Item]) -> NDArray[np.intp]:
+    """Each item's position, or -1."""
+    return np.fromiter(map(index.get, items, repeat(-1)), np.intp, len(items))
+
+
 def selection(indices: Sequence[int] | NDArray[Any], width: int) -> Any:
     """The sparse 0/1 matrix that moves each column to that index, or drops it if that is -1."""
     targets = np.asarray(indices, np.intp)
@@ -96,7 +117,6 @@ def selection(indices: Sequence[int] | NDArray[Any], width: int) -> Any:
 
 def _aligned(parts: Sequence[SparseRows]) -> tuple[tuple[Input, ...], list[Any]]:
     """The terms of all the parts, and each part's matrix with a column for every one."""
-    index: dict[Input, int] = {}
-    moves = [[index.setdefault(term, len(index)) for term in part.terms] for part in parts]
-    matrices = [part.at(move, len(index)) for part, move in zip(parts, moves, strict=True)]
+    index = positions(chain.from_iterable(part.terms for part in parts))
+    matrices = [part.at(looked_up(index, part.terms), len(index)) for part in parts]
     return tuple(index), matrices

@@ -67,6 +67,14 @@ def is_sentence(text: str) -> bool:
     return len(text) > _SHORT_VALUE and length_in_words(text) >= _WORDS_OF_A_SENTENCE
 
 
+def any_sentence(texts: list[str]) -> bool:
+    """It is quick for ids, which are ASCII and have no spaces."""
+    joined = "".join(texts)
+    if joined.isascii() and joined.split(maxsplit=1) == [joined]:
+        return False
+    return any(map(is_sentence, texts))
+
+
 def length_in_words(text: str) -> int:
     """About how many words a text has.
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.features.inputs.dense import Inputs
-from online_sqn.features.layers.learned_layer import expand
+from online_sqn.features.layers.learned_layer import expand_to_float32
 from online_sqn.features.layers.network import Floats
 from online_sqn.features.layers.sampling import WIDE_GROUP, Scales, scales_of
 from online_sqn.solvers.blas import Array
@@ -74,6 +74,8 @@ class NetworkInputs:
             return None
         # Direct links for an image would cost more than the layer itself, so it gets none.
         indirect = image & used & (image.sum() > WIDE_GROUP)
+        # A copy's own term does what its link would.
+        indirect |= used & inputs.is_copy[by_hash]
         own = np.concatenate([np.flatnonzero(indirect), np.flatnonzero(used & ~indirect)])
         table = np.array(_features(sample, own, is_number, smooth[by_hash], image, scales))
         return cls(
@@ -92,7 +94,7 @@ class NetworkInputs:
         for start in range(0, len(encoded), _BLOCK_ROWS):
             rows = slice(start, start + _BLOCK_ROWS)
             own = encoded[rows].take(self.order, axis=1)
-            features[rows] = expand(own, self.centre, self.sources, self.pieces)
+            features[rows] = expand_to_float32(own, self.centre, self.sources, self.pieces)
         return features
 
 

@@ -66,12 +66,15 @@ def train_layer(
     to_beat: float = np.inf,
     start: Start | None = None,
     salt: int | None = None,
+    is_renewed: bool = False,
 ) -> tuple[Inputs, LearnedLayer] | None:
     """A layer, and the inputs with its own first. None if the rows have nothing to teach.
 
     The `excluded` inputs stay out of the layer. `to_beat` is a log loss or a squared error. A
-    `salt` gives other random draws than the seed alone does.
+    `salt` gives other random draws than the seed alone does. A layer that `is_renewed` is made
+    for speed: it works in float32, and leaves many-valued columns to any sparse block.
     """
+    inputs = inputs.sharing() if is_renewed else inputs
     encoded, targets, weights, fitted, validated, classes, loss = lessons
     stride = max(-(-len(fitted) // _STATISTICS_ROWS), 1)
     sample = fitted[::stride]
@@ -131,6 +134,7 @@ def train_layer(
         head=head,
         classes=classes,
         optimism=optimism * target_scale**2,
+        in_float32=is_renewed,
     )
     return inputs.led_by(chosen.order), layer
 

@@ -68,6 +68,7 @@ def spec_with_best_layer(
     The model's youth ends with this layer if it may retain no more rows, or if that `is_last`.
     """
     count = len(rows)
+    ends_youth = is_last or count >= most_rows(model)
     fence = fence_for(model.spec, model.sums.inputs, rows)
     rows = bounded(fence, model.sums.inputs, rows)
     # Evenly spaced, so that in a long run of sorted rows the scales are not those of its start.
@@ -76,12 +77,16 @@ def spec_with_best_layer(
     may_train = model.spec.settings.learns_layer and count >= FEWEST_TRAINING_ROWS
     distinct = without_copies(model.sums, rows) if may_train else rows
     if may_train and len(distinct) >= FEWEST_TRAINING_ROWS:
-        best = _Candidates(model, distinct, count, in_order, on_progress).best(sampled, defended)
+        is_renewed = ends_youth and model.spec.settings.renews_layer
+        candidates = _Candidates(
+            model, distinct, count, on_progress, in_order=in_order, is_renewed=is_renewed
+        )
+        best = candidates.best(sampled, defended)
     else:
         best = with_offset(sampled, model.sums.inputs, rows)
     announce_loss(model.spec, best)
     best = replace(best, fence=fence, layer_state=best.layer_state.tried_at(count))
-    if count < most_rows(model) and not is_last:
+    if not ends_youth:
         return best
     if model.spec.settings.renews_layer:
         return renewed_after(best, model, rows)
@@ -102,8 +107,16 @@ class _Candidates:
     """Trains layers on rows that have no copies, and compares them. `count` includes the copies."""
 
     def __init__(
-        self, model: Model, rows: EncodedRows, count: int, in_order: bool, on_progress: OnProgress
+        self,
+        model: Model,
+        rows: EncodedRows,
+        count: int,
+        on_progress: OnProgress,
+        *,
+        in_order: bool,
+        is_renewed: bool,
     ) -> None:
+        self._is_renewed = is_renewed
         self._model = model
         self._rows = rows
         self._count = count
@@ -162,7 +175,13 @@ class _Candidates:
         )
         excluded = kept_out(model.spec, sums.inputs, rows)
         trained = train_layer(
-            sums.inputs, lessons, excluded, sampled.settings, self._on_progress, to_beat=to_beat
+            sums.inputs,
+            lessons,
+            excluded,
+            sampled.settings,
+            self._on_progress,
+            to_beat=to_beat,
+            is_renewed=self._is_renewed,
         )
         if trained is None:
             return None

@@ -24,4 +24,5 @@ def kept_out(spec: Spec, inputs: Inputs, rows: EncodedRows) -> NDArray[np.bool_]
     waves = uncovered_waves(dates, dict(zip(trends, spreads, strict=True)))
     names = {*trends, *waves}
     excluded = [item.column in names or inputs.belongs_in_sparse(item) for item in inputs.items]
-    return np.array(excluded, bool)
+    is_kept_out: NDArray[np.bool_] = np.array(excluded, bool) & ~inputs.is_copy
+    return is_kept_out

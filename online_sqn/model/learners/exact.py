@@ -13,6 +13,7 @@ from online_sqn.model.predictor import Predictor
 from online_sqn.model.spread.choosing import spread_of
 from online_sqn.model.spread.quantiles import Spread
 from online_sqn.model.sums import Sums
+from online_sqn.solvers.ridge.sparse_solution import EXACT
 
 
 @dataclass
@@ -23,6 +24,8 @@ class ExactLearner(Learner):
     """Set only by row-by-row learning. Otherwise the fit follows from the sums alone."""
 
     merges = True
+    tolerance = EXACT
+    """That of the sparse block. It is not stored, since only a passing copy has another."""
 
     def __post_init__(self) -> None:
         self._solved: tuple[Sums, Fit] | None = None
@@ -47,7 +50,7 @@ class ExactLearner(Learner):
     def fit(self, spec: Spec, sums: Sums) -> Fit:
         """The solution of the sums, which is kept until they change."""
         if self._solved is None or self._solved[0] is not sums:
-            self._solved = (sums, Fit.of(spec, sums, self.tuning))
+            self._solved = (sums, Fit.of(spec, sums, self.tuning, self.tolerance))
         return self._solved[1]
 
     def spread(self, spec: Spec, sums: Sums) -> Spread | None:

@@ -98,8 +98,10 @@ class Residuals(NamedTuple):
 
     def by_term(self, block: SparseMoments) -> Array:
         """Terms × outputs: the weighted sum of residuals over each term's rows."""
-        at_origin = block.origin @ self.transform + self.constant
-        sums: Array = matmul(block.cross, self.transform) + np.outer(block.totals, at_origin)
+        moments = self.sums.moments
+        mean = moments.mean @ self.transform + self.constant
+        centred = block.centred_cross(moments, len(mean)).times(self.transform)
+        sums: Array = centred + np.outer(block.totals, mean)
         return sums
 
     def _designs(self, rows: EncodedRows) -> Iterator[tuple[slice, DesignRows]]:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from online_sqn import limits
 from online_sqn.features.fence import Fence
 from online_sqn.features.hashing import mix
+from online_sqn.features.inputs.dense import Inputs
+from online_sqn.features.inputs.sparse_rows import SparseRows
 from online_sqn.features.layers.renewal import Renewal
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import HELD_OUT_SHARE, EncodedRows
@@ -21,6 +25,7 @@ from online_sqn.model.wild_labels import bounded, count_outside
 from online_sqn.solvers.blas import Array
 
 _MOST_JUDGED_ROWS = 4096
+_COMMON_VALUE_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -99,7 +104,27 @@ def _pooled(spec: Spec, shards: Sequence[Model], clock: int) -> tuple[EncodedRow
         parts.append(shard.sums.recoded(spec, own, encoding))
     rows = EncodedRows.stacked(parts)
     rows = rows.take(np.argsort(rows.sampling[0], kind="stable"))
-    return replace(rows, times=None), encoding
+    wider = encoding.widened(spec, _with_common_values(encoding.inputs, rows.sparse), ())
+    if wider is not encoding:
+        rows = encoding.recoded(spec, rows, wider)
+    return replace(rows, times=None), wider
+
+
+def _with_common_values(inputs: Inputs, terms: SparseRows | None) -> Inputs:
+    """With a copy of each common value of a shared column, so that a network can take it up."""
+    if terms is None or "shared" not in inputs.sparse_columns.values():
+        return inputs
+    counts = np.bincount(terms.matrix.indices, minlength=len(terms.terms))
+    common = np.flatnonzero(counts >= _COMMON_VALUE_ROWS).tolist()
+    room = Counter(dict.fromkeys(inputs.sparse_columns, limits.CATEGORIES)) - inputs.value_counts
+    copies = []
+    for _, term in sorted((-counts[at], terms.terms[at]) for at in common):
+        if inputs.is_shared(term) and term not in inputs.index and room[term.column]:
+            copies.append(term)
+            room[term.column] -= 1
+    if not copies:
+        return inputs
+    return replace(inputs, items=(*inputs.items, *copies), fixed=len(inputs) + len(copies))
 
 
 def _judged_rows(spec: Spec, stamps: NDArray[np.int64], alarmed: bool) -> int:

@@ -57,7 +57,14 @@ def retrained(
     lessons = Lessons(rows.encoded, rows.targets, weights, fitted, validated, classes, spec.loss)
     try:
         trained = train_layer(
-            inputs, lessons, excluded, spec.settings, on_progress, start=start, salt=pool.clock
+            inputs,
+            lessons,
+            excluded,
+            spec.settings,
+            on_progress,
+            start=start,
+            salt=pool.clock,
+            is_renewed=True,
         )
         if trained is None:
             return None
@@ -67,6 +74,7 @@ def retrained(
         log.warning("%s The model goes on without that layer.", error)
         return None
     if not new.loss.needs_offset:
+        # This spares a copy of the rows.
         return new
     return with_offset(new, inputs, replace(rows, weights=weights, sparse=None).take(fitted))
 

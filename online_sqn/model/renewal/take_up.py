@@ -7,19 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from online_sqn.features.hashing import mix
-from online_sqn.features.inputs.recoding import Recoding
 from online_sqn.features.layers.renewal import Renewal
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows, RetainedRows
-from online_sqn.model.renewal.frozen_fit import Residuals
+from online_sqn.model.renewal.carried_terms import carried_terms
 from online_sqn.model.renewal.sample import multiplicities, thinned
-from online_sqn.model.sparse_block import SparseSums
 from online_sqn.model.spread.latest import LatestRows
 from online_sqn.model.sums import Sums
 from online_sqn.model.target_totals import TargetTotals
 from online_sqn.model.wild_labels import bounded
 from online_sqn.solvers.blas import Array
-from online_sqn.solvers.ridge.sparse_moments import Surplus
 
 
 def taken_up(old: Spec, new: Spec, sums: Sums, retained: RetainedRows) -> tuple[Sums, RetainedRows]:
@@ -47,7 +44,7 @@ def taken_up(old: Spec, new: Spec, sums: Sums, retained: RetainedRows) -> tuple[
 
     without_terms = replace(stand_ins, weights=weights * (counts - with_terms), sparse=None)
     fresh.add_stand_ins(new, without_terms)
-    fresh.sparse = _carried_terms(old, new, sums, fresh)
+    fresh.sparse = carried_terms(old, new, sums, fresh, replace(stand_ins, weights=weights))
     fresh.add_stand_ins(new, replace(stand_ins, weights=weights * with_terms))
     if fresh.sparse is not None:
         # Calibration takes its rows out of the sparse block, which must have that much of them.
@@ -72,28 +69,6 @@ def _decay(spec: Spec, sums: Sums, rows: EncodedRows) -> Array | float:
     else:
         return 1.0
     return np.exp2(-np.maximum(ages, 0) / half_life)
-
-
-def _carried_terms(old: Spec, new: Spec, sums: Sums, fresh: Sums) -> SparseSums | None:
-    """The sparse block, with each of its rows reduced to its terms and its residual.
-
-    Such a row has no dense columns and no intercept, so it means the same under any layer.
-    `fresh` holds the stand-ins for those rows.
-    """
-    # A column that the new spec has in the sparse block moves there first, with all of its rows.
-    sums = sums.widened(old, sums.inputs.including(replace(new.inputs, items=())), fresh.classes)
-    share = new.renewal.generation.memory.id_share
-    if sums.sparse is None or old.loss != new.loss:
-        return None
-    block = sums.sparse.only(Recoding(sums.inputs, fresh.inputs).keeps)
-    residuals = Residuals.of(old.renewal.generation.fit, old, sums)
-    covered = Surplus.of(sums.moments, residuals.squares(sums.moments)).plus(block.moments.surplus)
-    moments = block.moments.reduced_to(residuals.by_term(block.moments), fresh.moments.origin)
-    moments.surplus = covered
-    moments.decay(share)
-    stand_in_squares = Residuals.of(new.renewal.generation.fit, new, fresh).squares(fresh.moments)
-    moments.surplus = moments.surplus.minus(Surplus.of(fresh.moments, stand_in_squares))
-    return SparseSums(list(block.terms), moments, block.buckets)
 
 
 def _calibration_sample(

@@ -79,7 +79,10 @@ class RowEncoder:
         self._cells: dict[_Cell, _Entries] = {
             (item.column, str, item.value): [(at, 1.0)]
             for at, item in enumerate(inputs.items)
-            if schema.open and item.role == "category" and item.column not in from_dates
+            if schema.open
+            and item.role == "category"
+            and item.column not in from_dates
+            and not inputs.is_shared(item)
         }
         self._required: set[Hashable] = set(self._dates)
         """An absent time has inputs, and a row without one of the others changes `complete`."""
@@ -207,18 +210,17 @@ class RowEncoder:
         return None
 
     def _entries_of_text(self, key: Any, text: str, terms: Terms) -> _Entries | None:
-        """For a text that no dense input has in this spelling."""
+        """For a text of an open schema that is not cached."""
         if key in self.deferred and can_be_deferred(text):
             terms.append(((key, "category", text), 1.0))
             return []
         if key not in self.inputs.sparse_columns:
             self._remember((key, str, text))
             return None
-        found = self.inputs.terms(key, text)
-        terms += [(term, 1.0) for term in found]
+        terms += [(term, 1.0) for term in self.inputs.terms(key, text)]
         # A sparse column can still have dense inputs, for the values that a layer reads.
-        is_dense = not found and self.inputs.find(Input(key, "category", text)) is not None
-        return None if is_dense else []
+        at = self.inputs.find(Input(key, "category", text))
+        return [] if at is None else [(at, 1.0)]
 
     def _remember(self, cell: _Cell) -> None:
         """Encode a cell as a batch and cache the result, unless it is bad or adds an input."""

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from online_sqn.features.examples import Examples
 from online_sqn.features.history.decayed_sums import NEVER
 from online_sqn.features.history.pace import Pace
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor, block_rows
+from online_sqn.model.prepared_rows import PreparedRows
 from online_sqn.model.row_by_row.adaptive_path import AdaptivePath
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.known_time import KnownTime
@@ -67,9 +67,10 @@ class Backtest(Prequential):
         while len(examples):
             with self._progress.timing("score"):
                 part = examples.take(slice(self._solve_if_due(shard.settled())))
-                units = self._score_in_time(shard.settled(), part)
-            with self._progress.timing("learn"):
-                self._learn(shard, part, units)
+            if shard.model.learner.needs_single_rows:
+                self._score_then_learn_each(shard, part)
+            else:
+                self._score_then_learn_block(shard.model, part)
             if part.moments is not None:
                 self._known.add(part.moments)
             self._rows_until_solve -= len(part)
@@ -84,7 +85,7 @@ class Backtest(Prequential):
 
     def _solve_if_due(self, model: Model) -> int:
         """Returns how many rows to take next."""
-        most = block_rows(model.spec.hidden)
+        most = min(block_rows(model.spec.hidden), model.block_rows)
         # A shard that has a generation before the store does cannot be added to the others.
         if model.spec.revision != self._owned.spec.revision:
             return most
@@ -93,7 +94,7 @@ class Backtest(Prequential):
             self._scorer.freshen()
             if self._scorer.predictor is not None:
                 self._keep(self._scorer.predictor, self._scorer.means)
-            return self._scorer.stride()
+            return min(self._scorer.stride(), most)
         if self._rows_until_solve <= 0:
             merged = until_not_overtaken(self._owned.merged)
             if merged.sums.rows:
@@ -117,11 +118,7 @@ class Backtest(Prequential):
             known = np.array([each.known for each in models], np.float64)
             del models[1 + int(np.argmin(known[2:] - known[:-2]))]
 
-    def _score_in_time(self, model: Model, part: Examples) -> NDArray[Any] | None:
-        """Returns the rows' hidden units, if learning can use them too."""
-        units = None
-        if model.spec.layer is not None and not model.learner.needs_single_rows:
-            units = model.spec.layer.activate(model.sums.inputs.encode(part.features))
+    def _score_in_time(self, model: Model, part: Examples, prepared: PreparedRows | None) -> None:
         times = np.zeros(len(part), np.int64) if part.moments is None else part.moments[:, 0]
         self._pace = self._pace.after(times)
         known = np.array([each.known for each in self._models], np.int64)
@@ -131,19 +128,26 @@ class Backtest(Prequential):
             rows = np.flatnonzero(chosen == at)
             some = slice(None) if len(rows) == len(part) else rows
             has_same_layer = predictor.spec.revision == model.spec.revision
-            own_units = units[some] if units is not None and has_same_layer else None
-            predictions = self._predict_and_record(predictor, means, part.take(some), own_units)
+            own = prepared.take(some) if prepared is not None and has_same_layer else None
+            predictions = self._predict_and_record(predictor, means, part.take(some), own)
             if self._file is not None:
                 self._file.add(self._rows_of_chunk + rows, predictions)
-        return units
 
-    def _learn(self, shard: OwnedShard, part: Examples, units: NDArray[Any] | None) -> None:
-        if shard.model.learner.needs_single_rows:
+    def _score_then_learn_each(self, shard: OwnedShard, part: Examples) -> None:
+        with self._progress.timing("score"):
+            self._score_in_time(shard.settled(), part, None)
+        with self._progress.timing("learn"):
             shard.path = shard.path or AdaptivePath(shard.model, grows=False)
             shard.path.learn_each(part)
-        else:
-            shard.model.make_room(part)
-            shard.model.learn_known(part, units)
+
+    def _score_then_learn_block(self, model: Model, part: Examples) -> None:
+        with self._progress.timing("learn"):
+            model.make_room(part)
+            prepared = model.prepare(part)
+        with self._progress.timing("score"):
+            self._score_in_time(model, part, prepared)
+        with self._progress.timing("learn"):
+            model.learn_prepared(prepared)
 
 
 def _rows_between(model: Model) -> int:

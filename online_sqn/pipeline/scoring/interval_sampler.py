@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.features.examples import Examples
 from online_sqn.model.predictor import Predictor
+from online_sqn.model.prepared_rows import PreparedRows
 from online_sqn.store.interval_sums import IntervalSums
 
 _FIRST_ROWS = 1024
@@ -32,20 +32,17 @@ class IntervalSampler:
         self._rows = 0
 
     def measure(
-        self, predictor: Predictor, examples: Examples, units: NDArray[Any] | None = None
+        self, predictor: Predictor, examples: Examples, prepared: PreparedRows | None = None
     ) -> IntervalSums | None:
-        """An estimate of the batch's sums. None for a classifier, or if no row is picked.
-
-        `units` are the hidden layer's outputs for the batch, if the caller has them.
-        """
+        """An estimate of the batch's sums. None for a classifier, or if no row is picked."""
         if predictor.classes or not len(examples):
             return None
         rows, probability = self._pick(len(examples))
         if not len(rows):
             return None
         sample = examples.take(rows)
-        own_units = None if units is None else units[rows]
-        predictions = predictor.predict(sample.features, deviations=True, units=own_units)
+        own = None if prepared is None else prepared.take(rows)
+        predictions = predictor.predict(sample.features, deviations=True, prepared=own)
         # A picked row also stands for those that were not, so each batch counts by its weight.
         return IntervalSums.of(predictions, sample.targets, sample.weights / probability)
 

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from online_sqn.features.examples import Examples, fault_excess_classes
 from online_sqn.model.held_out import is_held_out
 from online_sqn.model.model import Model
 from online_sqn.model.predictions import Predictions
 from online_sqn.model.predictor import Predictor
+from online_sqn.model.prepared_rows import PreparedRows
 from online_sqn.model.row_by_row.adaptive_path import AdaptivePath
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.interval_sampler import IntervalSampler
@@ -62,10 +61,12 @@ class Prequential:
     def _in_blocks(self, model: Model, examples: Examples) -> None:
         model.make_room(examples)
         for part in self._parts(model, examples):
-            with self._progress.timing("score"):
-                units = self._score(model, part)
             with self._progress.timing("learn"):
-                model.learn_known(part, units)
+                prepared = model.prepare(part)
+            with self._progress.timing("score"):
+                self._score(model, part, prepared)
+            with self._progress.timing("learn"):
+                model.learn_prepared(prepared)
 
     def _row_by_row(self, shard: OwnedShard, examples: Examples) -> None:
         shard.settled().check_room(examples)
@@ -80,7 +81,9 @@ class Prequential:
             if model.spec.revision == self._owned.spec.revision:
                 with self._progress.timing("score"):
                     self._scorer.freshen()
-            size = len(examples) if model.learner.needs_whole_batches else self._scorer.stride()
+            size = len(examples)
+            if not model.learner.needs_whole_batches:
+                size = min(self._scorer.stride(), model.block_rows)
             part = examples.take(slice(start, start + size))
             yield part
             start += len(part)
@@ -92,32 +95,30 @@ class Prequential:
         self._scorer.outdate(rows)
         self._scoreboard.learned(rows)
 
-    def _score(self, model: Model, part: Examples) -> NDArray[Any] | None:
-        """Score rows by the merged model. Returns their hidden units, which learning needs too."""
+    def _score(self, model: Model, part: Examples, prepared: PreparedRows) -> None:
+        """Score rows by the merged model."""
         spec = model.spec
-        units = None
-        if spec.layer is not None:
-            units = spec.layer.activate(model.sums.inputs.encode(part.features))
         predictor = self._scorer.predictor
         if predictor is None or predictor.spec.revision != spec.revision:
-            return units
-        scored = part
-        scored_units = units
-        if units is not None and self._scorer.rows < spec.layer_state.previewed_rows:
+            return
+        if spec.layer is not None and self._scorer.rows < spec.layer_state.previewed_rows:
             # The layer was trained on the others before they came, which would flatter it.
-            unseen = np.flatnonzero(is_held_out(model.sums, model.encode(part)))
-            scored = part.take(unseen)
-            scored_units = units[unseen]
-        if len(scored):
-            self._predict_and_record(predictor, self._scorer.means, scored, scored_units)
-        return units
+            unseen = np.flatnonzero(is_held_out(model.sums, prepared.rows))
+            part = part.take(unseen)
+            prepared = prepared.take(unseen)
+        if len(part):
+            self._predict_and_record(predictor, self._scorer.means, part, prepared)
 
     def _predict_and_record(
-        self, predictor: Predictor, means: Array, rows: Examples, units: NDArray[Any] | None = None
+        self,
+        predictor: Predictor,
+        means: Array,
+        rows: Examples,
+        prepared: PreparedRows | None = None,
     ) -> Predictions:
         """Put rows on the scoreboard. The baseline predicts from `means`."""
-        predictions = predictor.predict(rows.features, units=units)
-        intervals = self._interval_sampler.measure(predictor, rows, units)
+        predictions = predictor.predict(rows.features, prepared=prepared)
+        intervals = self._interval_sampler.measure(predictor, rows, prepared)
         self._scoreboard.score(predictions, rows, means, intervals)
         return predictions
 

@@ -13,6 +13,7 @@ from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.kept_spread import KeptSpread
 from online_sqn.pipeline.state.owned_shards import OwnedShards, until_not_overtaken
 from online_sqn.solvers.blas import Array
+from online_sqn.solvers.ridge.sparse_solution import ROUGH
 from online_sqn.store.media.base import MediumError
 
 _TIME_SHARE = 0.1
@@ -70,7 +71,7 @@ class Scorer:
             # Other workers' shards are out of reach, so the last solution goes on scoring.
             self._mark_solved(self.rows)
         else:
-            self._lend_tuning(model)
+            self._make_cheap(model)
             self.adopt(model)
         self._solve_seconds = self._solved_at - start
 
@@ -99,11 +100,15 @@ class Scorer:
         self._solve_seconds = 0.0
         self._is_stale = True
 
-    def _lend_tuning(self, model: Model) -> None:
+    def _make_cheap(self, model: Model) -> None:
+        """This solution only scores, so it can have an older tuning and a rough sparse block."""
         if self._revision != model.spec.revision:
             self._forget()
         exact = model.learner.exact
-        if exact is not None and exact.tuning is None and model.sums.rows < 2 * self._tuned_rows:
+        if exact is None:
+            return
+        exact.tolerance = ROUGH
+        if exact.tuning is None and model.sums.rows < 2 * self._tuned_rows:
             exact.tuning = self._tuning
 
     def _note_fit(self, model: Model) -> None:

@@ -111,8 +111,7 @@ class Checkpoints:
         # A new layer is taken on only when step 2 reads it back as the newest. The number may have
         # been a freed one, and following a last layer drops the retained rows for good.
         if spec is None:
-            published.adopt(snapshot)
-            published.next_version = snapshot.version + 1
+            published.adopt_own(snapshot)
         if not isinstance(self.store.blobs, MemoryBlobs):
             log.info("Snapshot %d holds %s.", snapshot.version, counted(snapshot.rows))
         return model

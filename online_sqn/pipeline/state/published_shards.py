@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from online_sqn.errors import CorruptError, StoreError
 from online_sqn.features.spec import Spec
 from online_sqn.model.sums import Sums
 from online_sqn.store.cursor import Cursor, reach
-from online_sqn.store.records import Shard, ShardEntry, Snapshot
+from online_sqn.store.records import ALL_PARTITIONS, Shard, ShardEntry, Snapshot
 from online_sqn.store.step_states import SERVED, StoredState
 from online_sqn.store.store import GoneError, Store
 
@@ -85,6 +86,14 @@ class PublishedShards:
             if usable is not None:
                 entries[key] = usable
         self.entries = entries
+
+    def adopt_own(self, snapshot: Snapshot) -> None:
+        """Take on a snapshot that this worker has just published."""
+        if ALL_PARTITIONS in snapshot.states:
+            # A sole worker has newer ones, and these can be hundreds of megabytes.
+            snapshot = replace(snapshot, states={})
+        self.adopt(snapshot)
+        self.next_version = snapshot.version + 1
 
     @property
     def cursors(self) -> dict[str, Cursor]:

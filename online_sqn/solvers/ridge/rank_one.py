@@ -60,7 +60,7 @@ class RankOneUpdates:
         self._row = np.zeros(size)
         self._row[n] = 1
         self._centred = self._row[:n]
-        self._pack = struct.Struct(f"{n}d").pack_into
+        self._pack: Any = struct.Struct(f"{n}d").pack_into
         """Writes Python's floats into an array, in a third of NumPy's time."""
         self._step = np.zeros(size)
         self._reach = 0.0

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from online_sqn.solvers.blas import Array, SparseMatrix
 from online_sqn.solvers.moments import Moments
+from online_sqn.solvers.ridge.cross_products import CentredCross, Summary, summarised
 
 _PRODUCTS_AT_A_TIME = 2**23
 _ROUNDING = 1e-12
@@ -59,6 +60,8 @@ class SparseMoments:
     surplus: Surplus = field(default_factory=Surplus)
     typical_value: float | None = None
     """Set once rows have been reduced to residuals, after which the totals no longer show it."""
+    summary: Summary | None = None
+    """If there is one, `origin` and `cross` have only the dense columns that it keeps."""
 
     def __post_init__(self) -> None:
         self._buffer = self.cross
@@ -70,8 +73,10 @@ class SparseMoments:
         return len(self.totals)
 
     @classmethod
-    def empty(cls, origin: Array) -> SparseMoments:
-        return cls(origin.copy(), np.empty(0), np.empty((0, len(origin))))
+    def empty(cls, origin: Array, summary: Summary | None = None) -> SparseMoments:
+        """`origin` is any row of the dense block."""
+        origin = summarised(origin[None], summary)[0].copy()
+        return cls(origin, np.empty(0), np.empty((0, len(origin))), summary=summary)
 
     @classmethod
     def of_dense(cls, moments: Moments, columns: list[int]) -> SparseMoments:
@@ -86,8 +91,10 @@ class SparseMoments:
 
     def with_dense(self, moments: Moments, columns: list[int]) -> SparseMoments:
         """These sparse columns, and then those dense ones."""
-        other, size = SparseMoments.of_dense(moments, columns), len(self)
-        between = self.cross[:, columns] + np.outer(self.totals, self.origin[columns])
+        other = SparseMoments.of_dense(moments, columns).under(self.summary, moments, 0)
+        size = len(self)
+        kept = np.array(columns) - (len(moments.origin) - len(self.origin))
+        between = self.cross[:, kept] + np.outer(self.totals, self.origin[kept])
         own, theirs = self.upper(), other.upper()
         corner = _without_rounding(between, own.diagonal(), theirs.diagonal())
         pairs = (
@@ -96,6 +103,25 @@ class SparseMoments:
         cross = np.vstack([self.cross, other._cross_from(self.origin)])
         totals = np.append(self.totals, other.totals)
         return replace(self, totals=totals, cross=cross, pairs=(pairs,))
+
+    def under(self, summary: Summary | None, dense: Moments, outputs: int) -> SparseMoments:
+        """These sums with another summary. That is exact if they have none, or one as good."""
+        if summary is None or summary.same_as(self.summary):
+            return self
+        if self.summary is None:
+            origin = summarised(self.origin[None], summary)[0]
+            cross = summarised(self.cross, summary)
+        else:
+            origin = summarised(dense.mean[None], summary)[0]
+            kept = summarised(np.eye(len(dense.origin)), summary)
+            cross = self.centred_cross(dense, outputs).times(kept)
+        return replace(self, origin=origin, cross=cross, totals=self.totals.copy(), summary=summary)
+
+    def centred_cross(self, dense: Moments, outputs: int) -> CentredCross:
+        """`dense` are the moments of the dense block, whose last columns are so many targets."""
+        origin, offset = summarised(np.array([dense.origin, dense.offset]), self.summary)
+        expansion = None if self.summary is None else self.summary.expansion(dense, outputs)
+        return CentredCross(self.cross, self.totals, (origin - self.origin) + offset, expansion)
 
     def copy(self) -> SparseMoments:
         return replace(self, totals=self.totals.copy(), cross=self.cross.copy())
@@ -124,7 +150,7 @@ class SparseMoments:
         """`rows` is sparse, and `columns` says which of ours each of its distinct columns is."""
         weighted = (rows.T @ sparse.diags_array(weights)).tocsr()
         self.totals[columns] += weighted.sum(axis=1)
-        self.cross[columns] += weighted @ (dense - self.origin)
+        self.cross[columns] += weighted @ (summarised(dense, self.summary) - self.origin)
         products = np.cumsum(np.diff(rows.indptr).astype(np.int64) ** 2) // _PRODUCTS_AT_A_TIME
         starts = [0, *(np.flatnonzero(np.diff(products)) + 1).tolist(), len(weights)]
         for start, stop in pairwise(starts):
@@ -133,7 +159,7 @@ class SparseMoments:
             self._add_pairs(sparse.triu(part), columns)
 
     def add(self, other: SparseMoments, columns: Any, factor: float) -> None:
-        """`columns` says which of ours each of the other's is, and repeats none."""
+        """`columns` says which of ours each of the other's is. Both have the same summary."""
         self.totals[columns] += factor * other.totals
         # In blocks, since the whole can be hundreds of megabytes.
         for start in range(0, len(other), 4096):
@@ -163,19 +189,26 @@ class SparseMoments:
             return None
         return float(min(np.median(squares[met] / totals[met]), np.sqrt(squares.max())))
 
-    def reduced_to(self, residuals: Array, origin: Array) -> SparseMoments:
+    def reduced_to(self, residuals: Array, empty: SparseMoments) -> SparseMoments:
         """The sums of the same sparse rows with no dense columns, no intercept and other targets.
 
-        `residuals` is SᵀW times those targets. `origin` is a row of the dense block to come.
+        `residuals` is SᵀW times those targets. `empty` is made for the dense block to come.
         """
-        cross = np.zeros((len(self), len(origin)))
-        cross[:, len(origin) - residuals.shape[1] :] = residuals
-        typical = self.median_value()
+        cross = np.zeros((len(self), len(empty.origin)))
+        cross[:, -residuals.shape[1] :] = residuals
         totals = np.zeros(len(self))
-        return SparseMoments(origin.copy(), totals, cross, self.pairs, typical_value=typical)
+        typical = self.median_value()
+        return replace(empty, totals=totals, cross=cross, pairs=self.pairs, typical_value=typical)
 
     def dense_transformed(self, transform: Any) -> SparseMoments:
-        """The sums that the dense rows z @ transform would have given."""
+        """The sums that the dense rows z @ transform would have given.
+
+        It must leave any columns that the summary mixes as they are.
+        """
+        if self.summary is not None:
+            units, mixed = self.summary.mixes.shape
+            others = sparse.csr_array(transform)[units:, units:]
+            transform = sparse.block_diag([sparse.eye_array(mixed), others], "csr")
         cross = np.ascontiguousarray(self.cross @ transform)
         return replace(self, origin=self.origin @ transform, totals=self.totals.copy(), cross=cross)
 

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from online_sqn.errors import CorruptError, OptionError, StoreError
 from online_sqn.store.format.migrations import migrated
 from online_sqn.store.format.trees import from_tree, to_tree
+from online_sqn.store.media.base import Parts
 
 FORMAT = 3
 
@@ -25,19 +26,26 @@ _CHECKSUM_KEY = b'"crc32c":"'
 _UNSUMMED = b"00000000"
 
 
-def pack(kind: str, record: object) -> bytearray:
+def pack(kind: str, record: object) -> Parts:
+    """The file's contents. They share memory with the record, so they are to be written at once."""
     arrays: dict[str, NDArray[Any]] = {}
 
     tree = json.dumps(to_tree(record, arrays), separators=(",", ":"))
     metadata = {"online_sqn": kind, "format": str(FORMAT), "crc32c": _UNSUMMED.decode()}
-    data = _as_safetensors(arrays, {**metadata, "record": tree})
-    at = data.index(_CHECKSUM_KEY) + len(_CHECKSUM_KEY)
-    data[at : at + 8] = b"%08x" % crc32c.crc32c(data)
-    return data
+    head, contents = _as_safetensors(arrays, {**metadata, "record": tree})
+    parts = [memoryview(head), *contents]
+    checksum = 0
+    for part in parts:
+        checksum = crc32c.crc32c(part, checksum)
+    at = head.index(_CHECKSUM_KEY) + len(_CHECKSUM_KEY)
+    head[at : at + 8] = b"%08x" % checksum
+    return parts
 
 
-def _as_safetensors(arrays: dict[str, NDArray[Any]], metadata: dict[str, str]) -> bytearray:
-    """As `safetensors.numpy.save`, which would hold three copies of a large record at once."""
+def _as_safetensors(
+    arrays: dict[str, NDArray[Any]], metadata: dict[str, str]
+) -> tuple[bytearray, Parts]:
+    """The header and the arrays. `safetensors.numpy.save` would copy those three times."""
     # The widest types come first, so that every array is aligned.
     ordered = sorted(arrays.items(), key=lambda item: -item[1].itemsize)
     header: dict[str, object] = {"__metadata__": metadata}
@@ -54,7 +62,7 @@ def _as_safetensors(arrays: dict[str, NDArray[Any]], metadata: dict[str, str]) -
         array.astype(array.dtype.newbyteorder("<"), copy=False) for _, array in ordered
     )
     contents = [array.reshape(-1).view(np.uint8).data for array in little_endian]
-    return bytearray().join([len(text).to_bytes(8, "little"), text, *contents])
+    return bytearray(len(text).to_bytes(8, "little") + text), contents
 
 
 def unpack(data: bytes, name: str, kind: str, record_type: type[_Record]) -> _Record:

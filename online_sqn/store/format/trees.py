@@ -18,6 +18,8 @@ from online_sqn.store.format.names import STORED_NAMES, TYPE_NAMES
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
+_LARGE_BYTES = 2**20
+_SAMPLE_ROWS = 256
 _TYPES = {name: kind for kind, name in TYPE_NAMES.items()}
 
 
@@ -49,17 +51,32 @@ def _set_aside(arrays: Arrays, value: object) -> object:
     if isinstance(value, Information):
         return {"precision": value.precision, "triangle": _set_aside(arrays, value.packed())}
     if isinstance(value, sparse.csr_array):
-        parts = value.data, value.indices, value.indptr
         return {
-            "csr": [_set_aside(arrays, part) for part in parts],
+            "csr": [_set_aside(arrays, part) for part in (value.data, value.indices, value.indptr)],
             "shape": list(map(int, value.shape)),
         }
     if isinstance(value, np.generic):
         return value.item()
     if not isinstance(value, np.ndarray):
         raise StoreError(f"Cannot store {value!r}: labels must be bools, numbers or strings.")
-    arrays[name := str(len(arrays))] = np.ascontiguousarray(value)
+    if _is_mostly_zeros(value):
+        filled = np.flatnonzero(value != 0)
+        places = filled.astype(np.min_scalar_type(value.size))
+        cells = value[np.unravel_index(filled, value.shape)]
+        parts = [_set_aside(arrays, places), _set_aside(arrays, cells)]
+        return {"filled": parts, "shape": list(value.shape)}
+    name = str(len(arrays))
+    arrays[name] = np.ascontiguousarray(value)
     return {"array": name}
+
+
+def _is_mostly_zeros(array: NDArray[Any]) -> bool:
+    """Whether it is a large table of one-hot rows, or the like, by a sample of its rows."""
+    if array.ndim != 2 or array.nbytes < _LARGE_BYTES:
+        return False
+    sample = array[:: len(array) // _SAMPLE_ROWS + 1]
+    listed_bytes = np.count_nonzero(sample) * (4 + array.itemsize)
+    return bool(listed_bytes < sample.nbytes / 4)
 
 
 def _fetch(arrays: Arrays, wanted: Any, stored: Any) -> object:
@@ -68,6 +85,11 @@ def _fetch(arrays: Arrays, wanted: Any, stored: Any) -> object:
     if "csr" in stored:
         parts: Any = tuple(_fetch(arrays, np.ndarray, part) for part in stored["csr"])
         return sparse.csr_array(parts, shape=tuple(stored["shape"]))
+    if "filled" in stored:
+        places, cells = (arrays[part["array"]] for part in stored["filled"])
+        whole = np.zeros(stored["shape"], cells.dtype)
+        whole.put(places, cells)
+        return whole
     return np.require(arrays[stored["array"]], requirements=["A", "W"])
 
 

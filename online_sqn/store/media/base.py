@@ -1,8 +1,19 @@
 """Named, immutable files under one root: all that a store needs of its medium."""
 
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 from online_sqn.errors import StoreError
+
+Parts: TypeAlias = list[memoryview]
+"""A file's contents in pieces, so that a large model is written without being copied."""
+
+
+def parts_of(data: bytes | Parts) -> Parts:
+    return data if isinstance(data, list) else [memoryview(data)]
+
+
+def joined(data: bytes | Parts) -> bytes:
+    return b"".join(parts_of(data))
 
 
 class MediumError(StoreError):
@@ -17,13 +28,13 @@ class Blobs(Protocol):
 
     def exists(self, name: str) -> bool: ...
 
-    def create(self, name: str, data: bytes | bytearray) -> bool:
+    def create(self, name: str, data: bytes | Parts) -> bool:
         """Write a file, whole and durably, unless it exists. Returns whether it was written.
 
         False means that another file has had the name. A write that merely failed raises.
         """
 
-    def replace(self, name: str, data: bytes | bytearray) -> None: ...
+    def replace(self, name: str, data: bytes | Parts) -> None: ...
 
     def delete(self, name: str) -> None: ...
 

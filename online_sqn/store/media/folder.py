@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from online_sqn.errors import StoreError
-from online_sqn.store.media.base import MediumError
+from online_sqn.store.media.base import MediumError, Parts, parts_of
 
 _PARTIAL = ".partial"
 _ABANDONED_AFTER_SECONDS = 3600
@@ -31,7 +31,7 @@ class FolderBlobs:
     def exists(self, name: str) -> bool:
         return (self.root / name).is_file()
 
-    def create(self, name: str, data: bytes | bytearray) -> bool:
+    def create(self, name: str, data: bytes | Parts) -> bool:
         path = self.root / name
         with self._explained("write", name), _staged(path, data) as partial:
             try:
@@ -50,7 +50,7 @@ class FolderBlobs:
                 ) from error
         return True
 
-    def replace(self, name: str, data: bytes | bytearray) -> None:
+    def replace(self, name: str, data: bytes | Parts) -> None:
         path = self.root / name
         with self._explained("write", name), _staged(path, data) as partial:
             partial.replace(path)
@@ -87,13 +87,13 @@ class FolderBlobs:
 
 
 @contextmanager
-def _staged(path: Path, data: bytes | bytearray) -> Iterator[Path]:
+def _staged(path: Path, data: bytes | Parts) -> Iterator[Path]:
     """The data, synced under a temporary name. The name that it is then given is synced too."""
     _make_folder(path.parent)
     partial = path.with_name(f".{uuid.uuid4().hex}{_PARTIAL}")
     try:
         with partial.open("wb") as file:
-            file.write(data)
+            file.writelines(parts_of(data))
             file.flush()
             os.fsync(file.fileno())
         yield partial

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from threading import Lock
 
+from online_sqn.store.media.base import Parts, joined
+
 
 class MemoryBlobs:
     """
@@ -23,15 +25,15 @@ class MemoryBlobs:
     def exists(self, name: str) -> bool:
         return name in self._files
 
-    def create(self, name: str, data: bytes | bytearray) -> bool:
+    def create(self, name: str, data: bytes | Parts) -> bool:
         with self._lock:
             if is_new := name not in self._files:
-                self._files[name] = bytes(data)
+                self._files[name] = joined(data)
         return is_new
 
-    def replace(self, name: str, data: bytes | bytearray) -> None:
+    def replace(self, name: str, data: bytes | Parts) -> None:
         with self._lock:
-            self._files[name] = bytes(data)
+            self._files[name] = joined(data)
 
     def delete(self, name: str) -> None:
         with self._lock:

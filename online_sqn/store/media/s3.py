@@ -12,7 +12,7 @@ from datetime import timedelta
 
 from online_sqn.errors import MissingExtraError, StoreError
 from online_sqn.store.media.aws_profile import profile_settings
-from online_sqn.store.media.base import MediumError
+from online_sqn.store.media.base import MediumError, Parts, joined
 
 try:
     from obstore import exceptions
@@ -50,10 +50,10 @@ class S3Blobs:
             return bool(self._store.head(name))
         return False
 
-    def create(self, name: str, data: bytes | bytearray) -> bool:
+    def create(self, name: str, data: bytes | Parts) -> bool:
         if not self._is_probed:
             self._probe()
-        return self._put_if_absent(name, bytes(data))
+        return self._put_if_absent(name, joined(data))
 
     def _put_if_absent(self, name: str, data: bytes) -> bool:
         for pause in _CONFLICT_PAUSES:
@@ -86,9 +86,9 @@ class S3Blobs:
             )
         self._is_probed = True
 
-    def replace(self, name: str, data: bytes | bytearray) -> None:
+    def replace(self, name: str, data: bytes | Parts) -> None:
         with self._explained("write", name):
-            self._store.put(name, bytes(data))
+            self._store.put(name, joined(data))
 
     def delete(self, name: str) -> None:
         with self._explained("delete", name), suppress(FileNotFoundError):
