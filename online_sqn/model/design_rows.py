@@ -11,6 +11,9 @@ from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.solvers.blas import Array
 
+_MANY_ROWS = 2048
+_FEW_COLUMNS = 256
+
 
 class DesignRows(NamedTuple):
     """Under an offset, the targets and the weights are those of the Newton step."""
@@ -48,6 +51,13 @@ class DesignRows(NamedTuple):
     def scores(self, solutions: Array, *, non_negative: bool) -> Array:
         """What the model predicts, where least squares gives those solutions."""
         return scores_of(solutions, self.offsets, non_negative=non_negative)
+
+
+def are_their_own_design(spec: Spec, rows: EncodedRows) -> bool:
+    """Whether these are many plain rows of a narrow linear model, where a copy is much of the work."""
+    is_plain = spec.layer is None and spec.offset is None and rows.sparse is None
+    is_long = len(rows) >= _MANY_ROWS and rows.encoded.shape[1] <= _FEW_COLUMNS
+    return is_plain and is_long and bool((rows.weights == 1).all())
 
 
 def scores_of(solutions: Array, offsets: Array | None, *, non_negative: bool) -> Array:

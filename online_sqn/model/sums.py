@@ -18,7 +18,7 @@ from online_sqn.features.layers.random_layer import RandomLayer
 from online_sqn.features.spec import Spec
 from online_sqn.model import ageing
 from online_sqn.model.census import Census
-from online_sqn.model.design_rows import DesignRows
+from online_sqn.model.design_rows import DesignRows, are_their_own_design
 from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows
 from online_sqn.model.row_keys import class_keys, column_marks, keys_by_inputs, keys_by_units
 from online_sqn.model.size_limits import check_width
@@ -83,9 +83,15 @@ class Sums:
             ages = self._move_clock(tick)
             rows = replace(rows, weights=rows.weights * np.exp2(-ages))
         self._choose_imputed(spec, rows.encoded)
-        design = self.design(spec, rows, units)
-        self._offer_to_samples(spec, rows, design.matrix, ages)
-        self._add_design(spec, rows, design)
+        if are_their_own_design(spec, rows) and self.moments.add_in_place(
+            rows.encoded, rows.targets
+        ):
+            self._offer_to_samples(spec, rows, None, ages)
+            self._add_totals(spec, rows)
+        else:
+            design = self.design(spec, rows, units)
+            self._offer_to_samples(spec, rows, design.matrix, ages)
+            self._add_design(spec, rows, design)
         self.rows += len(rows)
 
     def add_stand_ins(self, spec: Spec, rows: EncodedRows) -> None:
@@ -233,7 +239,7 @@ class Sums:
         return self.rows >= ample and self.census.fewest_originals >= ample
 
     def _offer_to_samples(
-        self, spec: Spec, rows: EncodedRows, design: Array, ages: Array | None
+        self, spec: Spec, rows: EncodedRows, design: Array | None, ages: Array | None
     ) -> None:
         # Counting stops well after copies cease to matter, so where it stops changes no model.
         is_counted = ages is None and not (spec.layer_state.is_final and self._is_ample(margin=2))
@@ -254,9 +260,12 @@ class Sums:
         stratified = spec.settings.calibrates_logistically
         self.sample = self.sample.offered(rows, ranks, stratified=stratified)
 
-    def _add_design(self, spec: Spec, rows: EncodedRows, design: DesignRows) -> None:
+    def _add_totals(self, spec: Spec, rows: EncodedRows) -> None:
         self.totals = self.totals.plus(spec, rows)
         self.spans = joined_spans(self.spans, spans_of(spec, self.inputs, rows.encoded))
+
+    def _add_design(self, spec: Spec, rows: EncodedRows, design: DesignRows) -> None:
+        self._add_totals(spec, rows)
         if rows.sparse is not None:
             if self.sparse is None:
                 self.sparse = SparseSums.empty(spec, design.matrix[0])

@@ -40,6 +40,21 @@ def subtract_from_rows(rows: Array, row: Array) -> None:
         rows -= row
 
 
+def column_sums(matrix: Array) -> Array:
+    a, transposed = fortran(matrix)
+    gemv: Any = blas.dgemv
+    with threads_for(2 * matrix.size):
+        sums: Array = gemv(1.0, a, np.ones(len(matrix)), trans=1 - transposed)
+    return sums
+
+
+def sum_of_squares(matrix: Array) -> float:
+    """For a contiguous matrix that is not empty. NaN if any cell is."""
+    cells = matrix.ravel("K")
+    with threads_for(2 * matrix.size):
+        return float(blas.ddot(cells, cells))
+
+
 def solve_positive(system: Array, right: Array) -> Array:
     """For a small symmetric system that is positive definite. It takes a fifth of NumPy's time."""
     solution: Array
@@ -51,6 +66,8 @@ def matmul(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
     """`left @ right` for two matrices, in row order."""
     if not (left.size and right.size):
         return np.zeros((len(left), right.shape[1]), dtype=np.result_type(left, right))
+    if right.shape[1] == 1 and left.dtype == right.dtype == np.float64:
+        return _times_column(left, right)
     single = left.dtype == right.dtype == np.float32
     gemm: Any = blas.sgemm if single else blas.dgemm
     (a, trans_a), (b, trans_b) = fortran(right.T), fortran(left.T)
@@ -59,3 +76,12 @@ def matmul(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
     with threads_for(2 * left.size * right.shape[1]):
         product: NDArray[Any] = gemm(1.0, a, b, 0.0, out, trans_a, trans_b, True).T
     return product
+
+
+def _times_column(left: Array, column: Array) -> Array:
+    """`gemm` would first copy the matrix, which takes longer than the product."""
+    a, transposed = fortran(left)
+    gemv: Any = blas.dgemv
+    with threads_for(2 * left.size):
+        product: Array = gemv(1.0, a, column[:, 0], trans=transposed)
+    return product[:, None]

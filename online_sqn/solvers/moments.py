@@ -16,9 +16,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
-from online_sqn.solvers.information import Information, Precision, no_information
+from online_sqn.solvers.blas import Array, column_sums, matmul, subtract_from_rows
+from online_sqn.solvers.information import Gram, Information, Precision, no_information
 from online_sqn.solvers.threads import threads_for
+
+_MOST_CANCELLATION = 64
+"""Of a squared mean over a variance. Subtracting the one from a mean square costs 6 bits."""
 
 
 @dataclass
@@ -70,6 +73,32 @@ class Moments:
             rows *= np.sqrt(weights)[:, None]
         self.spread.add_rows(rows)
         self._join(origin, offset, weight, float(np.square(weights).sum()))
+
+    def add_in_place(self, columns: Array, targets: Array) -> bool:
+        """Add the rows [columns, targets], each of weight 1, without copying or centring them.
+
+        It takes half the time of `add_rows`. It adds nothing, and returns False, if a number is
+        missing, or if a column's mean is so far from 0 that this would cost digits.
+        """
+        is_readable = columns.dtype == np.float64 and columns.flags.forc and columns.size
+        if not (is_readable and isinstance(self.spread, Gram) and self.weight):
+            return False
+        if not _are_near_zero(self.mean, self.spread.diagonal() / self.weight):
+            return False
+        count, width = columns.shape
+        leading = no_information(width, "gram")
+        leading.add_rows(columns)
+        products = np.zeros((len(self.origin), len(self.origin)))
+        products[:width, :width] = leading.upper
+        products[:width, width:] = matmul(columns.T, targets)
+        products[width:, width:] = matmul(targets.T, targets)
+        mean = np.append(column_sums(columns), targets.sum(axis=0)) / count
+        scatter = np.triu(products - count * np.outer(mean, mean))
+        if not _are_near_zero(mean, scatter.diagonal() / count):
+            return False
+        self.spread.add(Gram(scatter))
+        self._join(mean, np.zeros(len(mean)), count, count)
+        return True
 
     def add_sparse_rows(self, rows: Any, weights: Array) -> None:
         """Add rows in CSR form without making them dense. Only the Gram form can."""
@@ -126,3 +155,8 @@ class Moments:
         self.offset = offset - (self.origin - origin)
         self.weight = total
         self.squared_weight += squared_weight
+
+
+def _are_near_zero(means: Array, variances: Array) -> bool:
+    """False for a NaN too."""
+    return bool((np.square(means) <= _MOST_CANCELLATION * variances).all())

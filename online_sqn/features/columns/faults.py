@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason, SparseColumns
 from online_sqn.features.columns.cells import Cells
+from online_sqn.solvers.blas import sum_of_squares
 
 
 def clip(text: str, length: int = 60) -> str:
@@ -63,7 +64,11 @@ def fault_extremes(names: tuple[str, ...], numbers: NDArray[Any], faults: dict[i
     if numbers.dtype.kind != "f" or not numbers.size:
         return
     limit = np.float64(limits.MAGNITUDE)
-    if -limit <= numbers.min() and numbers.max() <= limit:
+    if numbers.dtype == np.float64 and numbers.flags.forc:
+        # One pass over the cells, where their minimum and maximum would take two.
+        if sum_of_squares(numbers) <= limit**2:
+            return
+    elif -limit <= numbers.min() and numbers.max() <= limit:
         return
     for row, at in np.argwhere(np.abs(numbers) > limit).tolist():
         faults.setdefault(row, _too_large(names[at], numbers[row, at]))

@@ -122,9 +122,11 @@ class KeyHistory(WithCaches):
         """With the labels summed that no row is likely to come before."""
         labels = Labels.stacked(self.recent)
         is_due = labels.known <= self._settling_time(labels, room)
-        whole = self.settled.plus(KeyTables.of(labels.take(is_due), has_seasons=has_seasons))
-        settled = whole.within(room.budget)
-        dropped = len(whole.keys) - len(settled.keys)
+        # The new history has no use for this cache, and settling needs the memory.
+        vars(self)["_cuts"] = []
+        settled, dropped = self.settled.plus_within(
+            labels.take(is_due), room.budget, has_seasons=has_seasons
+        )
         if dropped and not self.dropped_keys:
             log.warning(
                 "The history has reached its budget of %s MiB, so the keys that have been silent "

@@ -57,11 +57,24 @@ class KeyTables:
             realigned_sums(self.keys, old, new), realigned_sums(self.seasons, old, new)
         )
 
-    def within(self, budget: int) -> KeyTables:
-        """In that many bytes. The longest-silent keys go, and the seasons with fewest labels."""
+    def plus_within(
+        self, labels: Labels, budget: int, *, has_seasons: bool
+    ) -> tuple[KeyTables, int]:
+        """With these labels, in that many bytes. Also returns how many keys had to go.
+
+        The longest-silent keys go, and the seasons with fewest labels. One table is finished before
+        the other is begun, since their copies are the peak of the process's memory.
+        """
         for_seasons = int(_SHARE_FOR_SEASONS * budget)
-        keys = _best(self.keys, self.keys.times, budget - for_seasons)
-        return KeyTables(keys, _best(self.seasons, _log_counts(self.seasons), for_seasons))
+        seasons = self.seasons
+        if has_seasons:
+            seasons = seasons.plus(
+                totalled(labels.by_season(), SEASON_HALF_LIVES), SEASON_HALF_LIVES
+            )
+        seasons = _best(seasons, _log_counts(seasons), for_seasons)
+        keys = self.keys.plus(totalled(labels.by_key(), KEY_HALF_LIVES), KEY_HALF_LIVES)
+        kept = _best(keys, keys.times, budget - for_seasons)
+        return KeyTables(kept, seasons), len(keys) - len(kept)
 
 
 def _log_counts(seasons: DecayedSums) -> NDArray[Any]:

@@ -24,6 +24,11 @@ from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
 from online_sqn.solvers.blas import Array
 from online_sqn.sources.base import Chunk
 
+_ALWAYS_SCORED_ROWS = 2**20
+_ROWS_OF_A_FAST_PART = 8192
+"""By default only a narrow linear model with a backlog takes so many at once."""
+_SCORED_SHARE = 1 / 8
+
 
 class Prequential:
     """Learns rows into a shard, and puts on the scoreboard how they were predicted beforehand."""
@@ -36,6 +41,7 @@ class Prequential:
         self._scoreboard = scoreboard
         self._progress = progress
         self._interval_sampler = IntervalSampler()
+        self._random = np.random.default_rng(0)
         self._snapshot: StaleSnapshot | None = None
 
     def with_known_classes(self, shard: OwnedShard, examples: Examples) -> Examples:
@@ -106,8 +112,17 @@ class Prequential:
             unseen = np.flatnonzero(is_held_out(model.sums, prepared.rows))
             part = part.take(unseen)
             prepared = prepared.take(unseen)
+        elif self._is_passed_over(len(part)):
+            return
         if len(part):
             self._predict_and_record(predictor, self._scorer.means, part, prepared)
+
+    def _is_passed_over(self, rows: int) -> bool:
+        """In a long and fast run, scoring a random share of the parts tells as much as all."""
+        is_fast = (
+            rows >= _ROWS_OF_A_FAST_PART and self._progress.rows_learned >= _ALWAYS_SCORED_ROWS
+        )
+        return is_fast and self._random.random() >= _SCORED_SHARE
 
     def _predict_and_record(
         self,

@@ -17,6 +17,8 @@ from online_sqn.solvers.ridge.sparse_solution import ROUGH
 from online_sqn.store.media.base import MediumError
 
 _TIME_SHARE = 0.1
+_TIME_SHARE_WHEN_SETTLED = 0.025
+_SETTLED_ROWS = 2**17
 _FIRST_ROWS = 32
 
 
@@ -61,7 +63,8 @@ class Scorer:
         if self._revision != self._owned.spec.revision:
             self._forget()
         start = time.perf_counter()
-        is_affordable = self._solve_seconds <= _TIME_SHARE * (start - self._solved_at)
+        share = _TIME_SHARE if self.rows < _SETTLED_ROWS else _TIME_SHARE_WHEN_SETTLED
+        is_affordable = self._solve_seconds <= share * (start - self._solved_at)
         has_doubled = self._unsolved_rows >= self._solved_rows
         if not (self._is_stale and (is_affordable or has_doubled)):
             return
