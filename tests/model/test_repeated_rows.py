@@ -153,7 +153,13 @@ def natural_tables():
     flags = pd.DataFrame(rng.normal(size=(rows, 1)) + rng.normal(size=(rows, 14)) > 1)
     defaults, _, labels = table(0, rows)
     defaults[flips] = 0
+    # Most customers buy a product once, and a few again and again.
+    baskets = np.arange(2500).repeat(
+        np.where(rng.random(2500) < 0.1, rng.geometric(0.6, 2500) + 1, 1)
+    )
+    purchases = pd.DataFrame(rng.integers(400, size=(2500, 2))[baskets]).map("id{}".format)
     return {
+        "repeated purchases": (purchases.add_prefix("key"), (rng.random(2500) < 0.5)[baskets]),
         "independent columns": (grid, rule),
         "noisy labels": (grid, rule ^ flips),
         "a column that determines another": (places, city % 7 < 3),
