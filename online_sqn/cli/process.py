@@ -18,7 +18,7 @@ from online_sqn.monitoring.control_codes import printable
 
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD of mallopt(3).
-_MALLOC_SETTINGS = {-1: 2**27, -2: 2**26, -3: 2**25}
+_MALLOC_SETTINGS = {-1: 2**27, -2: 2**26, -3: 2**23}
 
 
 class _Handler(logging.Handler):

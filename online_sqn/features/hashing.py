@@ -18,13 +18,19 @@ def stable_hash(*parts: object) -> int:
 
 def stable_hashes(name: str, values: Iterable[str]) -> NDArray[np.uint64]:
     """`stable_hash(name, value)` for each value, in about half the time."""
-    start = hashlib.blake2b(f"{name}\x1f".encode(errors="surrogatepass"), digest_size=8)
+    return np.frombuffer(stable_digests((name,), values), "<u8").astype(np.uint64)
+
+
+def stable_digests(leading: tuple[str, ...], values: Iterable[str]) -> bytes:
+    """`stable_hash(*leading, value)` for each value, as 8 bytes in little-endian order."""
+    prefix = "\x1f".join((*leading, ""))
+    start = hashlib.blake2b(prefix.encode(errors="surrogatepass"), digest_size=8)
     digests = []
     for value in values:
         state = start.copy()
         state.update(value.encode("utf-8", "surrogatepass"))
         digests.append(state.digest())
-    return np.frombuffer(b"".join(digests), "<u8").astype(np.uint64)
+    return b"".join(digests)
 
 
 def scramble(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:

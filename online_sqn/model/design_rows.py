@@ -54,7 +54,7 @@ class DesignRows(NamedTuple):
 
 
 def are_their_own_design(spec: Spec, rows: EncodedRows) -> bool:
-    """Whether these are many plain rows of a narrow linear model, where a copy is much of the work."""
+    """Whether these are many plain rows of a narrow linear model, which need not be copied."""
     is_plain = spec.layer is None and spec.offset is None and rows.sparse is None
     is_long = len(rows) >= _MANY_ROWS and rows.encoded.shape[1] <= _FEW_COLUMNS
     return is_plain and is_long and bool((rows.weights == 1).all())

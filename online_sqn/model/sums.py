@@ -20,6 +20,7 @@ from online_sqn.model import ageing
 from online_sqn.model.census import Census
 from online_sqn.model.design_rows import DesignRows, are_their_own_design
 from online_sqn.model.encoded_rows import CalibrationSample, EncodedRows
+from online_sqn.model.realigning import aligned, transformed
 from online_sqn.model.row_keys import class_keys, column_marks, keys_by_inputs, keys_by_units
 from online_sqn.model.size_limits import check_width
 from online_sqn.model.sparse_block import SparseSums
@@ -115,7 +116,7 @@ class Sums:
         """
         total = self.widened(spec, self.inputs.including(other.inputs), other.classes)
         if (other.inputs, other.classes) != (total.inputs, total.classes):
-            other = other._aligned(spec, total.inputs, total.classes)
+            other = aligned(spec, other, total.inputs, total.classes)
         imputed = np.where(np.isnan(total.imputed), other.imputed, total.imputed)
         total = total.reimputed(spec, imputed)
         other = other.reimputed(spec, imputed)
@@ -146,10 +147,10 @@ class Sums:
         if inputs is self.inputs and len(classes) == len(self.classes):
             return self
         check_width(spec.layout(inputs).width)
-        return self._aligned(spec, inputs, classes)
+        return aligned(spec, self, inputs, classes)
 
     def in_class_order(self, spec: Spec) -> Sums:
-        return self._aligned(spec, self.inputs, in_order(self.classes))
+        return aligned(spec, self, self.inputs, in_order(self.classes))
 
     def recoded(self, spec: Spec, rows: EncodedRows, wider: Sums) -> EncodedRows:
         """Rows that are encoded for these sums, encoded for wider ones."""
@@ -168,7 +169,7 @@ class Sums:
         numbers = np.array([layout.column(at) for at in moved])
         size = len(self.moments.origin)
         shear = sparse.csr_array((change[moved], (indicators, numbers)), shape=(size, size))
-        return replace(self._transformed(sparse.eye_array(size) + shear), imputed=imputed)
+        return replace(transformed(self, sparse.eye_array(size) + shear), imputed=imputed)
 
     def recentred(self, spec: Spec) -> Sums:
         """These sums with each missing number at the mean of those seen, whatever came first."""
@@ -283,52 +284,6 @@ class Sums:
         else:
             self.sparse = self.sparse.summarised_as(block, self.moments, outputs)
             self.sparse.add(block, factor)
-
-    def _aligned(self, spec: Spec, inputs: Inputs, classes: tuple[Any, ...]) -> Sums:
-        """These sums in the encoding of other inputs and classes, which include their own."""
-        to_inputs = Recoding(self.inputs, inputs)
-        to_outputs = spec.loss.recoding(self.classes, classes, inputs.folded)
-        old = spec.layout(self.inputs)
-        new = spec.layout(inputs)
-        to_direct = to_inputs.dense[old.direct, new.direct]
-        transform = sparse.block_diag([sparse.eye_array(new.hidden), to_direct, to_outputs], "csr")
-
-        imputed = np.full(len(inputs), np.nan)
-        for name, at in self.inputs.numbers.items():
-            if name in inputs.numbers:
-                imputed[inputs.numbers[name]] = self.imputed[at]
-        sample = replace(self.sample, rows=self.sample.rows.mapped(to_inputs, to_outputs))
-        if len(classes) > len(self.classes):
-            # Each class now has less room, and joining trims the sample to that.
-            nothing = CalibrationSample.none(len(inputs), len(classes))
-            sample = sample.joined(nothing, stratified=spec.settings.calibrates_logistically)
-        moved = self._with_moved(spec, to_inputs)._transformed(transform)
-        latest = self.latest.mapped(to_inputs, to_outputs)
-        return replace(
-            moved, inputs=inputs, classes=classes, imputed=imputed, sample=sample, latest=latest
-        )
-
-    def _transformed(self, transform: Any) -> Sums:
-        """The sums of the dense rows times a sparse matrix."""
-        block = None
-        if self.sparse is not None:
-            block = self.sparse.with_moments(self.sparse.moments.dense_transformed(transform))
-        return replace(self, moments=self.moments.transformed(transform), sparse=block)
-
-    def _with_moved(self, spec: Spec, recoding: Recoding) -> Sums:
-        """These sums, as if the sparse block had always had the inputs that now move there."""
-        kept = None if self.sparse is None else self.sparse.kept_by(recoding)
-        sums = replace(self, sparse=kept)
-        if not (recoding.moved_terms.terms and self.moments.weight):
-            return sums
-        # In the sparse block a missing number is 0.
-        imputed = self.imputed.copy()
-        imputed[recoding.moved] = 0
-        sums = sums.reimputed(spec, imputed)
-        block = sums.sparse or SparseSums.empty(spec, sums.moments.origin)
-        layout = spec.layout(self.inputs)
-        columns = [layout.column(at) or 0 for at in recoding.moved]
-        return replace(sums, sparse=block.with_dense(sums.moments, columns, recoding.moved_terms))
 
     def _choose_imputed(self, spec: Spec, encoded: NDArray[Any]) -> None:
         """Impute each number by its first value. 0 would cost a timestamp most of its digits."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 
 from online_sqn.errors import CorruptError
-from online_sqn.store.records import ShardName, Snapshot
+from online_sqn.store.records import ShardEntry, ShardName, Snapshot
 from online_sqn.store.store import GoneError, Store
 
 
@@ -19,7 +19,7 @@ class Retention:
     def apply(self, latest: Snapshot) -> None:
         """Keep `latest`, the versions just before it, any after it, and the pinned one."""
         store = self._store
-        self._files[latest.version] = _files_of(latest)
+        self._files[latest.version] = _files_of(latest.shards)
         versions = list(store.versions())
         old = [version for version in versions if version <= latest.version][: -self._keep]
         pinned = store.remove(*old)
@@ -27,7 +27,7 @@ class Retention:
         kept = {*versions, latest.version}.difference(old) | (set() if pinned is None else {pinned})
         self._files = {version: self._named_by(version) for version in sorted(kept)}
         needed = set().union(*self._files.values())
-        winners = filter(None, map(ShardName.parse, _files_of(latest)))
+        winners = filter(None, map(ShardName.parse, _files_of(latest.shards)))
         reached = {name.key_hash: name.rank for name in winners}
         for file in sorted(store.blobs.sizes("shards").keys() - needed):
             if (name := ShardName.parse(file)) is None:
@@ -46,9 +46,9 @@ class Retention:
         if version in self._files:
             return self._files[version]
         with suppress(CorruptError, GoneError):
-            return _files_of(self._store.snapshot(version))
+            return _files_of(self._store.shard_entries(version))
         return set()
 
 
-def _files_of(snapshot: Snapshot) -> set[str]:
-    return {entry.file for entry in snapshot.shards.values()}
+def _files_of(shards: dict[str, ShardEntry]) -> set[str]:
+    return {entry.file for entry in shards.values()}

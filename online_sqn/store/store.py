@@ -24,7 +24,8 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from online_sqn.errors import CorruptError, StoreError
 from online_sqn.features.spec import Spec
@@ -46,6 +47,14 @@ _REWIND = re.compile(r"(\d+)-(\d+)")
 
 class GoneError(StoreError):
     """A file is not there. Retention may just have removed it."""
+
+
+@dataclass
+class _ShardsOfSnapshot:
+    shards: dict[str, ShardEntry]
+
+
+_Record = TypeVar("_Record")
 
 
 class Store:
@@ -96,10 +105,17 @@ class Store:
         return {int(match[1]): sizes[match[0]] for match in matches}
 
     def snapshot(self, version: int) -> Snapshot:
+        return self._read_snapshot(version, Snapshot)
+
+    def shard_entries(self, version: int) -> dict[str, ShardEntry]:
+        """Those of a snapshot, without the time that reading its model takes."""
+        return self._read_snapshot(version, _ShardsOfSnapshot).shards
+
+    def _read_snapshot(self, version: int, kind: type[_Record]) -> _Record:
         name = _snapshot_name(version)
         if (data := self.blobs.read(name)) is None:
             raise GoneError(f"{self.location} has no version {version}. See: snapshots list.")
-        return unpack(data, self._path(name), "snapshot", Snapshot)
+        return unpack(data, self._path(name), "snapshot", kind)
 
     def snapshots(self) -> Iterator[Snapshot]:
         """The valid snapshots, newest first, without those that a rewind has undone."""

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from itertools import repeat
+from itertools import compress, groupby, repeat
+from operator import itemgetter
 from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn import limits
-from online_sqn.features.hashing import stable_hash
+from online_sqn.features.hashing import stable_digests, stable_hash
 
 _SUFFIXES = {"missing": " is missing", "category": "=", "word": " has ", "bucket": " in bucket "}
 _CACHED_HASHES = 2**17
@@ -47,19 +48,21 @@ class Input(NamedTuple):
         return self.column + _SUFFIXES.get(self.role, "") + self.value
 
 
-class _Hashes(dict[Input, int]):
-    """The same ids come in batch after batch, and a lookup takes a tenth of a hash's time."""
-
-    def __missing__(self, item: Input) -> int:
-        if len(self) >= _CACHED_HASHES:
-            self.clear()
-        found = self[item] = stable_hash(*item)
-        return found
-
-
-_hashes = _Hashes()
+_hashes: dict[Input, int] = {}
+"""The same ids come in batch after batch, and a lookup takes a tenth of a hash's time."""
 
 
 def hashes_of(items: Sequence[Input]) -> NDArray[np.uint64]:
     """The `stable_hash` of each one's name."""
-    return np.fromiter(map(_hashes.__getitem__, items), np.uint64, len(items))
+    hashes = np.fromiter(map(_hashes.get, items, repeat(0)), np.uint64, len(items))
+    is_new = hashes == 0
+    new = list(compress(items, is_new.tolist()))
+    if not new:
+        return hashes
+    runs = groupby(new, itemgetter(0, 1))
+    found = [stable_digests(start, map(itemgetter(2), run)) for start, run in runs]
+    hashes[is_new] = np.frombuffer(b"".join(found), "<u8")
+    if len(_hashes) + len(new) > _CACHED_HASHES:
+        _hashes.clear()
+    _hashes.update(zip(new[:_CACHED_HASHES], hashes[is_new].tolist(), strict=False))
+    return hashes

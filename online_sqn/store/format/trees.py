@@ -15,6 +15,7 @@ from scipy import sparse
 from online_sqn.errors import StoreError
 from online_sqn.solvers.information import FORMS, Information
 from online_sqn.store.format.names import STORED_NAMES, TYPE_NAMES
+from online_sqn.store.format.term_lists import is_long_list_of_terms, packed_terms, unpacked_terms
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
@@ -26,6 +27,8 @@ _TYPES = {name: kind for kind, name in TYPE_NAMES.items()}
 def to_tree(value: Any, arrays: Arrays) -> Any:
     if type(value) is tuple and value and is_dataclass(value[0]):
         return [to_tree(part, arrays) for part in value]
+    if is_long_list_of_terms(value):
+        return {"terms": [_set_aside(arrays, part) for part in packed_terms(value)]}
     if not is_dataclass(kind := type(value)):
         return msgspec.to_builtins(value, enc_hook=partial(_set_aside, arrays))
     tree = {key: to_tree(getattr(value, name), arrays) for name, key, _ in _fields(kind)}
@@ -37,6 +40,9 @@ def from_tree(tree: Any, annotation: Any, arrays: Arrays) -> Any:
     kind: Any = get_args(annotation)[0] if isinstance(annotation, UnionType) else annotation
     if get_origin(kind) is tuple and is_dataclass(part_kind := get_args(kind)[0]):
         return tuple(from_tree(part, part_kind, arrays) for part in tree)
+    if get_origin(kind) in (list, tuple) and isinstance(tree, dict):
+        parts = (arrays[part["array"]] for part in tree["terms"])
+        return get_origin(kind)(unpacked_terms(*parts))
     if not is_dataclass(kind):
         return msgspec.convert(tree, annotation, dec_hook=partial(_fetch, arrays))
     if tree is None and type(None) in get_args(annotation):
