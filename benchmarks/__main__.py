@@ -29,6 +29,7 @@ NAMES = (
     "files",
     "threads",
     "serving",
+    "long_run",
     "scale",
     "solvers",
     "limited_memory",
@@ -71,8 +72,7 @@ def main() -> None:
     if options.print or name in ONLY_PRINTED:
         print(result.markdown(), conditions(), sep="\n\n")
     else:
-        rewrite(PAGE, name, result.markdown())
-        rewrite(PAGE, "machine", conditions())
+        rewrite(PAGE, name, result.markdown(), conditions())
     for line in result.shortfalls():
         print(line)
 
@@ -81,10 +81,7 @@ def conditions() -> str:
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     threads = max(pool["num_threads"] for pool in pools)
     kernels = " and ".join(sorted({pool.get("architecture") or pool["prefix"] for pool in pools}))
-    return (
-        f"Measured on {os.cpu_count()} cores of {machine()}. BLAS chose its own settings: "
-        f"{threads} threads and the {kernels} kernel."
-    )
+    return f"*{os.cpu_count()} cores of {machine()}; BLAS chose {threads} threads and {kernels}.*"
 
 
 if __name__ == "__main__":

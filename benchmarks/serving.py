@@ -40,7 +40,10 @@ MODELS = {
     "linear classifier": SQNClassifier,
     "ELM regression": ELMRegressor,
     "ELM classifier": ELMClassifier,
+    "ELM classifier, renewed": ELMClassifier,
 }
+YOUNG_ROWS = 5_000
+RENEWED_ROWS = 70_000
 
 _SCRIPT = """
 local requests, sent = {}, 0
@@ -88,7 +91,9 @@ def run() -> Result:
         for name in MODELS
     ]
     method = (
-        f"Each row has {FEATURES} numbers. One server process runs on one core, and wrk on "
+        f"Each row has {FEATURES} numbers. The models have learned {YOUNG_ROWS:,} rows, or "
+        f"{RENEWED_ROWS:,} for the renewed one, whose layer works in float32. "
+        "One server process runs on one core, and wrk on "
         f"another. Each cell is the median of {ROUNDS} interleaved runs of one second, with the "
         f"range in brackets. Single-row requests cycle through {DISTINCT_ROWS} different rows. "
         "Concurrent requests are predicted in one batch, which a single connection does not gain "
@@ -116,7 +121,7 @@ def run() -> Result:
 def _measures(folder: Path, servers: ExitStack) -> dict[tuple[str, str], Callable[[], float]]:
     """Start a server for each model. An idle one takes next to no time from the others."""
     random = np.random.default_rng(0)
-    x = random.standard_normal((5000, FEATURES))
+    x = random.standard_normal((RENEWED_ROWS, FEATURES))
     y = x.sum(axis=1) + random.standard_normal(len(x))
     frame = pa.table({f"x{at}": column for at, column in enumerate(x.T)})
     rows = frame.slice(0, BATCH_ROWS).to_pylist()
@@ -126,7 +131,9 @@ def _measures(folder: Path, servers: ExitStack) -> dict[tuple[str, str], Callabl
     measures = {}
     for name, kind in MODELS.items():
         model = kind()
-        model.learn_many(frame, np.digitize(y, [-2, 2]) if isinstance(model, Classifier) else y)
+        targets = np.digitize(y, [-2, 2]) if isinstance(model, Classifier) else y
+        count = RENEWED_ROWS if name.endswith("renewed") else YOUNG_ROWS
+        model.learn_many(frame.slice(0, count), targets[:count])
         model.save(folder / name)
         url = servers.enter_context(_server(folder / name))
         for asked in (rows[:1], rows):

@@ -35,6 +35,7 @@ def test_the_public_names_are_these():
     assert all(getattr(online_sqn, name) for name in online_sqn.__all__)
 
 
+@pytest.mark.slow
 def test_the_library_loads_no_kafka_http_or_plotting_code():
     heavy = {"kafka", "confluent_kafka", "starlette", "uvicorn", "prometheus_client", "matplotlib"}
     assert not loaded_by("from online_sqn import *") & heavy
@@ -45,6 +46,7 @@ def test_help_loads_no_numerical_code():
     assert not loaded_by(code) & {"numpy", "scipy", "pyarrow", "river"}
 
 
+@pytest.mark.slow
 def test_a_missing_extra_names_its_install_command():
     code = (
         "import sys; sys.modules['obstore'] = None; import online_sqn; online_sqn.load('s3://b/m')"

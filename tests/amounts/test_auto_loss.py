@@ -43,6 +43,7 @@ def test_a_linear_model_stays_least_squares():
     assert found.min() < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"layer": "sampled"}, {"adapt": True}], ids=str)
 def test_nothing_is_negative_until_a_target_has_been(options):
     X, _ = signed(200)

@@ -84,6 +84,7 @@ def test_later_rows_take_one_exact_newton_step_in_any_order():
     assert own == pytest.approx(mean_poisson_deviance(y, peer(X, y).predict(X)), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"layer": "sampled"}, {"layer": "learned"}, {"half_life": 5000}], ids=str
 )
@@ -112,6 +113,7 @@ def test_an_id_that_the_offset_does_not_know_gets_its_own_mean():
     assert explained == pytest.approx(np.log(model.predict_one(row)), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"adapt": True}, {"half_life": 2000}], ids=str)
 def test_row_by_row_it_follows_the_batch_fit(options):
     X, y = counts(900)
@@ -200,6 +202,7 @@ def test_an_input_far_outside_its_range_does_not_overflow():
     assert 0 <= model.predict_one({"a": -1e6, "b": None, "shop": "new"}) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", [0, 8])
 def test_the_command_scores_serves_resumes_and_refits(hidden, tmp_path):
     X, y = counts(2500)
@@ -262,6 +265,7 @@ def test_the_scikit_learn_wrapper_takes_it():
     assert excess_deviance(model.predict(NEW_X)) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_sample")
 def test_shards_share_one_start_through_every_new_one_and_a_rewind(tmp_path):
     X, y = counts(2 * CAPACITY)

@@ -46,6 +46,7 @@ def test_uneven_noise_is_covered_evenly(options):
     assert sigmas == pytest.approx([0.3, 0.9], rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_skewed_targets_quantiles_are_the_lognormals(skewed):
     X, y = amounts(8000, seed=1)
     expected = true_means(X)[:, None] * stats.lognorm.ppf(LEVELS, 0.6, scale=np.exp(-0.18))
@@ -89,6 +90,7 @@ def test_bad_levels_are_refused(levels, skewed):
         skewed.predict_quantiles_one({"a": 0.0}, levels)
 
 
+@pytest.mark.slow
 def test_a_count_that_is_often_zero_has_zero_quantiles_and_a_true_interval(tmp_path):
     X, y = counts(4096, level=0.3)
     source = tables.saved(X.assign(y=y), tmp_path / "counts.csv")
@@ -159,6 +161,7 @@ def test_a_target_that_no_column_explains_gets_its_own_quantiles():
     assert found.median().tolist() == pytest.approx(stats.expon.ppf(LEVELS), rel=0.1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_table_of_few_distinct_rows_is_covered():
     random = np.random.default_rng(0)
     shops = random.integers(3, size=12_000)

@@ -33,6 +33,7 @@ def clean_error():
     return rmse(fitted(ELMRegressor(16), *signed(2100)), *NEW)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [0, 700, 2099])
 def test_one_wild_label_anywhere_is_bounded_counted_and_named(place, clean_error, caplog):
     X, y = signed(2100)
@@ -51,6 +52,7 @@ def test_a_final_layer_stays_exact_and_is_ruined(clean_error):
     assert rmse(model, *NEW) > 2 * clean_error
 
 
+@pytest.mark.slow
 def test_a_small_amount_that_is_mistyped_is_told_by_its_row():
     X, y = amounts(2048)
     place = int(np.argsort(y)[10])
@@ -80,6 +82,7 @@ HEAVY_TAILS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HEAVY_TAILS)
 def test_a_real_heavy_tail_is_left_alone(name):
     outside = 0
@@ -165,6 +168,7 @@ def test_learn_counts_it(tmp_path, clean_error):
     assert np.sqrt(np.mean((found.prediction - NEW[1]) ** 2)) < 1.03 * clean_error
 
 
+@pytest.mark.slow
 def test_one_that_comes_alone_to_a_server_is_counted(tmp_path, caplog):
     X, y = signed(300)
     port = free_port()

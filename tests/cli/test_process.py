@@ -80,6 +80,7 @@ def test_kills_in_mid_file_change_nothing(tmp_path):
     np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_second_worker_is_refused_with_the_reason(tmp_path):
     source, options = "generator:linear?rows=inf&rate=500", ("--hidden", 0, "--half-life", 99)
     with started("learn", source, "--store", tmp_path, *options, "--snapshot-every", 0.1) as first:
@@ -107,6 +108,7 @@ def test_a_terminal_shows_progress_rate_and_quality(tmp_path, monkeypatch):
     assert inspect(tmp_path)["rows"] > 0
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_ends_predict_quietly(tmp_path):
     learn("generator:linear?rows=50", tmp_path, "--hidden", 0)
     with started("predict", tmp_path, "generator:linear?rows=inf") as process:

@@ -119,6 +119,7 @@ def test_a_column_that_is_constant_in_the_warm_up_is_still_learned():
     assert slope == pytest.approx(5, abs=0.05)
 
 
+@pytest.mark.slow
 def test_without_a_sparse_block_too_many_values_are_hashed_the_same_in_any_order():
     random = np.random.default_rng(0)
     table = tables.regression(3000).assign(city=[f"v{n}" for n in random.integers(0, 1500, 3000)])

@@ -49,6 +49,7 @@ def test_a_short_half_life_recovers_from_a_long_idle_stretch():
     assert model.coefficients["#0"] == pytest.approx(2, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SQNRegressor, SQNClassifier])
 def test_adapting_follows_a_change_and_costs_little_without_one(kind):
     random = np.random.default_rng(0)
@@ -60,6 +61,7 @@ def test_adapting_follows_a_change_and_costs_little_without_one(kind):
     assert adapting[100:2000].mean() < 1.1 * plain[100:2000].mean()
 
 
+@pytest.mark.slow
 def test_an_adaptive_classifier_takes_the_vote_of_the_nearest_rows():
     # No line separates these classes, and the order of the rows says nothing. So neither the exact
     # model, nor its correction, nor the latest labels can do better than chance.

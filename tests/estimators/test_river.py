@@ -133,6 +133,7 @@ def test_predicting_and_pickling_change_nothing(options):
     np.testing.assert_allclose(scores(asked, X), scores(left_alone, X), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_they_work_in_pipelines_ensembles_and_model_selection():
     candidates = [SQNClassifier(l2=l2) for l2 in (0.1, 1e9)]
     for model in (

@@ -142,6 +142,7 @@ def test_learn_reports_what_its_snapshot_serves(tmp_path):
     assert told["metrics"]["accuracy"] == pytest.approx(served["metrics"]["accuracy"], abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SQNRegressor, SQNClassifier])
 def test_adding_a_constant_to_a_column_with_gaps_changes_nothing(kind):
     random = np.random.default_rng(0)

@@ -45,6 +45,7 @@ def test_an_elm_that_still_holds_its_rows_merges_with_any_other():
     np.testing.assert_allclose(merged.predict_many(X), whole.predict_many(X), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("other", "reason"),
     [
@@ -61,6 +62,7 @@ def test_incompatible_models_are_refused_with_the_reason(other, reason):
     assert model.n_rows == 1100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

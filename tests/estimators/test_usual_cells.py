@@ -63,6 +63,7 @@ def batches(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 @given(NUMBERS | st.none(), NUMBERS | st.just(np.nan), DATES, DATES | st.none())
 def test_a_row_is_encoded_as_a_batch_would_be(mixed_model, size, price, when, paid):
     x = {"size": size, "price": price, "when": when, "paid": paid, "city": "b"}
@@ -74,6 +75,7 @@ def test_a_row_is_encoded_as_a_batch_would_be(mixed_model, size, price, when, pa
     np.testing.assert_allclose(np.array(found, float), expected, 0, 2e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [SQNRegressor, lambda: ELMRegressor(hidden=8, layer="sampled")])
 def test_usual_cells_stay_on_the_row_path_and_predict_as_a_frame_does(make, batches):
     rows = list(mixed_rows(1500))
@@ -116,6 +118,7 @@ def users(count, values):
     return X, random.normal(size=values)[ids] + X.price.to_numpy(), random.uniform(0.5, 2, count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("values", [200, 900])
 @pytest.mark.parametrize("asks", [True, False])
 def test_new_ids_widen_the_sums_together_and_the_fit_is_exact(values, asks, monkeypatch):
@@ -143,6 +146,7 @@ def test_an_id_counts_from_its_first_row():
     assert before + 0.1 < model.predict_one(new) < before + 1
 
 
+@pytest.mark.slow
 def test_new_ids_meet_quantiles_classes_and_copies():
     X, y, _ = users(400, 150)
     regressor = ELMRegressor(hidden=8, layer="sampled")

@@ -230,6 +230,7 @@ def test_a_guessed_code_page_is_announced_once(read, caplog):
     assert ["--encoding" in message for message in caplog.messages] == [True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows", "columns"),
     [("bank.csv", 4_521, 17), ("housing.csv", 20_640, 10), ("AirQualityUCI.csv", 9_357, 15)],

@@ -41,12 +41,14 @@ def npy(array):
     return saved(lambda file: np.save(file, array))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("compress", [bytes, gzip.compress])
 def test_every_form_of_a_table_gives_the_same_rows(read, form, compress):
     assert rows_of(read(compress(FORMS[form]()), form)) == ROWS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_rows_do_not_depend_on_where_chunks_are_cut(read, small_chunks, form):
     small_chunks(61)

@@ -55,6 +55,7 @@ def column(*values):
     return "".join(f"{value}\n" for value in ("x", *values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format", ["parquet", "csv"])
 def test_a_partitioned_table_gives_the_model_of_its_csv(tmp_path, format):
     table, folder = tables.regression(600), tmp_path / "table"
@@ -72,6 +73,7 @@ def test_a_partitioned_table_gives_the_model_of_its_csv(tmp_path, format):
     np.testing.assert_allclose(sorted(tables.predictions(store, folder).prediction), sorted(found))
 
 
+@pytest.mark.slow
 def test_parts_in_order_give_the_hidden_layer_of_their_csv(tmp_path):
     table = tables.regression(1_500).sort_values("y")
     whole, folder = tables.saved(table, tmp_path / "whole.csv"), tmp_path / "table"
@@ -101,6 +103,7 @@ NAMES = st.sampled_from(["day=1/a.csv", "day=1/b.csv", "day=2/a.csv", "day=10/a.
 APPENDS = st.dictionaries(NAMES, st.lists(st.integers(1, 2), min_size=1, max_size=5), min_size=1)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.lists(st.tuples(APPENDS, st.integers(0, 4)), min_size=1, max_size=3))
 def test_each_row_is_read_once_however_parts_grow_and_runs_are_cut(runs):

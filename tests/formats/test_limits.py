@@ -43,6 +43,7 @@ MESSAGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MESSAGES)
 def test_a_message_past_a_limit_costs_only_itself(name):
     value = MESSAGES[name]()
@@ -73,6 +74,7 @@ def test_a_line_past_the_limit_costs_only_itself(read, small_chunks, monkeypatch
     assert rows_of(batch) == [{"x": 1}, "too_large", {"x": 2}]
 
 
+@pytest.mark.slow
 def test_lines_of_stray_quotes_are_each_searched_once(read):
     # In quadratic time this would run into the suite's timeout.
     batch = read(b"x,y,z\n1,2,3\n" + b'a","b\n' * 30_000 + b"4,5,6\n", skip_lines=0)

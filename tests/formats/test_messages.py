@@ -82,6 +82,7 @@ NUMBERS = (
 WORDS = st.sampled_from([None, True, False, "a", " A ", "", "NA", "12", "007", "$5", "TRUE", "é"])
 
 
+@pytest.mark.slow
 @given(
     st.lists(
         st.fixed_dictionaries({"n": NUMBERS, "k": WORDS}, optional={" w": WORDS, "m": NUMBERS}),

@@ -74,6 +74,7 @@ def test_any_text_as_a_file(content):
         assert_well_formed(read_bytes(content))
 
 
+@pytest.mark.slow
 @given(damaged([save() for save in FORMS.values()]))
 def test_any_damage_to_a_file(content):
     with suppress(DataError):

@@ -92,6 +92,7 @@ def test_a_workbook_may_be_zipped_and_damage_is_named(read):
 VALUES = CELLS | st.none() | st.booleans() | st.floats(-1e14, 1e14).map(lambda x: float(f"{x:.9g}"))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.lists(st.tuples(VALUES, VALUES), max_size=20))
 def test_any_cells_read_as_their_csv_does(rows):

@@ -38,6 +38,7 @@ def learned(model, rows=-12):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [["store"], "store", "auto"])
 def test_history_halves_the_error_of_a_wandering_level(keys):
     with_history = rmse(*day_by_day(SQNRegressor(history_by=keys), X, Y, 185))
@@ -61,6 +62,7 @@ def test_the_same_defaults_suit_seconds_and_months(pace):
     assert rmse(*day_by_day(SQNRegressor(history_by="store"), paced, Y, 180)) < 3.7
 
 
+@pytest.mark.slow
 def test_without_a_date_the_order_of_the_rows_is_the_time(caplog):
     model = SQNRegressor(history_by="store")
     with caplog.at_level(logging.INFO):
@@ -70,6 +72,7 @@ def test_without_a_date_the_order_of_the_rows_is_the_time(caplog):
     assert evaluate.progressive_val_score(rows, model, metrics.RMSE()).get() < 4
 
 
+@pytest.mark.slow
 def test_single_rows_give_the_model_that_a_frame_does():
     by_row = SQNRegressor(l2=1, history_by="store")
     for x, y in zip(X[:240].to_dict("records"), Y, strict=False):
@@ -132,6 +135,7 @@ def test_a_label_that_comes_after_later_rows_counts_only_from_then():
     assert minutes[labels.values[:, 0] == 0].max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("settles_early")
 @pytest.mark.parametrize("way", ["file", "pickle", "copy", "clone"])
 def test_the_history_goes_wherever_the_model_does(way, tmp_path):

@@ -38,6 +38,7 @@ def predict(store, rows):
     return pd.read_csv("answers.csv").prediction
 
 
+@pytest.mark.slow
 def test_the_backtest_has_each_row_and_gives_the_reported_figure():
     rows = ROWS.astype({"units": object}).assign(w=1)
     rows.loc[1500, "units"] = "broken"
@@ -122,6 +123,7 @@ def test_a_file_of_predictions_that_cannot_be_written_is_refused_first(path):
     assert not Store("store").versions()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("settles_early")
 def test_two_files_a_rewind_and_a_refit_give_the_history_of_one_run():
     learn(PAST, "whole", *LINEAR)
@@ -140,6 +142,7 @@ def test_two_files_a_rewind_and_a_refit_give_the_history_of_one_run():
     assert_same_histories("plain", "whole")
 
 
+@pytest.mark.slow
 def test_every_door_gives_the_same_forecast():
     learn(PAST, "store", *LINEAR)
     X = TOMORROW.drop(columns="units")
@@ -160,6 +163,7 @@ def test_every_door_gives_the_same_forecast():
         np.testing.assert_allclose(each, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_store_goes_on_from_a_saved_estimators_history():
     estimator = SQNRegressor(l2=1, history_by="store")
     estimator.learn_many(PAST[:1200].drop(columns="units"), PAST.units[:1200])
@@ -169,6 +173,7 @@ def test_a_store_goes_on_from_a_saved_estimators_history():
     np.testing.assert_allclose(predict("store", TOMORROW), predict("whole", TOMORROW), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_damaged_shard_takes_its_history_back_with_it():
     learn(PAST, "whole", *LINEAR)
     learn(PAST[:1500], "store", *LINEAR)
@@ -188,6 +193,7 @@ def test_evaluate_lets_the_history_go_on_and_refuses_learned_rows():
         assert "before the latest rows" in cli.run(command, "store", "earlier.csv", status=1).err
 
 
+@pytest.mark.slow
 def test_a_request_without_a_usable_time_or_key_is_told_so():
     learn(PAST, "store", *LINEAR)
     (row,) = as_json(TOMORROW[:1].drop(columns="units"))
@@ -230,6 +236,7 @@ def test_keys_that_a_float_cannot_tell_apart_are_refused():
     assert "Give the key as text" in cli.learn("long.parquet", "store", *LINEAR, status=1).err
 
 
+@pytest.mark.slow
 def test_a_stray_early_date_turns_no_guard_off():
     rows = ROWS.copy()
     rows.loc[0, "date"] = pd.Timestamp("1900-01-01")
@@ -240,6 +247,7 @@ def test_a_stray_early_date_turns_no_guard_off():
     assert "before the latest rows" in cli.run("evaluate", "store", "learned.csv", status=1).err
 
 
+@pytest.mark.slow
 def test_a_stray_late_date_does_not_hold_the_backtest_back():
     rows = ROWS.copy()
     rows.loc[100, "date"] = pd.Timestamp("2052-01-13")
@@ -251,6 +259,7 @@ def test_a_stray_late_date_does_not_hold_the_backtest_back():
     assert rmse(found.prediction, found.units) < 3.7
 
 
+@pytest.mark.slow
 def test_a_label_may_bring_its_own_time_and_a_join_without_one_warns():
     rows = PAST.assign(id=[f"r{n}" for n in range(len(PAST))], came=PAST.date + pd.Timedelta("9D"))
     rows[["id", "units", "came"]].to_csv("labels.csv", index=False)
@@ -262,6 +271,7 @@ def test_a_label_may_bring_its_own_time_and_a_join_without_one_warns():
     assert "pass --label-time or --horizon" in learn(bare, "untimed", *LINEAR, *join).err
 
 
+@pytest.mark.slow
 def test_dates_packed_into_numbers_are_dates_and_other_small_numbers_get_a_warning():
     learn(PAST, "whole", *LINEAR)
     learn(PAST.assign(date=PAST.date.dt.strftime("%Y%m%d")), "store", *LINEAR, "--time=date")
@@ -270,6 +280,7 @@ def test_dates_packed_into_numbers_are_dates_and_other_small_numbers_get_a_warni
     assert "counts as a second" in learn(counted, "steps", *LINEAR, "--time=date").err
 
 
+@pytest.mark.slow
 def test_a_backtests_targets_keep_their_column_and_compare_with_its_predictions():
     rows = PAST.assign(prediction=PAST.units > 47).drop(columns="units")
     learn(rows, "store", "--target=prediction", *LINEAR[1:], "--predictions=out.jsonl")
@@ -278,6 +289,7 @@ def test_a_backtests_targets_keep_their_column_and_compare_with_its_predictions(
     assert np.mean(found.prediction[100:] == rows.prediction[100:]) > 0.8
 
 
+@pytest.mark.slow
 def test_a_key_that_is_no_input_is_still_asked_for():
     learn(PAST, "store", *LINEAR, "--drop=store")
     TOMORROW[["date", "price"]].to_csv("asked.csv", index=False)
@@ -294,6 +306,7 @@ def test_rows_a_little_out_of_order_are_learned():
     assert outcome.json["metrics"]["rmse"] < 4.5
 
 
+@pytest.mark.slow
 def test_the_hint_comes_once_and_only_for_rows_in_time_order():
     hint = "--history-by store would probably help"
     assert learn(ROWS, "store", *LINEAR[:-1]).err.count(hint) == 1
@@ -311,6 +324,7 @@ def test_inspect_names_the_history_in_words():
     assert "store: lift over 3 days" in cli.run("inspect", "store").out
 
 
+@pytest.mark.slow
 def test_a_key_with_many_values_is_left_to_its_history_unless_asked():
     rows = sales(12, 600)
     for options, has_ids in [((), False), (("--categorical=store",), True)]:
@@ -318,6 +332,7 @@ def test_a_key_with_many_values_is_left_to_its_history_unless_asked():
         assert ("store=s599" in cli.inspect(f"store{has_ids}")["coefficients"]) == has_ids
 
 
+@pytest.mark.slow
 def test_labels_from_a_second_file_count_in_the_history():
     rows = PAST.assign(id=[f"r{number}" for number in range(len(PAST))])
     rows[["id", "units"]].to_csv("labels.csv", index=False)

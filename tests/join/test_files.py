@@ -24,6 +24,7 @@ def shuffled(rows, labels):
     return [both[at] for at in np.random.default_rng(0).permutation(len(both))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("default", [None, 0])
 @pytest.mark.parametrize("layout", ["one.jsonl", "one.csv", "two.csv", "two.parquet"])
 def test_a_join_of_files_equals_one_in_pandas(tmp_path, store, layout, default):
@@ -59,6 +60,7 @@ def test_a_join_of_files_equals_one_in_pandas(tmp_path, store, layout, default):
     assert (again["rows"], again["rejected"], again["version"]) == (0, 0, result["version"])
 
 
+@pytest.mark.slow
 def test_files_that_grow_give_the_model_of_the_whole_files(tmp_path, store):
     rows, labels = events(2000)
     labels = labels.drop_duplicates("id").sample(frac=1, random_state=0)
@@ -140,6 +142,7 @@ def test_many_unmatched_labels_at_the_end_do_not_stop_the_run(tmp_path, store):
     assert 'log.jsonl, line 101: the label for id "50" found no row.' in failed.err
 
 
+@pytest.mark.slow
 def test_a_pipe_is_joined(store):
     rows, labels = events(1500)
     text = "".join(json.dumps(record) + "\n" for record in shuffled(rows, labels))
@@ -161,6 +164,7 @@ def test_a_store_learned_from_history_can_take_up_a_join(tmp_path, store):
     assert_fits(store, table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -182,6 +186,7 @@ def test_a_later_run_cannot_contradict_the_join(tmp_path, store, monkeypatch, fl
     assert_fits(store, joined(rows, labels))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "status", "message"),
     [

@@ -70,6 +70,7 @@ def with_restarts(logs, chance, **options):
 TOPICS = [["a/0"], ["a/0", "b/0"], ["a/0", "b/0", "c/0"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_any_order_of_fetching_and_any_restarts_give_the_rows_of_the_rules(seed):
     chance = random.Random(seed)
@@ -87,6 +88,7 @@ def test_any_order_of_fetching_and_any_restarts_give_the_rows_of_the_rules(seed)
     assert shard.cursor.offset == unbroken.shard.cursor.offset
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_file_with_a_default_label_is_learned_in_the_order_of_its_rows(seed):
     chance = random.Random(seed)
@@ -98,6 +100,7 @@ def test_a_file_with_a_default_label_is_learned_in_the_order_of_its_rows(seed):
     assert sorted(shard.rejected) == sorted(unmatched)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_after_silences_a_restart_goes_on_as_the_first_reader_did(seed, clock):
     """Records reach their logs late here, so the wall clock has a say. The cursor must hold it."""
@@ -134,6 +137,7 @@ def test_a_restart_reads_back_two_waits_and_no_more():
     assert second.stats.rows_waiting == 99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("topics", "least", "most"), [(("a",), 2000, 2000), ((), 1700, 1799)])
 def test_kafka_hears_how_far_was_read_and_another_log_what_it_may_drop(topics, least, most):
     log = [(second, {"id": second, "x": second}) for second in range(2000)]
@@ -178,6 +182,7 @@ def test_a_timestamp_in_the_future_ends_no_wait_even_once_it_has_come(monkeypatc
     assert second.to_end().rows == ((1, 5), (2, 0), (3, 6))
 
 
+@pytest.mark.slow
 def test_many_waits_that_end_at_once_come_out_in_batches():
     log = [(number / 1000, {"id": number, "x": number}) for number in range(2000)]
     log += [(1000, {"id": -number, "x": 0}) for number in range(1, 2000)]

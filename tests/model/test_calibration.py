@@ -16,6 +16,7 @@ def rare(rows, share, seed):
     return X, y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.01, 0.002])
 def test_a_rare_class_has_nearly_the_log_loss_of_logistic_regression(share):
     train, (X, y), model = rare(60_000, share, 0), rare(200_000, share, 1), SQNClassifier()
@@ -44,6 +45,7 @@ def test_a_middle_class_is_not_masked():
     assert min((model.predict_many(X[y == label]) == label).mean() for label in range(5)) > 0.9
 
 
+@pytest.mark.slow
 def test_a_table_of_few_distinct_rows_gets_their_frequencies():
     random = np.random.default_rng(0)
     codes = random.integers(3, size=(6000, 2))

@@ -96,6 +96,7 @@ def test_the_output_layer_is_the_ridge_fit_of_every_row_past_the_cap_too(small_c
     np.testing.assert_allclose(model.predict_many(X), A @ x + y.mean(), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [700, 1300])
 def test_neither_batches_nor_predictions_between_them_change_the_model(rows, small_cap):
     X, y = thresholds(rows)

@@ -86,6 +86,7 @@ def test_a_new_rule_applies_row_by_row(predicts, tries):
     assert tries == [150, 300, 450]
 
 
+@pytest.mark.slow
 def test_a_new_rule_applies_within_a_batch(tries):
     model = ELMRegressor(4)
     X = np.random.default_rng(0).normal(size=(1400, 1))

@@ -18,6 +18,7 @@ def memory_of(model):
     return spec_of(model).renewal.generation.memory
 
 
+@pytest.mark.slow
 def test_a_lasting_change_is_followed_where_a_final_layer_is_lost():
     renewed = fitted(ELMRegressor(32), *split(STREAM))
     final = fitted(ELMRegressor(32, layer="learned"), *split(STREAM))

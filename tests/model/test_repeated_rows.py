@@ -168,6 +168,7 @@ def natural_tables():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", natural_tables())
 def test_natural_repeats_each_count_as_a_row(name):
     X, y = natural_tables()[name]

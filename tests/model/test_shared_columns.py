@@ -38,6 +38,7 @@ def sums_of(model):
     return model._path.settled().sums
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [100, 3000])
 def test_in_a_linear_model_they_follow_the_ids_and_the_fit_stays_exact(size):
     X, y = purchases(3000)
@@ -92,6 +93,7 @@ def test_a_summary_gives_the_fit_of_the_gram_matrix_that_it_implies():
 
 @pytest.mark.usefixtures("small_sample")
 class TestUnderARenewedLayer:
+    @pytest.mark.slow
     def test_a_network_reads_them_and_no_term_is_crossed_with_every_unit(self, tmp_path):
         model = fitted(ELMRegressor(32), *purchases(9000))
         assert spec_of(model).inputs.sparse_columns["shop"] == "shared"

@@ -48,6 +48,7 @@ def problem():
     return X, y, direct(X, y, 2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["at once", "in batches", "backwards", "merged", "by row"])
 def test_it_equals_a_direct_solve_however_the_rows_come(how, problem, monkeypatch):
     X, y, expected = problem
@@ -68,6 +69,7 @@ def test_it_equals_a_direct_solve_however_the_rows_come(how, problem, monkeypatc
     assert model.predict_one(X.iloc[5].to_dict()) == pytest.approx(expected[5], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_it_takes_weights_forgets_and_resumes(problem, tmp_path):
     X, y, _ = problem
     weights, model = (
@@ -82,6 +84,7 @@ def test_it_takes_weights_forgets_and_resumes(problem, tmp_path):
     np.testing.assert_allclose(model.predict_many(X), direct(X, y, 2.0, faded), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_automatic_penalty_is_near_the_best_and_the_same_in_any_order(problem):
     (X, y, _), (new_X, new_y) = problem, shops(seed=5)
     model, backwards = fitted(SQNRegressor(), X, y), fitted(SQNRegressor(), X[::-1], y[::-1], 900)
@@ -165,6 +168,7 @@ def test_a_row_that_lacks_its_keys_does_not_make_a_dense_table_sparse():
     assert len(model._path.current().sums.inputs) == 201
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "value"), [("SPARSE_TERMS", 1100), ("SPARSE_PAIRS", 2000)])
 def test_past_its_budget_it_hashes_warns_and_still_adds_up(
     limit, value, problem, monkeypatch, caplog
@@ -227,6 +231,7 @@ def test_a_nan_in_a_sparse_matrix_is_missing_as_in_a_dense_one():
     np.testing.assert_allclose(model.predict_many(sparse.csr_array(X)), dense.predict_many(X))
 
 
+@pytest.mark.slow
 def test_new_words_do_not_bring_a_solve_for_every_few_rows(monkeypatch):
     solves, solve = [], SparseRidge.__init__
     monkeypatch.setattr(SparseRidge, "__init__", lambda *a: solves.append(1) or solve(*a))

@@ -51,6 +51,7 @@ def test_merged_models_have_the_span_of_both():
     np.testing.assert_allclose(predicted(model, [290, 900]), [290, 299], atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"l2": 1}, {"l2": 1, "half_life": 20}, {"adapt": True}])
 @pytest.mark.parametrize("step", [0.05, 1])
 def test_rows_batches_and_saved_models_agree(options, step, tmp_path):

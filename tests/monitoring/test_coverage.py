@@ -77,6 +77,7 @@ def test_rows_without_finite_bounds_are_left_out():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [4, 256, 2048, 32_768])
 def test_the_sample_is_small_and_fair_to_early_rows_and_to_a_cycle(size):
     rows = 2**17
@@ -116,6 +117,7 @@ def test_evaluate_measures_the_interval_that_predict_gives(tmp_path):
     assert said in run("evaluate", store, source).out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -40,6 +40,7 @@ def test_one_large_batch_shows_each_rise():
     assert DriftDetector().alarms(errors((500, 0.1), (500, 0.2), (500, 0.1), (500, 0.3))) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bias", "slope"), [(0, 1), (0, 6), (-6, 1)])
 def test_a_change_of_concept_is_an_alarm_even_where_accuracy_stays(bias, slope):
     progress, scoreboard = board()
@@ -52,6 +53,7 @@ def test_a_change_of_concept_is_an_alarm_even_where_accuracy_stays(bias, slope):
     assert sum(point.drift_alarms for point in history.points) == history.drift_alarms
 
 
+@pytest.mark.slow
 def test_learning_imports_neither_river_nor_what_only_the_page_and_the_metrics_need(tmp_path):
     line = [sys.executable, "-X", "importtime", "-m", "online_sqn", "learn"]
     options = ["generator:drift?rows=5000", "--store", tmp_path, "--hidden", "0"]

@@ -80,6 +80,7 @@ def test_a_crash_loop_leaves_a_bounded_number_of_files(tmp_path):
     assert (found.count(State.FAILED), len(found)) == (64, 66)
 
 
+@pytest.mark.slow
 def test_on_s3_a_learner_beats_seldom_and_an_open_page_reads_seldom(monkeypatch):
     requests, location = [], f"s3://{BUCKET}/model"
     with s3_server(lambda environ, _: requests.append(environ["PATH_INFO"])) as variables:

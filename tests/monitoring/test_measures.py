@@ -40,6 +40,7 @@ def assert_close(found, wanted):
         assert found[name] == pytest.approx(value, abs=tolerances.get(name, 1e-9)), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bias", "slope"), [(0, 0.3), (0, 8), (-6, 2), (-7, 1), (4, 2)])
 @pytest.mark.parametrize("classes", [(0, 1), ("fraud", "legit")])
 def test_a_learners_measures_are_scikit_learns(bias, slope, classes):
@@ -141,6 +142,7 @@ def payments(tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("positive", "threshold", "options"),
     [

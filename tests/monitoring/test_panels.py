@@ -43,6 +43,7 @@ def test_coefficients_are_in_the_datas_units(linear):
     assert {e.name: e.slope for e in found} == pytest.approx({"a": 2, "b": -0.05, "c": 0}, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_hidden_layers_slopes_are_ranked_by_what_they_move(tmp_path):
     found = effects(load_snapshot(saved(ELMRegressor(), FRAME, Y, tmp_path / "m")).predictor)
     assert [effect.name for effect in found] == ["b", "a", "c"]
@@ -142,6 +143,7 @@ def test_any_history_can_be_drawn(linear, points, residuals):
     assert not re.search(r"\b(nan|inf)\b", html)
 
 
+@pytest.mark.slow
 def test_the_report_lists_versions_and_rejects(tmp_path):
     rows = [{"x": at % 17, "y": at % 17 + at / 1000} for at in range(300)]
     rows[40]["y"] = rows[50]["y"] = None

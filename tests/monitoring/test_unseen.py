@@ -57,6 +57,7 @@ def test_a_new_value_in_every_row_floods_nothing(store, tmp_path):
     assert len(done.json["unseen_values"]["city"]) == len(done.json["unseen_labels"]) == 100
 
 
+@pytest.mark.slow
 def test_a_pipe_that_stays_open_is_told_at_once(store):
     pipes = dict.fromkeys(("stdin", "stderr"), subprocess.PIPE) | {"stdout": subprocess.DEVNULL}
     with subprocess.Popen([COMMAND, "predict", store, "-"], text=True, **pipes) as process:

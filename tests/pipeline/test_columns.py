@@ -127,6 +127,7 @@ def seasons(days):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [(), ("--hidden", 0), ("--layer", "sampled")], ids=str)
 def test_next_years_seasons_are_predicted_and_learn_says_how_well(options, store, csv):
     table = seasons(2190)
@@ -202,6 +203,7 @@ def test_a_late_column_gets_a_linear_term_when_asked(from_the_start, store, csv)
     assert "late" in inspect(store)["columns"]
 
 
+@pytest.mark.slow
 def test_a_late_column_gets_a_place_in_the_next_layer(store, csv):
     later = (
         tables.regression(1500, seed=1)

@@ -21,6 +21,7 @@ def source(labels, folder):
     return tables.saved(pd.DataFrame({"x": X, "y": labels}), folder / "rows.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "labels",
     [COUNTS, np.sort(COUNTS), COUNTS.astype(float), (X > 0.5) * RANDOM.poisson(4, ROWS)],
@@ -33,6 +34,7 @@ def test_learn_warns_once_and_names_the_remedy(labels, store, tmp_path):
     assert "--task regression" in errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "labels",
     [

@@ -40,6 +40,7 @@ def with_ids(table):
     return table.assign(note=[f"w{at % 50} w{at // 20}" for at in table.index])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "step", "options"),
     [
@@ -61,6 +62,7 @@ def test_the_figure_is_that_of_a_model_without_them(change, step, options, store
     assert result["metrics"] == pytest.approx(wanted, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1, -1])
 def test_a_long_source_keeps_a_bounded_block_of_whole_dates(step, store, tmp_path, monkeypatch):
     monkeypatch.setattr(final_score, "_MOST_ROWS", 42)

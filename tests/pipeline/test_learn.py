@@ -69,6 +69,7 @@ def test_rows_are_scored_before_they_are_learned(store, tmp_path):
     assert run("evaluate", store, path, "--json").json["metrics"]["accuracy"] > 0.62
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -109,6 +110,7 @@ def test_drift_raises_an_alarm_and_a_half_life_recovers(tmp_path):
     assert forgetful > stale + 0.05
 
 
+@pytest.mark.slow
 def test_columns_get_their_kinds_from_the_warm_up(store, tmp_path):
     table = tables.regression(300).assign(
         order=[f"A-{n:05}" for n in range(300)],
@@ -154,6 +156,7 @@ def test_an_unknown_column_is_reported_once(store, tmp_path):
     assert (done.json["rows"], done.err.count('"extra"')) == (50, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "option",
     [

@@ -68,6 +68,7 @@ def test_dead_letters_can_go_to_a_file_and_are_bounded(path, store, tmp_path, mo
     assert [letter["position"] for letter in kept] == [103, 154]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [30, 3000])
 def test_a_changed_schema_stops_the_run_before_its_offsets_are_stored(rows, path, store, tmp_path):
     learn(path, store, *LINEAR)

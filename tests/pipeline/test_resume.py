@@ -16,6 +16,7 @@ def added(path, store, *options):
     return learn(path, store, *LINEAR, *options).json["rows"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [1, 5, 16, 200])
 def test_the_same_file_adds_nothing_and_a_longer_one_adds_the_rest(first, table, store, tmp_path):
     path = tables.saved(table[:first], tmp_path / "rows.csv")

@@ -68,6 +68,7 @@ def test_three_rows_and_then_many_do_as_well_as_all_at_once(csv, tmp_path):
     assert inspect(slow)["rows"] == retained(slow) == 3003
 
 
+@pytest.mark.slow
 def test_every_shard_follows_the_layer_and_the_last_layer_drops_the_rows(csv, store, monkeypatch):
     monkeypatch.setattr(budget, "MOST_TRAINING_ROWS", 1024)
     paths = [csv(100, 0), csv(400, 1), csv(2500, 2)]
@@ -85,6 +86,7 @@ def test_every_shard_follows_the_layer_and_the_last_layer_drops_the_rows(csv, st
     assert_is_the_fit_of(store, *paths)
 
 
+@pytest.mark.slow
 def test_a_damaged_shard_falls_back_to_one_from_before_the_layer_changed(csv, store):
     paths = [csv(100, 0), csv(400, 1)]
     learn(paths[0], store, *SMALL, "--l2", 1)
@@ -122,6 +124,7 @@ def test_training_shows_progress_keeps_the_worker_alive_and_yields_to_a_signal(
     assert (inspect(store)["rows"], rmse(store, csv(1000, 1)) < 0.5) == (3000, True)
 
 
+@pytest.mark.slow
 def test_refit_can_change_the_kind_of_layer_and_says_what_it_leaves_out(csv, store):
     gone, kept, new = csv(200, 0), csv(2500, 1), csv(1000, 2)
     learn(gone, store, *SMALL, "--layer", "sampled", "--drop", "x5")

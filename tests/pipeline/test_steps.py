@@ -68,6 +68,7 @@ def learn_in_parts(rows, store, *options):
     return source
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [[], ["--half-life", 1e15]])
 def test_the_state_carries_over_restarts(options, rows, store):
     learn_in_parts(rows, store, *options)

@@ -38,6 +38,7 @@ def assert_exact(worker, *parts):
     assert slope == pytest.approx(np.polyfit(x, y, 1)[0], abs=1e-12)
 
 
+@pytest.mark.slow
 def test_others_shards_are_read_as_subtotals_and_not_again_while_they_stand(workers, store):
     reads = [advance(workers, number, round_) for round_ in range(2) for number in range(4)]
     assert reads[-1] == (0, 3)

@@ -26,6 +26,7 @@ def test_a_sorted_file_learns_as_well_as_a_shuffled_one(by, store, tmp_path):
     assert explained(load(store).predict_many(table.drop(columns="y")), table.y) > 0.99
 
 
+@pytest.mark.slow
 def test_a_file_in_no_order_gets_the_layer_of_its_first_rows(store, tmp_path):
     table, model = tables.regression(5000), ELMRegressor(32)
     learn(tables.saved(table, tmp_path / "rows.csv"), store, "--target", "y", "--hidden", 32)

@@ -100,6 +100,7 @@ def warnings_for(values, step, caplog):
     return caplog.messages
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1, 50, 2_048])
 @pytest.mark.parametrize("rows", [[0], [2_500], [700, 701, 2_999]])
 def test_a_wild_value_is_named_once_wherever_it_stands(caplog, step, rows):
@@ -124,6 +125,7 @@ ORDINARY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1, 2_048])
 @pytest.mark.parametrize("name", ORDINARY)
 def test_ordinary_columns_raise_no_alarm(caplog, name, step):

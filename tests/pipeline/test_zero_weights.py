@@ -16,6 +16,7 @@ def with_junk(table, target):
     return pd.concat([junk, table]).sort_index(kind="stable")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "target", "options"),
     [

@@ -16,6 +16,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format", WRITERS)
 def test_a_flag_or_a_text_before_numbers_keeps_its_position(tmp_path, format):
     random = np.random.default_rng(0)

@@ -55,6 +55,7 @@ def test_a_tensor_for_each_column_predicts_as_load_does(regression, fare_store, 
     assert result.get_response().items() >= {"id": "r1", "model_version": "1"}.items()
 
 
+@pytest.mark.slow
 def test_a_classifier_gives_labels_probabilities_and_their_order(classifier, band_store):
     result, model = infer(classifier, COLUMNS), load(band_store)
     assert [label.decode() for label in result.as_numpy("prediction")] == expected(band_store)
@@ -118,6 +119,7 @@ def test_nan_and_empty_text_are_missing_values(regression, fare_store, binary):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SQNClassifier, ELMClassifier])
 @pytest.mark.parametrize(
     ("labels", "datatype"), [((3, 7), "INT64"), ((False, True), "BOOL"), ((0.5, 2.5), "FP64")]

@@ -121,6 +121,7 @@ BAD_WITHOUT_A_MODEL = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [LEARN, JOIN], ids=["plain", "join"])
 @pytest.mark.parametrize("is_new", [True, False])
 def test_a_bad_row_is_named_and_nothing_of_its_request_is_taken(store, tmp_path, options, is_new):
@@ -147,6 +148,7 @@ def test_labels_that_would_pass_the_limit_on_classes_are_refused(band_store, tmp
         assert "1,000 classes" in post(client, rows, status=413)["error"]
 
 
+@pytest.mark.slow
 def test_the_loop_closes_from_an_empty_store(tmp_path):
     # As floats, these ids would collide.
     def exchange(rows, first_id, status):
@@ -186,6 +188,7 @@ def test_a_recorded_row_is_as_sent_with_the_answer_and_without_a_target(band_sto
     ]
 
 
+@pytest.mark.slow
 def test_a_class_that_is_spelled_as_a_missing_value_needs_not_na(tmp_path):
     rows = [row | {"y": "NA" if row["y"] > 1 else "EU"} for row in FIRST]
     options = ("--learn", "--target", "y", "--hidden", 0, "--snapshot-every", 0.1)
@@ -205,6 +208,7 @@ def test_the_id_and_the_target_may_be_nested(tmp_path):
     assert logged(tmp_path) == [{"trip.id": 7, "trip.km": 2}, {"trip.id": 8, "trip.y": "late"}]
 
 
+@pytest.mark.slow
 def test_a_full_backlog_refuses_rows_until_the_learner_catches_up(store, monkeypatch):
     reading, poll = threading.Event(), LocalLogSource.poll
 
@@ -266,6 +270,7 @@ def test_a_log_that_hangs_gives_503_and_the_retry_counts_once(store, monkeypatch
     assert_fits_exactly(store, FIRST + rows)
 
 
+@pytest.mark.slow
 def test_a_learner_that_fails_is_shown_and_started_again(store, monkeypatch, caplog):
     def unreadable(*_):
         raise SourceError("The disk is away.")
@@ -326,6 +331,7 @@ def test_a_new_store_needs_a_target_and_a_folder(store, tmp_path):
     assert "--init" in run("serve", snapshot, "--port", 0, "--learn", status=2).err
 
 
+@pytest.mark.slow
 def test_a_second_learning_server_on_one_store_is_refused(store):
     with learning(store, "--learn"):
         assert "Only one" in run("serve", store, "--port", 0, "--learn", status=1).err

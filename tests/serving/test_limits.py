@@ -52,6 +52,7 @@ def test_the_limit_is_exact(regression, small_limit, encoding, pack):
     assert post(regression, pack(body + b" "), encoding).status_code == 413
 
 
+@pytest.mark.slow
 def test_a_compressed_body_is_not_expanded_past_the_limit(regression, small_limit):
     packed = gzip.compress(bytes(100 * MEBIBYTE))
     tracemalloc.start()
@@ -71,6 +72,7 @@ def test_gzip_members_are_joined_and_broken_ones_are_refused(regression):
     assert post(regression, ROW, "br").status_code == 415
 
 
+@pytest.mark.slow
 def test_uploads_that_stall_or_leave_give_their_turns_back(regression, monkeypatch):
     large, head = ROW.rjust(2 * MEBIBYTE), f"Content-Length: {4 * MEBIBYTE}"
     for _ in range(3):
@@ -122,6 +124,7 @@ def test_a_small_request_cannot_ask_for_a_vast_reply(tmp_path):
     assert (reply.status_code, "several requests" in reply.text) == (413, True)
 
 
+@pytest.mark.slow
 def test_short_rows_for_a_wide_model_are_encoded_a_block_at_a_time(tmp_path):
     x = np.random.default_rng(0).standard_normal((600, 500))
     with serving(saved(SQNRegressor(l2=0), x, x.sum(axis=1), tmp_path / "m")) as client:

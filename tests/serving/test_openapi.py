@@ -12,6 +12,7 @@ from tests.serving.models import trips
 INFER = {"inputs": [{"name": "x", "datatype": "FP64", "shape": [1, 4], "data": [1, 2, 3, 0]}]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("needs_token", [False, True])
 def test_the_document_is_valid_and_each_of_its_codes_is_counted(needs_token):
     described = document("default", needs_token=needs_token)
@@ -31,6 +32,7 @@ def test_the_document_has_exactly_the_routes_of_the_server(tmp_path):
     assert {label for label, *_ in table} == set(ROUTES) - {"other"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "query"),
     [("regression", "?interval=0.9&quantile=0.1&quantile=0.5"), ("classifier", "")],

@@ -89,6 +89,7 @@ def test_a_column_that_the_model_lacks_is_named_and_the_target_is_not(regression
     assert "unknown_columns" not in predict(regression, ROWS[0] | {"y": 1})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [(False, True), (3, 7), (0.5, 1.5), ("007", "<b>\n")])
 def test_labels_keep_their_type(tmp_path, labels):
     rows = [{"x": float(x)} for x in range(-5, 5)]
@@ -166,6 +167,7 @@ def two_classes(tmp_path_factory):
         yield client, load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("query", [{}, {"positive": "Legit"}])
 def test_a_threshold_chooses_the_positive_class_from_that_probability_on(two_classes, query):
     client, model = two_classes

@@ -34,6 +34,7 @@ def guarded(fare_store):
         assert TOKEN not in server.log
 
 
+@pytest.mark.slow
 def test_only_health_and_metrics_are_open_without_the_token(guarded):
     document = guarded.get("/openapi.json", headers={"Authorization": f"Bearer {TOKEN}"}).json()
     opened = set()
@@ -46,6 +47,7 @@ def test_only_health_and_metrics_are_open_without_the_token(guarded):
     assert opened == {"/v2/health/live", "/v2/health/ready", "/metrics"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [TOKEN, "Bearer", f"Bearer {TOKEN}x", f"Bearer {TOKEN[:-1]}", "Basic =a", b"Bearer \xff"],
@@ -84,6 +86,7 @@ def test_what_waiting_cannot_mend_is_refused_at_the_start(tmp_path):
         start(port=taken.getsockname()[1])
 
 
+@pytest.mark.slow
 def test_the_server_imports_nothing_that_only_learning_needs():
     check = "import sys, online_sqn.serving.processes.server\n"
     check += "assert not {'river', 'kafka'} & {*sys.modules}"

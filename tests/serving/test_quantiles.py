@@ -110,6 +110,7 @@ def test_a_parameter_adds_its_output_and_is_in_the_document(regression, paramete
     jsonschema.validate(parameters, described | {"additionalProperties": False})
 
 
+@pytest.mark.slow
 def test_a_row_that_asks_for_quantiles_is_recorded_like_any_other(tmp_path):
     store = tmp_path / "store"
     with learning(store, *JOIN) as client:

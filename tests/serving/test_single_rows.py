@@ -62,6 +62,7 @@ def assert_same(quick, full):
         assert quick["probabilities"] == [pytest.approx(full["probabilities"][0], abs=1e-9)]
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(row=ROWS)
 def test_what_the_short_cut_answers_is_what_a_batch_would(versions, row):
@@ -71,6 +72,7 @@ def test_what_the_short_cut_answers_is_what_a_batch_would(versions, row):
             assert_same(quick, answer_rows(served, body, None))
 
 
+@pytest.mark.slow
 def test_ordinary_rows_do_take_the_short_cut(versions):
     for served in versions:
         for row in [*trips(5), {"km": None, "colour": "pink"}]:

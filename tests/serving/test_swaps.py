@@ -140,6 +140,7 @@ def test_one_snapshot_file_is_served_as_its_own_version(numbered):
         assert client.post("/predict?version=1", json={"x": 1}).status_code == 404
 
 
+@pytest.mark.slow
 def test_a_store_on_s3_is_followed(tmp_path, monkeypatch):
     with s3_server() as variables:
         for name, value in variables.items():

@@ -30,6 +30,7 @@ def test_every_schedule_ends_with_the_exact_rows(first):
     assert events.keys() >= EVENTS
 
 
+@pytest.mark.slow
 def test_a_seed_decides_every_step():
     first, again, other = (Schedule(seed).run().scheduler.trace for seed in (1, 1, 2))
     assert first == again != other

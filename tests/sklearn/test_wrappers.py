@@ -103,6 +103,7 @@ def test_partial_fit_gives_the_river_estimator(name):
     assert_allclose(outputs(model, X), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 @each_name
 @pytest.mark.parametrize("form", [pl.from_pandas, pa.Table.from_pandas])
 def test_every_kind_of_frame_gives_the_same_predictions(name, form):
@@ -112,6 +113,7 @@ def test_every_kind_of_frame_gives_the_same_predictions(name, form):
     assert model.fit(form(X), y, np.arange(len(y)) % 3).score(form(X), y) > 0.9
 
 
+@pytest.mark.slow
 @each_name
 def test_columns_are_matched_by_position_when_one_side_has_no_names(name):
     X, y = messy(model := small(name))
@@ -131,6 +133,7 @@ def test_sparse_and_dense_rows_get_the_same_predictions_from_one_model(name):
         assert_allclose(outputs(model, A.tocsc()), outputs(model, A.toarray()), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [pd.DataFrame.copy, pl.from_pandas, pd.DataFrame.to_numpy])
 def test_fit_gives_one_layer_however_the_table_is_sorted(form):
     X, y = messy(model := ELMClassifier(16), rows=300)

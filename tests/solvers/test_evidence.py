@@ -47,6 +47,7 @@ DESIGNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("rows", [55, 100, 400])
 @pytest.mark.parametrize("band_from", [0, np.inf], ids=["band", "spectrum"])

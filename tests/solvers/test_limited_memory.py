@@ -54,6 +54,7 @@ def test_it_tends_to_the_least_squares_solution_and_not_to_newtons_limit():
     assert_allclose(solution.x, [4, 0.5], atol=0.15)
 
 
+@pytest.mark.slow
 def test_the_units_of_the_columns_need_no_tuning():
     A, b = regression(m=2000, n=30)
     units = np.logspace(-3, 3, 30)
@@ -73,6 +74,7 @@ def test_per_row_access_it_is_ahead_of_the_gradient_method_at_its_best_step(ids,
         assert (ours <= benchmark.best_gradient(A, b, size, best, schedule)[0]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"memory": 3}, {"method": "gradient", "step": lambda _: 0.1}])
 def test_a_wide_sparse_problem_is_never_made_dense(options):
     size = benchmark.Size(m=10_000, n=100_000)

@@ -83,6 +83,7 @@ def test_newton_takes_the_pseudoinverse_of_a_rank_deficient_batch(shape):
     assert_allclose(state.x, np.linalg.pinv(A) @ b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "options"), [*SETTINGS, ("sqn", {"lambda1": 0})])
 @pytest.mark.parametrize("size", [1, 9])
 def test_saving_after_every_step_changes_no_bit(method, options, size):

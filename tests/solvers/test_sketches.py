@@ -30,6 +30,7 @@ class Watched:
         return self._values[rows]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sketch", "m", "outcomes"),
     [

@@ -55,6 +55,7 @@ def test_the_default_is_one_exact_pass(precision):
     assert (solution.reason, solution.row_accesses) == ("end_of_pass", 5000)
 
 
+@pytest.mark.slow
 @every_sketch
 @pytest.mark.parametrize(
     ("method", "options"),
@@ -85,6 +86,7 @@ def test_the_history_is_that_of_algorithm_one(sketch, method, options):
     assert unwatched.row_accesses == step.row_accesses == sum(s.row_accesses for s in samples)
 
 
+@pytest.mark.slow
 @every_sketch
 def test_sqn_nears_the_least_squares_solution_with_every_sketch(sketch):
     A, b = regression()
@@ -156,6 +158,7 @@ def criteria_met(history, tol):
         yield k, change < np.sqrt(tol) * (1 + size), abs(before - now) < tol * (1 + before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "tol"), [(1, 1e-3), (1e-5, 1e-6)], ids=["f last", "x last"])
 def test_it_stops_where_both_of_the_papers_tests_first_hold(scale, tol):
     A, b = regression(m=500, outputs=(3,))

@@ -31,6 +31,7 @@ def learned(A, b, size=7, **options):
     return state
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("size", [1, 5, 30])
 @pytest.mark.parametrize("ones", [False, True])
@@ -126,6 +127,7 @@ def test_x0_stands_in_the_directions_that_no_row_has_reached(precision, lambda1,
     )
 
 
+@pytest.mark.slow
 @both_precisions
 def test_reading_x_along_the_way_never_leaves_it_stale(precision):
     A, b = regression(m=400, n=60, outputs=(2,))
@@ -161,6 +163,7 @@ def test_a_row_that_ruins_the_conditioning_is_noticed_between_factorisations():
         assert state.x.any()
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("ones", [False, True])
 def test_very_sparse_rows_give_what_dense_ones_do(precision, ones):

@@ -73,6 +73,7 @@ def test_a_damaged_snapshot_falls_back_and_is_replayed(damage, store, sound):
     assert_same_model(store, sound)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [flip, truncate, os.remove])
 @pytest.mark.parametrize("versions", [[5], [4, 5], [1, 2, 3, 4, 5]], ids=str)
 def test_damaged_shards_fall_back_and_are_replayed(damage, versions, store, sound):

@@ -56,6 +56,7 @@ def answer_creates(service, monkeypatch):
     return answer_creates
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("medium", ["folder", "s3"])
 def test_of_writers_that_race_for_a_name_one_wins(medium, tmp_path):
     blobs = open_blobs(tmp_path if medium == "folder" else f"s3://{BUCKET}/race")
@@ -65,6 +66,7 @@ def test_of_writers_that_race_for_a_name_one_wins(medium, tmp_path):
     assert (blobs.read("a/b"), blobs.sizes("a")) == (b"%d" % won.index(True), {"b": 1})
 
 
+@pytest.mark.slow
 def test_a_store_on_s3_resumes_and_retains_as_a_folder_does(tmp_path):
     options = (
         "--hidden",
