@@ -176,3 +176,16 @@ def test_an_id_that_would_pass_the_width_limit_is_refused_when_it_comes(monkeypa
     with pytest.raises(DataError):
         model.learn_one({"user": "one more"}, 1.0)
     assert model.n_rows == 50
+
+
+def test_a_new_id_counts_in_a_row_that_leaves_the_row_path():
+    X, y, _ = users(600, 40)
+    model = taught(SQNRegressor(l2=0.1), zip(X.to_dict("records"), y, strict=True))
+    taught(model, [({"user": "new", "price": 0.0}, 1.5)] * 20)
+    assert model.predict_one({"user": np.str_("new"), "price": 0.0}) == pytest.approx(1.5, abs=0.05)
+
+
+def test_a_number_in_a_column_of_dates_is_refused_beside_sparse_numbers():
+    model = taught(SQNRegressor(), (({"when": START, f"word{at}": 1}, 1.0) for at in range(200)))
+    with pytest.raises(DataError, match="held times"):
+        model.learn_one({"when": 1.6e9, "word1": 1}, 1.0)

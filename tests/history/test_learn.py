@@ -168,7 +168,9 @@ def test_a_store_goes_on_from_a_saved_estimators_history():
     estimator = SQNRegressor(l2=1, history_by="store")
     estimator.learn_many(PAST[:1200].drop(columns="units"), PAST.units[:1200])
     estimator.save("saved")
-    learn(PAST[1200:], "store", "--target=units", "--init=saved")
+    often = ("--snapshot-every=0", "--batch-size=200")
+    learn(PAST[1200:], "store", "--target=units", "--init=saved", *often)
+    assert Store("store").newest().version > 3
     learn(PAST, "whole", *LINEAR)
     np.testing.assert_allclose(predict("store", TOMORROW), predict("whole", TOMORROW), rtol=1e-6)
 
@@ -229,6 +231,12 @@ def test_a_file_from_before_the_last_one_gets_a_warning_and_no_score():
 )
 def test_the_target_cannot_be_a_key_or_a_time(option):
     assert "its own label" in learn(ROWS, "store", *LINEAR, option, status=2).err
+
+
+def test_keys_that_read_as_infinite_cost_no_rows_and_get_a_warning():
+    flights = ROWS.store.where(ROWS.index % 12 > 1, "9E3611")
+    assert "They cannot be told apart" in learn(ROWS.assign(store=flights), "store", *LINEAR).err
+    assert Store("store").newest().rows == len(ROWS)
 
 
 def test_keys_that_a_float_cannot_tell_apart_are_refused():

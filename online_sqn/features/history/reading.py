@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason
 from online_sqn.features.columns import dates
 from online_sqn.features.columns.cells import Cells
@@ -22,6 +25,8 @@ from online_sqn.features.hashing import scramble, stable_hashes
 from online_sqn.features.history.decayed_sums import NO_KEY, Hashes, Times
 from online_sqn.features.history.plan import SECOND, HistoryPlan, TimeColumn
 from online_sqn.solvers.blas import Array
+
+log = logging.getLogger(__name__)
 
 _LATEST_SECONDS = 2.6e11
 """Just past the year 9999."""
@@ -131,6 +136,11 @@ def _microseconds(seconds: Array, lack: str, faults: dict[int, Fault]) -> Times:
 def _hashes(
     plan: HistoryPlan, schema: Schema, name: str, cells: Cells, faults: dict[int, Fault]
 ) -> Hashes:
+    # Text such as the flight 9E3611 is decoded as a number, which overflows.
+    has_overflowed = np.isinf(cells.numbers)
+    if has_overflowed.any():
+        _warn_of_overflow(name)
+        cells = replace(cells, numbers=np.where(has_overflowed, np.nan, cells.numbers))
     but = "so long a number may have lost the digits that tell keys apart. Give the key as text."
     fault_cells(name, cells, np.abs(cells.numbers) >= _EXACT_NUMBERS, but, faults)
     coded = schema.as_learned(name, cells.as_categories()).fill_null("").dictionary_encode()
@@ -141,6 +151,15 @@ def _hashes(
     if "" in values:
         hashes[values.index("")] = NO_KEY
     return hashes.take(np.asarray(coded.indices))
+
+
+@lru_cache(maxsize=limits.HISTORY_KEYS)
+def _warn_of_overflow(name: str) -> None:
+    log.warning(
+        'Column "%s" has keys that read as infinite numbers, as "9E3611" does. They cannot be told '
+        "apart, so they get no history. A letter in front of each key would keep it text.",
+        clip(name),
+    )
 
 
 def _combined(columns: list[Hashes]) -> Hashes:

@@ -166,7 +166,7 @@ class RowEncoder:
                     others.append((key, value))
                 else:
                     row[numbers[key]] = value
-            elif self._takes_sparse_numbers and type(key) in (str, int):
+            elif self._takes_sparse_numbers and type(key) in (str, int) and key not in self._dates:
                 name = key if type(key) is str else f"#{key}"
                 value = float(value)
                 if name in numbers or not abs(value) <= limits.MAGNITUDE:

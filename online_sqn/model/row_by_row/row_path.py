@@ -25,7 +25,7 @@ from online_sqn.model.row_by_row.label_watch import LabelWatch
 from online_sqn.model.row_by_row.notices import Notices
 from online_sqn.model.row_by_row.rank_one_fit import RankOneFit
 from online_sqn.model.row_by_row.row_encoder import RowEncoder
-from online_sqn.model.row_by_row.rows import Row, first_row, sparse_rows
+from online_sqn.model.row_by_row.rows import Row, SparseRow, first_row, sparse_rows
 from online_sqn.model.row_by_row.running_trends import RunningTrends
 from online_sqn.model.row_by_row.tuning_watch import TuningWatch, watch_for
 from online_sqn.solvers.blas import Array
@@ -169,6 +169,9 @@ class RowPath:
 
     def encode(self, features: Batch) -> Row:
         """Encode a conformed batch of one row."""
+        if self.encoder.deferred and any(type(row) is SparseRow for row, _, _ in self._pending):
+            # The row may have one of the values that are still to get an input.
+            self.settled()
         inputs = self._model.sums.inputs
         return first_row(inputs.encode(features), inputs.encode_sparse(features))
 

@@ -89,10 +89,9 @@ class PublishedShards:
 
     def adopt_own(self, snapshot: Snapshot) -> None:
         """Take on a snapshot that this worker has just published."""
-        if ALL_PARTITIONS in snapshot.states:
-            # A sole worker has newer ones, and these can be hundreds of megabytes.
-            snapshot = replace(snapshot, states={})
-        self.adopt(snapshot)
+        # A sole worker has newer states for its own shard, and these can be hundreds of megabytes.
+        states = {key: each for key, each in snapshot.states.items() if key != ALL_PARTITIONS}
+        self.adopt(replace(snapshot, states=states))
         self.next_version = snapshot.version + 1
 
     @property
