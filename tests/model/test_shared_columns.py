@@ -111,6 +111,13 @@ class TestUnderARenewedLayer:
         np.testing.assert_allclose(from_file, expected, atol=1e-4)
 
     @pytest.mark.slow
+    def test_a_column_whose_effects_drift_stays_dense(self):
+        X, y = purchases(5000)
+        drift = np.where(X.shop < "s2", 1, -1) * np.linspace(0, 4, len(y))
+        model = fitted(ELMRegressor(32), X, y + drift)
+        assert list(spec_of(model).inputs.sparse_columns) == ["user"]
+
+    @pytest.mark.slow
     def test_a_later_generation_takes_up_a_value_that_came_later(self):
         model = fitted(ELMRegressor(32), *purchases(4000))
         model.learn_many(*purchases(12_000, seed=1, shops=range(25, 35)))

@@ -20,7 +20,7 @@ NEVER = -(2**62)
 NO_KEY = 0
 """The hash of a key that is missing, which has no history."""
 
-_BLOCK_ENTRIES = 2**16
+_BLOCK_ENTRIES = 2**13
 _MOST_HALVINGS = 100.0
 """More would give subnormal numbers, on which processors are very slow."""
 

@@ -288,11 +288,6 @@ class Inputs(WithCaches):
             and column not in self.history_keys
         ]
 
-    def sharing(self) -> Inputs:
-        """These inputs with the `many_valued_columns` shared. `led_by` then drops unread copies."""
-        shared: dict[str, SparseKind] = dict.fromkeys(self.many_valued_columns(), "shared")
-        return replace(self, sparse_columns=self.sparse_columns | shared)
-
     def led_by(self, first: NDArray[np.intp]) -> Inputs:
         """The same inputs, with those at the positions `first` moved to the front and fixed."""
         order = [*first, *np.delete(np.arange(len(self)), first)]

@@ -14,6 +14,7 @@ from online_sqn.features.layers.learned_layer import LearnedLayer, expand
 from online_sqn.features.layers.network import Floats, Network, OnProgress, Pace, TrainingRows
 from online_sqn.features.layers.network_inputs import NetworkInputs
 from online_sqn.features.layers.sampling import column_statistics
+from online_sqn.features.layers.sharing import with_steady_columns_shared
 from online_sqn.features.losses.base import Loss
 from online_sqn.features.settings import WARM_UP_ROWS, Settings
 from online_sqn.solvers.blas import Array, matmul, solve_positive
@@ -72,9 +73,10 @@ def train_layer(
 
     The `excluded` inputs stay out of the layer. `to_beat` is a log loss or a squared error. A
     `salt` gives other random draws than the seed alone does. A layer that `is_renewed` is made
-    for speed: it works in float32, and leaves many-valued columns to any sparse block.
+    for speed: it works in float32, and may leave many-valued columns to the sparse block.
     """
-    inputs = inputs.sharing() if is_renewed else inputs
+    if is_renewed:
+        inputs = with_steady_columns_shared(inputs, lessons.encoded, lessons.targets)
     encoded, targets, weights, fitted, validated, classes, loss = lessons
     stride = max(-(-len(fitted) // _STATISTICS_ROWS), 1)
     sample = fitted[::stride]
