@@ -3,7 +3,7 @@
 from collections import Counter, deque
 from functools import partialmethod
 
-from online_sqn.store.media.base import MediumError
+from online_sqn.store.media.base import MediumError, joined
 from online_sqn.store.media.memory import MemoryBlobs
 
 FAULTS = ("crash before", "crash after", "conflict", "lost reply", "slow reply")
@@ -34,7 +34,7 @@ class FaultyMedium:
             process.killed = True
             scheduler.step()
         if fault == "late write":
-            self._in_flight.append((operation, name, *map(bytes, data)))
+            self._in_flight.append((operation, name, *map(joined, data)))
         if fault in ("conflict", "late write"):
             raise MediumError(f"Cannot {operation} {name}: {fault}.")
         answer = self._apply(operation, name, *data)

@@ -21,7 +21,11 @@ def assert_replays(spec, shard, examples):
     places = _places_in_the_source(shard.retained.whole(), encoded, targets)
     weights = _weights(spec.renewal, shard.retained, places, len(examples))
     columns = np.column_stack([spec.design(encoded, sums.imputed), targets])
-    _assert_moments(sums.moments, columns, weights)
+    tolerances = np.full(columns.shape[1], 1e-9)
+    if getattr(spec.layer, "in_float32", False):
+        # Its units round differently in other batches.
+        tolerances[: spec.hidden] = 1e-6
+    _assert_moments(sums.moments, columns, weights, tolerances)
     return weights
 
 
@@ -54,7 +58,7 @@ def _weights(renewal, retained, places, rows):
     return weights
 
 
-def _assert_moments(moments, columns, weights):
+def _assert_moments(moments, columns, weights, tolerances):
     message = "the sums are not those of the replay"
     assert np.isclose(moments.weight, weights.sum(), rtol=1e-10), f"{message}: their weight"
     if not weights.any():
@@ -64,6 +68,7 @@ def _assert_moments(moments, columns, weights):
     spread = centred.T @ (centred * weights[:, None])
     # Each column has its own scale: the network's outputs are far larger than the rest.
     scales = np.sqrt(np.average(columns**2, axis=0, weights=weights)) + 1e-3
-    assert (np.abs(moments.mean - mean) <= 1e-9 * scales).all(), f"{message}: their means"
+    assert (np.abs(moments.mean - mean) <= tolerances * scales).all(), f"{message}: their means"
     errors = (moments.spread.gram() - spread) / weights.sum()
-    assert (np.abs(errors) <= 1e-9 * np.outer(scales, scales)).all(), f"{message}: their products"
+    allowed = np.maximum.outer(tolerances, tolerances) * np.outer(scales, scales)
+    assert (np.abs(errors) <= allowed).all(), f"{message}: their products"

@@ -111,7 +111,7 @@ class Checkpoints:
         # A new layer is taken on only when step 2 reads it back as the newest. The number may have
         # been a freed one, and following a last layer drops the retained rows for good.
         if spec is None:
-            published.adopt_own(snapshot)
+            published.adopt_own(snapshot, owned.shards)
         if not isinstance(self.store.blobs, MemoryBlobs):
             log.info("Snapshot %d holds %s.", snapshot.version, counted(snapshot.rows))
         return model

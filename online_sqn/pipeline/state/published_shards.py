@@ -87,10 +87,12 @@ class PublishedShards:
                 entries[key] = usable
         self.entries = entries
 
-    def adopt_own(self, snapshot: Snapshot) -> None:
+    def adopt_own(self, snapshot: Snapshot, own_keys: Collection[str]) -> None:
         """Take on a snapshot that this worker has just published."""
-        # A sole worker has newer states for its own shard, and these can be hundreds of megabytes.
-        states = {key: each for key, each in snapshot.states.items() if key != ALL_PARTITIONS}
+        states = dict(snapshot.states)
+        if ALL_PARTITIONS in own_keys:
+            # It never gives that shard up, and has newer states. They can be hundreds of megabytes.
+            states.pop(ALL_PARTITIONS, None)
         self.adopt(replace(snapshot, states=states))
         self.next_version = snapshot.version + 1
 
