@@ -23,18 +23,16 @@ NAMES = (
     "accuracy",
     "mnist",
     "rows",
-    "ids",
     "kafka",
     "join",
     "files",
     "threads",
     "serving",
-    "long_run",
     "scale",
     "solvers",
     "limited_memory",
 )
-ONLY_PRINTED = ("release",)
+ONLY_PRINTED = ("release", "ids", "long_run")
 """These run only when they are named."""
 PAGE = ROOT / "docs" / "performance.md"
 BLAS_SETTINGS = (

@@ -104,11 +104,12 @@ def test_a_claim_may_give_a_cursor_from_before_the_published_one(broker, reading
     assert second.to_end() == list(range(10, 31))
 
 
-def test_partitions_added_later_are_shared_out(broker, reading, client):
+@pytest.mark.parametrize("milliseconds", ["500", "600000"], ids=["noticed", "missed"])
+def test_partitions_added_later_are_shared_out(broker, reading, client, milliseconds):
     topic = broker.create()
     fill(broker, topic, 1, 0)
     age = "metadata.max.age.ms" if client == "python" else "topic.metadata.refresh.interval.ms"
-    worker = reading(topic, group=topic, settings={age: "500"})
+    worker = reading(topic, group=topic, settings={age: milliseconds})
     worker.until(worker.ids)
     broker.grow(topic, 3)
     fill(broker, topic, 3, 10)

@@ -33,13 +33,19 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.1
 _RECOMMIT_SECONDS = 3.0
 _CLOSE_SECONDS = 5.0
+_NOTICE_SECONDS = 15.0
 
 
 class Membership:
-    def __init__(self, client: Client, options: KafkaOptions, group: str, topic: str) -> None:
+    def __init__(
+        self, client: Client, options: KafkaOptions, group: str, topic: str, partitions: int
+    ) -> None:
         self._client = client
         self._group = group
         self.topic = topic
+        self._partitions = partitions
+        """How many of the topic's partitions the group is known to have shared out."""
+        self._grown_at: float | None = None
         timing = group_timing(options)
         self._handover_seconds = timing["session.timeout.ms"] / 3000
         self._patience = options.milliseconds(
@@ -63,6 +69,19 @@ class Membership:
             raise self._failure
         self._asked_at = time.monotonic()
         return self._share
+
+    def may_lack_partitions(self, partitions: int) -> bool:
+        """Whether the topic has grown to that many, and the group has not been seen to notice.
+
+        A client can miss growth that comes during a rebalance. Joining afresh brings another.
+        """
+        if any(partition.number == partitions - 1 for partition in self._share or ()):
+            self._partitions = partitions
+        if partitions <= self._partitions:
+            self._grown_at = None
+            return False
+        self._grown_at = self._grown_at or time.monotonic()
+        return time.monotonic() - self._grown_at > _NOTICE_SECONDS
 
     def own(self, partitions: Collection[Partition]) -> None:
         """Say what the worker reads now. Partitions move on once it has let go of them."""

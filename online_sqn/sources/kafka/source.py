@@ -193,11 +193,13 @@ class KafkaSource(Source):
         """Joining waits until the first poll, so that no partitions are held up by the warm-up."""
         counts = view.partition_counts()
         topic = max(sorted(counts), key=counts.__getitem__)
-        if self._membership is None or self._membership.topic != topic:
-            if self._membership:
-                self._membership.close()
-            self._membership = Membership(self._client, self._kafka, group, topic)
-            self._membership.own(self._stream.buffers.keys())
+        membership = self._membership
+        if membership is not None:
+            if membership.topic == topic and not membership.may_lack_partitions(counts[topic]):
+                return membership
+            membership.close()
+        self._membership = Membership(self._client, self._kafka, group, topic, counts[topic])
+        self._membership.own(self._stream.buffers.keys())
         return self._membership
 
     def _buffer(self, partition: Partition, cursor: Cursor | None) -> PartitionBuffer:
