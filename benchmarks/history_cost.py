@@ -73,7 +73,7 @@ def rates(folder: Path) -> list[Comparison]:
 
     peers = {"the default model": (), "the default model, with the key dropped": ("--drop=key",)}
     contenders = {"ours": ("--history-by=key",), **peers}
-    found = medians({name: partial(rate, *flags) for name, flags in contenders.items()}, 3)
+    found = medians({name: partial(rate, *flags) for name, flags in contenders.items()}, 1)
     work = f"`learn --history-by` on {RATE_ROWS:,} rows of {RATE_KEYS:,} keys"
     return [Comparison(work, peer, found["ours"], found[peer], "rows/s", 0.7) for peer in peers]
 

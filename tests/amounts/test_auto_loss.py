@@ -15,6 +15,7 @@ from tests.support.cli import inspect, learn
 NEW_X, _ = amounts(2000, seed=1)
 
 
+@pytest.mark.slow
 def test_amounts_get_the_log_link_and_the_log_says_so(caplog):
     with caplog.at_level(logging.INFO):
         model = fitted(ELMRegressor(16), *amounts(2048))
@@ -68,6 +69,7 @@ def test_young_models_that_chose_differently_still_merge():
     assert (first.n_rows, spec_of(first).loss.name) == (1536, "squared")
 
 
+@pytest.mark.slow
 def test_inspect_names_the_choice_and_the_option_cannot_fix_it(tmp_path):
     X, y = amounts(1024)
     source = tables.saved(X.assign(y=y), tmp_path / "amounts.csv")

@@ -126,6 +126,7 @@ def test_row_by_row_it_follows_the_batch_fit(options):
     assert excess_deviance(model.predict_many(NEW_X).clip(1e-3)) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SQNRegressor, lambda **options: ELMRegressor(16, **options)])
 def test_refunds_are_learned(kind):
     X, y = amounts(3000)
@@ -176,6 +177,7 @@ def test_a_falling_trend_is_forecast():
     assert model.predict_many(X[-10:]).mean() == pytest.approx(means[-1], rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_store_that_starts_from_a_few_rows_fits_its_start_again(tmp_path):
     X, y = counts(3000)
     fitted(SQNRegressor(loss="poisson"), X[:5], y[:5]).save(tmp_path / "few")

@@ -97,6 +97,7 @@ def test_a_real_heavy_tail_is_left_alone(name):
     assert outside == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("values", [2, 1000], ids=["category", "id"])
 def test_a_rare_segment_with_large_labels_is_real(values):
     X, y = signed(4096)
@@ -110,6 +111,7 @@ def test_a_rare_segment_with_large_labels_is_real(values):
     assert wild_count(model) == 0
 
 
+@pytest.mark.slow
 def test_a_burst_that_the_fence_has_seen_is_bounded_whole():
     X, y = signed(8192)
     model = fitted(ELMRegressor(8), X, np.where(np.arange(8192) // 11 == 300, 1e4, y))

@@ -85,6 +85,7 @@ def test_a_saved_model_goes_on_as_if_it_had_never_left(model, saved_at, tmp_path
     np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SQNRegressor, ELMRegressor])
 @pytest.mark.parametrize(
     ("call", "message"),

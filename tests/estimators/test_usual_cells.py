@@ -185,6 +185,7 @@ def test_a_new_id_counts_in_a_row_that_leaves_the_row_path():
     assert model.predict_one({"user": np.str_("new"), "price": 0.0}) == pytest.approx(1.5, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_number_in_a_column_of_dates_is_refused_beside_sparse_numbers():
     model = taught(SQNRegressor(), (({"when": START, f"word{at}": 1}, 1.0) for at in range(200)))
     with pytest.raises(DataError, match="held times"):

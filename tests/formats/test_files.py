@@ -83,6 +83,7 @@ def test_a_truncated_file_is_an_error(read, form):
         read(FORMS[form]()[:-100])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_can_come_through_a_named_pipe(tmp_path, form):
     os.mkfifo(pipe := tmp_path / form)
@@ -93,6 +94,7 @@ def test_every_form_can_come_through_a_named_pipe(tmp_path, form):
     assert rows_of(read_path(pipe)) == ROWS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parts",
     [

@@ -84,6 +84,7 @@ def test_parts_in_order_give_the_hidden_layer_of_their_csv(tmp_path):
     np.testing.assert_allclose(one, other, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_part_added_later_adds_only_its_own_rows(tmp_path):
     parts = [tables.regression(100, seed) for seed in range(4)]
     folder, store = tmp_path / "table", tmp_path / "store"

@@ -110,6 +110,7 @@ def test_any_rows_survive_encoding(format, records):
     assert rows_of(decode(*encode_messages(batch, format, 3))) == rows_of(batch)
 
 
+@pytest.mark.slow
 @given(st.lists(st.dictionaries(KEYS, JSON, max_size=3), min_size=2, max_size=4))
 def test_a_record_reads_the_same_alone_and_among_others(records):
     alone = concatenate([from_records([record]) for record in records])

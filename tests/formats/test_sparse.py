@@ -84,6 +84,7 @@ def save(path, width, density):
     return x, y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.svm", "a.arff"])
 @pytest.mark.parametrize(
     ("width", "density", "is_sparse"), [(400, 0.03, True), (400, 0.2, False), (200, 0.03, False)]

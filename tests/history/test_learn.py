@@ -105,6 +105,7 @@ def test_rows_of_one_day_teach_each_other_nothing():
     assert learn(rows, "store", *LINEAR, "--batch-size=5").json["metrics"]["r2"] < 0.02
 
 
+@pytest.mark.slow
 def test_a_backtest_without_history_has_a_column_for_a_late_class():
     random = np.random.default_rng(0)
     rows = pd.DataFrame({"x": random.normal(size=3000)})
@@ -186,6 +187,7 @@ def test_a_damaged_shard_takes_its_history_back_with_it():
     assert_same_histories("store", "whole")
 
 
+@pytest.mark.slow
 def test_evaluate_lets_the_history_go_on_and_refuses_learned_rows():
     learn(ROWS[:1800], "store", *LINEAR)
     ROWS[1800:].to_csv("later.csv", index=False)
@@ -219,6 +221,7 @@ def test_a_file_out_of_order_is_refused_before_it_is_learned(order):
     assert not Store("store").versions()
 
 
+@pytest.mark.slow
 def test_a_file_from_before_the_last_one_gets_a_warning_and_no_score():
     learn(ROWS[1200:], "store", *LINEAR)
     outcome = learn(ROWS[:1200], "store", name="earlier.csv")
@@ -307,6 +310,7 @@ def test_a_key_that_is_no_input_is_still_asked_for():
     assert "store" in [each["name"] for each in inputs]
 
 
+@pytest.mark.slow
 def test_rows_a_little_out_of_order_are_learned():
     jitter = np.random.default_rng(0).normal(size=len(ROWS)) * 10
     outcome = learn(ROWS.iloc[np.argsort(ROWS.index + jitter)], "store", *LINEAR)
@@ -323,6 +327,7 @@ def test_the_hint_comes_once_and_only_for_rows_in_time_order():
     assert hint not in learn(ROWS, "with", *LINEAR).err
 
 
+@pytest.mark.slow
 def test_inspect_names_the_history_in_words():
     learn(PAST, "store", *LINEAR)
     facts = cli.inspect("store")

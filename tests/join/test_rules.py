@@ -124,6 +124,7 @@ def test_after_silences_a_restart_goes_on_as_the_first_reader_did(seed, clock):
     assert sorted(ours.rows) == sorted(theirs.rows)
 
 
+@pytest.mark.slow
 def test_a_restart_reads_back_two_waits_and_no_more():
     log = [(second, {"id": second, "x": second}) for second in range(2000)]
     first = Learner(Logs({"a/0": log}, random.Random(0)), wait=100, default=0.0, end=0)

@@ -46,6 +46,7 @@ def test_a_regression_is_scored_as_served_and_its_delays_are_counted():
     assert stats.share_never_labelled == 106 / 406
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", [(0, 1), (False, True), ("no", "yes")])
 def test_a_classifier_is_scored_as_served_and_the_answer_is_no_feature(tmp_path, classes):
     generator = np.random.default_rng(0)

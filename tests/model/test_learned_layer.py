@@ -45,11 +45,13 @@ def small_cap(monkeypatch):
     monkeypatch.setattr(budget, "MOST_TRAINING_ROWS", 1024)
 
 
+@pytest.mark.slow
 def test_it_beats_a_sampled_layer_on_new_rows(learned):
     sampled, new = fitted(ELMRegressor(64, layer="sampled"), *thresholds(3000)), thresholds(2000, 1)
     assert rmse(learned, *new) < 0.6 * rmse(sampled, *new)
 
 
+@pytest.mark.slow
 def test_intervals_allow_for_the_rows_that_the_layer_has_fitted(learned):
     X, y = thresholds(2000, 1)
     spreads = [learned.predict_dist_one(dict(enumerate(row))).sigma for row in X[:200]]
@@ -162,6 +164,7 @@ def test_a_class_that_comes_after_the_last_layer_is_learned(small_cap):
     assert (model.predict_many(X[y == 2]) == 2).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_warm_up_gives_a_layer_that_other_models_share():
     X, y = thresholds(1200)
     for layer, is_learned in (("auto", False), ("learned", True)):

@@ -122,6 +122,7 @@ def as_dicts(X):
     ]
 
 
+@pytest.mark.slow
 def test_sparse_matrices_and_sparse_dicts_give_the_direct_solution():
     X, y = counts()
     expected = Ridge(0.5, solver="cholesky").fit(X.toarray(), y).predict(X.toarray())
@@ -244,6 +245,7 @@ def test_new_words_do_not_bring_a_solve_for_every_few_rows(monkeypatch):
     assert 0 < len(solves) < 30
 
 
+@pytest.mark.slow
 def test_a_dense_column_under_an_integer_key_is_read_beside_sparse_numbers():
     random = np.random.default_rng(0)
     picks, first = random.integers(1, 400, 600), random.normal(size=600)

@@ -89,6 +89,7 @@ def test_a_third_class_ends_the_two_class_measures(tmp_path):
         assert "positive_class" not in result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decimals", [0, 2, 12])
 @pytest.mark.parametrize("rows_in_memory", [50, 999, 10**6])
 def test_sorted_scores_are_exact_with_ties_and_on_disk(decimals, rows_in_memory, monkeypatch):
@@ -104,6 +105,7 @@ def test_sorted_scores_are_exact_with_ties_and_on_disk(decimals, rows_in_memory,
     assert found["average_precision"] == pytest.approx(wanted, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_sorting_ten_times_the_scores_takes_no_more_memory(monkeypatch):
     monkeypatch.setattr(sorted_scores, "ROWS_IN_MEMORY", 10_000)
 

@@ -48,6 +48,7 @@ def test_a_key_that_repeats_over_a_file_is_a_category_and_an_identifier_is_not(s
     assert score(store, path)["r2"] > 0.99
 
 
+@pytest.mark.slow
 def test_a_stream_decides_that_once_it_has_the_rows(store, csv, monkeypatch):
     monkeypatch.setattr(identifiers, "MOST_TRAINING_ROWS", 4000)
     done = piped(panel(6), store, *AUTO)
@@ -241,6 +242,7 @@ def test_a_model_knows_which_columns_every_row_had(store, tmp_path):
         assert client.post("/predict", json={"b": 1}).json()["missing_columns"] == ["a", "c"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refit", [[], ["--refit"]])
 def test_a_late_column_under_a_dropped_name_stays_out(refit, store, csv):
     first = tables.regression(200).assign(**{"meta.source": "web"})

@@ -68,6 +68,7 @@ def test_a_target_that_its_file_declares_nominal_is_not_doubted(store, tmp_path)
     assert WARNING not in learn(path, store, *OPTIONS).err
 
 
+@pytest.mark.slow
 def test_a_server_warns_once_when_later_labels_show_a_count(store, caplog):
     rows = pd.DataFrame({"x": X, "y": COUNTS}).to_dict("records")
     first = [row | {"y": min(row["y"], 1)} for row in rows]

@@ -61,6 +61,7 @@ def test_the_pipeline_and_the_estimator_learn_one_model(store, tmp_path):
     assert 0.85 < result["metrics"]["accuracy"] < (model.predict_many(X) == table.y).mean()
 
 
+@pytest.mark.slow
 def test_rows_are_scored_before_they_are_learned(store, tmp_path):
     random = np.random.default_rng(0)
     noise = pd.DataFrame(random.standard_normal((600, 100))).add_prefix("x")
@@ -217,6 +218,7 @@ def test_qr_reaches_nists_certified_values(name, digits, store, tmp_path):
     assert nist.digits([facts["intercept"], *facts["coefficients"].values()], certified) >= digits
 
 
+@pytest.mark.slow
 def test_amounts_that_are_mostly_zero_are_a_regression(store, tmp_path):
     table = tables.regression(1000)
     table["y"] = np.where(table.index % 100, 0, 7 * table.index)
@@ -224,6 +226,7 @@ def test_amounts_that_are_mostly_zero_are_a_regression(store, tmp_path):
     assert inspect(store)["task"] == "regression"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("last", "warned"), [(2.5, True), (3, False)])
 def test_a_target_that_turns_into_an_amount_is_reported(last, warned, store, tmp_path):
     table = tables.regression(1500)

@@ -27,6 +27,7 @@ def flags(*levels):
     return [f"--quantile={level}" for level in levels]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", READERS)
 def test_targets_are_below_each_quantile_as_often_as_it_says(form, path, store, tmp_path):
     output = tmp_path / f"out.{form}"

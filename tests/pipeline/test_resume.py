@@ -44,6 +44,7 @@ def test_other_files_add_their_own_rows_whatever_their_names(table, store, tmp_p
     assert found.to_numpy() == pytest.approx(tables.lstsq_predictions(table), abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "edit",
     [
@@ -96,6 +97,7 @@ def test_cumulative_exports_can_be_offered_again_in_any_order(table, store, tmp_
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [slice(200), slice(100, 150), slice(150, 300)])
 def test_rows_shared_with_another_file_are_reported(rows, table, store, tmp_path):
     added(tables.saved(table[:100], tmp_path / "jan.csv"), store)

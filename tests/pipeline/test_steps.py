@@ -108,6 +108,7 @@ def test_the_state_does_not_pass_a_chunk_that_stops_the_run(rows, store):
     assert_is_the_fit_of(rows, store)
 
 
+@pytest.mark.slow
 def test_the_state_is_kept_when_a_new_layer_sums_the_shard_again(rows, store):
     learn_in_parts(rows, store, "--hidden", 4)
     snapshot = Store(store).newest()
@@ -135,6 +136,7 @@ def test_rows_that_a_step_leaves_out_are_counted_and_are_no_errors(rows, store, 
     assert not (store / "dead-letters").exists()
 
 
+@pytest.mark.slow
 def test_a_step_follows_the_join(rows, store, tmp_path):
     with_ids = rows.assign(id=[f"r{number}" for number in range(len(rows))])
     for stop in (300, 600):

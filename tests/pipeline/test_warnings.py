@@ -27,6 +27,7 @@ def regions(spelling, rows=(60, 60, 60)):
     return pd.DataFrame({"x": np.select([labels == "EU", labels == "AS"], [1, 2]), "y": labels})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "text"), [("csv", "-"), ("jsonl", "NA"), ("parquet", "NA")])
 def test_a_class_spelled_as_missing_stops_the_run(tmp_path, store, form, text):
     SAVE[form](regions(text), path := tmp_path / f"a.{form}")

@@ -60,6 +60,7 @@ def store(trained, tmp_path):
     return shutil.copytree(trained, tmp_path / "store")
 
 
+@pytest.mark.slow
 def test_an_empty_store_learns_rows_in_every_format_and_comes_to_serve_them(tmp_path):
     more = points(30, seed=1)
     with learning(tmp_path, *LEARN) as client:
@@ -78,6 +79,7 @@ def test_an_empty_store_learns_rows_in_every_format_and_comes_to_serve_them(tmp_
     assert_fits_exactly(tmp_path, FIRST + more)
 
 
+@pytest.mark.slow
 def test_the_first_model_after_a_short_warm_up_does_not_wait_another_period(tmp_path, monkeypatch):
     monkeypatch.setattr(Patience, "give_up", lambda _, rows: rows > 0)
     with learning(tmp_path, "--learn", *EXACT, "--snapshot-every", 3600) as client:
@@ -86,6 +88,7 @@ def test_the_first_model_after_a_short_warm_up_does_not_wait_another_period(tmp_
         assert rows_in(tmp_path) == 5
 
 
+@pytest.mark.slow
 def test_a_retry_counts_once_across_a_restart_and_after_its_rows_are_trimmed(store):
     rows = points(5, seed=1)
     with learning(store, *LEARN, "--keep", 1) as client:
@@ -100,6 +103,7 @@ def test_a_retry_counts_once_across_a_restart_and_after_its_rows_are_trimmed(sto
     assert_fits_exactly(store, FIRST + rows + rows)
 
 
+@pytest.mark.slow
 def test_a_retry_is_acknowledged_though_the_first_model_would_refuse_it(tmp_path):
     rows = [*FIRST, {"a": "text", "b": 0, "y": 0}]
     with learning(tmp_path, *LEARN) as client:

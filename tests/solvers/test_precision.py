@@ -76,6 +76,7 @@ def test_nearly_dependent_columns_warn_and_qr_resolves_them(lambda1):
     assert_allclose(fit(A, A @ [1, 2, 3], "qr"), [1, 2, 3], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["gram", "qr"])
 @pytest.mark.parametrize("lambda1", [0, 1e-8])
 @pytest.mark.parametrize("ones", [0, 1])

@@ -112,6 +112,7 @@ def test_a_sketch_reads_and_counts_just_the_rows_that_it_touches(sketch, monkeyp
         identity.read.clear()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sketch", "m"),
     [

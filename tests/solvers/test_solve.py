@@ -93,6 +93,7 @@ def test_sqn_nears_the_least_squares_solution_with_every_sketch(sketch):
     assert_allclose(solve(A, b, sketch=sketch, max_iter=400, seed=0).x, ridge(A, b, 0), atol=0.08)
 
 
+@pytest.mark.slow
 @every_sketch
 def test_every_kind_of_array_gives_the_same_answer(sketch, tmp_path):
     A, b = regression(outputs=(2,))

@@ -178,6 +178,7 @@ def test_very_sparse_rows_give_what_dense_ones_do(precision, ones):
     assert_allclose(state.x, ridge(A[twice], b[twice], 1e-5), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_small_sparse_and_dense_batches_mix_and_keep_the_digits_of_a_timestamp():
     rng = np.random.default_rng(0)
     A = sparse.random_array((3000, 250), density=0.006, random_state=0).toarray()

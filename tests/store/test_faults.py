@@ -145,6 +145,7 @@ def test_a_newer_format_is_refused_and_not_taken_for_damage(store, monkeypatch):
         load(store)
 
 
+@pytest.mark.slow
 def test_an_outage_of_reads_is_waited_out(store, sound, monkeypatch):
     read, failures = FolderBlobs.read, iter([True, True])
 
