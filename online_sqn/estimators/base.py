@@ -245,8 +245,9 @@ class Estimator(base.Estimator):
     ) -> tuple[NDArray[Any], tuple[Hashable, ...]]: ...
 
     def _encode_row(self, x: Row) -> Sequence[float]:
-        row = self._path.encode_to_predict(x)
-        if row is None or self._has_history:
+        row = None if self._has_history else self._path.encode_to_predict(x)
+        if row is None:
+            self._path.prepare()
             table = read_row(x, literal=self._schema.open)
             row = self._path.encode(self._features_to_predict(table, is_single=True))
             self._remember_keys(x)

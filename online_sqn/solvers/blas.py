@@ -40,14 +40,6 @@ def subtract_from_rows(rows: Array, row: Array) -> None:
         rows -= row
 
 
-def column_sums(matrix: Array) -> Array:
-    a, transposed = fortran(matrix)
-    gemv: Any = blas.dgemv
-    with threads_for(2 * matrix.size):
-        sums: Array = gemv(1.0, a, np.ones(len(matrix)), trans=1 - transposed)
-    return sums
-
-
 def sum_of_squares(matrix: Array) -> float:
     """For a contiguous matrix that is not empty. NaN if any cell is."""
     cells = matrix.ravel("K")

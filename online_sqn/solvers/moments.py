@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from online_sqn.solvers.blas import Array, column_sums, matmul, subtract_from_rows
+from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
 from online_sqn.solvers.information import Gram, Information, Precision, no_information
 from online_sqn.solvers.threads import threads_for
 
@@ -92,7 +92,8 @@ class Moments:
         products[:width, :width] = leading.upper
         products[:width, width:] = matmul(columns.T, targets)
         products[width:, width:] = matmul(targets.T, targets)
-        mean = np.append(column_sums(columns), targets.sum(axis=0)) / count
+        totals = matmul(columns.T, np.ones((count, 1)))
+        mean = np.append(totals, targets.sum(axis=0)) / count
         scatter = np.triu(products - count * np.outer(mean, mean))
         if not _are_near_zero(mean, scatter.diagonal() / count):
             return False
