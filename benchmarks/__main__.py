@@ -22,6 +22,8 @@ NAMES = (
     "moa",
     "accuracy",
     "mnist",
+    "ids",
+    "long_run",
     "rows",
     "kafka",
     "join",
@@ -32,7 +34,7 @@ NAMES = (
     "solvers",
     "limited_memory",
 )
-ONLY_PRINTED = ("release", "ids", "long_run")
+ONLY_PRINTED = ("release",)
 """These run only when they are named."""
 PAGE = ROOT / "docs" / "performance.md"
 BLAS_SETTINGS = (

@@ -78,7 +78,7 @@ def against_vowpal_wabbit(folder):
     model = folder / "model.vw"
     logistic = ("--loss_function=logistic", "--link=logistic", "-b", 22)
     theirs = partial(vowpal_wabbit, "-d", folder / "rows.vw", "-f", model, *logistic)
-    seconds = race({name: partial(learn, name) for name in MODELS} | {"peer": theirs}, 3)
+    seconds = race({name: partial(learn, name) for name in MODELS}, 1) | race({"peer": theirs})
     vowpal_wabbit("-d", folder / "judged.vw", "-i", model, "-t", "-p", folder / "predicted")
 
     comparisons = []
