@@ -55,6 +55,12 @@ WORKBOOK_BYTES = 2**31
 QUOTED_BYTES = 2**20
 """A CSV row that spans lines. Past this, its opening quote is taken for a stray one."""
 
+OLDER_VERSIONS_BYTES = 2 * 2**30
+"""The versions that a store keeps for `--keep-for`, beside the newest `--keep`."""
+
+LOG_BYTES = 2 * 2**30
+"""The rows that a server's log keeps, unless the newest version needs more."""
+
 HISTORY_BYTES = 256 * 2**20
 """The sums of one shard's keys, unless `--history-memory` says otherwise."""
 

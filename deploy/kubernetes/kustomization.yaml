@@ -14,8 +14,9 @@ configMapGenerator:
       - SOURCE=kafka://kafka:9092/rows
       - ONLINE_SQN_TARGET=y
       - ONLINE_SQN_STORE=/data/store
-      # Half an hour of two learners' versions, so that a good one outlasts the alerts' delay.
+      # Half an hour of two learners' versions, and a few of each hour and day before.
       - ONLINE_SQN_KEEP=360
+      - ONLINE_SQN_KEEP_FOR=7d
 
 labels:
   - includeSelectors: true

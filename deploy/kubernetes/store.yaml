@@ -7,5 +7,5 @@ spec:
   accessModes: [ReadWriteMany]
   resources:
     requests:
-      # ONLINE_SQN_KEEP versions of a default model, for up to 20 columns and 12 partitions.
-      storage: 16Gi
+      # The kept versions of a default model, for up to 20 columns and 12 partitions.
+      storage: 20Gi

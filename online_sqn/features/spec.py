@@ -82,6 +82,10 @@ class Spec(WithCaches):
     """Only a regression whose layer is renewed has one. The others stay exact."""
     fits_spread: bool = True
     """If not, a regression's errors are taken to be normal, with one variance for all rows."""
+    refit_id: str = ""
+    """Names the refit that the model comes from, if it does."""
+    exclusions: tuple[str, ...] = ()
+    """The ids of the exclusions that have held since its first row."""
 
     @classmethod
     def new(cls, settings: Settings, schema: Schema, *, folds_case: bool = False) -> Spec:

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from online_sqn.errors import OnlineSQNError
 from online_sqn.monitoring.server import Recorder
 from online_sqn.serving.served import Served
+from online_sqn.store.lineage import marked_rewinds, not_undone
 from online_sqn.store.media.base import MediumError
 from online_sqn.store.reading import is_file, load_snapshot
 from online_sqn.store.store import GoneError, Store
@@ -40,6 +41,8 @@ class Catalog:
         self._is_remote = "://" in location
         self._store = Store(location)
         self._stamps: dict[int, Hashable] = {}
+        self._lineage: list[int] = []
+        """The versions that no rewind has undone."""
         self._current_stamp: Hashable = None
         self._skipped: dict[Hashable, tuple[float, str | None]] = {}
         self._others: dict[Hashable, Served] = {}
@@ -104,10 +107,13 @@ class Catalog:
             self.is_file = is_file(self.location)
         if self.is_file:
             self._stamps = {1: self._file_stamp()}
+            self._lineage = [1]
         else:
             # The identity tells a store from another that has taken its place.
             identity, self.pinned = self._store.identity(), self._store.pinned()
+            rewinds = marked_rewinds(self._store.blobs)
             self._stamps = {v: (identity, v, size) for v, size in self._store.versions().items()}
+            self._lineage = not_undone(self._stamps, rewinds)
         listed = set(self._stamps.values())
         self._skipped = {stamp: why for stamp, why in self._skipped.items() if stamp in listed}
 
@@ -125,7 +131,7 @@ class Catalog:
         if self.pinned is not None and self.pinned not in self._stamps:
             raise GoneError(f"The pinned version {self.pinned} is missing. Pin another, or unpin.")
         trouble = None
-        for version in reversed(self._stamps) if self.pinned is None else [self.pinned]:
+        for version in reversed(self._lineage) if self.pinned is None else [self.pinned]:
             stamp = self._stamps[version]
             if stamp == self._current_stamp:
                 break

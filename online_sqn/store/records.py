@@ -22,6 +22,7 @@ from online_sqn.model.predictor import Predictor
 from online_sqn.model.sums import Sums
 from online_sqn.store.cursor import Cursor, reach
 from online_sqn.store.history import History
+from online_sqn.store.lineage import Rewind
 from online_sqn.store.step_states import StoredStates
 
 ALL_PARTITIONS = "*"
@@ -47,6 +48,8 @@ class Shard:
     """The state of each step between the source and the model, at those cursors."""
     weightless: int = 0
     """Rows of that prefix with weight 0, which the sums do not count."""
+    latest_time: float | None = None
+    """The latest record time of a row or a label that it has learned, in Unix seconds."""
 
     @classmethod
     def of(
@@ -102,11 +105,29 @@ class ShardEntry(Struct, frozen=True):
     revision: str = ""
     """The id of the revision that its sums were made under."""
     weightless: int = 0
+    latest_time: float | None = None
 
     @property
     def rows_read(self) -> int:
         """The rows in the sums, and those of weight 0."""
         return self.rows + self.weightless
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The fields of a snapshot that are quick to read."""
+
+    created: float
+    shards: dict[str, ShardEntry]
+
+    @property
+    def cursors(self) -> dict[str, Cursor]:
+        return _cursors_of(self.shards)
+
+    def has_rows_from(self, moment: float) -> bool:
+        """Whether it has learned a row or a label of that record time, or of a later one."""
+        times = (entry.latest_time for entry in self.shards.values())
+        return any(latest is not None and latest >= moment for latest in times)
 
 
 @dataclass(frozen=True)
@@ -126,6 +147,12 @@ class Snapshot:
     """Files that each hold the sum of those shard files. They only save reads, and may be gone."""
     states: StoredStates = field(default_factory=dict)
     """By shard, the steps' states that predicting needs too, such as the history by key."""
+    rewinds: tuple[Rewind, ...] = ()
+    """The store's rewinds and refits so far."""
+
+    @property
+    def outline(self) -> Outline:
+        return Outline(self.created, self.shards)
 
     @property
     def rows(self) -> int:
@@ -133,7 +160,7 @@ class Snapshot:
 
     @property
     def cursors(self) -> dict[str, Cursor]:
-        return {k: v for entry in self.shards.values() for k, v in entry.cursors.items()}
+        return _cursors_of(self.shards)
 
     @property
     def rejected(self) -> dict[str, int]:
@@ -141,3 +168,7 @@ class Snapshot:
         for entry in self.shards.values():
             total.update(entry.rejected)
         return dict(total)
+
+
+def _cursors_of(shards: Mapping[str, ShardEntry]) -> dict[str, Cursor]:
+    return {name: cursor for entry in shards.values() for name, cursor in entry.cursors.items()}

@@ -8,50 +8,57 @@ rewinds/<version>-<source>            marks the versions between as undone
 dead-letters/<name>.jsonl             rejected rows
 training/<trial>                      says which worker trains, so that the others need not
 starts/<topic>                        the offsets at which a topic's first run began
+omissions/<name>.safetensors          what --skip and --exclude leave out
 id                                    tells this store from any other
 pin                                   the version to serve, if not the newest
-pin-backup                            that version's snapshot, in case retention races the pin
+holds/<version>-<name>                that version's snapshot, in case retention races the pin
 probe                                 on S3, shows that a second create is refused
 """
 
 from __future__ import annotations
 
 import logging
-import math
 import os
 import re
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 
 from online_sqn.errors import CorruptError, StoreError
 from online_sqn.features.spec import Spec
 from online_sqn.model.sums import Sums
 from online_sqn.store.format.container import pack, unpack
+from online_sqn.store.lineage import Rewind, mark, marked_rewinds, not_undone
 from online_sqn.store.media.base import Blobs, MediumError
 from online_sqn.store.media.opening import open_blobs
-from online_sqn.store.records import Shard, ShardEntry, ShardName, Snapshot
+from online_sqn.store.omissions import Omissions, StoredOmissions
+from online_sqn.store.pins import Pins
+from online_sqn.store.records import Outline, Shard, ShardEntry, ShardName, Snapshot
 
 log = logging.getLogger(__name__)
 
 _SPEC = "spec.safetensors"
-_PIN = "pin"
-_PIN_BACKUP = "pin-backup"
 _ID = "id"
 _SNAPSHOT = re.compile(r"(\d{12})\.safetensors")
-_REWIND = re.compile(r"(\d+)-(\d+)")
+
+MODEL_FILES = (
+    _SPEC,
+    "snapshots/",
+    "shards/",
+    "subtotals/",
+    "rewinds/",
+    "training/",
+    "pin",
+    "holds/",
+)
+"""How the names of the model's own files begin. A refit replaces those, and keeps the rest."""
 
 
 class GoneError(StoreError):
     """A file is not there. Retention may just have removed it."""
-
-
-@dataclass
-class _ShardsOfSnapshot:
-    shards: dict[str, ShardEntry]
 
 
 _Record = TypeVar("_Record")
@@ -61,6 +68,7 @@ class Store:
     def __init__(self, location: str | os.PathLike[str] | Blobs) -> None:
         self.blobs = open_blobs(location)
         self.location = self.blobs.location
+        self._pins = Pins(self.blobs)
         self._reported: set[str] = set()
 
     def spec(self) -> Spec | None:
@@ -107,9 +115,9 @@ class Store:
     def snapshot(self, version: int) -> Snapshot:
         return self._read_snapshot(version, Snapshot)
 
-    def shard_entries(self, version: int) -> dict[str, ShardEntry]:
-        """Those of a snapshot, without the time that reading its model takes."""
-        return self._read_snapshot(version, _ShardsOfSnapshot).shards
+    def outline(self, version: int) -> Outline:
+        """That of a snapshot, without the time that reading its model takes."""
+        return self._read_snapshot(version, Outline)
 
     def _read_snapshot(self, version: int, kind: type[_Record]) -> _Record:
         name = _snapshot_name(version)
@@ -118,18 +126,31 @@ class Store:
         return unpack(data, self._path(name), "snapshot", kind)
 
     def snapshots(self) -> Iterator[Snapshot]:
-        """The valid snapshots, newest first, without those that a rewind has undone."""
+        """The valid snapshots, newest first, without those that a rewind has undone.
+
+        Each is given the rewinds of the later ones too, even of those that are damaged.
+        """
         tried: set[int] = set()
-        pending = self._lineage()
-        while pending:
-            tried.add(version := pending.pop())
+        # Marks first, so that the listing has the version of each.
+        rewinds = marked_rewinds(self.blobs)
+        versions = self.versions()
+        while pending := [v for v in not_undone(versions, rewinds) if v not in tried]:
+            tried.add(pending[-1])
             try:
-                yield self.snapshot(version)
+                snapshot = self.snapshot(pending[-1])
             except CorruptError as error:
                 self.report(error, "Falling back to the version before.")
             except GoneError:
                 # Retention overtook us, so there are newer ones.
-                pending = [version for version in self._lineage() if version not in tried]
+                rewinds |= marked_rewinds(self.blobs)
+                versions = self.versions()
+            else:
+                rewinds.update(snapshot.rewinds)
+                yield replace(snapshot, rewinds=tuple(sorted(rewinds)))
+
+    def rewinds(self, newest: Snapshot | None) -> tuple[Rewind, ...]:
+        """All that the store has had, oldest first, given what `newest()` has returned."""
+        return newest.rewinds if newest else tuple(sorted(marked_rewinds(self.blobs)))
 
     def newest(self) -> Snapshot | None:
         return next(self.snapshots(), None)
@@ -144,23 +165,23 @@ class Store:
         """Returns False if another writer has taken that version number."""
         return self.blobs.create(_snapshot_name(snapshot.version), pack("snapshot", snapshot))
 
-    def remove(self, *versions: int) -> int | None:
-        """Delete those versions, except for the pinned one. Returns the pinned version."""
+    def remove(self, *versions: int) -> set[int]:
+        """Delete those versions, unless they are pinned or being pinned. Returns all that are."""
         if versions:
-            for version in sorted({*versions} - {self.pinned()}):
+            for version in sorted({*versions} - self._pins.protected().keys()):
                 self.blobs.delete(_snapshot_name(version))
-        # `pin` writes and then looks; this deletes and then looks. One of them sees the other.
-        if (pinned := self.pinned()) is not None:
-            self._restore(pinned)
-        return pinned
+        protected = self._pins.protected()
+        for version, copy in protected.items():
+            self._restore(version, copy)
+        return set(protected)
 
-    def _restore(self, version: int) -> None:
+    def _restore(self, version: int, copy: str) -> None:
         """Put a pinned snapshot back, whether this worker deleted it or one that then crashed."""
         name = _snapshot_name(version)
-        if self.blobs.exists(name) or (backup := self.blobs.read(_PIN_BACKUP)) is None:
+        if self.blobs.exists(name) or (data := self.blobs.read(copy)) is None:
             return
-        if unpack(backup, self._path(_PIN_BACKUP), "snapshot", Snapshot).version == version:
-            self.blobs.create(name, backup)
+        if unpack(data, self._path(copy), "snapshot", Snapshot).version == version:
+            self.blobs.create(name, data)
 
     def write_shard(self, key: str, epoch: int, shard: Shard, spec: Spec) -> ShardEntry:
         file = ShardName.of(key, epoch, shard.cursors, spec.revision.number).new_file()
@@ -173,6 +194,7 @@ class Store:
             dict(shard.rejected),
             spec.revision.id,
             shard.weightless,
+            shard.latest_time,
         )
 
     def write_subtotal(self, version: int, sums: Sums) -> str:
@@ -197,6 +219,7 @@ class Store:
         if (data := self.blobs.read(name)) is None:
             raise GoneError(f"{self._path(name)} is missing.")
         shard = unpack(data, self._path(name), "shard", Shard)
+        shard.latest_time = entry.latest_time
         if entry.revision == spec.revision.id:
             return shard
         # It takes the place of a damaged one, and comes from an older version.
@@ -207,77 +230,94 @@ class Store:
         raise GoneError(f"{self._path(name)} belongs to a version that is gone.")
 
     def pinned(self) -> int | None:
-        if (data := self.blobs.read(_PIN)) is None:
-            return None
-        if not data.strip().isdigit():
-            raise CorruptError(f"{self._path(_PIN)} is damaged. Pin again, or unpin.")
-        return int(data)
+        return self._pins.pinned()
 
     def pin(self, version: int) -> None:
-        if self.snapshot(version).predictor is None:
+        """If this raises `GoneError`, any earlier pin is as it was."""
+        snapshot = self.snapshot(version)
+        if snapshot.predictor is None:
             raise StoreError(f"Version {version} has learned no rows, so it cannot be served.")
-        if (backup := self.blobs.read(_snapshot_name(version))) is None:
+        if (data := self.blobs.read(_snapshot_name(version))) is None:
             raise _just_removed(version)
-        self.blobs.replace(_PIN_BACKUP, backup)
-        self.blobs.replace(_PIN, b"%d\n" % version)
+        hold = self._pins.hold(version, data)
         if version not in self.versions():
-            self.unpin()
+            self._pins.release(hold)
             raise _just_removed(version)
+        self._pins.move_to(hold)
 
     def unpin(self) -> None:
-        self.blobs.delete(_PIN)
-        self.blobs.delete(_PIN_BACKUP)
+        self._pins.move_to(None)
 
-    def rewind(self, version: int) -> Snapshot:
+    def rewind(self, version: int, skipped: Omissions | None = None) -> Snapshot:
         """Publish an old version again as the newest, so that learning resumes from it."""
-        return self._republish(self, self.snapshot(version), version)
-
-    def replace_with(self, other: Store) -> Snapshot:
-        """Publish another store's newest version as this one's. Nothing falls back past it."""
-        newest = other.newest()
-        assert newest is not None
-        assert newest.predictor is not None
-        published = self._republish(other, newest, 0)
-        self.blobs.replace(_SPEC, pack("spec", newest.predictor.spec))
-        return published
-
-    def _republish(self, source: Store, old: Snapshot, parent: int) -> Snapshot:
-        number = max(self.versions(), default=0) + 1
-        spec = old.predictor.spec if old.predictor else source.spec()
-        assert spec is not None
-        # Copies, in an epoch that the retention of running workers leaves alone.
-        shards = {
-            k: self.write_shard(k, number, source.shard(v, spec), spec)
-            for k, v in old.shards.items()
-        }
+        old = self.snapshot(version)
+        copy = replace(old, shards=self.copy_shards(self, old))
+        if skipped:
+            # Before the commit, since a learner that sees the rewind goes on at once.
+            StoredOmissions(self.blobs, skipped).record()
         while True:
-            # The version number is new to every worker, whichever snapshots they could read.
-            again = replace(old, version=number, created=time.time(), epoch=number, shards=shards)
-            if self.publish(again):
-                if (newest := self.newest()) is not None and newest.epoch >= number:
-                    self.blobs.create(f"rewinds/{number}-{parent}", b"")
-                    return again
-                # Retention had freed that number, and newer versions hide it.
-                self.remove(number)
-            number = max(self.versions()) + 1
+            number = self.next_version()
+            again = self.start_epoch(copy, Rewind(number, version), self.newest())
+            if again is not None:
+                return again
+
+    def next_version(self) -> int:
+        return max(self.versions(), default=0) + 1
+
+    def copy_shards(self, source: Store, snapshot: Snapshot) -> dict[str, ShardEntry]:
+        """Write a snapshot's shards in an epoch that running workers' retention leaves alone."""
+        epoch = self.next_version()
+        spec = snapshot.predictor.spec if snapshot.predictor else source.spec()
+        assert spec is not None
+        copies: dict[str, ShardEntry] = {}
+        try:
+            for key, entry in snapshot.shards.items():
+                copies[key] = self.write_shard(key, epoch, source.shard(entry, spec), spec)
+        except StoreError:
+            self._discard_all(copies.values())
+            raise
+        return copies
+
+    def start_epoch(
+        self, snapshot: Snapshot, rewind: Rewind, replaced: Snapshot | None
+    ) -> Snapshot | None:
+        """Publish a snapshot that does not descend from `replaced`, the newest. Workers stop.
+
+        Returns None if another writer has taken the number.
+        """
+        if replaced is not None:
+            StoredOmissions(self.blobs).take_over(replaced.cursors)
+        # The version number is new to every worker, whichever snapshots they could read.
+        number = rewind.version
+        rewinds = (*self.rewinds(replaced), rewind)
+        new = replace(snapshot, version=number, created=time.time(), epoch=number, rewinds=rewinds)
+        if not self.publish(new):
+            return None
+        newest = self.newest()
+        if newest is None or rewind not in newest.rewinds:
+            # Retention had freed that number, and newer versions hide it.
+            self.remove(number)
+            return None
+        # It has taken effect. These files only stand in for damaged snapshots.
+        with suppress(MediumError):
+            mark(self.blobs, rewind)
+            if rewind.source == 0 and new.predictor is not None:
+                self.replace_spec(new.predictor.spec)
+        return new
+
+    def replace_spec(self, spec: Spec) -> None:
+        self.blobs.replace(_SPEC, pack("spec", spec))
+
+    def _discard_all(self, entries: Iterable[ShardEntry]) -> None:
+        with suppress(MediumError):
+            for entry in entries:
+                self.discard(entry)
 
     def report(self, error: StoreError, consequence: str) -> None:
         """Say once that a file is damaged."""
         if str(error) not in self._reported:
             self._reported.add(str(error))
             log.warning("%s %s", error, consequence)
-
-    def _lineage(self) -> list[int]:
-        """The versions that the newest descends from, oldest first."""
-        versions = self.versions()
-        matches = filter(None, map(_REWIND.fullmatch, self.blobs.sizes("rewinds")))
-        sources = {int(match[1]): int(match[2]) for match in matches}
-        lineage, ceiling = [], math.inf
-        for version in sorted({*versions, *sources}, reverse=True):
-            if version <= ceiling:
-                lineage += [version] if version in versions else []
-                ceiling = sources.get(version, version)
-        return lineage[::-1]
 
     def _vanished(self, name: str) -> MediumError:
         return MediumError(f"{self._path(name)} was written, and is not there. Start again.")

@@ -10,6 +10,7 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+from online_sqn import limits
 from online_sqn.cli.root import root
 from online_sqn.model.growth.budget import most_rows
 from online_sqn.pipeline.rejects import dead_letters
@@ -125,4 +126,5 @@ def test_the_volume_holds_the_versions_that_are_kept(tmp_path):
     version = snapshot + partitions * shard + retained
     pinned_and_unpublished = 2
     needed = (keep + pinned_and_unpublished) * version + dead_letters.MOST_BYTES
+    needed += limits.OLDER_VERSIONS_BYTES
     assert needed < 0.9 * int(claimed.removesuffix("Gi")) * 2**30

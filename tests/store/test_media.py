@@ -67,6 +67,8 @@ def test_a_pin_survives_a_worker_that_dies_having_deleted_its_version(tmp_path, 
     delete = FolderBlobs.delete
 
     def race_and_die(self, name):
+        if not name.startswith("snapshots/"):
+            return
         Store(tmp_path).pin(1)
         delete(self, name)
         raise MemoryError

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from online_sqn.errors import StoreError
 from online_sqn.store.history import Tally
+from online_sqn.store.lineage import marked_rewinds, not_undone
 from online_sqn.store.records import Snapshot
 from online_sqn.store.store import GoneError, Store
 
@@ -31,16 +32,18 @@ class VersionLog:
         """The newest version with a model that `lines` has read."""
 
     def lines(self, shown: Snapshot) -> list[VersionLine]:
-        """The newest versions, and the one that the page shows, newest first."""
+        """The newest versions that are not undone, and the one that is shown, newest first."""
+        rewinds = marked_rewinds(self._store.blobs)
         sizes = self._store.versions()
+        lineage = not_undone(sizes, rewinds)
         if any(
             line.version == shown.version and line.created != shown.created
             for line in self._lines.values()
         ):
             self._lines, self.newest = {}, None  # Another store has taken this one's place.
-        if self.newest is not None and self.newest.version not in sizes:
+        if self.newest is not None and self.newest.version not in lineage:
             self.newest = None
-        wanted = {*list(sizes)[-_SHOWN:], shown.version} & sizes.keys()
+        wanted = {*lineage[-_SHOWN:], shown.version} & sizes.keys()
         lines = {}
         for key in sorted(((version, sizes[version]) for version in wanted), reverse=True):
             if (line := self._lines.get(key) or self._read(*key, shown)) is not None:

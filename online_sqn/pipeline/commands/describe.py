@@ -14,8 +14,11 @@ from online_sqn.features.history.plan import HistoryPlan
 from online_sqn.features.history.values import PREFIX
 from online_sqn.monitoring.measures import Measures, measures_for
 from online_sqn.monitoring.positive_class import positive_index
+from online_sqn.sources.omitted_rows import in_words
 from online_sqn.store.history import Tally
 from online_sqn.store.key_histories import histories_in
+from online_sqn.store.lineage import not_undone
+from online_sqn.store.omissions import StoredOmissions
 from online_sqn.store.records import Snapshot
 from online_sqn.store.store import GoneError, Store
 
@@ -91,7 +94,10 @@ def list_versions(store: Store) -> list[dict[str, Any]]:
     """What `snapshots list` shows: one entry for each version, damaged ones included."""
     pinned = store.pinned()
     listed = []
-    for version, size in store.versions().items():
+    rewinds = store.rewinds(store.newest())
+    sizes = store.versions()
+    lineage = not_undone(sizes, rewinds)
+    for version, size in sizes.items():
         try:
             snapshot = store.snapshot(version)
         except GoneError:
@@ -106,10 +112,15 @@ def list_versions(store: Store) -> list[dict[str, Any]]:
                 "rows": None if snapshot is None else snapshot.rows,
                 "bytes": size,
                 "pinned": version == pinned,
+                "undone": version not in lineage,
                 "damaged": snapshot is None,
             }
         )
     return listed
+
+
+def list_omissions(store: Store) -> list[str]:
+    return in_words(StoredOmissions(store.blobs).current)
 
 
 def _iso_time(seconds: float) -> str:

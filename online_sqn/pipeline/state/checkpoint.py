@@ -31,10 +31,10 @@ _FEWEST_IN_A_SUBTOTAL = 2
 class Checkpoints:
     """Publishes a worker's shards, and any spec that it proposes, as new versions of the store."""
 
-    def __init__(self, store: Store, owned: OwnedShards, keep: int) -> None:
+    def __init__(self, store: Store, owned: OwnedShards, keep: int, keep_for: float = 0.0) -> None:
         self.store = store
         self._owned = owned
-        self._retention = Retention(store, keep)
+        self.retention = Retention(store, keep, keep_for)
         self._replaces = owned.spec.revision
         """The revision that the proposal was made from."""
         self.rows_added = 0
@@ -75,7 +75,7 @@ class Checkpoints:
         # 5. Only with the new version durable may older ones go.
         if model is not None and published.snapshot is not None:
             try:
-                self._retention.apply(published.snapshot)
+                self.retention.apply(published.snapshot)
             except StoreError as error:
                 self.store.report(error, "Old versions stay for now.")
         return model
@@ -101,6 +101,7 @@ class Checkpoints:
             history=history if before is None else before.history.plus(history),
             subtotals={} if spec else self._subtotals(published.entries | written),
             states=owned.served_states(published.entries | written),
+            rewinds=published.rewinds,
         )
         # 4. The commit point: of all who try to create this number, one succeeds.
         if not self.store.publish(snapshot):

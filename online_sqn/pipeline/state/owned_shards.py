@@ -44,12 +44,14 @@ class OwnedShard:
     path: AdaptivePath | None = None
     """For a model that learns row by row. It holds rows that have yet to reach the sums."""
     weightless: int = 0
+    latest_time: float | None = None
 
     @classmethod
     def of(cls, spec: Spec, shard: Shard, entry: ShardEntry) -> OwnedShard:
         states = StepStates(shard.states)
         owned = cls(shard.model(spec), dict(shard.cursors), Counter(shard.rejected), states, entry)
         owned.weightless = shard.weightless
+        owned.latest_time = shard.latest_time
         return owned
 
     def settled(self) -> Model:
@@ -60,6 +62,7 @@ class OwnedShard:
         """What the store gets. It shares its memory with this, so it is to be written at once."""
         shard = Shard.of(self.settled(), self.cursors, dict(self.rejected), self.states.stored())
         shard.weightless = self.weightless
+        shard.latest_time = self.latest_time
         return shard
 
     def lead_over(self, entry: ShardEntry | None) -> int:

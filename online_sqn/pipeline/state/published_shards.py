@@ -10,6 +10,7 @@ from online_sqn.errors import CorruptError, StoreError
 from online_sqn.features.spec import Spec
 from online_sqn.model.sums import Sums
 from online_sqn.store.cursor import Cursor, reach
+from online_sqn.store.lineage import Rewind
 from online_sqn.store.records import ALL_PARTITIONS, Shard, ShardEntry, Snapshot
 from online_sqn.store.step_states import SERVED, StoredState
 from online_sqn.store.store import GoneError, Store
@@ -17,6 +18,17 @@ from online_sqn.store.store import GoneError, Store
 
 class OvertakenError(Exception):
     """Tells the caller to start again, because `PublishedShards.entries` has just changed."""
+
+
+class RewoundError(StoreError):
+    """The store no longer descends from what this worker holds."""
+
+
+def rewound(store: Store) -> RewoundError:
+    return RewoundError(
+        f"{store.location} has been rewound or refitted, so what this worker holds is dropped. "
+        "Start it again, with --skip for any rows that must stay out."
+    )
 
 
 class _Total(NamedTuple):
@@ -52,8 +64,9 @@ class PublishedShards:
         """The last result of `sum_of`."""
         self._settled = self._total
         """The part of that total whose files were also in the total before it."""
+        self.rewinds: tuple[Rewind, ...] = ()
         self._read()
-        self.epoch = self.snapshot.epoch if self.snapshot else 0
+        self.epoch = self._newest_epoch
 
     def refresh(self) -> bool:
         """Catch up with other workers. Returns whether any has published."""
@@ -64,11 +77,8 @@ class PublishedShards:
                 f"{self._store.location} has been removed or replaced, so what this worker holds "
                 "is dropped. Start it again."
             )
-        if self.snapshot is not None and self.snapshot.epoch != self.epoch:
-            raise StoreError(
-                f"{self._store.location} has been rewound or refitted, so what this worker holds "
-                "is dropped. Start it again, with --skip for any rows that must stay out."
-            )
+        if self._newest_epoch != self.epoch:
+            raise rewound(self._store)
         return changed
 
     def adopt(self, snapshot: Snapshot | None) -> None:
@@ -95,6 +105,12 @@ class PublishedShards:
             states.pop(ALL_PARTITIONS, None)
         self.adopt(replace(snapshot, states=states))
         self.next_version = snapshot.version + 1
+
+    @property
+    def _newest_epoch(self) -> int:
+        """A rewind counts even if its snapshot is damaged."""
+        epochs = [rewind.version for rewind in self.rewinds]
+        return max([self.snapshot.epoch if self.snapshot else 0, *epochs])
 
     @property
     def cursors(self) -> dict[str, Cursor]:
@@ -190,9 +206,10 @@ class PublishedShards:
                 break
             highest = highest_now
             newest = self._store.newest()
+        self.rewinds = self._store.rewinds(newest)
         self.adopt(newest)
         adopted_version = newest.version if newest else 0
-        self.next_version = max(highest, adopted_version) + 1
+        self.next_version = max(highest, adopted_version, self._newest_epoch - 1) + 1
         return True
 
     def _highest_version(self) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import fields, is_dataclass
 from functools import cache, partial
 from types import UnionType
-from typing import Any, TypeAlias, get_args, get_origin, get_type_hints
+from typing import Any, NamedTuple, TypeAlias, get_args, get_origin, get_type_hints
 
 import msgspec
 import numpy as np
@@ -37,17 +37,17 @@ def to_tree(value: Any, arrays: Arrays) -> Any:
 
 def from_tree(tree: Any, annotation: Any, arrays: Arrays) -> Any:
     """A field that the tree lacks takes its default."""
-    kind: Any = get_args(annotation)[0] if isinstance(annotation, UnionType) else annotation
-    if get_origin(kind) is tuple and is_dataclass(part_kind := get_args(kind)[0]):
-        return tuple(from_tree(part, part_kind, arrays) for part in tree)
-    if get_origin(kind) in (list, tuple) and isinstance(tree, dict):
+    shape = _shape_of(annotation)
+    if shape.part_record is not None:
+        return tuple(from_tree(part, shape.part_record, arrays) for part in tree)
+    if shape.sequence is not None and isinstance(tree, dict):
         parts = (arrays[part["array"]] for part in tree["terms"])
-        return get_origin(kind)(unpacked_terms(*parts))
-    if not is_dataclass(kind):
+        return shape.sequence(unpacked_terms(*parts))
+    if shape.record is None:
         return msgspec.convert(tree, annotation, dec_hook=partial(_fetch, arrays))
-    if tree is None and type(None) in get_args(annotation):
+    if tree is None and shape.is_optional:
         return None
-    make: Any = _TYPES[tree["type"]] if "type" in tree else kind
+    make: Any = _TYPES[tree["type"]] if "type" in tree else shape.record
     found = ((name, tree[key], hint) for name, key, hint in _fields(make) if key in tree)
     return make(**{name: from_tree(part, hint, arrays) for name, part, hint in found})
 
@@ -97,6 +97,31 @@ def _fetch(arrays: Arrays, wanted: Any, stored: Any) -> object:
         whole.put(places, cells)
         return whole
     return np.require(arrays[stored["array"]], requirements=["A", "W"])
+
+
+class _Shape(NamedTuple):
+    """What an annotation says. Asking `typing` for each field would be most of a small read."""
+
+    record: Any
+    """The dataclass, or None."""
+    part_record: Any
+    """For a tuple of dataclasses, their class."""
+    sequence: Any
+    """`list`, `tuple` or None."""
+    is_optional: bool
+
+
+@cache
+def _shape_of(annotation: Any) -> _Shape:
+    kind: Any = get_args(annotation)[0] if isinstance(annotation, UnionType) else annotation
+    origin = get_origin(kind)
+    has_records = origin is tuple and is_dataclass(get_args(kind)[0])
+    return _Shape(
+        record=kind if is_dataclass(kind) else None,
+        part_record=get_args(kind)[0] if has_records else None,
+        sequence=origin if origin in (list, tuple) else None,
+        is_optional=type(None) in get_args(annotation),
+    )
 
 
 @cache

@@ -24,6 +24,8 @@ def migrate(tree: Any, kind: str) -> None:
     if kind == "snapshot":
         for entry in tree["shards"].values():
             _take_join_states(entry["cursors"])
+            # Record times were not kept, but no row is later than the version that holds it.
+            entry["latest_time"] = tree["created"]
     if tree.get("predictor"):
         _read_missing_as_zero(tree["predictor"].get("blend"))
         _gather_adjustment(tree["predictor"])
