@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from online_sqn.batch import Batch, Texts
 from online_sqn.solvers.blas import Array
 from online_sqn.store.cursor import Cursor
+from online_sqn.store.omissions import Omissions
 from online_sqn.store.step_states import State
 
 
@@ -91,6 +92,31 @@ class Source(ABC):
         """That many rows from all over a source that can be read twice, and is longer."""
         return None
 
+    def again(self, *, for_refit: bool = False) -> Source:
+        """For a source that is handed to `learn` open: a second reader of its records.
+
+        It is for a warm-up, or `for_refit` it ends where the records now do.
+        """
+        raise NotImplementedError
+
+    def pass_head(self) -> bool:
+        """Let the next warm-up begin with later rows. Returns whether it will.
+
+        `poll` still delivers the earlier ones.
+        """
+        return False
+
+    def skipped_offsets(self) -> Omissions:
+        """Those that it was opened with, for a store to remember."""
+        return Omissions()
+
+    def pass_over(self, omissions: Omissions) -> None:  # noqa: B027
+        """Hear of offsets not to read, and of record times to keep out of `head` and `survey`."""
+
+    def partition_counts(self) -> Mapping[str, int]:
+        """How many partitions each topic has."""
+        return {}
+
     def drained(self) -> bool:
         """Whether this worker has read its own share and only waits for others to end."""
         return False
@@ -104,6 +130,12 @@ class Source(ABC):
 
     def acknowledge(self, cursors: Mapping[str, Cursor]) -> None:  # noqa: B027
         """Hear that these cursors are in the store. A failure here must not raise."""
+
+    def retain(self, versions: Sequence[Mapping[str, Cursor]], seconds: float) -> None:  # noqa: B027
+        """Hear the cursors of the kept versions, oldest first, and how far back they should reach.
+
+        A source that keeps its own rows may drop the others. A failure here must not raise.
+        """
 
     def committed(self) -> Mapping[str, Cursor]:
         """The cursors last acknowledged, for a source that remembers them."""

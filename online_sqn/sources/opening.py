@@ -10,7 +10,11 @@ from typing import TYPE_CHECKING, Literal
 from online_sqn.errors import OptionError
 from online_sqn.formats.options import ReadOptions
 from online_sqn.sources.base import Source
+from online_sqn.sources.omitted_rows import names_times, parse_omissions
+from online_sqn.sources.omitting import Omitting
 from online_sqn.store.cursor import Cursor
+from online_sqn.store.media.memory import MemoryBlobs
+from online_sqn.store.omissions import StoredOmissions
 
 if TYPE_CHECKING:
     from online_sqn.sources.kafka import KafkaSink
@@ -34,6 +38,9 @@ class SourceOptions:
     until_end: bool = False
     on_gap: Literal["fail", "continue"] = "fail"
     skip: tuple[str, ...] = ()
+    exclude: tuple[str, ...] = field(default=(), repr=False)
+    omissions: StoredOmissions | None = field(default=None, compare=False, repr=False)
+    """For `learn`: what the store leaves out, `skip` and `exclude` included."""
     start: str | None = None
     """As `parse_start` spells it."""
     starts: Mapping[str, Cursor] | None = None
@@ -47,6 +54,13 @@ class SourceOptions:
 
         kafka = KafkaOptions(self.kafka_client, self.kafka_settings)
         return start_cursors(KafkaAddress.parse(self.address), kafka, self.start or "")
+
+    def omitting(self, source: Source) -> Source:
+        """The source without the rows that are left out."""
+        if self.omissions is not None:
+            return Omitting(source, self.omissions)
+        given = parse_omissions(self.skip, self.exclude)
+        return Omitting(source, StoredOmissions(MemoryBlobs(), given)) if given else source
 
     def keeping(self, not_na: Iterable[str]) -> SourceOptions:
         """With a model's own spellings that are not missing values."""
@@ -83,13 +97,13 @@ def open_source(options: SourceOptions, *, resumes: bool = False) -> Iterator[So
             larger_batch=options.larger_batch,
             until_end=options.until_end,
             on_gap=options.on_gap,
-            skip=options.skip,
+            skip=[text for text in options.skip if not names_times(text)],
             starts=options.find_starts(),
         )
     elif options.start not in (None, "earliest"):
         raise OptionError("--start says where to begin on a topic, but the source is not one.")
     elif options.skip:
-        raise OptionError("--skip names Kafka offsets, but the source is not a topic.")
+        raise OptionError("--skip names offsets or record times, but the source is not a topic.")
     elif address.startswith("generator:"):
         from online_sqn.sources.generators import GeneratorSource
 
@@ -110,4 +124,4 @@ def open_source(options: SourceOptions, *, resumes: bool = False) -> Iterator[So
             larger_batch=options.larger_batch,
         )
     with closing(source):
-        yield source
+        yield options.omitting(source)

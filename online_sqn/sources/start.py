@@ -5,6 +5,7 @@ from __future__ import annotations
 from datetime import UTC, datetime
 
 from online_sqn.errors import OptionError
+from online_sqn.sources.times import read_time
 
 
 def parse_start(text: str) -> str:
@@ -15,13 +16,8 @@ def parse_start(text: str) -> str:
     """
     if text in ("earliest", "latest"):
         return text
-    try:
-        time = datetime.fromisoformat(text)
-        time = time.replace(tzinfo=time.tzinfo or UTC).astimezone(UTC)
-    except (ValueError, OverflowError):
-        time = None
-    # Python reads some Unix times, such as 1710101000, as a date and an hour.
-    if time is None or text[4] != "-":
+    time = read_time(text)
+    if time is None:
         raise OptionError(
             f'--start "{text}" is not earliest, latest, or a time such as 2024-05-01T09:30:00Z.'
         )

@@ -10,11 +10,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from online_sqn import limits
 from online_sqn.errors import SourceError
 from online_sqn.formats.options import DEFAULTS
 from online_sqn.sources.local_log.log import KEY_SECONDS, Entry, LocalLog, Outcome
 from online_sqn.sources.local_log.source import LocalLogSource
-from online_sqn.store.cursor import Cursor
+from online_sqn.sources.local_log.trimming import first_needed, trim_for_versions
+from online_sqn.store.cursor import Cursor, SourceCursor
 
 
 def lines(*numbers):
@@ -29,7 +31,7 @@ def log(tmp_path):
 
 def read_from(log, offset, **options):
     """The numbers in the log from that offset on."""
-    source, found = LocalLogSource(log, DEFAULTS, keep=1, **options), []
+    source, found = LocalLogSource(log, DEFAULTS, **options), []
     ledger = SimpleNamespace(claim=lambda _: {source.partition: Cursor(offset)})
     while source.lag().get(source.partition) != 0:
         for chunk in source.poll(ledger):
@@ -76,14 +78,39 @@ def test_a_key_outlives_its_rows_for_a_day(log, monkeypatch):
 
 
 def test_rows_stay_until_every_retained_snapshot_covers_them(log):
-    source = LocalLogSource(log, DEFAULTS, keep=3)
+    source = LocalLogSource(log, DEFAULTS)
     for number in range(6):
         log.append([Entry(lines(number))])
     starts = []
-    for offset in (1, 1, 1, 2, 4, 6):
-        source.acknowledge({source.partition: Cursor(offset)})
+    for kept in ([1], [1, 2, 4], [2, 4, 6], [6]):
+        source.retain([{source.partition: Cursor(offset)} for offset in kept], 0)
         starts.append(log.extent().start)
-    assert starts == [0, 0, 0, 0, 1, 2]
+    assert starts == [1, 1, 2, 6]
+
+
+def test_rows_stay_for_a_refit_until_they_are_old(log, monkeypatch):
+    start = time.time()
+    for hour in range(4):
+        monkeypatch.setattr(time, "time", lambda hour=hour: start + 3600 * hour)
+        log.append([Entry(lines(hour))])
+    trim_for_versions(log, [{log.partition: Cursor(4)}], 1.5 * 3600)
+    assert log.extent() == range(2, 4)
+
+
+@pytest.mark.parametrize(("newest", "start"), [(10, 7), (5, 5)])
+def test_past_its_size_the_log_keeps_only_what_the_newest_version_needs(
+    log, monkeypatch, newest, start
+):
+    monkeypatch.setattr(limits, "LOG_BYTES", 3000)
+    for _ in range(10):
+        log.append([Entry([b"x" * 1000])])
+    trim_for_versions(log, [{}, {log.partition: Cursor(newest)}], 3600)
+    assert log.extent() == range(start, 10)
+
+
+def test_a_join_keeps_the_rows_that_it_would_read_again():
+    joined = Cursor(99, sources=(SourceCursor("log", read=Cursor(50), replay=Cursor(20)),))
+    assert first_needed("log", {"log": joined}) == 20
 
 
 def test_trimming_gives_the_space_back(tmp_path):

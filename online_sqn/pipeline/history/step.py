@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import logging
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache, cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -33,6 +35,7 @@ from online_sqn.pipeline.steps.base import Opener, Step, StepContext
 from online_sqn.sources.base import Chunk, Source
 from online_sqn.sources.opening import SourceOptions, is_topic
 from online_sqn.store.key_histories import STEP_NAME
+from online_sqn.store.lineage import Rewind, not_undone
 
 log = logging.getLogger(__name__)
 
@@ -113,11 +116,13 @@ class HistoryStep(Step):
         others.append(self._source.waiting_labels(int(rows.labels.times.max())))
         recorded = []
         if chunk.served is not None:
-            recorded = read_recorded(self._plan, recorded_histories(chunk.served))
+            is_trusted = cache(partial(_is_not_undone, self._undoings))
+            recorded = read_recorded(self._plan, recorded_histories(chunk.served, is_trusted))
         if chunk.label_delays is None:
             self._watch_order(chunk.partition, rows, history)
         others = [part for part in others if part.labels]
-        examples, history = rows.taught_to(history, self._room(bool(recorded)), others, recorded)
+        room = self._room(is_recorded=bool(recorded) and not self._undoings)
+        examples, history = rows.taught_to(history, room, others, recorded)
         return examples, {STEP_NAME: history}
 
     @property
@@ -129,6 +134,20 @@ class HistoryStep(Step):
     @property
     def _is_joined(self) -> bool:
         return self._context.progress.join is not None
+
+    @cached_property
+    def _undoings(self) -> tuple[Rewind, ...]:
+        """The rewinds and refits whose undone versions may have served omitted labels as history.
+
+        They cannot change during a run, since a new one ends it.
+        """
+        omissions = self._reading.omissions
+        if omissions is None or not omissions.current:
+            return ()
+        if self._context.former is not None:
+            return (Rewind(sys.maxsize, 0),)
+        store = self._context.store
+        return store.rewinds(store.newest())
 
     def _known_placement(self) -> Placement | None:
         """None for a topic that the store has yet to place."""
@@ -179,7 +198,7 @@ class HistoryStep(Step):
             return KeyHistory()
         return self._read(chunk, self._spec.examples(chunk.batch), KeyHistory(), 0).alone()
 
-    def _room(self, is_recorded: bool) -> Room:
+    def _room(self, *, is_recorded: bool) -> Room:
         join = self._context.progress.join
         # A row that waits for its label needs the history of its own time, unless it has that.
         waits = join is not None and self._context.job.reads_a_log and not is_recorded
@@ -209,3 +228,7 @@ class HistoryStep(Step):
         if self._orders.setdefault(partition, watch).finds_disorder(rows.labels.times):
             self._orders = None
             log.warning("%s", out_of_order(self._plan))
+
+
+def _is_not_undone(rewinds: tuple[Rewind, ...], version: int) -> bool:
+    return bool(not_undone([version], rewinds))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from online_sqn.features.history.decayed_sums import NEVER
 from online_sqn.features.history.merging import merged
 from online_sqn.features.history.state import KeyHistory
-from online_sqn.pipeline.steps.wrapped import WrappedSource
 from online_sqn.sources.base import Chunk, Ledger, Source
+from online_sqn.sources.wrapped import WrappedSource
 
 _MOST_WAITING_ROWS = 2**19
 

@@ -35,6 +35,10 @@ class StepContext:
     spec: Spec | None
     """None if a warm-up has yet to make one."""
     stop: Event
+    refit_id: str = ""
+    """That of the spec, or of the one that a refit is about to make."""
+    former: Spec | None = None
+    """In a refit, the old model's spec."""
 
 
 class Step(ABC):

@@ -10,9 +10,9 @@ from typing import ClassVar, Generic
 
 from online_sqn.batch import Batch
 from online_sqn.pipeline.steps.base import Opener, Step
-from online_sqn.pipeline.steps.wrapped import WrappedSource
 from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.sources.opening import SourceOptions
+from online_sqn.sources.wrapped import WrappedSource
 from online_sqn.store.step_states import State
 
 

@@ -58,7 +58,7 @@ class Fingerprint:
         """After each row of the latest batch."""
 
     def advance(self, batch: Batch) -> None:
-        hashes = _row_hashes(batch)
+        hashes = row_hashes(batch)
         numbers = np.arange(self.rows, self.rows + len(batch), dtype=np.uint64)
         numbered = scramble(np.add(hashes, numbers, dtype=np.uint64))
         self.wholes = np.cumsum(np.concatenate([self.wholes[-1:], numbered]))
@@ -74,7 +74,7 @@ class Fingerprint:
         return Mark(name, whole, but_last, self.head, int(self.tails[-1]), earlier)
 
 
-def _row_hashes(batch: Batch) -> Hashes:
+def row_hashes(batch: Batch) -> Hashes:
     """A zero, a missing cell and an absent one all add nothing."""
     hashes = np.zeros(len(batch), np.uint64)
     step = _BLOCK_CELLS // (len(batch.names) + 1) + 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason, concatenate
 from online_sqn.formats.messages.decoder import MessageDecoder
+from online_sqn.sources.omitted_rows import is_skipped
+from online_sqn.store.omissions import TimeRange
 
 Headers: TypeAlias = Sequence[tuple[str, bytes]]
 
@@ -54,6 +57,19 @@ class Records:
         self.keys += other.keys
         self.headers += other.headers
         self.milliseconds += other.milliseconds
+
+    def outside(self, times: Sequence[TimeRange]) -> Records:
+        """The messages whose timestamps are in none of the ranges."""
+        if not times:
+            return self
+        is_kept = (~is_skipped(np.array(self.milliseconds) / 1000, times)).tolist()
+        return Records(
+            list(compress(self.offsets, is_kept)),
+            list(compress(self.values, is_kept)),
+            list(compress(self.keys, is_kept)),
+            list(compress(self.headers, is_kept)),
+            list(compress(self.milliseconds, is_kept)),
+        )
 
     def size(self) -> int:
         """The bytes held."""

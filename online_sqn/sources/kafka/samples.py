@@ -16,6 +16,7 @@ from online_sqn.sources.kafka.address import Partition
 from online_sqn.sources.kafka.offsets.skips import first_wanted, unskipped
 from online_sqn.sources.kafka.records import Records
 from online_sqn.sources.kafka.scanning import Scanner, Span
+from online_sqn.store.omissions import TimeRange
 
 SPARE_ROWS = 20_000
 """Faulted rows that one span may hold before it is given up on."""
@@ -29,6 +30,7 @@ class _FirstRows(Span):
     """The messages at the start of a span that hold `quota` valid rows."""
 
     decoder: MessageDecoder
+    skipped_times: Sequence[TimeRange]
     weight: int = 1
     quota: int = 0
     records: Records = field(default_factory=Records)
@@ -43,7 +45,7 @@ class _FirstRows(Span):
         return self.faulted >= SPARE_ROWS or (decoded and self.position >= self.stop)
 
     def add(self, records: Records, leader_epoch: int) -> None:
-        self.records.extend(records)
+        self.records.extend(records.outside(self.skipped_times))
 
     def wants_more(self) -> bool:
         """Decodes fetched messages until they fill the quota, in steps that only they decide."""
@@ -76,6 +78,7 @@ class Backlog:
     skips: Mapping[Partition, Sequence[range]]
     scanner: Scanner
     decoder: MessageDecoder
+    skipped_times: Sequence[TimeRange] = ()
 
     def head(self, rows: int) -> Batch:
         """Up to `rows` valid rows, in turn from the first partitions, and the faults between."""
@@ -121,7 +124,13 @@ class Backlog:
         skips = self.skips.get(partition, ())
         start = first_wanted(offsets.start, skips)
         return _FirstRows(
-            partition, start, offsets.stop, skips, decoder=self.decoder, weight=weight
+            partition,
+            start,
+            offsets.stop,
+            skips,
+            decoder=self.decoder,
+            skipped_times=self.skipped_times,
+            weight=weight,
         )
 
     def _fill(self, spans: Sequence[_FirstRows], rows: int) -> int:

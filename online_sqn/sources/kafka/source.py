@@ -24,6 +24,7 @@ from online_sqn.sources.kafka.samples import SPARE_ROWS, Backlog
 from online_sqn.sources.kafka.stream import FetchStream
 from online_sqn.sources.kafka.topic_metadata import View, Watch, look
 from online_sqn.store.cursor import Cursor
+from online_sqn.store.omissions import OffsetRange, Omissions, TimeRange
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +66,7 @@ class KafkaSource(Source):
         self._client = choose_client(address, kafka)
         view = ask_patiently(self._client, address, lambda admin: look(admin, address))
         self._skips = parse_skips(skip, view.partitions)
+        self._skipped_times: Sequence[TimeRange] = ()
         self._starts = {p: starts[str(p)] for p in view.partitions if starts and str(p) in starts}
         self._ends = EndOffsets(view, self._starts) if until_end else None
         self._watch = Watch(self._client, address, view)
@@ -82,6 +84,25 @@ class KafkaSource(Source):
     def partition_counts(self) -> Mapping[str, int]:
         """How many partitions each topic has, as of about a second ago."""
         return self._watch.view.partition_counts()
+
+    def skipped_offsets(self) -> Omissions:
+        ids = self._watch.view.ids
+        offsets = [
+            OffsetRange(str(partition), ids[partition.topic], skip.start, skip.stop)
+            for partition, skips in self._skips.items()
+            for skip in skips
+        ]
+        return Omissions(offsets=tuple(offsets))
+
+    def pass_over(self, omissions: Omissions) -> None:
+        self._skipped_times = omissions.times
+        view = self._watch.view
+        partitions = {str(partition): partition for partition in view.partitions}
+        for each in omissions.offsets:
+            partition = partitions.get(each.partition)
+            if partition is not None and each.topic_id == view.ids[partition.topic]:
+                skips = {*self._skips.get(partition, ()), range(each.start, each.stop)}
+                self._skips[partition] = sorted(skips, key=lambda skip: skip.start)
 
     def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
         batch, seen, warned = concatenate([]), None, False
@@ -133,7 +154,8 @@ class KafkaSource(Source):
             p: range(e.first(self._starts.get(p)), self._ends.stop(p) if self._ends else e.stop)
             for p, e in view.extents.items()
         }
-        return Backlog(offsets, self._skips, self._stream.scanner, self._decoder)
+        scanner = self._stream.scanner
+        return Backlog(offsets, self._skips, scanner, self._decoder, self._skipped_times)
 
     def poll(self, ledger: Ledger) -> list[Chunk]:
         rows = max(self._batch_size, self._larger_batch())

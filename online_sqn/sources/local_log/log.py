@@ -7,6 +7,7 @@ Rows are numbered from 0, as a partition's messages are, and are stored in block
 
 from __future__ import annotations
 
+import re
 import sqlite3
 import time
 import uuid
@@ -34,6 +35,7 @@ _SETTINGS = (
     "journal_mode = WAL",
     "synchronous = FULL",
     "fullfsync = ON",
+    "secure_delete = ON",
     f"journal_size_limit = {8 * 2**20}",
 )
 _TABLES = (
@@ -43,6 +45,8 @@ _TABLES = (
     "TABLE requests (key TEXT PRIMARY KEY, digest BLOB, rows INT, time REAL) WITHOUT ROWID",
     "INDEX requests_by_time ON requests (time)",
 )
+_INDEXES = ("blocks_by_time ON blocks (time)", "blocks_by_bytes ON blocks (end_bytes)")
+"""Earlier releases did not make these, and keep them up to date all the same."""
 
 
 class Entry(NamedTuple):
@@ -101,6 +105,14 @@ class LocalLog:
             self._create_tables()
             self.id: str = self._db.execute("SELECT id FROM log").fetchone()[0]
 
+    @staticmethod
+    def is_in(store: str) -> bool:
+        return (Path(store) / FOLDER / _FILE).is_file()
+
+    @property
+    def partition(self) -> str:
+        return f"log-{self.id}/0"
+
     def close(self) -> None:
         self._db.close()
 
@@ -136,6 +148,22 @@ class LocalLog:
             start, end = self._db.execute(query).fetchone()
         return range(end if start is None else start, end)
 
+    def offset_at(self, moment: float) -> int:
+        """That of the first row written at that time or later, or else the end."""
+        return self._first_block("time >= ? ORDER BY time, first", moment)
+
+    def offset_of_last(self, size: int) -> int:
+        """Where the blocks begin that hold its last `size` bytes."""
+        return self._first_block(
+            "end_bytes > (SELECT written_bytes FROM log) - ? ORDER BY end_bytes", size
+        )
+
+    def _first_block(self, condition: str, value: float) -> int:
+        block = f"SELECT first FROM blocks WHERE {condition} LIMIT 1"
+        with self._explained():
+            found = self._db.execute(f"SELECT coalesce(({block}), next_offset) FROM log", [value])
+            return int(found.fetchone()[0])
+
     def read(self, offset: int, rows: int, size: int) -> list[LogBlock]:
         """Whole blocks, from the one that holds `offset`, up to that many rows or bytes."""
         blocks: list[LogBlock] = []
@@ -161,12 +189,28 @@ class LocalLog:
 
     def trim(self, offset: int) -> None:
         """Remove the blocks that lie wholly before `offset`."""
+        if offset <= self.extent().start:
+            return
         with self._transaction():
             self._db.execute(
                 "DELETE FROM blocks WHERE first < (SELECT CASE WHEN ?1 >= next_offset THEN ?1"
                 " ELSE (SELECT max(first) FROM blocks WHERE first <= ?1) END FROM log)",
                 [offset],
             )
+
+    def rewrite(self, block: LogBlock) -> None:
+        """Put these rows in the place of the block's own. There must be as many."""
+        data = b"\n".join(block.rows)
+        with self._transaction():
+            query = "UPDATE blocks SET checksum = ?, data = ? WHERE first = ?"
+            self._db.execute(query, [crc32c(data), data, block.first])
+
+    def erase_old_pages(self) -> None:
+        """Rows that were rewritten stay in the files until this is called."""
+        with self._explained():
+            is_busy, _, _ = self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
+        if is_busy:
+            raise SourceError(f"The log in {self.folder} is too busy to erase. Try again.")
 
     def _backlog(self) -> int:
         return int(self._db.execute("SELECT written_bytes - read_bytes FROM log").fetchone()[0])
@@ -199,6 +243,8 @@ class LocalLog:
                 self._db.execute(f"CREATE {table}")
             self._db.execute("INSERT INTO log VALUES (?, 0, 0, 0)", [uuid.uuid4().hex[:12]])
             self._db.execute(f"PRAGMA user_version = {_FORMAT}")
+        for index in _INDEXES:
+            self._db.execute(f"CREATE INDEX IF NOT EXISTS {index}")
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
@@ -220,6 +266,10 @@ class LocalLog:
                 f"The log in {self.folder} is damaged: {error}. Move that folder away to start a "
                 "new log. The model keeps the rows that are in its snapshots."
             ) from error
+
+
+def is_log_partition(name: str) -> bool:
+    return re.fullmatch(r"log-[0-9a-f]{12}/0", name) is not None
 
 
 def _in_blocks(rows: list[bytes]) -> Iterator[list[bytes]]:

@@ -1,8 +1,8 @@
-"""A base for a step's source, which passes on whatever the step does not change."""
+"""A base for a source that wraps another, and passes on whatever it does not change."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from online_sqn.batch import Batch
 from online_sqn.sources.base import Chunk, Ledger, Source
@@ -48,6 +48,21 @@ class WrappedSource(Source):
 
     def acknowledge(self, cursors: Mapping[str, Cursor]) -> None:
         self._source.acknowledge(cursors)
+
+    def retain(self, versions: Sequence[Mapping[str, Cursor]], seconds: float) -> None:
+        self._source.retain(versions, seconds)
+
+    def committed(self) -> Mapping[str, Cursor]:
+        return self._source.committed()
+
+    def partition_counts(self) -> Mapping[str, int]:
+        return self._source.partition_counts()
+
+    def ended(self) -> Collection[str]:
+        return self._source.ended()
+
+    def pause(self, partitions: Collection[str]) -> None:
+        self._source.pause(partitions)
 
     def lag(self) -> Mapping[str, int]:
         return self._source.lag()
