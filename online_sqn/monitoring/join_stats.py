@@ -26,6 +26,8 @@ class JoinStats:
     rows_never_labelled: int = 0
     """Rows whose wait ended, and which were dropped since there is no default label."""
     labels_unmatched: int = 0
+    takes_rows_for_labels: bool = False
+    """Whether a server's recent labels all look like labelled rows, and have found no row."""
     repeats: int = 0
     """Rows and labels that were left out since their id had come before."""
     delay_counts: tuple[int, ...] = (0,) * (len(DELAY_BOUNDS) + 1)

@@ -90,7 +90,7 @@ class Learner:
             plan.pop("clock", "records"),
             end,
             memory_limit=self.stats.memory_limit,
-            checks_partitioning=True,
+            is_strict=plan.pop("is_strict", False),
             **{
                 "topics": tuple(name.partition("/")[0] for name in source.logs),
                 "step_rows": 16,
@@ -136,13 +136,13 @@ class Learner:
 
 
 def by_the_rules(logs, wait, default):
-    """The rows in the order of their completion, and the places of the unmatched labels."""
+    """The rows in the order of their completion, and the places of the dead letters."""
     records = []
     for rank, name in enumerate(sorted(logs, reverse=True)):
         times = np.maximum.accumulate([seconds for seconds, _ in logs[name]])
         records += [(times[at], rank, at, name, row) for at, (_, row) in enumerate(logs[name])]
     rows, unmatched, counts = [], [], Counter()
-    last_seen, saw_label, waiting = {}, {}, {}
+    last_seen, firsts, waiting = {}, {}, {}
 
     def expire(now):
         for id, (since, place, row) in list(waiting.items()):
@@ -158,7 +158,7 @@ def by_the_rules(logs, wait, default):
         id, place = row["id"], f"{name}, offset {offset}"
         other = waiting[id][2] if id in waiting else None
         if now - last_seen.get(id, -np.inf) > wait:
-            saw_label[id] = False
+            firsts[id] = {}
             if "x" in row and "y" in row:
                 rows.append((row["x"], row["y"]))
             else:
@@ -166,11 +166,13 @@ def by_the_rules(logs, wait, default):
         elif other and other.keys() != row.keys():
             del waiting[id]
             rows.append((other.get("x", row.get("x")), other.get("y", row.get("y"))))
-        elif "x" not in row and not saw_label[id]:
+        elif "x" not in row and "y" not in firsts[id]:
             unmatched.append(place)
         else:
             counts["repeats"] += 1
+            if any(firsts[id].get(name, cell) != cell for name, cell in row.items()):
+                unmatched.append(place)
         last_seen[id] = now
-        saw_label[id] |= "y" in row
+        firsts[id] = row | firsts[id]
     expire(np.inf)
     return rows, unmatched, counts["repeats"]

@@ -139,12 +139,11 @@ def test_a_restart_reads_back_two_waits_and_no_more():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("topics", "least", "most"), [(("a",), 2000, 2000), ((), 1700, 1799)])
-def test_kafka_hears_how_far_was_read_and_another_log_what_it_may_drop(topics, least, most):
+def test_the_source_hears_how_far_it_was_read():
     log = [(second, {"id": second, "x": second}) for second in range(2000)]
-    learner = Learner(Logs({"a/0": log}, random.Random(0)), wait=100, end=0, topics=topics)
+    learner = Learner(Logs({"a/0": log}, random.Random(0)), wait=100, end=0)
     learner.joined.acknowledge({"a/0": learner.to_end().cursor})
-    assert least <= learner.source.acknowledged["a/0"].offset <= most
+    assert learner.source.acknowledged["a/0"].offset == 2000
 
 
 def test_a_quiet_topic_of_labels_does_not_hold_rows_back(clock):
@@ -167,6 +166,7 @@ def test_with_all_topics_quiet_a_row_waits_its_time_by_the_wall_clock(clock):
 
 def test_time_stands_still_while_the_source_is_out_of_reach(clock):
     learner = live({"a/0": [(0, {"id": 1, "x": 1})]}, default=0.0)
+    polls(learner, 8)
     learner.source.connected = False
     assert polls(learner, 100) == ()
     assert learner.stats.rows_waiting == 1

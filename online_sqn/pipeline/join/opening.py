@@ -62,8 +62,10 @@ class Join(Step):
         self._settings = settings
         self._options = job.join
         self._run = job.run
-        self._is_given = job.opened is not None
-        """Whether the source is a server's log, which cannot be opened a second time."""
+        self._given = job.opened
+        """A server's log, which has no address to open it by."""
+        self._needs_id = context.former is None or job.join.join_on is not None
+        """A refit may read past rows that have their labels, and no ids."""
         label_time = job.model.settings.get("label_time")
         self._reader = RecordReader(
             settings.id_column,
@@ -79,7 +81,7 @@ class Join(Step):
 
     @classmethod
     def of(cls, context: StepContext) -> Self | None:
-        settings = settings_for(context.store, context.job.join)
+        settings = settings_for(context.store, context.job.join, context.refit_id, context.former)
         return None if settings is None else cls(context, settings)
 
     def model_options(self, options: ModelOptions) -> ModelOptions:
@@ -92,7 +94,7 @@ class Join(Step):
         self._reading = replace(reading, read=replace(reading.read, keep_text=kept))
         if self._clock == "none" and self._options.label_wait is not None:
             log.warning("A file has no record time, so its rows wait to its end, not --label-wait.")
-        opening = open_inner(reading) if self._is_given else self._open(self._reading, open_inner)
+        opening = open_inner(reading) if self._given else self._open(self._reading, open_inner)
         with opening as source:
             if len(self._topics) > 1:
                 require_equal_counts(source)
@@ -111,17 +113,10 @@ class Join(Step):
                 f'--default-label "{clip(settings.default_label)}" is not a number, and the task '
                 "is a regression. Give a number, or pass --task classification."
             )
-        if settings.features is None:
-            record(self._store, settings, spec.schema.used)
-        self._settings = settings_for(self._store, self._options) or settings
-        self._reader = RecordReader(
-            settings.id_column,
-            spec.target or self._reader.target,
-            spec.weight,
-            spec.schema.missing,
-            self._settings.features or (),
-            spec.settings.label_time,
-        )
+        record(self._store, settings, spec.schema.used, spec.refit_id)
+        self._settings = settings_for(self._store, self._options, spec.refit_id) or settings
+        spec = replace(spec, target=spec.target or self._reader.target)
+        self._reader = RecordReader.of(settings.id_column, self._settings.features or (), spec)
         self._task = spec.settings.task
         self.stats.label_wait = self._settings.wait
 
@@ -143,7 +138,7 @@ class Join(Step):
 
     def plan(self) -> Plan:
         end = None
-        if self._topics and self._reading.until_end:
+        if self._clock == "records" and self._reading.until_end:
             end = round(1000 * (self._started - quiet_seconds(self._settings)))
         elif self._clock != "records":
             end = FOR_EVER
@@ -156,9 +151,10 @@ class Join(Step):
             step_rows=self._reading.batch_size,
             memory_limit=self.stats.memory_limit,
             task=self._task,
-            checks_partitioning=self._run.max_rejected < 1,
+            is_strict=self._run.max_rejected < 1,
             # Otherwise a file's clicks would all be learned before the first row without one.
             keeps_order=self._clock == "none" and self._settings.default_label is not None,
+            is_a_servers=self._given is not None,
         )
 
     def head(self, source: Source, rows: int, give_up: Callable[[int], bool]) -> Batch:
@@ -166,12 +162,15 @@ class Join(Step):
         if source.endless:
             log.info('The warm-up waits for rows and their labels ("%s").', self._reader.target)
         if not self._reader.features:
+            ends = self.plan().end is not None
             features = guess_features(
-                source, self._reader, give_up, ends=self.plan().end is not None
+                source, self._reader, give_up, ends=ends, needs_id=self._needs_id
             )
-            self._reader = replace(self._reader, features=features)
+            self._reader = replace(self._reader, features=features, is_guessing=source.endless)
         preview = Preview(self.plan(), self.stats)
-        if self._is_given or self._clock == "arrival":
+        if self._given is not None:
+            head = preview.head(self._reading.omitting(self._given.again()), rows, give_up)
+        elif self._clock == "arrival":
             head = preview.head_in_place(source, rows, give_up)
         else:
             with self._open(replace(self._reading, group=None), open_source) as again:
@@ -231,7 +230,7 @@ class Join(Step):
 
     @property
     def _topics(self) -> tuple[str, ...]:
-        if self._is_given or not is_topic(self._reading.address):
+        if self._given or not is_topic(self._reading.address):
             return ()
         from online_sqn.sources.kafka import KafkaAddress
 
@@ -239,7 +238,7 @@ class Join(Step):
 
     @property
     def _clock(self) -> Literal["records", "arrival", "none"]:
-        if self._is_given or is_topic(self._reading.address):
+        if self._given or is_topic(self._reading.address):
             return "records"
         return "arrival" if _is_pipe(self._reading.address) else "none"
 

@@ -20,9 +20,7 @@ _MISPLACED_SHARE = 0.1
 
 def require_equal_counts(source: Source) -> None:
     """Raise `OptionError` if the source's topics have different numbers of partitions."""
-    from online_sqn.sources.kafka import KafkaSource
-
-    counts = source.partition_counts() if isinstance(source, KafkaSource) else {}
+    counts = source.partition_counts()
     if len(set(counts.values())) > 1:
         listed = " and ".join(f'"{topic}" has {count}' for topic, count in sorted(counts.items()))
         raise OptionError(

@@ -30,9 +30,12 @@ class Plan:
     memory_limit: int
     task: Task | None
     """None until the warm-up has ended."""
-    checks_partitioning: bool
+    is_strict: bool
+    """Whether it stops if rows and labels cannot meet."""
     keeps_order: bool = False
     """Whether joined rows stay until their wait ends, and so go out among the defaulted ones."""
+    is_a_servers: bool = False
+    """Whether it reads a server's log. When full, it then turns new rows away and does not stop."""
 
     @property
     def wait(self) -> int:

@@ -31,7 +31,12 @@ _FAULTS_KEPT = 20
 
 
 def guess_features(
-    source: Source, reader: RecordReader, give_up: Callable[[int], bool], *, ends: bool
+    source: Source,
+    reader: RecordReader,
+    give_up: Callable[[int], bool],
+    *,
+    ends: bool,
+    needs_id: bool,
 ) -> tuple[str, ...]:
     """The columns of the first rows. Until there is a model, they tell rows from labels.
 
@@ -49,7 +54,7 @@ def guess_features(
         _require(labels, "--target, in --labels", reader.target)
     while True:
         first = source.head(wanted, is_enough)
-        if not source.endless:
+        if needs_id and not source.endless:
             _require(first, "--join-on", reader.id_column)
         features = reader.features_in(first)
         has_more = len(first) >= wanted
@@ -96,7 +101,7 @@ class _Trial(Ledger):
 class Preview:
     """Runs trial joins, to give the warm-up labelled rows before the real join can start.
 
-    Only the count of waiting rows is copied to `shown`, the statistics that the user sees.
+    Only what tells why nothing is learned yet is copied to `shown`, which the user sees.
     """
 
     def __init__(self, plan: Plan, shown: JoinStats) -> None:
@@ -118,6 +123,7 @@ class Preview:
         while not joined.finished(trial):
             chunks = joined.poll(trial)
             self._shown.rows_waiting = self._stats.rows_waiting
+            self._shown.takes_rows_for_labels = self._stats.takes_rows_for_labels
             yield concatenate([self._with_ids(chunk) for chunk in chunks if len(chunk.batch)])
         joined.check_partitioning()
 
@@ -134,8 +140,9 @@ class Preview:
             if len(valid):
                 found.append(batch.take(valid))
                 count += len(valid)
-            elif batch.faults and not rejected.faults:
-                rejected = batch.take(slice(_FAULTS_KEPT))
+            elif not rejected.faults:
+                errors = [row for row, fault in batch.faults.items() if fault.reason.is_error]
+                rejected = batch.take(np.array(sorted(errors)[:_FAULTS_KEPT], np.intp))
             # Default labels alone prove nothing: --target may be misspelt.
             usable = count if self.saw_label else 0
             if usable >= rows or give_up(usable if source.endless else 0):

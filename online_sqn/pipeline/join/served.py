@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import TypeAlias
 
 import msgspec
@@ -12,7 +12,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from online_sqn import limits
-from online_sqn.batch import Texts
+from online_sqn.batch import Batch, Texts
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.labels import as_read, label_text, read_label
 from online_sqn.features.history.recorded import Recorded
@@ -34,6 +34,11 @@ SERVED = "_served"
 """The column in which a server records its answer, as JSON text."""
 
 
+def served_columns(rows: Batch) -> list[str]:
+    """`SERVED`, or the columns that it has become if a producer sent it as an object."""
+    return [name for name in rows.dense_columns if name.partition(".")[0] == SERVED]
+
+
 class _Answer(msgspec.Struct, gc=False):
     """The JSON of a `_served` cell."""
 
@@ -47,6 +52,7 @@ _Scored: TypeAlias = tuple[Hashable, object, dict[str, float], float]
 
 
 class _WithHistory(msgspec.Struct, gc=False):
+    version: int | None = None
     history: Recorded | None = None
 
 
@@ -156,14 +162,17 @@ def _positive_name(names: tuple[str, ...]) -> str:
     return names[index or 0]
 
 
-def recorded_histories(served: Texts) -> list[Recorded | None]:
-    """The history that each row was served with, if it has any that can be read."""
+def recorded_histories(
+    served: Texts, is_trusted: Callable[[int], bool] = lambda _: True
+) -> list[Recorded | None]:
+    """The history that each row was served with, if it can be read and its version is trusted."""
     found: list[Recorded | None] = []
     for text in served.to_pylist():
         try:
-            found.append(_decode_history(text).history if text else None)
+            answer = _decode_history(text or "{}")
         except (msgspec.DecodeError, RecursionError):
-            found.append(None)
+            answer = _WithHistory()
+        found.append(answer.history if is_trusted(answer.version or 0) else None)
     return found
 
 

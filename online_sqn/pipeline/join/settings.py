@@ -5,24 +5,25 @@ from __future__ import annotations
 import math
 
 import msgspec
+from crc32c import crc32c
 from msgspec.structs import replace
 
 from online_sqn.errors import CorruptError, OptionError
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.schema import find_column
+from online_sqn.features.spec import Spec
 from online_sqn.formats.cells import rules_for
 from online_sqn.formats.options import DEFAULTS
 from online_sqn.pipeline.options import JoinOptions
 from online_sqn.store.store import Store
 
 DEFAULT_WAIT_SECONDS = 3_600.0
-_FILE = "join.json"
 
 
-class JoinSettings(msgspec.Struct, frozen=True):
+class JoinSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """The contents of a store's `join.json`.
 
-    A replay must decide as the first reading did, so none of these can change.
+    A replay must decide as the first reading did, so only a refit can change these.
     """
 
     id_column: str
@@ -31,44 +32,81 @@ class JoinSettings(msgspec.Struct, frozen=True):
     default_label: float | str | None
     features: tuple[str, ...] | None = None
     """The columns that tell a labelled row from a label. None until the warm-up has ended."""
+    crc32c: int | None = None
+    """Of the file with null in this place. Format 2 had none."""
+
+    def decides_as(self, other: JoinSettings) -> bool:
+        same = replace(other, features=self.features, crc32c=self.crc32c)
+        return self == same
+
+    def with_checksum(self) -> JoinSettings:
+        return replace(self, crc32c=crc32c(msgspec.json.encode(replace(self, crc32c=None))))
 
 
-def stored_settings(store: Store) -> JoinSettings | None:
-    """The settings that the store has recorded, or None if it has no join."""
-    data = store.blobs.read(_FILE)
+def stored_settings(store: Store, refit_id: str) -> JoinSettings | None:
+    """The settings that the store has recorded, or None if it has no join.
+
+    Each refit has its own, so they take effect with its commit, and a rewind takes them back.
+    """
+    name = _file_name(refit_id)
+    data = store.blobs.read(name)
     if data is None:
         return None
     try:
-        return msgspec.json.decode(data, type=JoinSettings)
-    except msgspec.DecodeError as error:
-        raise CorruptError(
-            f"{store.location}/{_FILE} is damaged ({error}). Restore it, or use a new store."
-        ) from None
+        settings = msgspec.json.decode(data, type=JoinSettings)
+        cause = "its checksum does not match"
+    except ValueError as error:
+        cause = str(error)
+    else:
+        if settings.crc32c in (None, settings.with_checksum().crc32c):
+            return settings
+    raise CorruptError(
+        f"{store.location}/{name} is damaged ({cause}). Restore it, or delete it and pass the "
+        "same --join-on, --label-wait and --default-label as at first."
+    )
 
 
-def settings_for(store: Store, options: JoinOptions) -> JoinSettings | None:
+def settings_for(
+    store: Store, options: JoinOptions, refit_id: str, former: Spec | None = None
+) -> JoinSettings | None:
     """The store's settings, or else those that the options propose. None means no join."""
-    stored = stored_settings(store)
+    stored = stored_settings(store, refit_id)
     if stored is not None:
         _check_agreement(stored, options, store.location)
         return stored
-    if options.join_on is None:
+    return proposed_settings(store, options, former)
+
+
+def proposed_settings(
+    store: Store, options: JoinOptions, former: Spec | None
+) -> JoinSettings | None:
+    """In a refit, the options change the settings of the `former` model."""
+    old = None if former is None else stored_settings(store, former.refit_id)
+    old = old or JoinSettings("", DEFAULT_WAIT_SECONDS, None)
+    id_column = options.join_on or old.id_column
+    if not id_column:
         if options.label_wait is not None or options.default_label is not None:
             raise OptionError(
                 "--label-wait and --default-label need --join-on: the column that holds the id."
             )
         return None
-    wait = options.label_wait or DEFAULT_WAIT_SECONDS
-    return JoinSettings(options.join_on, wait, _read_default(options.default_label))
+    default = _read_default(options.default_label)
+    default = old.default_label if default is None else default
+    return JoinSettings(id_column, float(options.label_wait or old.wait), default)
 
 
-def record(store: Store, proposal: JoinSettings, features: tuple[str, ...]) -> JoinSettings:
-    """Propose settings, and return those that the store has: the first proposal wins."""
-    complete = replace(proposal, features=features)
-    store.blobs.create(_FILE, msgspec.json.encode(complete))
-    stored = stored_settings(store)
-    assert stored is not None
-    return stored
+def record(store: Store, settings: JoinSettings, features: tuple[str, ...], refit_id: str) -> None:
+    """Propose settings: the first proposal wins. Stored ones that lack a checksum get one."""
+    name = _file_name(refit_id)
+    if settings.features is None:
+        complete = replace(settings, features=features)
+        store.blobs.create(name, msgspec.json.encode(complete.with_checksum()))
+    elif settings.crc32c is None:
+        store.blobs.replace(name, msgspec.json.encode(settings.with_checksum()))
+
+
+def _file_name(refit_id: str) -> str:
+    return f"join-{refit_id}.json" if refit_id else "join.json"
 
 
 def _read_default(text: str | None) -> float | str | None:
@@ -100,7 +138,7 @@ def _check_agreement(stored: JoinSettings, options: JoinOptions, location: str) 
         return
     raise OptionError(
         f"{given} contradicts {location}, which was made with {own}. "
-        "Leave the option out, or use a new store."
+        "Leave the option out, pass --refit, or use a new store."
     )
 
 

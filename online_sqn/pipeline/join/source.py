@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
@@ -16,6 +16,7 @@ from online_sqn.monitoring.join_stats import JoinStats
 from online_sqn.pipeline.join.ledger import JoinLedger, source_cursors
 from online_sqn.pipeline.join.partitioning import PartitioningCheck
 from online_sqn.pipeline.join.plan import Plan
+from online_sqn.pipeline.join.role_check import RoleCheck
 from online_sqn.pipeline.join.served import ServedQuality
 from online_sqn.pipeline.join.shard.inputs import INPUT_SHIFT, JoinInput
 from online_sqn.pipeline.join.shard.output import JoinOutput
@@ -27,6 +28,8 @@ from online_sqn.store.cursor import Cursor
 _READ_AHEAD_BYTES = 4 * 2**20
 # A longer pause between polls means that this process was held up, not that its source was quiet.
 _LONGEST_POLL_SECONDS = 2.0
+_MOST_OVERFLOW = 2
+"""Labels cannot be turned away, since their rows would take the default label."""
 
 
 class WarmUp(Protocol):
@@ -63,6 +66,10 @@ class JoinedSource(Source):
         task = self._plan.task
         return None if task is None else ServedQuality(self._stats, task)
 
+    @cached_property
+    def _roles(self) -> RoleCheck:
+        return RoleCheck(self._plan.reader, self._stats)
+
     def head(self, rows: int, give_up: Callable[[int], bool]) -> Batch:
         def report_and_ask(found: int) -> bool:
             self.connected = self._source.connected
@@ -82,6 +89,8 @@ class JoinedSource(Source):
         joins = list(self._joins.values())
         advanced = [join.advance() for join in joins]
         self._is_settled = not any(join.busy for join in joins)
+        if self._is_settled and not any(input.queued_bytes for input in self._inputs()):
+            self._roles.judge()
         self._stats.rows_waiting = sum(join.rows_waiting for join in joins)
         self._stats.memory = sum(join.size for join in joins)
         chunks = [chunk for chunk in advanced if chunk is not None]
@@ -110,8 +119,12 @@ class JoinedSource(Source):
             is_labels_file = index > 0 and not self._plan.topics
             records = self._plan.reader.read(chunk, only_labels=is_labels_file)
             input.add(chunk, records)
+            if self._plan.is_a_servers:
+                self._roles.watch(records)
             if self._plan.topics and len(self._joins) > 1:
                 self._partitioning.watch(chunk.partition, records)
+        for input in self._inputs():
+            input.queue_judged()
         far_ahead = [input for input in self._inputs() if input.queued_bytes > _READ_AHEAD_BYTES]
         self._source.pause([input.saved.partition for input in far_ahead])
         return unmoved
@@ -155,12 +168,17 @@ class JoinedSource(Source):
             input.pass_time(elapsed, lag.get(name, lag_if_unsaid) if source.connected else None)
 
     def check_partitioning(self) -> None:
-        if self._plan.checks_partitioning:
+        if self._plan.is_strict:
             self._partitioning.judge()
 
     def _check_memory(self) -> None:
         stats = self._stats
-        if stats.memory > stats.memory_limit:
+        is_full = stats.memory > stats.memory_limit
+        if self._plan.is_a_servers:
+            for input in self._inputs():
+                input.overflow.is_full = is_full
+            is_full = stats.memory > _MOST_OVERFLOW * stats.memory_limit
+        if is_full:
             spread = ", or run more workers" if self._plan.topics else ""
             raise LimitError(
                 f"The join has passed its limit of {stats.memory_limit / 2**20:,.0f} MiB, with "
@@ -190,11 +208,10 @@ class JoinedSource(Source):
         return self._source.locate(self._joins[partition].inputs[index].saved.partition, position)
 
     def acknowledge(self, cursors: Mapping[str, Cursor]) -> None:
-        # Kafka's committed offsets only show lag. Any other log may drop what is acknowledged.
-        only_shown = bool(self._plan.topics)
-        self._source.acknowledge(
-            source_cursors(cursors, lambda each: each.read if only_shown else each.replay)
-        )
+        self._source.acknowledge(source_cursors(cursors, lambda each: each.read))
+
+    def retain(self, versions: Sequence[Mapping[str, Cursor]], seconds: float) -> None:
+        self._source.retain(versions, seconds)
 
     def lag(self) -> Mapping[str, int]:
         return self._source.lag()

@@ -2,33 +2,33 @@
 
 from __future__ import annotations
 
-import logging
-import time
 from collections import deque
 from dataclasses import dataclass
-from typing import TypeAlias
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from online_sqn.pipeline.join.shard.columns import size_of
+from online_sqn.pipeline.join.shard.overflow import Overflow
 from online_sqn.pipeline.join.shard.records import JoinRecords
-from online_sqn.pipeline.join.shard.state import Boundary, Floor, Future, InputCursor
+from online_sqn.pipeline.join.shard.state import Boundary, Floor, InputCursor
+from online_sqn.pipeline.join.shard.timestamps import (
+    WITNESSES,
+    Integers,
+    Surroundings,
+    Timestamps,
+    in_milliseconds,
+)
 from online_sqn.sources.base import Chunk
 from online_sqn.store.cursor import Cursor
 
-log = logging.getLogger(__name__)
-
-Integers: TypeAlias = NDArray[np.int64]
-
-CLOCK_SKEW_SECONDS = 300
 INPUT_SHIFT = 48
 """A row's position holds the index of its input above this bit."""
 _GENERATION_SHIFT = 48
 """An ordinal holds its cursor's generation above this bit."""
 _BOUNDARIES_PER_WAIT = 64
 """About how many points to replay from are kept for each wait."""
-_LATEST_MILLISECONDS = 2**60
 
 
 def ordinal_of(cursor: Cursor) -> int:
@@ -56,21 +56,43 @@ class Piece:
     """In bytes."""
     read_at: float
     """When it was queued, in seconds that have passed for its input."""
+    has_jump: bool
+    """Whether a timestamp in it is far from the input's time before it."""
     taken: int = 0
     """How many of its records have gone to the join."""
+
+
+class _Unjudged(NamedTuple):
+    """A chunk whose timestamps have yet to be believed."""
+
+    records: JoinRecords
+    stamps: Integers
+    ordinals: Integers
+    cursor: Cursor
+    end_ordinal: int
+    read_at: float
+    silence: float
+    """The seconds for which nothing came before it."""
+
+    @property
+    def message_stamps(self) -> Integers:
+        return self.stamps[np.flatnonzero(np.diff(self.ordinals, prepend=-1))[:WITNESSES]]
 
 
 class JoinInput:
     """Gives each record of one partition its time, and queues it until the join takes it.
 
-    Record time never goes back: a record counts as no earlier than the one before it. The wall
-    clock changes record time in two ways, a `Floor` and a `Future`. Both are kept in the cursor, so
-    a replay sees the same times.
+    Record time never goes back: a record counts as no earlier than the one before it. Otherwise it
+    differs from the timestamps by a `Floor` or a `Correction`. Both are kept in the cursor, so a
+    replay sees the same times.
 
-    Times and `wait` are in milliseconds. Without `has_offsets`, ordinals are row numbers.
+    Times and `wait` are in milliseconds, and `patience` is in seconds. Without
+    `has_offsets`, ordinals are row numbers.
     """
 
-    def __init__(self, saved: InputCursor, wait: int, *, has_offsets: bool) -> None:
+    def __init__(
+        self, saved: InputCursor, wait: int, patience: float, *, has_offsets: bool
+    ) -> None:
         self.saved = saved
         """The cursor that this run started from."""
         self.queue: deque[Piece] = deque()
@@ -89,7 +111,15 @@ class JoinInput:
         self._joined = saved.joined
         self._read = saved.read
         self._floors = list(saved.floors)
-        self._futures = list(saved.futures)
+        self._patience = patience
+        self.overflow = Overflow(saved)
+        # Only a topic's timestamps come from other machines' clocks.
+        self._timestamps = Timestamps(saved, wait, round(1000 * patience) if has_offsets else None)
+        self._unjudged: deque[_Unjudged] = deque()
+        self._is_read_to_its_end = False
+        self._caught_up_at: float | None = None
+        """When its last record was read, if there was none after it then."""
+        self._last_record_time = 0
         self._saved_floors = deque(saved.floors)
         """Those that the replay has not reached yet."""
         self._boundaries = deque([saved.replay])
@@ -109,6 +139,7 @@ class JoinInput:
         self._seconds += seconds
         self.quiet_seconds = self.quiet_seconds + seconds if unread == 0 else 0.0
         self._behind_seconds = self._behind_seconds + seconds if unread else 0.0
+        self._is_read_to_its_end = unread == 0
 
     def queued_until(self, seconds: float) -> int | None:
         """The latest record time among the pieces that have been queued for `seconds`, if any.
@@ -118,24 +149,60 @@ class JoinInput:
         is_backlog = self._behind_seconds >= seconds
         for piece in reversed(self.queue):
             if is_backlog or self._seconds - piece.read_at >= seconds:
-                return piece.end.time
+                # Its end may have been raised by a floor, which must not raise the others again.
+                return piece.times.item(-1) if len(piece.times) else piece.end.time
         return None
 
+    def place_of(self, ordinal: int) -> str:
+        return f"{self.saved.partition}, offset {ordinal % 2**_GENERATION_SHIFT}"
+
     def add(self, chunk: Chunk, records: JoinRecords) -> None:
-        """Give a chunk's records their ordinals and times, and queue them."""
+        """Take a chunk's records in."""
         ordinals, end_ordinal = self._ordinals(chunk)
-        if len(chunk.batch):
-            times = self._record_times(chunk, ordinals)
-            end_time = int(times[-1])
-            self._after_last_record = int(ordinals[-1]) + 1
+        stamps = in_milliseconds(chunk.times, len(ordinals))
+        records = self.overflow.admitted(records, ordinals)
+        silence = 0.0 if self._caught_up_at is None else self._seconds - self._caught_up_at
+        self._unjudged.append(
+            _Unjudged(records, stamps, ordinals, chunk.cursor, end_ordinal, self._seconds, silence)
+        )
+        if len(ordinals):
             self.quiet_seconds = 0.0
-        else:
-            times = np.empty(0, np.int64)
-            end_time = self.last.time
-        self.last = Boundary(chunk.cursor, end_ordinal, end_time)
+            self._caught_up_at = self._seconds if self._is_read_to_its_end else None
+
+    def queue_judged(self) -> None:
+        """Queue the chunks whose times can be told. Call it after each poll's `add`."""
+        while self._unjudged:
+            first = self._unjudged[0]
+            after = [each.message_stamps for each in islice(self._unjudged, 1, None)]
+            later = np.concatenate([first.stamps[:0], *after])[:WITNESSES]
+            has_waited = self._seconds - first.read_at >= self._patience
+            may_wait = not (self.ended or (has_waited and self._is_read_to_its_end))
+            reached = self.last.time
+            after_silence = self._last_record_time + round(1000 * first.silence)
+            expected = max(reached, after_silence) if reached else 0
+            around = Surroundings(reached, expected, later, may_wait)
+            believed = self._timestamps.believed(first.stamps, first.ordinals, around)
+            if believed is None:
+                return
+            self._enqueue(self._unjudged.popleft(), believed)
+
+    def _enqueue(self, chunk: _Unjudged, believed: Integers) -> None:
+        times = believed
+        end_time = self.last.time
+        has_jump = False
+        if len(believed):
+            times = self._record_times(believed.copy(), chunk.ordinals)
+            steps = np.abs(chunk.stamps - np.append(end_time, times[:-1]))
+            has_jump = bool(steps.max() > self._wait / 2)
+            end_time = int(times[-1])
+            self._last_record_time = end_time
+            self._after_last_record = int(chunk.ordinals[-1]) + 1
+        self.last = Boundary(chunk.cursor, chunk.end_ordinal, end_time)
         self._pass_saved_floors()
+        records = chunk.records
         size = size_of(records.features) + size_of(records.labels) + records.ids.nbytes
-        self.queue.append(Piece(records, times, ordinals, self.last, size, self._seconds))
+        piece = Piece(records, times, chunk.ordinals, self.last, size, chunk.read_at, has_jump)
+        self.queue.append(piece)
         self.queued_bytes += size
         self._add_boundary(self.last)
 
@@ -190,14 +257,13 @@ class JoinInput:
     def cursor(self, replay_from: int) -> InputCursor:
         """The state to save. A replay from it reads every record from time `replay_from` on.
 
-        Boundaries, floors and futures that such a replay does not need are dropped.
+        Boundaries, floors and corrections that such a replay does not need are dropped.
         """
         boundaries = self._boundaries
         while len(boundaries) > 1 and boundaries[1].time < replay_from:
             boundaries.popleft()
         replay = boundaries[0]
         self._floors = [floor for floor in self._floors if floor.ordinal >= replay.ordinal]
-        self._futures = [future for future in self._futures if future.last >= replay.ordinal]
         return InputCursor(
             self.saved.partition,
             replay,
@@ -205,7 +271,8 @@ class JoinInput:
             self._joined,
             self.expired,
             tuple(self._floors),
-            tuple(self._futures),
+            self._timestamps.corrections_from(replay.ordinal),
+            self.overflow.ranges_from(replay.ordinal),
         )
 
     def _ordinals(self, chunk: Chunk) -> tuple[Integers, int]:
@@ -229,14 +296,8 @@ class JoinInput:
                 boundaries.pop()
         boundaries.append(boundary)
 
-    def _record_times(self, chunk: Chunk, ordinals: Integers) -> Integers:
-        """Each record's time: its timestamp, raised where needed so that time never goes back."""
-        if chunk.times is None:
-            times = np.zeros(len(ordinals), np.int64)
-        else:
-            milliseconds = np.nan_to_num(1000 * chunk.times).clip(0, _LATEST_MILLISECONDS)
-            times = np.rint(milliseconds).astype(np.int64)
-            self._ignore_future_times(times, ordinals)
+    def _record_times(self, times: Integers, ordinals: Integers) -> Integers:
+        """Believed times, raised where needed so that time never goes back."""
         self._drop_needless_floor(times, ordinals)
         while self._saved_floors and self._saved_floors[0].ordinal <= ordinals[-1]:
             floor = self._saved_floors.popleft()
@@ -258,38 +319,3 @@ class JoinInput:
         while self._saved_floors and self._saved_floors[0].ordinal <= self.last.ordinal:
             floor = self._saved_floors.popleft()
             self.last = self.last._replace(time=max(self.last.time, floor.time))
-
-    def _ignore_future_times(self, times: Integers, ordinals: Integers) -> None:
-        """Set to 0 the timestamps that lie in the future, or did when they were first read.
-
-        One timestamp from next year would end every wait, and stop the clock until then.
-        """
-        for future in self._futures:
-            is_covered = (future.first <= ordinals) & (ordinals <= future.last)
-            times[is_covered & (times >= future.time)] = 0
-        horizon = 1000 * (time.time() + CLOCK_SKEW_SECONDS)
-        is_ahead = (times > horizon) & (ordinals >= self.saved.joined)
-        if not is_ahead.any():
-            return
-        first, last = ordinals[is_ahead][[0, -1]].tolist()
-        future = Future(first, last, int(times[is_ahead].min()))
-        times[is_ahead] = 0
-        self._add_future(future, latest_time=max(self.last.time, int(times.max())))
-
-    def _add_future(self, future: Future, latest_time: int) -> None:
-        """Extend the last `Future` if that would hide no real timestamp. Else add one, and warn."""
-        earlier = self._futures[-1] if self._futures else None
-        if earlier is not None and latest_time < min(earlier.time, future.time):
-            self._futures[-1] = Future(
-                first=min(earlier.first, future.first),
-                last=max(earlier.last, future.last),
-                time=min(earlier.time, future.time),
-            )
-        else:
-            self._futures.append(future)
-            log.warning(
-                "%s has timestamps over %d s in the future. Each counts as the time of the record "
-                "before it. Check the clocks of its producers and of this machine.",
-                self.saved.partition,
-                CLOCK_SKEW_SECONDS,
-            )

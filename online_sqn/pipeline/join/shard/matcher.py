@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from online_sqn.batch import Batch, concatenate
 from online_sqn.pipeline.join.plan import Plan
-from online_sqn.pipeline.join.shard.inputs import Integers, JoinInput
+from online_sqn.pipeline.join.shard.inputs import JoinInput
+from online_sqn.pipeline.join.shard.match_check import LeftOver, MatchCheck
 from online_sqn.pipeline.join.shard.output import JoinOutput
-from online_sqn.pipeline.join.shard.parts import Part, cells_of, in_time_order
+from online_sqn.pipeline.join.shard.parts import Part, cells_of, in_time_order, record_at
 from online_sqn.pipeline.join.shard.records import LABEL, ROW
+from online_sqn.pipeline.join.shard.timestamps import Integers
 from online_sqn.pipeline.join.shard.waiting import WaitingCells
 from online_sqn.pipeline.join.shard.window import Block, Decisions, Window
 
@@ -38,6 +40,7 @@ class Matcher:
     def __init__(self, inputs: Sequence[JoinInput], plan: Plan, output: JoinOutput) -> None:
         self.window = Window(plan.wait)
         self.rows_waiting = 0
+        self.check = MatchCheck(plan.reader.id_column, plan.reader.target)
         self._inputs = inputs
         self._plan = plan
         self._output = output
@@ -86,6 +89,10 @@ class Matcher:
         completed_by = np.maximum(decided.rows, decided.labels)
         ready = self._sort_out_pairs(decided, is_new_pair=is_new[completed_by - first])
         self._pass_on_faults(parts)
+        self._note_pairs(decided)
+        for index in np.sort(decided.differing[is_new[decided.differing - first]]) - first:
+            self.check.differing_repeats += 1
+            self._output.reject_repeat(*record_at(parts, int(order[index])))
         self._reject_labels(self._labels.take(stray_labels), stray_labels)
         self._output.stats.repeats += int(np.count_nonzero(is_new[decided.repeats - first]))
         self._note_last_label(block)
@@ -107,6 +114,7 @@ class Matcher:
         labels = due[~is_row]
         self._reject_labels(self._labels.look(labels), labels)
         self.rows_waiting -= len(rows)
+        self._note_left_over(self.check.rows, rows)
         if self._plan.settings.default_label is None:
             self._output.stats.rows_never_labelled += len(rows)
             return np.empty(0, np.int64)
@@ -209,6 +217,16 @@ class Matcher:
             delays = self.window.field("time", pairs.labels) - self.window.field("time", pairs.rows)
             self._output.count_delays(delays[is_joined])
 
+    def _note_pairs(self, decided: Decisions) -> None:
+        is_joined = decided.rows != decided.labels
+        completed_by = np.maximum(decided.rows, decided.labels)[is_joined]
+        self.check.paired(self.window.field("time", completed_by))
+        self.check.came_labelled(self.window.field("label_digest", decided.rows[~is_joined]))
+
+    def _note_left_over(self, kind: LeftOver, numbers: Integers) -> None:
+        ids = self.window.field("id", numbers[-1:]).tolist()
+        self.check.left_over(kind, self.window.field("time", numbers), ids)
+
     def _note_last_label(self, block: Block) -> None:
         label_times = block.times[(block.roles & LABEL) > 0]
         if len(label_times):
@@ -228,6 +246,7 @@ class Matcher:
         """Reject labels that have found no row."""
         if not len(numbers):
             return
+        self._note_left_over(self.check.labels, numbers[labels.valid_rows()])
         ids = self.window.field("id", numbers).tolist()
         within = f" within --label-wait {self._plan.settings.wait:g}s" if self._is_timed else ""
         self._output.reject_labels(labels, ids, within)

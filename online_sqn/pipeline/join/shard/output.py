@@ -15,11 +15,11 @@ from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.schema import find_column
 from online_sqn.monitoring.join_stats import DELAY_BOUNDS, JoinStats
-from online_sqn.pipeline.join.served import SERVED, ServedQuality
+from online_sqn.pipeline.join.served import SERVED, ServedQuality, served_columns
 from online_sqn.pipeline.join.shard.columns import has_value, with_column, without
-from online_sqn.pipeline.join.shard.inputs import Integers
-from online_sqn.pipeline.join.shard.records import RecordReader
+from online_sqn.pipeline.join.shard.records import JoinRecords, RecordReader
 from online_sqn.pipeline.join.shard.state import STEP_NAME, JoinState
+from online_sqn.pipeline.join.shard.timestamps import Integers
 from online_sqn.solvers.blas import Array
 from online_sqn.sources.base import Chunk
 
@@ -27,6 +27,13 @@ from online_sqn.sources.base import Chunk
 @dataclass(frozen=True, slots=True)
 class UnmatchedLabel(Fault):
     """A label that found no row. Such labels come out together when their wait ends."""
+
+    comes_in_runs = True
+
+
+@dataclass(frozen=True, slots=True)
+class DifferingRepeat(Fault):
+    """Such as a corrected label. A producer may send all of its corrections at once."""
 
     comes_in_runs = True
 
@@ -56,7 +63,11 @@ class JoinOutput:
         ids: list[bytes | None],
         delays: Array | None,
     ) -> None:
-        """Add joined rows. Of a label, only the target, the weight and the time are taken."""
+        """Add joined rows. Of a label, only the target, the weight and the time are taken.
+
+        A row is omitted if its label is.
+        """
+        rows = replace(rows, faults={**labels.faults, **rows.faults})
         targets = Cells.of(labels, self.reader.target)
         weights = np.ones(len(rows))
         if self.reader.weight:
@@ -66,12 +77,12 @@ class JoinOutput:
         if self.reader.label_time:
             rows = _with_cells_of(labels, rows, self.reader.label_time)
         if SERVED in rows.texts and self.quality is not None:
+            weights[list(rows.faults)] = 0
             self.quality.score(rows.texts[SERVED], targets, weights)
         self._served.append(Cells.of(rows, SERVED).texts)
         if delays is not None:
             self._delays.append(delays)
-        served = [name for name in rows.dense_columns if name.partition(".")[0] == SERVED]
-        rows = without(rows, served)
+        rows = without(rows, served_columns(rows))
         self._rows.append(with_column(rows, self.reader.target, targets))
         self._times.append(times)
         self._ids += ids
@@ -92,7 +103,18 @@ class JoinOutput:
             text = id.decode(errors="replace")
             raw = msgspec.json.encode({self.reader.id_column: text, **labels.row(row)})
             message = f'the label for id "{clip(text)}" found no row{within}.'
-            self.reject(UnmatchedLabel(Reason.NO_COLUMNS, message, raw), position, id)
+            fault = UnmatchedLabel(Reason.NO_COLUMNS, message, raw)
+            self.reject(labels.faults.get(row, fault), position, id)
+
+    def reject_repeat(self, records: JoinRecords, row: int) -> None:
+        assert records.labels.positions is not None
+        id = records.ids[row].as_py()
+        message = (
+            f'the id "{clip(id.decode(errors="replace"))}" has come before with other values. '
+            "Only the first row and the first label of an id are learned."
+        )
+        fault = DifferingRepeat(Reason.BAD_VALUE, message, records.as_json(row))
+        self.reject(records.labels.faults.get(row, fault), records.labels.positions.item(row), id)
 
     def count_delays(self, milliseconds: Integers) -> None:
         seconds = milliseconds.clip(0) / 1000

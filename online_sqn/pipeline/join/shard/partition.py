@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from online_sqn.pipeline.join.plan import FOR_EVER, Plan, quiet_seconds
+from online_sqn.pipeline.join.shard.clock_check import ClockCheck
 from online_sqn.pipeline.join.shard.inputs import JoinInput
 from online_sqn.pipeline.join.shard.matcher import Matcher, Pairs
 from online_sqn.pipeline.join.shard.output import JoinOutput
@@ -33,15 +34,19 @@ class PartitionJoin:
     def __init__(self, state: JoinState, plan: Plan, output: JoinOutput) -> None:
         saved = state.inputs
         self.name = saved[0].partition
-        self.inputs = [JoinInput(each, plan.wait, has_offsets=bool(plan.topics)) for each in saved]
+        self._patience = quiet_seconds(plan.settings)
+        """The seconds for which an input with nothing to read is waited for."""
+        self.inputs = [
+            JoinInput(each, plan.wait, self._patience, has_offsets=bool(plan.topics))
+            for each in saved
+        ]
+        self._clock_check = ClockCheck(self.inputs, plan.wait)
         self._matcher = Matcher(self.inputs, plan, output)
         self.window = self._matcher.window
         self.busy = False
         """Whether `advance` has more to do without new records."""
         self._plan = plan
         self._output = output
-        self._patience = quiet_seconds(plan.settings)
-        """The seconds for which an input with nothing to read is waited for."""
         self._clock = 0
         """The record time that the join has reached, in milliseconds."""
         self.state = state
@@ -58,6 +63,8 @@ class PartitionJoin:
 
     def advance(self) -> Chunk | None:
         """Join what can be joined, up to about a batch. None if the cursor has not moved."""
+        if self._plan.is_strict and len(self._plan.topics) > 1:
+            self._clock_check.judge(self._clock)
         self._pass_silent_inputs()
         has_stepped = False
         while not self._has_full_batch() and self._step():
@@ -65,6 +72,8 @@ class PartitionJoin:
         self.busy = self._has_full_batch()
         if not has_stepped:
             return None
+        if self._plan.is_strict:
+            self._matcher.check.judge()
         offset_before = self.state.cursor.offset
         replay_from = self._replay_from()
         self.state = JoinState(tuple(input.cursor(replay_from) for input in self.inputs))

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from online_sqn.batch import Batch, concatenate
 from online_sqn.pipeline.join.shard.columns import without_absent_columns
 from online_sqn.pipeline.join.shard.inputs import Piece
+from online_sqn.pipeline.join.shard.records import JoinRecords
 from online_sqn.pipeline.join.shard.window import Block
 
 
@@ -36,8 +37,27 @@ def in_time_order(parts: Sequence[Part]) -> tuple[Block, NDArray[np.intp]]:
     roles = np.concatenate([part.piece.records.roles[part.rows] for part in parts])
     ids = pa.concat_arrays([part.piece.records.ids[part.rows] for part in parts])
     order = np.argsort(times, kind="stable")
-    block = Block(times[order], inputs[order], ordinals[order], roles[order], ids.take(order))
+    row_digests = np.concatenate([part.piece.records.row_digests[part.rows] for part in parts])
+    label_digests = np.concatenate([part.piece.records.label_digests[part.rows] for part in parts])
+    block = Block(
+        times[order],
+        inputs[order],
+        ordinals[order],
+        roles[order],
+        ids.take(order),
+        row_digests[order],
+        label_digests[order],
+    )
     return block, order
+
+
+def record_at(parts: Sequence[Part], index: int) -> tuple[JoinRecords, int]:
+    """The record at that index in the concatenated parts: its chunk's records, and its row."""
+    for part in parts:
+        if index < part.length:
+            return part.piece.records, part.rows.start + index
+        index -= part.length
+    raise IndexError(index)
 
 
 def cells_of(

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -17,7 +18,8 @@ from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import find_column, loosely
-from online_sqn.pipeline.join.served import SERVED
+from online_sqn.features.spec import Spec
+from online_sqn.pipeline.join.served import SERVED, served_columns
 from online_sqn.pipeline.join.shard.columns import (
     has_value,
     select,
@@ -25,10 +27,10 @@ from online_sqn.pipeline.join.shard.columns import (
     without,
     without_absent_columns,
 )
+from online_sqn.pipeline.join.shard.ids import LONGEST_ID, Ids, read_ids
 from online_sqn.sources.base import Chunk
-
-Ids: TypeAlias = Any
-"""A `pyarrow.BinaryArray`, null where a record has no id."""
+from online_sqn.sources.files.fingerprint import row_hashes
+from online_sqn.sources.omitted_rows import Omitted
 
 # A record's role. ROW and LABEL are also bits.
 FAULTY = 0
@@ -36,23 +38,40 @@ ROW = 1
 LABEL = 2
 LABELLED_ROW = ROW | LABEL
 
-_NO_ID = pa.array([b"", b"NA", b"N/A", b"NaN", b"nan", b"null", b"NULL", b"None"])
-_LONGEST_ID = 1_024
-_EXACT_FLOATS = 2**53
-"""A float holds every integer below this exactly."""
-
 
 @dataclass(frozen=True)
 class JoinRecords:
     """A chunk's rows as the join sees them."""
 
+    id_column: str
     roles: NDArray[np.int8]
     ids: Ids
     features: Batch
-    """Without the id and the target."""
+    """Without the id and the target. Its faults, as those of `labels`, are omitted records."""
     labels: Batch
     """The target, and the weight if there is one."""
     faults: dict[int, Fault]
+    row_digests: NDArray[np.uint32]
+    """They tell a copy of a record from another one with its id."""
+    label_digests: NDArray[np.uint32]
+
+    def rejecting(self, faults: Mapping[int, Fault]) -> JoinRecords:
+        """These records, with some more that take no part. An omitted one is no dead letter."""
+        if not faults:
+            return self
+        roles = self.roles.copy()
+        roles[list(faults)] = FAULTY
+        ids = pc.if_else(pa.array(roles == FAULTY), None, self.ids)
+        added = {row: self.features.faults.get(row, fault) for row, fault in faults.items()}
+        return replace(self, roles=roles, ids=ids, faults=self.faults | added)
+
+    def as_json(self, row: int) -> bytes:
+        cells: dict[str, object] = {self.id_column: self.ids[row].as_py().decode(errors="replace")}
+        if self.roles[row] & ROW:
+            cells |= self.features.row(row)
+        if self.roles[row] & LABEL:
+            cells |= self.labels.row(row)
+        return msgspec.json.encode(cells)
 
 
 @dataclass(frozen=True)
@@ -67,10 +86,20 @@ class RecordReader:
     features: tuple[str, ...]
     """The model's columns. A record with a target and over half of them is a labelled row."""
     label_time: str | None = None
+    is_guessing: bool = False
+    """Whether `features` are only those of the first rows, which may have been odd ones."""
+
+    @classmethod
+    def of(cls, id_column: str, features: tuple[str, ...], spec: Spec) -> RecordReader:
+        assert spec.target is not None
+        label_time = spec.settings.label_time
+        return cls(id_column, spec.target, spec.weight, spec.schema.missing, features, label_time)
 
     def read(self, chunk: Chunk, *, only_labels: bool = False) -> JoinRecords:
         """Read a chunk's records. `only_labels` is for a `--labels` file, which has no rows."""
         batch = chunk.batch
+        if self.is_guessing:
+            return self._also_knowing(batch).read(chunk, only_labels=only_labels)
         id_column = _column_in(batch, self.id_column)
         target = _column_in(batch, self.target)
         weight = _column_in(batch, self.weight)
@@ -81,22 +110,37 @@ class RecordReader:
         targets = Cells.of(only_target, target)
         labels = with_column(select(batch, _found(weight, label_time)), self.target, targets)
         features = without(batch, _found(id_column, target))
-        ids = _read_ids(Cells.of(batch, id_column), chunk)
+        ids = read_ids(Cells.of(batch, id_column), chunk)
         has_id = ids.is_valid().to_numpy(zero_copy_only=False)
         counts = np.zeros(len(batch)) if only_labels else self._count_features(features)
         roles = self._roles(counts, has_value(targets), has_id)
 
-        faults = dict(chunk.batch.faults)
+        omitted = {row: each for row, each in batch.faults.items() if isinstance(each, Omitted)}
+        faults = {row: each for row, each in batch.faults.items() if row not in omitted}
         lacks_needed_id = ~has_id & (roles != LABELLED_ROW)
         for row in np.flatnonzero((roles == FAULTY) | lacks_needed_id).tolist():
             if row not in faults:
                 faults[row] = self._fault(batch, row, roles[row], only_labels)
-        if faults:
-            roles[list(faults)] = FAULTY
-            ids = pc.if_else(pa.array(roles == FAULTY), None, ids)
+        features = replace(features, faults={})
+        labels = replace(labels, faults={})
         return JoinRecords(
-            roles, ids, replace(features, faults={}), replace(labels, faults={}), faults
-        )
+            self.id_column,
+            roles,
+            ids,
+            replace(features, faults=dict(omitted)),
+            replace(labels, faults=dict(omitted)),
+            faults={},
+            # A retry has another answer, and may have another time.
+            row_digests=_digests(without(features, served_columns(features)), roles & ROW),
+            label_digests=_digests(without(labels, _found(label_time)), roles & LABEL),
+        ).rejecting(faults)
+
+    def _also_knowing(self, batch: Batch) -> RecordReader:
+        """A reader that also takes the columns of this batch's unlabelled records for features."""
+        targets = Cells.of(blank(batch, self.missing), find_column(self.target, batch.columns))
+        has_rows = not has_value(targets)[batch.valid_rows()].all()
+        found = self.features_in(batch) if has_rows else ()
+        return replace(self, features=tuple({*self.features, *found}), is_guessing=False)
 
     def features_in(self, batch: Batch) -> tuple[str, ...]:
         """Guess the features, for the warm-up: the columns of the records that have no target."""
@@ -144,7 +188,7 @@ class RecordReader:
         if role != FAULTY:
             message = (
                 f"the {'row' if role == ROW else 'label'} has no usable id to join on. "
-                f'Give it a text of up to {_LONGEST_ID:,} bytes, or an integer, in column "'
+                f'Give it a text of up to {LONGEST_ID:,} bytes, or an integer, in column "'
                 f'{clip(self.id_column)}" or as the key of a message that holds one row.'
             )
             return Fault(Reason.BAD_VALUE, message, raw)
@@ -163,34 +207,7 @@ def _found(*names: str | None) -> list[str]:
     return [name for name in names if name]
 
 
-def _read_ids(cells: Cells, chunk: Chunk) -> Ids:
-    """Each record's id, from its cell or else from its message key.
-
-    Ids are compared as text, so 17, 17.0, "17" and the message key 17 are one id.
-    """
-    texts = cells.texts
-    if not np.isnan(cells.numbers).all():
-        # A decoder that has made a float of a long integer has lost its last digits.
-        exact = np.where(np.abs(cells.numbers) < _EXACT_FLOATS, cells.numbers, np.nan)
-        texts = replace(cells, numbers=exact).as_categories()
-    ids = pc.ascii_trim_whitespace(texts).cast(pa.binary())
-    if pc.any(pc.ends_with(ids, ".0")).as_py():
-        ids = pc.replace_substring_regex(ids, r"^(-?[0-9]+)\.0$", r"\1")
-    ids = pc.if_else(pc.is_in(ids, _NO_ID), None, ids)
-    if ids.null_count and chunk.keys is not None:
-        ids = pc.coalesce(ids, _message_keys(chunk))
-    lengths = pc.binary_length(ids)
-    is_usable = pc.and_(pc.greater(lengths, 0), pc.less_equal(lengths, _LONGEST_ID))
-    return pc.if_else(is_usable, ids, None)
-
-
-def _message_keys(chunk: Chunk) -> Ids:
-    """Each row's message key. Null if the message holds several rows, since they share its key."""
-    keys = pa.array(chunk.keys, pa.binary())
-    positions = chunk.batch.positions
-    if positions is None:
-        return keys
-    same_message = positions[1:] == positions[:-1]
-    shares_with_next = np.append(same_message, False)
-    shares_with_previous = np.append(False, same_message)
-    return pc.if_else(pa.array(shares_with_next | shares_with_previous), None, keys)
+def _digests(cells: Batch, has_them: NDArray[Any]) -> NDArray[np.uint32]:
+    """0 for the records that do not have such cells."""
+    digests: NDArray[np.uint32] = np.where(has_them, row_hashes(cells).astype(np.uint32) | 1, 0)
+    return digests

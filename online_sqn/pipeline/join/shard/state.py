@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from online_sqn.store.cursor import Cursor, SourceCursor
 
@@ -28,12 +30,17 @@ class Floor(NamedTuple):
     time: int
 
 
-class Future(NamedTuple):
-    """In these ordinals, timestamps from `time` on lay in the future when they were first read."""
+class Correction(NamedTuple):
+    """In these ordinals, the timestamps from `time` on were found to be wrong."""
 
     first: int
     last: int
     time: int
+    shift: int = 0
+    """How far ahead they are. With 0 they are ignored."""
+
+    def covers(self, stamps: NDArray[np.int64], ordinals: NDArray[np.int64]) -> NDArray[np.bool_]:
+        return (self.first <= ordinals) & (ordinals <= self.last) & (stamps >= self.time)
 
 
 class InputCursor(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -49,7 +56,9 @@ class InputCursor(msgspec.Struct, frozen=True, omit_defaults=True):
     expired: int
     """Records before this ordinal have come to the end of their wait."""
     floors: tuple[Floor, ...] = ()
-    futures: tuple[Future, ...] = ()
+    corrections: tuple[Correction, ...] = msgspec.field(default=(), name="futures")
+    overflows: tuple[tuple[int, int], ...] = ()
+    """The start and stop of each range of ordinals whose rows found the join full."""
 
 
 class JoinState(msgspec.Struct, frozen=True):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from online_sqn.batch import Batch, concatenate
 from online_sqn.pipeline.join.shard.columns import size_of
-from online_sqn.pipeline.join.shard.inputs import Integers
+from online_sqn.pipeline.join.shard.timestamps import Integers
 
 _SEGMENT_CELLS = 2**22
 """Segments are not merged past this many cells."""

@@ -18,8 +18,9 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from online_sqn.pipeline.join.shard.inputs import Integers
-from online_sqn.pipeline.join.shard.records import LABEL, LABELLED_ROW, ROW, Ids
+from online_sqn.pipeline.join.shard.ids import Ids
+from online_sqn.pipeline.join.shard.records import LABEL, LABELLED_ROW, ROW
+from online_sqn.pipeline.join.shard.timestamps import Integers
 
 _FIELDS = {
     "time": np.int64,
@@ -31,7 +32,8 @@ _FIELDS = {
     "waits": bool,  # It has opened a match that can still be completed.
     "is_paired": bool,  # A row that has its label, and stays until its wait ends.
     "label": np.int64,  # The number of that label.
-    "saw_label": bool,  # Whether its match has seen a label, this record included.
+    "row_digest": np.uint32,  # Of its match's first row, this record included. 0 if it has none.
+    "label_digest": np.uint32,  # The same for the first label.
     "is_latest": bool,  # Whether it is the latest record with its id.
 }
 _BYTES_PER_ID = 100
@@ -50,6 +52,8 @@ class Block:
     ordinals: Integers
     roles: NDArray[np.int8]
     ids: Ids
+    row_digests: NDArray[np.uint32]
+    label_digests: NDArray[np.uint32]
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,8 @@ class Decisions:
     stray_labels: Integers
     """The labels whose row has gone."""
     repeats: Integers
+    differing: Integers
+    """The repeats that are no copies of the first row or label."""
 
 
 class _Linked(NamedTuple):
@@ -75,6 +81,8 @@ class _Linked(NamedTuple):
     """Whether each opens a match."""
     saw_label_before: NDArray[np.bool_]
     """Whether its match had seen a label before it."""
+    differs: NDArray[np.bool_]
+    """Whether it has another row or label than the first of its match."""
 
 
 class Window:
@@ -125,13 +133,13 @@ class Window:
         without_id = numbers[~has_id & (block.roles == LABELLED_ROW)]
         if not has_id.any():
             none = numbers[:0]
-            return Decisions(without_id, without_id, waiting=none, stray_labels=none, repeats=none)
+            return Decisions(without_id, without_id, none, none, none, none)
         origin = self._origin
         role = self._arrays["role"]
         waits = self._arrays["waits"]
 
         # Rule 1. A labelled row that opens a match is complete, and has nothing to wait for.
-        indices, opens, saw_label_before = self._link(block.ids, numbers[has_id] - origin)
+        indices, opens, saw_label_before, differs = self._link(block.ids, numbers[has_id] - origin)
         is_labelled_row = role[indices] == LABELLED_ROW
         is_closed = closed[indices + origin - numbers[0]]
         waits[indices] = opens & ~is_labelled_row & ~is_closed
@@ -154,10 +162,11 @@ class Window:
             waiting=indices[waits[indices]] + origin,
             stray_labels=indices[is_stray] + origin,
             repeats=indices[is_left_over & ~is_stray] + origin,
+            differing=indices[is_left_over & ~is_stray & differs] + origin,
         )
 
     def _link(self, ids: Ids, indices: Integers) -> _Linked:
-        """Assign each new record to its match, by setting its `opener` and `saw_label`."""
+        """Assign each new record to its match, by setting its `opener` and its digests."""
         arrays = self._arrays
         indices, is_first_of_id, previous = self._group_by_id(ids, indices)
         gaps = arrays["time"][indices] - arrays["time"][previous]
@@ -170,13 +179,15 @@ class Window:
         opener = np.where(opens, indices + self._origin, arrays["opener"][previous])
         arrays["opener"][indices] = opener[run_start]
 
-        is_label = (arrays["role"][indices] & LABEL) > 0
-        labels_before = np.cumsum(is_label) - is_label
-        saw_label_in_run = labels_before > labels_before[run_start]
-        saw_label_before_run = (~opens & arrays["saw_label"][previous])[run_start]
-        saw_label_before = saw_label_before_run | saw_label_in_run
-        arrays["saw_label"][indices] = saw_label_before | is_label
-        return _Linked(indices, opens, saw_label_before)
+        differs = np.zeros(len(indices), bool)
+        before = {}
+        for name in ("row_digest", "label_digest"):
+            own = arrays[name][indices]
+            before_run = np.where(opens, 0, arrays[name][previous])[run_start]
+            before[name] = np.where(before_run, before_run, _first_before(own, run_start))
+            differs |= (own != 0) & (before[name] != 0) & (own != before[name])
+            arrays[name][indices] = np.where(before[name], before[name], own)
+        return _Linked(indices, opens, before["label_digest"] != 0, differs)
 
     def _group_by_id(
         self, ids: Ids, indices: Integers
@@ -300,6 +311,8 @@ class Window:
         new = self._slice(self.end, self.end + count)
         self._arrays["time"][new] = block.times
         self._arrays["role"][new] = block.roles
+        self._arrays["row_digest"][new] = block.row_digests
+        self._arrays["label_digest"][new] = block.label_digests
         self._arrays["input"][new] = block.inputs
         self._arrays["ordinal"][new] = block.ordinals
         self.end += count
@@ -316,6 +329,14 @@ class Window:
             new[:count] = old[live]
             self._arrays[name] = new
         self._origin = self.start
+
+
+def _first_before(values: NDArray[Any], run_start: NDArray[np.intp]) -> NDArray[Any]:
+    """For each place, the first value other than 0 that comes before it in its run, or else 0."""
+    places = np.arange(len(values))
+    next_filled = np.minimum.accumulate(np.where(values, places, len(values) - 1)[::-1])[::-1]
+    first = next_filled[run_start]
+    return np.where(first < places, values[first], 0)
 
 
 def _differs_from_previous(values: NDArray[Any]) -> NDArray[np.bool_]:
