@@ -22,7 +22,7 @@ groups:
       - alert: OnlineSQNLearnerStalled
         expr: |
           online_sqn_connected == 0
-          or online_sqn_embedded_learner_up == 0
+          or min_over_time(online_sqn_embedded_learner_up[2m]) == 0
           or (online_sqn_poll_age_seconds > 300 and online_sqn_snapshot_version > 0)
           or (
             sum without (topic, partition) (min_over_time(online_sqn_lag_messages[5m])) > 0
@@ -90,8 +90,8 @@ groups:
         annotations:
           summary: "{{ $labels.model }} predicts worse than the mean or the class shares."
           action: >-
-            Find on the status page when it began. After bad data, pin the last good version with
-            "online-sqn snapshots pin". After a real change, learn a new store with --half-life.
+            Find on the status page when it began. After bad data, follow docs/bad-day.md to
+            undo it. After a real change, learn a new store with --half-life.
 
       - alert: OnlineSQNLabelsStopped
         # No label in 15 minutes, though the last day's share of labelled rows would give 20.

@@ -235,7 +235,7 @@ def _feedback(total: dict[Any, float], learner_is_up: bool | None) -> Iterator[M
     )
     yield GaugeMetricFamily(
         "online_sqn_embedded_learner_up",
-        "1 while the learner of serve --learn runs, and 0 after it has failed.",
+        "1 while the learner of serve --learn runs, and 0 while it is stuck.",
         learner_is_up,
     )
 

@@ -11,10 +11,11 @@ from online_sqn.batch import Fault
 from online_sqn.features.examples import Examples
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.options import RunOptions
-from online_sqn.pipeline.record_times import believable
+from online_sqn.pipeline.record_times import believable, latest_time
 from online_sqn.pipeline.rejects.dead_letters import DeadLetters
 from online_sqn.pipeline.rejects.notices import Notices
 from online_sqn.pipeline.rejects.policy import Rejects
+from online_sqn.pipeline.rejects.too_wide import fault_excess_width, most_inputs
 from online_sqn.pipeline.scoring.prequential import Prequential
 from online_sqn.pipeline.state.owned_shards import OwnedShard, OwnedShards
 from online_sqn.pipeline.state.renewals import Renewals
@@ -48,6 +49,7 @@ class Intake:
         self._progress = progress
         self._steps = steps
         self._observers = observers
+        self._is_endless = source.endless
         self._notices = Notices(source, owned.spec.target)
         self._rejects = Rejects(options, letters, self._notices, endless=source.endless)
         lenient = replace(options, max_rejected=1)
@@ -60,6 +62,7 @@ class Intake:
         if len(chunk.batch):
             examples, served_states = self._read(chunk, shard)
             faults = self._learn(chunk, shard, examples)
+            shard.latest_time = latest_time(chunk, examples, shard.latest_time)
         # A row that the cursor does not pass will be read again, and counted then.
         if chunk.cursor != shard.cursors.get(chunk.partition, Cursor(0)):
             shard.cursors[chunk.partition] = chunk.cursor
@@ -77,10 +80,20 @@ class Intake:
         with self._progress.timing("read"):
             examples = self._owned.spec.examples(chunk.batch)
             examples = self._learning.with_known_classes(shard, examples)
+            if self._is_endless:
+                # A file can be corrected, so there this is an error.
+                examples = self._within_the_width(shard, examples)
             for step in self._steps:
                 examples, own_states = step.derive(chunk, examples, self._owned)
                 states |= own_states
         return examples, states
+
+    def _within_the_width(self, shard: OwnedShard, examples: Examples) -> Examples:
+        inputs = [each.model.sums.inputs for each in (shard, *self._owned.shards.values())]
+        newest = self._owned.published.snapshot
+        if newest is not None and newest.predictor is not None:
+            inputs.append(newest.predictor.inputs)
+        return fault_excess_width(examples, inputs, most_inputs(self._owned.spec))
 
     def _learn(self, chunk: Chunk, shard: OwnedShard, examples: Examples) -> list[Fault]:
         """Returns the faults of the rows that were not learned."""

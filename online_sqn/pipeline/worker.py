@@ -196,6 +196,8 @@ class Worker(Ledger):
         if model is not None:
             self._scoreboard.start_over()
             self._scorer.adopt(model)
+            retention = self._checkpoints.retention
+            self._source.retain(retention.kept_cursors, retention.keep_for)
         elif published.next_version != version:
             self._scorer.outdate()
         self._progress.rows_unsaved = 0

@@ -54,7 +54,9 @@ def route_table(
         # The protocol's text calls this field "live", and KServe's client reads "ready".
         # A server that takes rows must get traffic in order to have a model at all.
         is_ready = context.catalog.current is not None or learning is not None
-        return json_reply({"live": True, "ready": is_ready}, 200 if is_ready else 503)
+        # A stuck learner is no reason to take the predictions away too.
+        warning = {} if learning is None else learning.warning()
+        return json_reply({"live": True, "ready": is_ready, **warning}, 200 if is_ready else 503)
 
     async def scrape(request: Request) -> Response:
         encode, content_type = choose_encoder(request.headers.get("accept", ""))

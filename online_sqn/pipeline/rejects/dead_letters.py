@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 MOST_BYTES = 64 * 2**20
 """The most that is kept in a store or a file. Past it, the oldest letters are deleted."""
 MOST_FILES = 1_000
-_FOLDER = "dead-letters"
+FOLDER = "dead-letters"
 _UNSAVED_BYTES = 4 * 2**20
 # Escaped as JSON, this still fits the 1 MB that a topic takes by default.
 _CONTENT_BYTES = 128 * 2**10
@@ -84,7 +84,7 @@ def open_dead_letters(
 ) -> Iterator[DeadLetters]:
     """Open what `--dead-letter` names: a topic, a file, or by default a folder in the store."""
     if location is None:
-        yield DeadLetters(f"{store.location}/{_FOLDER}", partial(_to_store, store))
+        yield DeadLetters(f"{store.location}/{FOLDER}", partial(_to_store, store))
     elif is_topic(location):
         with source.sink("--dead-letter", location) as sink:
             yield DeadLetters(location, partial(_to_topic, sink))
@@ -100,19 +100,19 @@ def open_dead_letters(
 def _to_store(store: Store, letters: Sequence[bytes]) -> None:
     microseconds = time.time_ns() // 1000
     name = f"{microseconds}-{uuid.uuid4().hex[:8]}.jsonl"
-    store.blobs.create(f"{_FOLDER}/{name}", _as_lines(letters))
+    store.blobs.create(f"{FOLDER}/{name}", _as_lines(letters))
     _delete_oldest(store)
 
 
 def _delete_oldest(store: Store) -> None:
     """Keep the store's dead letters within `MOST_BYTES` and `MOST_FILES`."""
-    newest_first = sorted(store.blobs.sizes(_FOLDER).items(), reverse=True)
+    newest_first = sorted(store.blobs.sizes(FOLDER).items(), reverse=True)
     total_bytes = 0
     for newer_files, (file, size) in enumerate(newest_first):
         total_bytes += size
         if total_bytes > MOST_BYTES or newer_files >= MOST_FILES:
-            store.blobs.delete(f"{_FOLDER}/{file}")
-    store.blobs.tidy(_FOLDER)
+            store.blobs.delete(f"{FOLDER}/{file}")
+    store.blobs.tidy(FOLDER)
 
 
 def _to_topic(sink: KafkaSink, letters: Sequence[bytes]) -> None:

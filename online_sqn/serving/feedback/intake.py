@@ -15,6 +15,7 @@ from online_sqn.errors import DataError, LimitError
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import clip, fault_extremes
 from online_sqn.features.columns.schema import find_column, loosely
+from online_sqn.features.examples import Examples
 from online_sqn.features.history.reading import read_rows
 from online_sqn.features.spec import Spec
 from online_sqn.formats.arrow.messages import FILE_MAGIC, STREAM_MAGIC
@@ -23,8 +24,10 @@ from online_sqn.formats.json.values import parse_json
 from online_sqn.formats.messages.decoder import MessageDecoder
 from online_sqn.formats.messages.encoder import json_messages
 from online_sqn.formats.messages.envelopes import unwrap
+from online_sqn.model.predictor import Predictor
 from online_sqn.pipeline.join.served import SERVED
 from online_sqn.pipeline.join.shard.records import LABEL, RecordReader
+from online_sqn.pipeline.rejects.too_wide import fault_excess_width, most_inputs
 from online_sqn.serving.feedback.options import Feedback
 from online_sqn.serving.served import Answer, Served, raise_first_fault
 from online_sqn.sources.base import Chunk
@@ -50,10 +53,13 @@ class Intake:
         # Only the target: a label has no features, and its weight may be with its row.
         bare = replace(rules.spec, settings=spec.settings, weight=None)
         targets = bare.examples(batch)
-        faults = self._feature_faults(batch, spec) | dict(targets.features.faults)
+        examples = spec.examples(batch)
+        faults = self._feature_faults(batch, spec, examples) | dict(targets.features.faults)
         raise_first_fault(faults)
         if served and len({*served.predictor.classes, *targets.labels}) > limits.CLASSES:
             raise LimitError(f"These labels would take the model past {limits.CLASSES:,} classes.")
+        if served:
+            _check_width(served.predictor, examples)
         records = self._records(body)
         if id_prefix is not None and rules.id_column is not None:
             for row, record in enumerate(records):
@@ -96,8 +102,9 @@ class Intake:
         raise_first_fault(batch.faults)
         return batch
 
-    def _feature_faults(self, batch: Batch, spec: Spec) -> dict[int, Fault]:
-        rules, faults = self._rules, dict(spec.examples(batch).features.faults)
+    def _feature_faults(self, batch: Batch, spec: Spec, examples: Examples) -> dict[int, Fault]:
+        rules = self._rules
+        faults = dict(examples.features.faults)
         if not spec.schema.used:
             faults |= _overflows(batch)
         if spec.history is not None:
@@ -148,6 +155,12 @@ class Intake:
     def _has_id(self, record: Record) -> bool:
         value = record.get(find_column(self._rules.id_column or "", record) or "")
         return isinstance(value, str | int | float) and value == value and value != ""
+
+
+def _check_width(predictor: Predictor, examples: Examples) -> None:
+    within = fault_excess_width(examples, [predictor.inputs], most_inputs(predictor.spec))
+    before = examples.features.faults
+    raise_first_fault({row: f for row, f in within.features.faults.items() if row not in before})
 
 
 def _part_of(reply: dict[str, Any], row: int) -> Record:

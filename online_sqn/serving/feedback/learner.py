@@ -15,11 +15,13 @@ from online_sqn.monitoring.heartbeat import send_heartbeats
 from online_sqn.monitoring.learner import export_metrics
 from online_sqn.monitoring.progress import Progress
 from online_sqn.monitoring.server import ServerMetrics
-from online_sqn.pipeline.learn import learn
+from online_sqn.pipeline.learn import learn, refit
 from online_sqn.pipeline.options import Job
+from online_sqn.pipeline.state.published_shards import RewoundError
 from online_sqn.serving.feedback.options import Feedback, RowRules
 from online_sqn.sources.local_log.log import LocalLog
 from online_sqn.sources.local_log.source import LocalLogSource, sole_reader
+from online_sqn.sources.omitted_rows import names_times
 from online_sqn.store.reading import is_file
 from online_sqn.store.store import Store
 
@@ -28,6 +30,8 @@ log = logging.getLogger(__name__)
 RETRY_SECONDS = 30.0
 _DRAIN_SECONDS = 5.0
 _LOOK_SECONDS = 0.02
+_WATCH_SECONDS = 0.1
+_STALLED_SECONDS = 300.0
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,8 @@ def learning_beside(options: LearnerOptions, metrics: ServerMetrics) -> Iterator
             "--learn keeps its log in the store, which must be a folder on this machine. With S3, "
             "use --log kafka://HOST:PORT/TOPIC. To start from a saved model, use --init."
         )
+    if not all(map(names_times, job.source.skip)):
+        raise OptionError("On a server's log, --skip takes times: FROM..TO.")
     rules = RowRules.of(job)
     if not ("task" in job.model.settings or job.model.init or Store(job.store).spec()):
         log.warning(
@@ -74,23 +80,23 @@ class _Learner:
 
     def __init__(self, job: Job, rows: LocalLog, rules: RowRules, metrics: ServerMetrics) -> None:
         self.progress = Progress()
-        self._job, self._metrics = job, metrics
-        self._new_source = partial(
-            LocalLogSource,
-            rows,
-            rules.read,
-            keep=job.run.keep,
-            passes_gaps=job.source.on_gap == "continue",
-        )
+        self._job = job
+        self._metrics = metrics
+        passes_gaps = job.source.on_gap == "continue"
+        self._new_source = partial(LocalLogSource, rows, rules.read, passes_gaps=passes_gaps)
         self._source = self._new_source()
         self._has_started = False
         self._failure: Exception | None = None
+        self._failed_at: int | None = None
+        """How far the log had been read at the last failure, until the learner is past that."""
         self._stop = Event()
         self._thread = Thread(target=self._run, name="learner", daemon=True)
 
     def start(self) -> None:
         first = self._source
+        self._metrics.learner_is_up = True
         self._thread.start()
+        Thread(target=self._watch, name="learner-watch", daemon=True).start()
         while not first.started.wait(_LOOK_SECONDS):
             if not self._thread.is_alive():
                 assert self._failure is not None
@@ -111,17 +117,15 @@ class _Learner:
             raise self._failure
 
     def _run(self) -> None:
-        while True:
+        while not self._stop.is_set():
             self._failure = None
-            self._metrics.learner_is_up = True
             try:
-                with send_heartbeats(self._job.store, self.progress, self._stop):
-                    learn(replace(self._job, opened=self._source), self.progress, self._stop)
-                return
+                self._learn()
             except Exception as error:
                 self._has_started |= self._source.started.is_set()
-                self._failure, self.progress.connected = error, False
-                self._metrics.learner_is_up = False
+                self._failure = error
+                self._failed_at = self._source.position
+                self.progress.connected = False
                 if not self._has_started or self._stop.is_set():
                     return
                 log.error(
@@ -129,6 +133,33 @@ class _Learner:
                     RETRY_SECONDS,
                     error if isinstance(error, OnlineSQNError) else repr(error),
                 )
-            if self._stop.wait(RETRY_SECONDS):
-                return
-            self._source = self._new_source()
+                self._stop.wait(RETRY_SECONDS)
+            if self._source.started.is_set() and not self._stop.is_set():
+                self._source = self._new_source()
+
+    def _learn(self) -> None:
+        with send_heartbeats(self._job.store, self.progress, self._stop):
+            if self._job.model.refit:
+                refit(replace(self._job, opened=self._source), self.progress, self._stop)
+                self._job = replace(self._job, model=replace(self._job.model, refit=False))
+            try:
+                if not self._stop.is_set():
+                    learn(replace(self._job, opened=self._source), self.progress, self._stop)
+            except RewoundError:
+                log.info("The store has been rewound or refitted. The learner goes on from there.")
+
+    def _watch(self) -> None:
+        while not self._stop.wait(_WATCH_SECONDS):
+            self._metrics.learner_is_up = self._is_up()
+
+    def _is_up(self) -> bool:
+        """A learner that starts again only to fail at the same row stays down all the while."""
+        join = self.progress.join
+        if self._failure is not None or (join is not None and join.takes_rows_for_labels):
+            return False
+        source = self._source
+        if self._failed_at is not None and not source.has_taken(self._failed_at):
+            return False
+        self._failed_at = None
+        has_no_usable_start = source.has_passed_a_head and self.progress.measures is None
+        return not has_no_usable_start and time.time() - self.progress.last_poll < _STALLED_SECONDS

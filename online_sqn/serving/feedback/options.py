@@ -12,7 +12,8 @@ from online_sqn.features.columns.schema import Schema
 from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
 from online_sqn.formats.options import ReadOptions
-from online_sqn.pipeline.join.settings import settings_for
+from online_sqn.pipeline.join.settings import proposed_settings, settings_for
+from online_sqn.pipeline.setup.inherited_options import inherited_options
 from online_sqn.pipeline.setup.option_conflicts import check_agreement
 from online_sqn.sources.local_log.log import Entry, Receipt
 from online_sqn.store.store import Store
@@ -41,7 +42,14 @@ class RowRules:
     @classmethod
     def of(cls, job: Job) -> RowRules:
         store, model = Store(job.store), job.model
-        if stored := store.current_spec():
+        stored = store.current_spec()
+        if stored and model.refit:
+            join = proposed_settings(store, job.join, stored)
+            model = inherited_options(stored, model)
+            stored = None
+        else:
+            join = settings_for(store, job.join, stored.refit_id if stored else "")
+        if stored:
             check_agreement(stored, model, job.store)
         if (target := stored.target if stored else model.target) is None:
             raise OptionError("--target is needed: the column that holds a row's label.")
@@ -51,7 +59,6 @@ class RowRules:
         if stored:
             schema = Schema(missing=stored.schema.missing, not_missing=stored.schema.not_missing)
         spec = Spec(Settings(task=task), schema)
-        join = settings_for(store, job.join)
         return cls(
             spec.aimed_at(target, stored.weight if stored else model.weight),
             join.id_column if join else None,

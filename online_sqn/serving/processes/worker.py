@@ -47,7 +47,8 @@ def http_server(service: Service, worker: int) -> Iterator[uvicorn.Server]:
     recorder = service.metrics.recorder(worker)
     catalog = Catalog(service.location, recorder)
     context = Context(catalog, recorder, TrafficWindow(service.metrics))
-    learning = LearnRoute(context, service.feedback) if service.feedback else None
+    feedback = service.feedback
+    learning = LearnRoute(context, feedback, service.metrics) if feedback else None
     config = uvicorn.Config(
         build_app(context, service.metrics, service.name, service.token, learning),
         lifespan="off",

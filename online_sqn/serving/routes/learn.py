@@ -13,6 +13,7 @@ from starlette.responses import Response
 
 from online_sqn.errors import DataError, OptionError, SourceError
 from online_sqn.features.columns.schema import find_column
+from online_sqn.monitoring.server import ServerMetrics
 from online_sqn.serving.context import Context
 from online_sqn.serving.feedback.intake import Intake
 from online_sqn.serving.feedback.options import Feedback
@@ -27,11 +28,16 @@ log = logging.getLogger(__name__)
 _KEY = re.compile(r"[ -~]{1,255}")
 _WRITE_SECONDS = 30
 _RETRY = {"Retry-After": "1"}
+_LEARNER_IS_STUCK = (
+    "The learner is stuck, so new rows are kept but not learned. The server's log says why."
+)
 
 
 class LearnRoute:
-    def __init__(self, context: Context, feedback: Feedback) -> None:
-        self._context, self._feedback = context, feedback
+    def __init__(self, context: Context, feedback: Feedback, metrics: ServerMetrics) -> None:
+        self._context = context
+        self._feedback = feedback
+        self._metrics = metrics
         self._intake = Intake(feedback)
         self._writer = LogWriter(feedback.open_log, context.recorder)
         self._is_stalled = False
@@ -62,7 +68,11 @@ class LearnRoute:
             message = "This Idempotency-Key came before with another body. Use a new key."
             raise HTTPException(422, message)
         repeated = {"duplicate": True} if receipt.outcome is Outcome.DUPLICATE else {}
-        return json_reply({"accepted": receipt.rows, **repeated})
+        return json_reply({"accepted": receipt.rows, **repeated, **self.warning()})
+
+    def warning(self) -> dict[str, str]:
+        """A field for the replies, while the learner beside this server is stuck."""
+        return {"warning": _LEARNER_IS_STUCK} if self._metrics.learner_is_up is False else {}
 
     def records(self, request: Request) -> bool:
         """Whether the rows of this /predict request are to wait for their labels."""

@@ -72,7 +72,7 @@ def _predict() -> Json:
 
 
 def _learn() -> Json:
-    receipt = _json(_record(accepted=_WHOLE, optional={"duplicate": _FLAG}))
+    receipt = _json(_record(accepted=_WHOLE, optional={"duplicate": _FLAG, "warning": _TEXT}))
     summary = "Take labelled rows, or labels by id. It needs --learn or --log."
     key = _parameter("Idempotency-Key", "header", _TEXT, "A retry with the same key counts once.")
     operation = _operation("learn", summary, receipt, *sorted([403, 422, 429, *_BODY_FAULTS]))
@@ -122,7 +122,7 @@ def _model_paths(name: str) -> dict[str, Json]:
 
 
 def _server_paths() -> dict[str, Json]:
-    readiness = _json(_record(live=_FLAG, ready=_FLAG))
+    readiness = _json(_record(live=_FLAG, ready=_FLAG, optional={"warning": _TEXT}))
     ready = _operation("ready", "Whether there is a model to serve.", readiness)
     ready["responses"]["503"] = {"description": _REFUSALS[503], "content": readiness}
     server = _json(_record(name=_TEXT, version=_TEXT, extensions=_list(_TEXT)))
@@ -160,6 +160,7 @@ def _schemas() -> Json:
                 "unknown_columns": _list(_TEXT),
                 "missing_columns": _list(_TEXT),
                 "recorded": _WHOLE,
+                "warning": _TEXT,
             },
         ),
         "Tensor": _record(**tensor, optional={"data": _list({}), "parameters": size}),
@@ -184,7 +185,7 @@ def _schemas() -> Json:
             inputs=_list(_record(**tensor)),
             outputs=_list(_record(**tensor)),
         ),
-        "Error": _record(error=_TEXT, optional={"recorded": _WHOLE}),
+        "Error": _record(error=_TEXT, optional={"recorded": _WHOLE, "warning": _TEXT}),
     }
 
 

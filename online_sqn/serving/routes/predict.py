@@ -35,7 +35,7 @@ class PredictRoute:
         learning = self._learning if self._learning and self._learning.records(request) else None
         async with context.body(request) as body:
             if learning and version is None and context.catalog.current is None:
-                return _no_model_yet(await learning.record(body, None))
+                return _no_model_yet(await learning.record(body, None), learning.warning())
             served = await context.served(version)
             uncertainty = _read_uncertainty(request, served) if query else None
             threshold = _read_threshold(query, served)
@@ -47,13 +47,16 @@ class PredictRoute:
             context.recorder.predicted(answer.rows, answer.incomplete_rows)
             if learning:
                 answer.content["recorded"] = await learning.record(body, answer)
+                answer.content |= learning.warning()
             return json_reply(answer.content)
 
 
-def _no_model_yet(recorded: int) -> Response:
+def _no_model_yet(recorded: int, warning: dict[str, str]) -> Response:
     """The first model can only come from rows that were recorded without one."""
     message = "There is no model yet. It is learned from the first rows that get their labels."
-    return json_reply({"error": message, "recorded": recorded}, 503, {"Retry-After": "1"})
+    return json_reply(
+        {"error": message, "recorded": recorded, **warning}, 503, {"Retry-After": "1"}
+    )
 
 
 def _read_uncertainty(request: Request, served: Served) -> Uncertainty | None:
