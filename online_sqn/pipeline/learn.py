@@ -1,4 +1,4 @@
-"""`learn`: one run, or for `--refit` a run into memory and then any that goes on from it."""
+"""`learn`: one run, or for `--refit` a run into a draft of the store and then any that goes on."""
 
 from __future__ import annotations
 
@@ -9,13 +9,12 @@ from threading import Event
 from typing import Any
 
 from online_sqn.errors import OptionError
-from online_sqn.features.spec import Spec
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.options import Job
 from online_sqn.pipeline.run import Run
 from online_sqn.pipeline.scoring.prediction_file import check_destination
-from online_sqn.pipeline.setup.refit import Refit, inherited_options
-from online_sqn.sources.opening import is_topic
+from online_sqn.pipeline.setup.inherited_options import inherited_options
+from online_sqn.pipeline.setup.refit import Refit
 from online_sqn.store.reading import is_file
 from online_sqn.store.store import Store
 
@@ -29,33 +28,34 @@ def learn(job: Job, progress: Progress, stop: Event) -> dict[str, Any]:
             f"--store {job.store} is a file. To go on from a saved model, use --init."
         )
     check_destination(job)
+    refitted = refit(job, progress, stop) if job.model.refit else None
+    if refitted is None:
+        return Run(job, Store(job.store), progress, stop).learn()
+    if stop.is_set() or not job.reads_a_log or job.source.until_end:
+        return refitted
+    later = Run(replace(job, predictions=None), Store(job.store), progress, stop).learn()
+    return refitted | later | {"rows": refitted["rows"] + later["rows"]}
+
+
+def refit(job: Job, progress: Progress, stop: Event) -> dict[str, Any] | None:
+    """Replace the model with one of what the source now holds. None if there is no model yet."""
     store = Store(job.store)
-    old = store.current_spec() if job.model.refit else None
-    if old is not None:
-        return _refit(job, store, old, progress, stop)
-    return Run(job, store, progress, stop).learn()
-
-
-def _refit(job: Job, store: Store, old: Spec, progress: Progress, stop: Event) -> dict[str, Any]:
-    if job.opened or job.model.init:
-        raise OptionError(
-            "--refit reads a file or a topic again. It takes no --init, and no server's log."
-        )
-    on_topic = is_topic(job.source.address)
+    former = store.current_spec()
+    if former is None:
+        return None
+    if job.model.init:
+        raise OptionError("--refit reads the source again from its start, so it takes no --init.")
     again = replace(
         job,
-        source=replace(job.source, until_end=on_topic or job.source.until_end),
-        model=inherited_options(old, job.model),
-        run=replace(job.run, snapshot_every=math.inf, keep=1),
+        source=replace(job.source, until_end=job.reads_a_log or job.source.until_end),
+        opened=job.opened and job.opened.again(for_refit=True),
+        model=inherited_options(former, job.model),
+        run=replace(job.run, snapshot_every=math.inf),
     )
-    refit = Refit(store, has_offsets=on_topic)
-    result = Run(again, store, progress, stop, refit).learn()
+    new = Refit(store, former, has_offsets=job.reads_a_log)
+    result = Run(again, new.draft, progress, stop, new).learn()
     if stop.is_set():
         log.warning("The refit was stopped before it had caught up, so the store is as it was.")
         return result | {"rows": 0, "version": max(store.versions(), default=0)}
-    result["left_out"] = refit.finish()
-    result["version"] = max(store.versions())
-    if not on_topic or job.source.until_end:
-        return result
-    later = Run(replace(job, predictions=None), store, progress, stop).learn()
-    return result | later | {"rows": result["rows"] + later["rows"]}
+    version, left_out = new.finish()
+    return result | {"left_out": left_out, "version": version}

@@ -72,7 +72,9 @@ class RunOptions:
 
     snapshot_every: float | None = None
     """Seconds. None is the usual time, or more if snapshots are slow and the source has an end."""
-    keep: int = 10
+    keep: int | None = None
+    keep_for: float | None = None
+    """Seconds. None is the store's, or else the default unless `keep` is given."""
     on_error: Literal["skip", "fail"] = "skip"
     max_rejected: float = 0.95
     dead_letter: str | None = None

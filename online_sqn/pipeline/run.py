@@ -10,10 +10,10 @@ from functools import partial
 from threading import Event
 from typing import Any
 
-from online_sqn.errors import OptionError
+from online_sqn.errors import CorruptError, DataError, OptionError
 from online_sqn.features.columns.inference import require_column
 from online_sqn.features.settings import WARM_UP_ROWS, Settings
-from online_sqn.features.spec import Spec
+from online_sqn.features.spec import Revision, Spec
 from online_sqn.model.learners.choice import order_dependence
 from online_sqn.monitoring.measures import measures_for
 from online_sqn.monitoring.progress import Progress
@@ -22,46 +22,49 @@ from online_sqn.pipeline.rejects.counts_as_classes import CountsAsClasses
 from online_sqn.pipeline.rejects.dead_letters import DeadLetters, open_dead_letters
 from online_sqn.pipeline.scoring.final_score import FinalScore
 from online_sqn.pipeline.scoring.prediction_file import open_predictions
+from online_sqn.pipeline.setup import omissions as omitting
 from online_sqn.pipeline.setup.initial_model import Initial
 from online_sqn.pipeline.setup.known_model import KnownModel
+from online_sqn.pipeline.setup.opening_versions import OpeningVersions
 from online_sqn.pipeline.setup.option_conflicts import check_agreement
 from online_sqn.pipeline.setup.refit import Refit
 from online_sqn.pipeline.setup.store_source import source_for
 from online_sqn.pipeline.setup.warm_up import Patience, first_rows, propose_spec
 from online_sqn.pipeline.state.checkpoint import Checkpoints
 from online_sqn.pipeline.state.owned_shards import OwnedShards
-from online_sqn.pipeline.state.published_shards import PublishedShards
-from online_sqn.pipeline.state.renewals import switched_to_renewal
+from online_sqn.pipeline.state.published_shards import PublishedShards, rewound
 from online_sqn.pipeline.steps.base import Opener, Step, StepContext
 from online_sqn.pipeline.steps.table import steps_for
 from online_sqn.pipeline.worker import Worker
 from online_sqn.sources.base import Source
+from online_sqn.sources.omitted_rows import parse_omissions
 from online_sqn.sources.opening import SourceOptions, open_source
-from online_sqn.store.history import History
 from online_sqn.store.lock import sole_worker
-from online_sqn.store.records import ALL_PARTITIONS
+from online_sqn.store.omissions import Omissions, StoredOmissions
+from online_sqn.store.retention import retention_for
 from online_sqn.store.store import Store
 
 log = logging.getLogger(__name__)
 
 
 class _OtherReadingError(Exception):
-    """The store, as it has now been made, calls for another group or start on the topic."""
+    """The source is to be opened again, since the store calls for another reading of it."""
 
 
 class Run:
-    """Learns a job into a store. In a `refit`, the model goes to the refit's own store instead."""
+    """Learns a job into a store. In a `refit`, that is the refit's draft."""
 
     def __init__(
         self, job: Job, store: Store, progress: Progress, stop: Event, refit: Refit | None = None
     ) -> None:
         self._job = job
         self._store = store
-        self._model_store = refit.scratch if refit else store
         self._progress = progress
         self._stop = stop
         self._refit = refit
         self._warm_up_rows = 0
+        given = parse_omissions(job.source.skip, job.source.exclude)
+        self._omissions = StoredOmissions(store.blobs, given)
 
     def learn(self) -> dict[str, Any]:
         """Returns what `--json` prints."""
@@ -73,42 +76,57 @@ class Run:
     def _attempt(self) -> dict[str, Any]:
         job = self._job
         # 1. Read what the store or --init says of the model, and check the options against it.
-        known = KnownModel.of(job, self._model_store)
-        context = StepContext(
-            job, self._store, self._progress, known.target, known.spec, self._stop
-        )
+        known = KnownModel.of(job, self._store)
+        context = self._context(known)
         steps = steps_for(context)
         identity = self._store.identity() or uuid.uuid4().hex[:12]
-        reading = self._reading(known, known.settings, identity, steps)
+        reading = self._reading(context, known, known.settings, identity, steps)
         # 2. Open the source, through the steps.
         with (
             self._open(reading, steps) as source,
             open_dead_letters(job.run.dead_letter, self._store, job.source) as letters,
         ):
             self._progress.connected = True
+            honoured = self._omissions.current
             # 3. Settle the spec. A new store's is made from the first rows.
             spec = self._settle_spec(known, source, steps)
             if spec is None:
                 return self._result(rows=0)
             # 4. Name the store, which names its workers' group. The first to do so wins.
             identity = self._store.identify(identity)
-            if self._reading(known, spec.settings, identity, steps) != reading:
+            if self._reading(context, known, spec.settings, identity, steps) != reading:
                 raise _OtherReadingError
             # 5. Learn.
             with self._alone_if_needed(spec, steps):
-                result = self._work(spec, known.initial, source, letters, steps)
+                published = self._published(spec, steps, honoured)
+                result = self._work(published, known.initial, source, letters, steps)
         # 6. Report.
         self._warn_of_rejects(letters)
         for step in steps:
             result |= step.summary()
         return result
 
+    def _context(self, known: KnownModel) -> StepContext:
+        context = StepContext(
+            self._job, self._store, self._progress, known.target, known.spec, self._stop
+        )
+        if self._refit:
+            return replace(context, refit_id=self._refit.id, former=self._refit.former)
+        return replace(context, refit_id=known.spec.refit_id if known.spec else "")
+
     def _reading(
-        self, known: KnownModel, settings: Settings, identity: str, steps: list[Step]
+        self,
+        context: StepContext,
+        known: KnownModel,
+        settings: Settings,
+        identity: str,
+        steps: list[Step],
     ) -> SourceOptions:
         """How the source is read for a store of that name and those settings."""
         given = self._job.source.keeping(known.not_missing)
-        reading = source_for(self._store, given, settings, identity)
+        given = replace(given, omissions=self._omissions)
+        is_refitted = bool(context.refit_id)
+        reading = source_for(self._store, given, settings, identity, is_refitted=is_refitted)
         # A refit reads every partition itself, beside any workers that still feed the old model.
         if self._refit or _sole_worker(steps):
             return replace(reading, group=None)
@@ -122,7 +140,7 @@ class Run:
 
     def _open_bare(self, reading: SourceOptions) -> AbstractContextManager[Source]:
         if self._job.opened is not None:
-            return nullcontext(self._job.opened)
+            return nullcontext(reading.omitting(self._job.opened))
         return open_source(reading, resumes=True)
 
     def _settle_spec(self, known: KnownModel, source: Source, steps: list[Step]) -> Spec | None:
@@ -133,21 +151,37 @@ class Run:
             options = replace(options, looks_ahead=self._job.predictions is None)
             for step in steps:
                 options = step.model_options(options)
-            spec = self._warm_up(source, options, steps)
+            spec = self._warm_up_or_pass_the_head(source, options, steps)
             if spec is None:
                 return None
         elif not self._job.reads_a_log and not any(step.supplies_target for step in steps):
             self._require_target(source, spec)
+        may_come = source.is_live and known.spec is None
+        omitting.check_columns(
+            self._omissions.unrecorded, spec, _id_column(steps), may_come=may_come
+        )
         for step in steps:
             step.settle(spec)
         if known.is_stored:
             return spec
         # Another worker's proposal may have come first.
-        stored = self._model_store.establish(spec)
+        stored = self._store.establish(spec)
         check_agreement(stored, options, self._job.store)
         if stored.history != spec.history:
             raise _OtherReadingError
         return stored
+
+    def _warm_up_or_pass_the_head(
+        self, source: Source, options: ModelOptions, steps: list[Step]
+    ) -> Spec | None:
+        """Nobody can correct a server's first rows, so if they give no model, later ones must."""
+        try:
+            return self._warm_up(source, options, steps)
+        except (DataError, OptionError) as error:
+            if not (self._job.opened and self._job.opened.pass_head()):
+                raise
+            log.error("The first rows give no model, so later ones will be tried. %s", error)
+            raise _OtherReadingError from error
 
     def _warm_up(self, source: Source, options: ModelOptions, steps: list[Step]) -> Spec | None:
         run = self._job.run
@@ -165,6 +199,11 @@ class Run:
         spec = propose_spec(head, options, source, self._progress, self._stop)
         for step in steps:
             spec = step.first_spec(spec, head)
+        spec = replace(
+            spec, exclusions=tuple(each.id for each in self._omissions.current.exclusions)
+        )
+        if self._refit:
+            spec = replace(spec, refit_id=self._refit.id, revision=Revision(0, self._refit.id))
         return spec
 
     def _require_target(self, source: Source, spec: Spec) -> None:
@@ -175,24 +214,50 @@ class Run:
 
     def _alone_if_needed(self, spec: Spec, steps: list[Step]) -> AbstractContextManager[object]:
         reason = order_dependence(spec.settings) or _sole_worker(steps)
-        return sole_worker(self._store, reason) if reason else nullcontext()
+        store = self._refit.store if self._refit else self._store
+        return sole_worker(store, reason) if reason else nullcontext()
+
+    def _published(self, spec: Spec, steps: list[Step], honoured: Omissions) -> PublishedShards:
+        """The version to start from, unless an operator has acted since the source was opened."""
+        published = PublishedShards(self._store, spec)
+        if published.spec.refit_id != spec.refit_id:
+            raise rewound(self._store)
+        if _id_column(steps) is None and any(each.sources for each in published.cursors.values()):
+            raise CorruptError(
+                f"{self._store.location} has joined rows to labels, and has lost the join's "
+                "options. Pass the same --join-on, --label-wait and --default-label as at first."
+            )
+        if self._refit:
+            self._refit.honoured = honoured
+        elif self._job.reads_a_log:
+            # A rewind records its --skip first, so this sees that of any rewind in `published`.
+            self._omissions.refresh()
+            if self._omissions.current.without(honoured):
+                raise _OtherReadingError
+        omitting.warn_of_learned_rows(self._omissions.unrecorded, published.snapshot)
+        self._omissions.record()
+        return published
 
     def _work(
         self,
-        spec: Spec,
+        published: PublishedShards,
         initial: Initial | None,
         source: Source,
         letters: DeadLetters,
         steps: list[Step],
     ) -> dict[str, Any]:
         options = self._job.run
+        spec = published.spec
         self._progress.measures = measures_for(spec.settings.task)
-        owned = OwnedShards(PublishedShards(self._model_store, spec), _sole_worker(steps))
-        checkpoints = Checkpoints(self._model_store, owned, options.keep)
+        owned = OwnedShards(published, _sole_worker(steps))
+        keep, keep_for = retention_for(self._store, options.keep, options.keep_for)
+        checkpoints = Checkpoints(
+            self._store, owned, *((1, 0) if self._refit else (keep, keep_for))
+        )
+        opening = OpeningVersions(owned, checkpoints, letters)
         if initial is not None:
-            self._publish_initial(initial, owned, checkpoints, letters)
-        self._publish_new_columns_option(owned, checkpoints, letters)
-        self._publish_layer_option(owned, checkpoints, letters)
+            opening.publish_initial(initial, self._store)
+        opening.publish_changed_options(self._job.model)
 
         final = FinalScore(source, owned, self._progress, self._stop)
         # A backtest reports the figure of its own predictions.
@@ -202,8 +267,7 @@ class Run:
         counts = self._watch_for_counts(spec, source)
         if counts is not None:
             observers.append(counts.observe)
-        id_column = next((step.id_column for step in steps if step.id_column), None)
-        with open_predictions(self._job.predictions, spec, id_column) as predictions:
+        with open_predictions(self._job.predictions, spec, _id_column(steps)) as predictions:
             worker = Worker(
                 source,
                 owned,
@@ -228,43 +292,6 @@ class Run:
             return None
         return CountsAsClasses(spec.target, endless=source.endless)
 
-    def _publish_initial(
-        self, initial: Initial, owned: OwnedShards, checkpoints: Checkpoints, letters: DeadLetters
-    ) -> None:
-        key = initial.plant(owned, self._model_store)
-        if key is None:
-            return
-        checkpoints.write(History(), letters.save)
-        checkpoints.rows_added = 0
-        if key != ALL_PARTITIONS:
-            del owned.shards[key]
-
-    def _publish_new_columns_option(
-        self, owned: OwnedShards, checkpoints: Checkpoints, letters: DeadLetters
-    ) -> None:
-        """A store lets `--new-columns` change. Its other workers follow."""
-        if self._job.model.new_columns is None:
-            return
-        wanted = self._job.model.new_columns == "add"
-        while owned.rows and owned.spec.schema.adds_columns != wanted:
-            schema = replace(owned.spec.schema, adds_columns=wanted)
-            checkpoints.propose(replace(owned.spec, schema=schema))
-            checkpoints.write(History(), letters.save)
-
-    def _publish_layer_option(
-        self, owned: OwnedShards, checkpoints: Checkpoints, letters: DeadLetters
-    ) -> None:
-        """A store also lets `--layer` change to "renewed"."""
-        if self._job.model.settings.get("layer") != "renewed" or not owned.spec.settings.hidden:
-            return
-        while owned.rows and not owned.spec.settings.renews_layer:
-            checkpoints.propose(switched_to_renewal(owned))
-            checkpoints.write(History(), letters.save)
-        if not owned.spec.settings.renews_layer:
-            log.warning(
-                "The store has no rows yet, so --layer renewed takes effect in a later run."
-            )
-
     def _warn_of_rejects(self, letters: DeadLetters) -> None:
         rejected = self._progress.rejected
         errors = sum(count for reason, count in rejected.items() if reason.is_error)
@@ -282,6 +309,10 @@ class Run:
             "metrics_method": "test-then-train",
             "metrics_rows": round(progress.overall.rows),
         }
+
+
+def _id_column(steps: list[Step]) -> str | None:
+    return next((step.id_column for step in steps if step.id_column), None)
 
 
 def _sole_worker(steps: list[Step]) -> str | None:

@@ -46,7 +46,9 @@ class Prequential:
 
     def with_known_classes(self, shard: OwnedShard, examples: Examples) -> Examples:
         """Classes spelled as the model has them, and a fault for any that is past the limit."""
-        merged = self._scorer.predictor.classes if self._scorer.predictor else ()
+        newest = self._owned.published.snapshot
+        predictor = self._scorer.predictor or (newest and newest.predictor)
+        merged = predictor.classes if predictor else ()
         known = (*shard.model.sums.classes, *merged)
         examples = examples.spelled_as(known, self._owned.spec.inputs.folded)
         return fault_excess_classes(examples, set(known))

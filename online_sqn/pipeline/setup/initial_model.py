@@ -92,7 +92,8 @@ def _for_a_new_store(model: Model, classes: tuple[Hashable, ...]) -> Model:
         layer = replace(layer, classes=tuple(map(as_read, layer.classes)))
     # It has seen none of the new source.
     state = replace(spec.layer_state, previewed_rows=0)
-    spec = replace(spec, layer=layer, layer_state=state, revision=Revision())
+    spec = replace(spec, layer=layer, layer_state=state)
+    spec = replace(spec, revision=Revision(), refit_id="", exclusions=())
     respelled = replace(model.sums, classes=classes)
     sums = respelled.in_class_order(spec)
     model.learner.retune()

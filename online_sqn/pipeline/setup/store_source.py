@@ -10,6 +10,7 @@ from online_sqn.model.learners.choice import order_dependence
 from online_sqn.sources.opening import SourceOptions, is_topic
 from online_sqn.store.cursor import Cursor
 from online_sqn.store.format.container import pack, unpack
+from online_sqn.store.omissions import Omissions
 from online_sqn.store.store import Store
 
 _BATCH_CELLS = 2**19
@@ -24,13 +25,18 @@ class TopicStart:
 
 
 def source_for(
-    store: Store, source: SourceOptions, settings: Settings, identity: str
+    store: Store, source: SourceOptions, settings: Settings, identity: str, *, is_refitted: bool
 ) -> SourceOptions:
     """The options with the store's consumer group and start, which all of its workers share."""
     if is_topic(source.address):
         group = source.group or f"online-sqn-{identity}"
         takes_one_worker = order_dependence(settings) is not None
         starts = _agreed_starts(store, source)
+        if is_refitted:
+            # A refit takes what the topic still has, so the rows after the start may be gone.
+            assert source.omissions is not None
+            source.omissions.add(Omissions.skipped_by(starts))
+            starts = {}
         source = replace(source, group=None if takes_one_worker else group, starts=starts)
     if source.batch_size_given or not _gains_from_large_batches(settings):
         return source
