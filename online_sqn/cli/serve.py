@@ -59,6 +59,7 @@ _OPTIONS_OF_LOG = {
 @click.option("--log", metavar="kafka://…", help="Write those rows to this topic instead.")
 @common.count("--max-backlog", "MiB of rows that may wait for the learner.", default=256)
 @common.choice("--on-gap", "fail", "continue", default="fail", help="If the log lacks needed rows.")
+@common.repeatable("--skip", metavar="FROM..TO", help="Leave out the rows of these times.")
 @learning_options
 @common.repeatable("--not-na", metavar="TEXT", help="A spelling such as NA that is a real value.")
 @common.choice("--kafka-client", "python", "confluent", default="python", help="The Kafka library.")

@@ -8,44 +8,51 @@ import click
 
 from online_sqn.cli.options import common
 from online_sqn.errors import StoreError
+from online_sqn.monitoring.control_codes import printable
 
 if TYPE_CHECKING:
     from online_sqn.store.store import Store
 
 
-@click.group(short_help="List, pin or rewind a store's versions.")
+@click.group(short_help="List, pin, rewind or purge a store's versions.")
 def snapshots() -> None:
-    """List, pin or rewind a store's versions."""
+    """List, pin, rewind or purge a store's versions."""
 
 
 @snapshots.command("list")
 @click.argument("store")
 @common.json_option
 def list_versions(store: str, as_json: bool) -> None:
-    """Show the versions that STORE has kept."""
-    from online_sqn.pipeline.commands.describe import list_versions
+    """Show the versions that STORE has kept, and the rows that it leaves out."""
+    from online_sqn.pipeline.commands.describe import list_omissions, list_versions
 
-    versions = list_versions(_open(store))
+    opened = _open(store)
+    versions = list_versions(opened)
+    omissions = list_omissions(opened)
     if as_json:
-        common.print_json({"versions": versions})
+        common.print_json({"versions": versions, "omissions": omissions})
         return
     click.echo(f"{'version':>7}  {'created':<25}  {'rows':>13}  {'bytes':>11}")
     for row in versions:
         rows = "" if row["damaged"] else f"{row['rows']:,}"
-        notes = " ".join(note for note in ("pinned", "damaged") if row[note])
+        notes = " ".join(note for note in ("pinned", "undone", "damaged") if row[note])
         line = f"{row['version']:>7}  {row['created'] or '':<25}  {rows:>13}  {row['bytes']:>11,}"
         click.echo(f"{line}  {notes}".rstrip())
+    for omission in omissions:
+        click.echo(printable(omission))
 
 
 @snapshots.command()
 @click.argument("store")
-@click.argument("version", type=click.IntRange(min=1), required=False)
-def pin(store: str, version: int | None) -> None:
-    """Hold serving at VERSION, or at the newest. Learning goes on."""
-    opened = _open(store)
-    newest = opened.newest() if version is None else None
-    opened.pin(version := version or (newest.version if newest else max(opened.versions())))
-    click.echo(f"{store} is pinned at version {version}.")
+@click.argument("version", required=False)
+def pin(store: str, version: str | None) -> None:
+    """Hold serving at VERSION, or at the newest. Learning goes on.
+
+    VERSION is a number, or a time such as 2024-05-01T09:30:00Z for the last version before it.
+    """
+    from online_sqn.pipeline.commands.rewind import pin
+
+    click.echo(f"{store} is pinned at version {pin(_open(store), version)}.")
 
 
 @snapshots.command()
@@ -58,11 +65,47 @@ def unpin(store: str) -> None:
 
 @snapshots.command()
 @click.argument("store")
-@click.argument("version", type=click.IntRange(min=1))
-def rewind(store: str, version: int) -> None:
-    """Return learning to VERSION, which is published again. Running workers stop."""
-    again = _open(store).rewind(version)
-    click.echo(f"Version {again.version} is a copy of {version}, with {again.rows:,} rows.")
+@click.argument("version", required=False)
+@common.repeatable("--skip", metavar="FROM..TO", help="Leave out the rows of these times for good.")
+def rewind(store: str, version: str | None, skip: tuple[str, ...]) -> None:
+    """Return learning to VERSION, which is published again.
+
+    VERSION is a number or a time. With --skip it may be left out, and is then the last version
+    without those rows. Running workers stop, and the learner of serve --learn goes on from there.
+    """
+    from online_sqn.pipeline.commands.rewind import rewind
+
+    source, again = rewind(_open(store), version, skip)
+    click.echo(f"Version {again.version} is a copy of {source}, with {again.rows:,} rows.")
+
+
+@snapshots.command()
+@click.argument("store")
+@click.argument("rule")
+def allow(store: str, rule: str) -> None:
+    """Take back a --skip or an --exclude. RULE is the value that it was given."""
+    from online_sqn.pipeline.commands.rewind import allow
+
+    allow(_open(store), rule)
+    click.echo("Such rows are learned from now on. For those that were passed, rewind or refit.")
+
+
+@snapshots.command()
+@click.argument("store")
+@common.json_option
+def purge(store: str, as_json: bool) -> None:
+    """Delete the versions, log rows and dead letters that hold rows which --exclude names.
+
+    Run learn with --exclude and --refit first. This cannot be undone.
+    """
+    from online_sqn.pipeline.commands.purge import purge
+
+    deleted = purge(_open(store))
+    if as_json:
+        common.print_json(deleted)
+    else:
+        counts = (f"{name.replace('_', ' ')} {count:,}" for name, count in deleted.items())
+        click.echo(f"Purged: {', '.join(counts)}.")
 
 
 def _open(location: str) -> Store:

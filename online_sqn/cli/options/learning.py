@@ -45,10 +45,19 @@ def _duration(_: click.Context, __: click.Parameter, text: str | None) -> float 
     return seconds
 
 
+def _duration_or_zero(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> float | None:
+    return 0.0 if re.fullmatch(r"0[smhdw]?", text or "") else _duration(context, option, text)
+
+
 _data_options = common.options(
     click.option("--target", metavar="COLUMN", help="The column to predict."),
     click.option("--weight", metavar="COLUMN", help="The column of row weights."),
     common.repeatable("--drop", metavar="COLUMN", help="Leave it out."),
+    common.repeatable(
+        "--exclude", metavar="COLUMN=VALUE", help="Leave out the rows that have it, for good."
+    ),
     common.repeatable("--categorical", metavar="COLUMN", help="Read it as categories."),
     common.repeatable("--text", metavar="COLUMN", help="Read it as words."),
     common.repeatable("--numeric", metavar="COLUMN", help="Read it as numbers."),
@@ -92,9 +101,7 @@ _model_options = common.options(
     click.option("--lambda2", type=Number(min=0), metavar="X", help="SQN's λ₂.  [default: 0]"),
     click.option("--cap", type=_POSITIVE, metavar="X", help="SQN's eigenvalue cap."),
     click.option("--init", metavar="MODEL", help="Start a new store from this saved model."),
-    click.option(
-        "--refit", is_flag=True, help="Build a new schema and layer from the source. Not for serve."
-    ),
+    click.option("--refit", is_flag=True, help="Build a new schema and layer from the source."),
 )
 _history_options = common.options(
     common.repeatable(
@@ -135,7 +142,14 @@ _run_options = common.options(
         help="Time between snapshots. The default is 10. On a source that ends, "
         "it is then longer if snapshots would take over a twentieth of the time.",
     ),
-    count("--keep", "Versions to retain.", default=10),
+    count("--keep", "The newest versions to retain.  [default: 10]"),
+    click.option(
+        "--keep-for",
+        metavar="DURATION",
+        callback=_duration_or_zero,
+        help="Also retain older versions, thinned out over this long.  "
+        "[default: 7d, or 0 if --keep is given]",
+    ),
     choice("--on-error", "skip", "fail", default="skip", help="What a bad row does."),
     click.option(
         "--max-rejected",

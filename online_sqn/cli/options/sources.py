@@ -33,7 +33,11 @@ stream_options = options(
     ),
     click.option("--until-end", is_flag=True, help="Stop once the topic is drained."),
     choice("--on-gap", "fail", "continue", default="fail", help="If Kafka has lost unread rows."),
-    repeatable("--skip", metavar="TOPIC/N:FIRST-LAST", help="Offsets to pass."),
+    repeatable(
+        "--skip",
+        metavar="FROM..TO|TOPIC/N:FIRST-LAST",
+        help="Record times or offsets to leave out.",
+    ),
 )
 
 
