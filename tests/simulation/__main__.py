@@ -1,6 +1,7 @@
 """python -m tests.simulation [--schedules 10000] [--first 0] [--layered 0.25] [--trace]
 
 --renewing runs the default layer through many generations, which takes seconds for each schedule.
+--operations draws refits, skips, pins and rewinds, beside joins, wrong clocks and rows past limits.
 """
 
 import argparse
@@ -9,8 +10,15 @@ import time
 import traceback
 from collections import Counter
 
+from tests.simulation.operations import OperationsSchedule
 from tests.simulation.renewing import RenewingSchedule
 from tests.simulation.schedule import LAYERED_SHARE, Schedule
+
+
+def schedule_for(seed, options):
+    if options.operations:
+        return OperationsSchedule(seed)
+    return RenewingSchedule(seed) if options.renewing else Schedule(seed, options.layered)
 
 
 def main():
@@ -22,10 +30,11 @@ def main():
         "--layered", type=float, default=LAYERED_SHARE, help="the share with a hidden layer"
     )
     parser.add_argument("--renewing", action="store_true", help="with a layer that is renewed")
+    parser.add_argument("--operations", action="store_true", help="with an operator's bad day")
     options = parser.parse_args()
     events, failed = Counter(), []
     for seed in range(options.first, options.first + options.schedules):
-        schedule = RenewingSchedule(seed) if options.renewing else Schedule(seed, options.layered)
+        schedule = schedule_for(seed, options)
         try:
             events += schedule.run().events
         except Exception as error:
