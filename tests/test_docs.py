@@ -27,7 +27,8 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=path_of)
 
 
 NOT_RUN_HERE = {
-    "needs a broker": r"kafka://|rewind model 41",
+    "needs a broker": r"kafka://",
+    "is run by tests/operations": r"(snapshots \w+|serve|--store) shop\b",
     "reads the reader's own file": r"learn '?(orders\.csv|export\.txt|train-images|warehouse/)",
     "needs Docker or Kubernetes": r"^(docker|kubectl) ",
     "installs, tests or measures the checkout": r"^make |\bpytest |^python -m benchmarks",
