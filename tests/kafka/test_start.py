@@ -19,7 +19,9 @@ from tests.support.ledger import ids, rows
 def starts(broker, client, tmp_path):
     def agree(start, *topics):
         given = SourceOptions(broker.url(*topics), kafka_client=client, start=start)
-        return source_for(Store(tmp_path), given, Settings("regression"), "id").starts
+        return source_for(
+            Store(tmp_path), given, Settings("regression"), "id", is_refitted=False
+        ).starts
 
     return agree
 

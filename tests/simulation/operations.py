@@ -194,7 +194,7 @@ class OperationsSchedule:
 
     def _pin(self, store):
         """A first pin, if there is none, and then one that may race retention."""
-        if self._pinned is None:
+        if self._pinned is None and self._checks.newest.rows:
             self._pinned = commands.pin(store, None)
         others = [version for version in store.versions() if version != self._pinned]
         version = str(self._random.choice(others or [self._pinned]))
