@@ -273,6 +273,7 @@ class JoinInput:
             tuple(self._floors),
             self._timestamps.corrections_from(replay.ordinal),
             self.overflow.ranges_from(replay.ordinal),
+            max(self.saved.judged, self.last.ordinal),
         )
 
     def _ordinals(self, chunk: Chunk) -> tuple[Integers, int]:

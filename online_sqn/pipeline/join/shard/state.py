@@ -59,6 +59,8 @@ class InputCursor(msgspec.Struct, frozen=True, omit_defaults=True):
     corrections: tuple[Correction, ...] = msgspec.field(default=(), name="futures")
     overflows: tuple[tuple[int, int], ...] = ()
     """The start and stop of each range of ordinals whose rows found the join full."""
+    judged: int = 0
+    """Records before this ordinal have their times for good, since others were joined by those."""
 
 
 class JoinState(msgspec.Struct, frozen=True):

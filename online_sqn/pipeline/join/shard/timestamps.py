@@ -77,7 +77,7 @@ class Timestamps:
         None means that more messages are needed, and that nothing has been decided.
         """
         times = stamps.copy()
-        is_open = ordinals >= self._saved.joined
+        is_open = ordinals >= max(self._saved.joined, self._saved.judged)
         for correction in self._saved.corrections:
             is_covered = correction.covers(stamps, ordinals)
             times[is_covered] = stamps[is_covered] - correction.shift if correction.shift else 0
