@@ -109,8 +109,10 @@ class CellRules:
 
 
 @lru_cache(maxsize=64)
-def rules_for(options: ReadOptions, literal: bool = False, marks: str = ".") -> CellRules:
-    return CellRules(options, options.decimal or marks, literal)
+def rules_for(options: ReadOptions, literal: bool = False, marks: str = "") -> CellRules:
+    """`marks` are those that a file has shown. Otherwise the point is usual."""
+    usual = ",." if options.learned_decimal == "," else "."
+    return CellRules(options, options.decimal or marks or usual, literal)
 
 
 def spelling_indices(numbers: NDArray[Any]) -> NDArray[np.intp]:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import codecs
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from online_sqn.errors import OptionError
+from online_sqn.features.columns.schema import Schema
 from online_sqn.formats.file_formats import FORMATS
 
+_MOST_EXPECTED = 16
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -32,6 +34,22 @@ class ReadOptions:
     """A workbook's sheet, by its name or its number from 1."""
     not_na: tuple[str, ...] = ()
     """Spellings such as NA that are real values here, and not missing ones."""
+    learned_decimal: str | None = None
+    """The model's decimal mark, for input that does not show its own."""
+    expected: tuple[str, ...] = ()
+    """Columns that tell the table from others in a workbook: the target, or else the model's."""
+    as_format_2: bool = False
+    """Whether to give the cells that a model of format 1 or 2 has learned, and knows files by."""
+
+    def for_model(self, schema: Schema, target: str | None = None) -> ReadOptions:
+        """These options, with what a model's schema says of how its rows are read."""
+        return replace(
+            self,
+            not_na=tuple(dict.fromkeys((*self.not_na, *schema.not_missing))),
+            learned_decimal=schema.decimal,
+            expected=(target,) if target else schema.used[:_MOST_EXPECTED],
+            as_format_2=schema.reads_as_format_2,
+        )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "keep_text", tuple(self.keep_text))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from online_sqn import limits
-from online_sqn.features.columns.schema import Column, Kind
+from online_sqn.features.columns.schema import Column, Kind, Schema
 from online_sqn.sources.base import Source
 from online_sqn.sources.opening import SourceOptions, is_topic
 
@@ -28,6 +28,7 @@ class ModelOptions:
     new_columns: Literal["ignore", "add"] | None = None
     not_na: tuple[str, ...] = ()
     na_values: tuple[str, ...] = ()
+    decimal: str | None = None
     day_first: bool | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     """The fields of `Settings` that were given."""
@@ -39,6 +40,10 @@ class ModelOptions:
     """In a refit, how the old model read each column."""
     formerly_dropped: tuple[str, ...] = ()
     """In a refit, the nested names that the old model left out."""
+
+    @property
+    def empty_schema(self) -> Schema:
+        return Schema(missing=self.na_values, not_missing=self.not_na, decimal=self.decimal)
 
     @property
     def told_kinds(self) -> dict[str, tuple[Kind, tuple[str, ...]]]:

@@ -123,7 +123,7 @@ class Run:
         steps: list[Step],
     ) -> SourceOptions:
         """How the source is read for a store of that name and those settings."""
-        given = self._job.source.keeping(known.not_missing)
+        given = self._job.source.for_model(known.schema, known.target)
         given = replace(given, omissions=self._omissions)
         is_refitted = bool(context.refit_id)
         reading = source_for(self._store, given, settings, identity, is_refitted=is_refitted)

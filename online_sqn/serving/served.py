@@ -64,7 +64,7 @@ class Served:
         self.history_columns = () if self.recall is None else self.recall.plan.asked_columns
         required = (*self.predictor.required_columns, *self.history_columns)
         self.required_columns = tuple(dict.fromkeys(required))
-        self.read_options = ReadOptions(not_na=self.schema.not_missing)
+        self.read_options = ReadOptions().for_model(self.schema)
 
     def answer(
         self,

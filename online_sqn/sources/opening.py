@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
 from online_sqn.errors import OptionError
+from online_sqn.features.columns.schema import Schema
 from online_sqn.formats.options import ReadOptions
 from online_sqn.sources.base import Source
 from online_sqn.sources.omitted_rows import names_times, parse_omissions
@@ -62,10 +63,8 @@ class SourceOptions:
         given = parse_omissions(self.skip, self.exclude)
         return Omitting(source, StoredOmissions(MemoryBlobs(), given)) if given else source
 
-    def keeping(self, not_na: Iterable[str]) -> SourceOptions:
-        """With a model's own spellings that are not missing values."""
-        kept = tuple(dict.fromkeys((*self.read.not_na, *not_na)))
-        return replace(self, read=replace(self.read, not_na=kept))
+    def for_model(self, schema: Schema, target: str | None = None) -> SourceOptions:
+        return replace(self, read=self.read.for_model(schema, target))
 
     def sink(self, option: str, address: str, partitions: int | None = None) -> KafkaSink:
         """A topic to write to, reached with the same client and settings as the source."""

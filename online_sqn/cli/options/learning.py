@@ -181,5 +181,8 @@ def job_from(source: SourceOptions, store: str, given: dict[str, Any]) -> Job:
     data = {name: given.pop(name) for name in ModelOptions.__dataclass_fields__ if name in given}
     na_values, half_life = given.pop("na_value"), given.pop("half_life")
     settings = {name: value for name, value in given.items() if value not in (None, ())} | half_life
-    model = ModelOptions(**data, na_values=na_values, not_na=source.read.not_na, settings=settings)
+    read = source.read
+    model = ModelOptions(
+        **data, na_values=na_values, not_na=read.not_na, decimal=read.decimal, settings=settings
+    )
     return Job(source, store, model, run, join=join)

@@ -102,6 +102,13 @@ class Schema(WithCaches):
     """By column: the name that decoders now give it, if it was learned under another."""
     limits_trends: bool = True
     """Whether a date's trend stops some way past the dates that were learned."""
+    decimal: str | None = None
+    """The decimal mark that the user named. It settles numbers that can be read in two ways."""
+    reads_as_format_2: bool = False
+    """Whether it keeps the rules of models that were stored in formats 1 and 2.
+
+    Those read a category that looks like a number as that number, and decode some files otherwise.
+    """
 
     @property
     def takes_any_column(self) -> bool:
@@ -126,6 +133,15 @@ class Schema(WithCaches):
     @cached_property
     def _matches(self) -> dict[object, Match]:
         return {}
+
+    def without_columns(self) -> Schema:
+        """Only the rules that hold for every column."""
+        return Schema(
+            missing=self.missing,
+            not_missing=self.not_missing,
+            decimal=self.decimal,
+            reads_as_format_2=self.reads_as_format_2,
+        )
 
     def including(self, other: Schema) -> Schema:
         """This schema with the other's columns too. It is `self` if none of them is new."""

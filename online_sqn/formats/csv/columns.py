@@ -38,7 +38,9 @@ class ColumnReader:
         self._options = options
         self._names = layout.names
         self._delimiter = layout.splitter.delimiter.decode()
-        self._marks = DecimalMarks(layout.splitter.delimiter, options.decimal)
+        self._marks = DecimalMarks(
+            layout.splitter.delimiter, options.decimal, options.learned_decimal
+        )
         self._kept = {self._names[at] for at in rules_for(options).kept(self._names)}
         margin = [name for name in self._names[: layout.margin] if name in self._kept]
         self._wanted = (*margin, *self._names[layout.margin :])

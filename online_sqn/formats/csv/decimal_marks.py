@@ -26,8 +26,9 @@ _EITHER = "?"
 class DecimalMarks:
     """Settled once, by the first rows that hold a number with a point or a comma."""
 
-    def __init__(self, delimiter: bytes, given: str | None) -> None:
+    def __init__(self, delimiter: bytes, given: str | None, learned: str | None) -> None:
         self.usual = given
+        self._learned = learned
         self._delimiter = delimiter
         self._own: dict[str, str] = {}
 
@@ -67,6 +68,8 @@ class DecimalMarks:
     def _without_proof(self, unclear: dict[str, list[str]], columns: Mapping[str, Texts]) -> str:
         if self._delimiter == b",":
             return "."
+        if self._learned is not None:
+            return self._learned
         wholes = {name: _short_wholes(columns[name]) for name in unclear}
         for name, cells in unclear.items():
             # Many such as 1.234 beside 950 are thousands, but 10.125 beside 11 may be eighths.

@@ -228,7 +228,7 @@ class RowEncoder:
         name = self.inputs.items[self._numbers[key]].column if key in self._numbers else key
         if not self._can_remember(name, value):
             return
-        options = ReadOptions(not_na=self.schema.not_missing)
+        options = ReadOptions().for_model(self.schema)
         features = self._schema_for(name).conform(from_records([{name: value}], options))
         # This batch lacks the other columns, which must not count as a change to the inputs.
         inputs = replace(self.inputs, complete=()) if self.inputs.complete else self.inputs

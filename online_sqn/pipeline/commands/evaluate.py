@@ -36,7 +36,7 @@ def evaluate(
     history = None if recall is None else RollingHistory(recall)
     rows = 0
     rejected = 0
-    reading = reading.keeping(predictor.spec.schema.not_missing)
+    reading = reading.for_model(predictor.spec.schema, target or predictor.spec.target)
     with closing(evaluation), open_source(replace(reading, until_end=True)) as source:
         target = target or predictor.spec.target or source.default_target()
         if target is None:

@@ -28,7 +28,7 @@ class ExcludedRecords:
         self._join = stored_settings(store, spec.refit_id)
         self.id_column = None if self._join is None else self._join.id_column
         kept = () if self.id_column is None else (self.id_column,)
-        self._decoder = MessageDecoder(ReadOptions(keep_text=kept, not_na=spec.schema.not_missing))
+        self._decoder = MessageDecoder(ReadOptions(keep_text=kept).for_model(spec.schema))
         self._row_times: defaultdict[bytes, list[float | None]] = defaultdict(list)
 
     def among(self, lines: list[bytes], time: float | None = None) -> NDArray[np.bool_]:

@@ -166,10 +166,9 @@ def _schema_of(columns: dict[str, Column], head: Batch, options: ModelOptions) -
     # A dropped name that is not a column is kept, since it stands for those nested under it.
     nested = [name for name in options.drop if find_column(name, head.columns) is None]
     dropped = dict.fromkeys([*options.formerly_dropped, *nested])
-    schema = Schema(
-        columns,
-        missing=options.na_values,
-        not_missing=options.not_na,
+    schema = replace(
+        options.empty_schema,
+        columns=columns,
         reads_unlisted=head.sparse is not None,
         dropped=tuple(dropped),
     )

@@ -27,6 +27,7 @@ def inherited_options(spec: Spec, given: ModelOptions) -> ModelOptions:
         target=given.target or spec.target,
         weight=given.weight or spec.weight,
         na_values=tuple(dict.fromkeys((*schema.missing, *given.na_values))),
+        decimal=given.decimal or schema.decimal,
         day_first=_day_first(schema) if given.day_first is None else given.day_first,
         settings=_inherited_settings(spec, given) | dict(given.settings),
         not_na=tuple(dict.fromkeys((*schema.not_missing, *given.not_na))),

@@ -124,5 +124,7 @@ def _aimed(spec: Spec, options: ModelOptions) -> Spec:
         raise OptionError("--target is needed: a saved estimator does not know its column.")
     if find_column(options.target, spec.schema.used):
         raise OptionError(f'--target "{options.target}" is one of the initial model\'s features.')
-    schema = replace(spec.schema, missing=options.na_values, not_missing=options.not_na)
+    schema = replace(
+        spec.schema, missing=options.na_values, not_missing=options.not_na, decimal=options.decimal
+    )
     return replace(spec, schema=schema).aimed_at(options.target, options.weight)

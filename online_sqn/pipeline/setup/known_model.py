@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from online_sqn.errors import OptionError
+from online_sqn.features.columns.schema import Schema
 from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
 from online_sqn.pipeline.options import Job
@@ -22,8 +23,8 @@ class KnownModel:
     target: str | None
     settings: Settings
     """Without a spec these are the options given, and their task is only a stand-in."""
-    not_missing: tuple[str, ...]
-    """The spellings, such as "NA", that decoders must take as real values."""
+    schema: Schema
+    """Without a spec it has no columns, and only what the options tell decoders."""
 
     @classmethod
     def of(cls, job: Job, store: Store) -> KnownModel:
@@ -44,14 +45,14 @@ class KnownModel:
 
         if spec is None:
             settings = Settings(**{"task": "regression", **options.settings})
-            not_missing = options.not_na
+            schema = options.empty_schema
         else:
             settings = spec.settings
-            not_missing = spec.schema.not_missing
+            schema = spec.schema
             target = target or spec.target
         if settings.half_life_unit == "seconds" and not job.reads_a_log:
             raise OptionError(
                 "--half-life in time goes by Kafka's record timestamps, which this source lacks. "
                 "Give it in rows."
             )
-        return cls(spec, stored is not None, initial, target, settings, not_missing)
+        return cls(spec, stored is not None, initial, target, settings, schema)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Protocol
 
 from online_sqn import limits
 from online_sqn.errors import OptionError
-from online_sqn.features.columns.schema import Schema
 from online_sqn.features.settings import Settings
 from online_sqn.features.spec import Spec
 from online_sqn.formats.options import ReadOptions
@@ -55,9 +54,7 @@ class RowRules:
             raise OptionError("--target is needed: the column that holds a row's label.")
         # A classifier takes any label, so it is the one to assume.
         task = stored.settings.task if stored else model.settings.get("task", "classification")
-        schema = Schema(missing=model.na_values, not_missing=model.not_na)
-        if stored:
-            schema = Schema(missing=stored.schema.missing, not_missing=stored.schema.not_missing)
+        schema = stored.schema.without_columns() if stored else model.empty_schema
         spec = Spec(Settings(task=task), schema)
         return cls(
             spec.aimed_at(target, stored.weight if stored else model.weight),
@@ -72,10 +69,8 @@ class RowRules:
     @property
     def read(self) -> ReadOptions:
         """A long id would lose digits as a number."""
-        return ReadOptions(
-            keep_text=(self.id_column,) if self.id_column else (),
-            not_na=self.spec.schema.not_missing,
-        )
+        kept = (self.id_column,) if self.id_column else ()
+        return ReadOptions(keep_text=kept).for_model(self.spec.schema)
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ def _from_instances(rows: list[Any], schema: Schema) -> Batch:
                 )
             row = dict(zip(schema.used, values, strict=True))
         records.append(row)
-    return from_records(records, ReadOptions(not_na=schema.not_missing))
+    return from_records(records, ReadOptions().for_model(schema))
 
 
 def _flattened(row: Any, at: int) -> list[Any]:

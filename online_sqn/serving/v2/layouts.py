@@ -22,7 +22,7 @@ from online_sqn.serving.v2.tensors import Tensor
 def to_batch(tensors: Mapping[str, Tensor], schema: Schema) -> Batch:
     if not tensors:
         raise DataError('"inputs" is empty.')
-    options = ReadOptions(not_na=schema.not_missing)
+    options = ReadOptions().for_model(schema)
     if len(tensors) == 1:
         [(name, tensor)] = tensors.items()
         if not _names_columns(name, tensor, schema):

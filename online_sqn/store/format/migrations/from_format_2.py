@@ -37,6 +37,7 @@ def migrate(tree: Any, kind: str) -> None:
         spec["finds_copies"] = False
         spec["fits_spread"] = False
         spec["schema"]["limits_trends"] = False
+        spec["schema"]["reads_as_format_2"] = True
         _keep_final_layer(spec)
         _keep_squared_loss(spec)
         # Format 2 kept the rules of format 1 for such a model, and knew it by this field.
