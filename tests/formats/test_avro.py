@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from online_sqn import limits
-from online_sqn.errors import DataError
 from online_sqn.formats.records import from_records
 from tests.formats.reading import rows_of
 from tests.formats.saving import RECORDS, ROWS, avro, saved, zstandard_avro
@@ -56,12 +55,3 @@ def test_logical_types_have_their_values(read):
     }
     record = {"price": Decimal("12.50"), "at": dt.datetime(2024, 3, 5, 14, tzinfo=dt.UTC)}
     assert read(avro(fields, [record])).row(0) == {"price": 12.5, "at": "2024-03-05T14:00:00+00:00"}
-
-
-@pytest.mark.parametrize(
-    ("kind", "message"),
-    [(["null", "Row"], "nesting is deeper"), ({"type": "array", "items": "null"}, "holds nothing")],
-)
-def test_a_schema_that_could_decode_without_end_is_refused(read, kind, message):
-    with pytest.raises(DataError, match=message):
-        read(avro({"a": "long", "b": kind}, []))

@@ -134,9 +134,9 @@ def test_debezium_in_avro_gives_rows_with_their_dates(registry):
 def test_a_message_that_no_schema_explains_costs_only_itself(registry):
     good = framed(registry.register(POINT), {"x": 1})
     registry.register("<schema/>", schemaType="XML")
-    registry.register(record("Node", next=["null", "Node"]))
+    registry.register(record("Node", next=["null", "Missing"]))
     registry.register('{"type": "nonsense"}')
-    registry.register(record("Endless", nothing={"type": "array", "items": record("Empty")}))
+    registry.register(record("Twice", a=record("A", x="int"), b=record("A", x="string")))
     bad = [good[:-1], good + b"x", b"\0\0\0\0\2", b"\0\0\0\0\3\0", b"\0\0\0\0\4", b"\0\0\0\0\5\2\0"]
     batch = decode(*bad, good, schema_registry=registry.url)
     assert rows_of(batch) == ["malformed"] * len(bad) + [{"x": 1}]

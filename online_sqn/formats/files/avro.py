@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import bz2
 import io
-import json
 import lzma
 import zlib
 from collections.abc import Callable, Iterator
@@ -19,11 +18,15 @@ import fastavro
 import zstandard
 
 from online_sqn import limits
-from online_sqn.batch import Batch
+from online_sqn.batch import Batch, Fault
 from online_sqn.errors import DataError, LimitError, OnlineSQNError
-from online_sqn.formats.columns import BATCH_ROWS, check_depth
+from online_sqn.formats.columns import BATCH_ROWS, fault_from
 from online_sqn.formats.files.stream import CHUNK_BYTES, Stream, check_expansion
 from online_sqn.formats.json.rows import RowCollector
+from online_sqn.formats.messages.avro.guards import OddValueError
+from online_sqn.formats.messages.avro.names import RECORDS
+from online_sqn.formats.messages.avro.reader import AvroReader
+from online_sqn.formats.messages.envelopes import check_operation, is_debezium_row
 from online_sqn.formats.options import ReadOptions
 
 _MAGIC = b"Obj\x01"
@@ -32,8 +35,11 @@ _SYNC_BYTES = 16
 
 def read_avro(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
     rows, count, size = RowCollector(options), 0, 0
-    for position, (record, length) in enumerate(_records(stream), 1):
-        rows.add(position, record)
+    for position, (record, length) in enumerate(_records(stream, options), 1):
+        if isinstance(record, Fault):
+            rows.reject(position, record)
+        else:
+            rows.add_value(position, record, b"")
         count, size = count + 1, size + length
         if count >= BATCH_ROWS // 2 or size >= CHUNK_BYTES:
             yield rows.batch()
@@ -41,13 +47,13 @@ def read_avro(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
     yield rows.batch()
 
 
-def _records(stream: Stream) -> Iterator[tuple[Any, int]]:
-    """Each record, and its length in bytes."""
+def _records(stream: Stream, options: ReadOptions) -> Iterator[tuple[Any, int]]:
+    """Each record or its fault, and its length in bytes."""
     with _damage():
         if stream.read(len(_MAGIC)) != _MAGIC:
             raise DataError("this is not an Avro container file. Check --input-format.")
         metadata, sync = _metadata(stream), stream.read(_SYNC_BYTES)
-        schema = _schema(metadata[b"avro.schema"])
+        reader = _reader(metadata[b"avro.schema"], options)
         codec = metadata.get(b"avro.codec", b"null").decode(errors="replace")
         if (expand := _CODECS.get(codec)) is None:
             raise DataError(f"the codec {codec[:20]!r} is unknown. Use deflate or snappy.")
@@ -60,16 +66,20 @@ def _records(stream: Stream) -> Iterator[tuple[Any, int]]:
             if len(data) > limits.DECOMPRESSED_BYTES:
                 raise _too_large("a block expands", limits.DECOMPRESSED_BYTES)
             check_expansion(expanded := expanded + len(data), stream.taken)
-            yield from _decoded(data, count, schema)
+            yield from _decoded(data, count, reader)
 
 
-def _decoded(data: bytes, count: int, schema: Any) -> Iterator[tuple[Any, int]]:
+def _decoded(data: bytes, count: int, reader: AvroReader) -> Iterator[tuple[Any, int]]:
     """A record is read through a window, which bounds the objects that it can turn into."""
     start, window = 0, io.BytesIO(data[: limits.AVRO_RECORD_BYTES])
+    root = reader.declared
+    is_flattened = isinstance(root, dict) and is_debezium_row(root.get("connect.name"))
     while count > 0:
         before = window.tell()
         try:
-            record = fastavro.schemaless_reader(window, schema)
+            record = reader.read(window)
+        except OddValueError as error:
+            record = fault_from(error, data[start + before : start + window.tell()])
         except (EOFError, IndexError):
             if start + limits.AVRO_RECORD_BYTES >= len(data):
                 raise
@@ -77,9 +87,13 @@ def _decoded(data: bytes, count: int, schema: Any) -> Iterator[tuple[Any, int]]:
                 raise _too_large("a record goes", limits.AVRO_RECORD_BYTES) from None
             start += before
             window = io.BytesIO(data[start : start + limits.AVRO_RECORD_BYTES])
-        else:
-            count -= 1
-            yield record, window.tell() - before
+            continue
+        if window.tell() == before:  # a block could claim any number of these
+            raise DataError("its Avro schema is a record that holds nothing. Add fields to it.")
+        if is_flattened:
+            check_operation(record)
+        count -= 1
+        yield record, window.tell() - before
     if start + window.tell() != len(data):
         raise ValueError
 
@@ -125,33 +139,24 @@ def _metadata(stream: Stream) -> dict[bytes, bytes]:
     return entries
 
 
-def _schema(text: bytes) -> Any:
-    named: dict[str, Any] = {}
-    schema = fastavro.parse_schema(json.loads(text), named)
-    if not isinstance(schema, dict) or schema["type"] not in ("record", "map"):
+def _reader(text: bytes, options: ReadOptions) -> AvroReader:
+    try:
+        reader = AvroReader(text, as_format_2=options.as_format_2)
+    except DataError as error:
+        raise DataError(f"its schema {error}") from None
+    if not _holds_rows(reader.declared):
         raise DataError("its Avro schema is not a record, so its values have no column names.")
-    _check_bounded(schema, named, 0, set())
-    return schema
+    return reader
 
 
-def _check_bounded(schema: Any, named: dict[str, Any], depth: int, checked: set[str]) -> None:
-    """Refuses types with which a few bytes decode without end: recursive ones, and empty ones."""
-    check_depth(depth // 2)  # an optional field is two types deep
-    if isinstance(schema, str):
-        if schema in named and schema not in checked:
-            _check_bounded(named[schema], named, depth, checked)
-        return
-    inner = schema
-    if isinstance(schema, dict):
-        inner = [field["type"] for field in schema.get("fields", ())]
-        inner += [schema[key] for key in ("items", "values") if key in schema]
-        holds_nothing = all(part in ("null", {"type": "null"}) for part in inner)
-        if (schema["type"] in ("record", "array") and holds_nothing) or schema.get("size") == 0:
-            raise DataError("its Avro schema has a type that holds nothing. Remove that field.")
-    for part in inner:
-        _check_bounded(part, named, depth + 1, checked)
-    if isinstance(schema, dict) and "name" in schema:
-        checked.add(schema["name"])
+def _holds_rows(schema: Any) -> bool:
+    if isinstance(schema, list):
+        return any(map(_holds_rows, schema))
+    if not isinstance(schema, dict):
+        return False
+    if schema["type"] == "array":
+        return _holds_rows(schema["items"])
+    return schema["type"] in (*RECORDS, "map")
 
 
 def _snappy(block: bytes, most: int) -> bytes:

@@ -11,6 +11,7 @@ from online_sqn.errors import DataError
 from online_sqn.formats.columns import check_depth
 
 EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+DECIMAL = "org.apache.kafka.connect.data.Decimal"
 _COMPOSITES = ("struct", "array", "map")
 
 
@@ -68,10 +69,10 @@ def _moment(per_second: int) -> Callable[[int], dt.datetime]:
     return lambda ticks: EPOCH + dt.timedelta(microseconds=ticks * 10**6 // per_second)
 
 
-def _clock(per_second: int) -> Callable[[int], str]:
+def clock(per_second: int) -> Callable[[int], str]:
     """MySQL's TIME is also a duration, of up to 838 hours either way, so hours do not wrap.
 
-    >>> _clock(10**3)(3_600_000), _clock(10**3)(-360_000_500)
+    >>> clock(10**3)(3_600_000), clock(10**3)(-360_000_500)
     ('01:00:00', '-100:00:00.500000')
     """
 
@@ -89,16 +90,14 @@ def _date(days: int) -> dt.date:
 
 _TIMES: dict[str, Callable[[int], object]] = {
     "org.apache.kafka.connect.data.Date": _date,
-    "org.apache.kafka.connect.data.Time": _clock(10**3),
+    "org.apache.kafka.connect.data.Time": clock(10**3),
     "org.apache.kafka.connect.data.Timestamp": _moment(10**3),
     "io.debezium.time.Date": _date,
-    "io.debezium.time.Time": _clock(10**3),
-    "io.debezium.time.MicroTime": _clock(10**6),
-    "io.debezium.time.NanoTime": _clock(10**9),
+    "io.debezium.time.Time": clock(10**3),
+    "io.debezium.time.MicroTime": clock(10**6),
+    "io.debezium.time.NanoTime": clock(10**9),
     "io.debezium.time.Timestamp": _moment(10**3),
     "io.debezium.time.MicroTimestamp": _moment(10**6),
     "io.debezium.time.NanoTimestamp": _moment(10**9),
 }
-LOGICAL_TYPES = frozenset(
-    {"org.apache.kafka.connect.data.Decimal", "io.debezium.data.VariableScaleDecimal", *_TIMES}
-)
+LOGICAL_TYPES = frozenset({DECIMAL, "io.debezium.data.VariableScaleDecimal", *_TIMES})

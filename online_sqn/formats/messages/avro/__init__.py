@@ -1,0 +1,1 @@
+"""Decoding Avro values, for container files and registry messages alike."""
