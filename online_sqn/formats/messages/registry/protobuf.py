@@ -13,6 +13,7 @@ from online_sqn.errors import DataError, LimitError, MissingExtraError
 from online_sqn.formats.columns import check_depth, check_width
 from online_sqn.formats.messages.connect_types import EPOCH, scaled
 from online_sqn.formats.messages.registry.client import RegisteredSchema
+from online_sqn.formats.messages.variant import Variant
 
 try:
     from google.protobuf.message import DecodeError
@@ -32,6 +33,13 @@ def _date(date: Any) -> dt.date | None:
     return dt.date(*parts) if all(parts) else None
 
 
+def _timestamp(time: Any) -> dt.datetime | None:
+    try:
+        return EPOCH + dt.timedelta(0, time.seconds, time.nanos // 1000)
+    except OverflowError:  # a placeholder for "never"
+        return None
+
+
 def _time_of_day(time: Any) -> dt.time:
     seconds = (time.hours * 60 + time.minutes) * 60 + time.seconds
     return (EPOCH + dt.timedelta(0, seconds, time.nanos // 1000)).time()
@@ -40,7 +48,7 @@ def _time_of_day(time: Any) -> dt.time:
 _WRAPPED = ("Double", "Float", "Int64", "UInt64", "Int32", "UInt32", "Bool", "String", "Bytes")
 _ONE_CELL: dict[str, Callable[[Any], Any]] = {
     **{f"google.protobuf.{kind}Value": attrgetter("value") for kind in _WRAPPED},
-    "google.protobuf.Timestamp": lambda t: EPOCH + dt.timedelta(0, t.seconds, t.nanos // 1000),
+    "google.protobuf.Timestamp": _timestamp,
     "google.protobuf.Duration": lambda duration: duration.seconds + duration.nanos / 1e9,
     "google.protobuf.Any": attrgetter("type_url"),
     "google.type.Date": _date,
@@ -132,6 +140,8 @@ class _ProtobufRow:
         kind = message.DESCRIPTOR.full_name
         if kind in _ONE_CELL:
             return _ONE_CELL[kind](message)
+        if kind == "confluent.type.Variant":
+            return Variant(message.metadata, message.value, self._count).decode(depth)
         fields, row = self._fields[kind], dict[str, Any]()
         if kind == "google.protobuf.Value":
             chosen = {message.WhichOneof("kind")} - {"null_value"}
@@ -160,9 +170,17 @@ class _ProtobufRow:
         return list(value)
 
     def _element(self, field: _Field, value: Any, depth: int) -> Any:
-        if field.holds_messages:
+        if not field.holds_messages:
+            return field.enum_names.get(value, value) if field.enum_names else value
+        try:
             return self.convert(value, depth + 1)
-        return field.enum_names.get(value, value) if field.enum_names else value
+        except DataError:
+            raise
+        except (ValueError, ArithmeticError):
+            raise DataError(
+                f'field "{field.name}" holds a value that is not a valid '
+                f"{value.DESCRIPTOR.full_name}. Fix the value."
+            ) from None
 
     def _count(self, values: int) -> None:
         """A value that holds others is counted too, so the exact limit is applied later."""

@@ -26,6 +26,11 @@ _CONFLUENTS = {
         package confluent.type;
         message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }
     """,
+    "confluent/type/variant.proto": """
+        syntax = "proto3";
+        package confluent.type;
+        message Variant { bytes metadata = 1; bytes value = 2; }
+    """,
     "confluent/types/decimal.proto": 'import public "confluent/type/decimal.proto";',
 }
 
@@ -35,11 +40,22 @@ def message_types(schema: RegisteredSchema) -> dict[tuple[int, ...], Any]:
     pool, files = DescriptorPool(), dict[str, FileDescriptorProto]()
     try:
         _add(_MAIN, {**_CONFLUENTS, **schema.references, _MAIN: schema.text}, pool, files)
-        main = files[_MAIN]
+        main = _exported(files[_MAIN], files)
         names = dict(_names(main.message_type, (), main.package))
         return {path: pool.FindMessageTypeByName(name) for path, name in names.items()}
-    except (DecodeError, ValueError, TypeError, KeyError, RecursionError) as error:
+    except (DecodeError, ValueError, TypeError, LookupError, RecursionError) as error:
         raise DataError(f"is not valid Protobuf ({ascii(str(error)[:200])[1:-1]}).") from None
+
+
+def _exported(
+    file: FileDescriptorProto, files: Mapping[str, FileDescriptorProto]
+) -> FileDescriptorProto:
+    """A file with no messages of its own stands for the one file that it imports publicly."""
+    while not file.message_type and file.public_dependency:
+        if len(file.public_dependency) > 1:
+            raise ValueError("it has no message, and several public imports to choose from")
+        file = files[file.dependency[file.public_dependency[0]]]
+    return file
 
 
 def _add(
