@@ -11,6 +11,8 @@ from online_sqn.errors import DataError, OptionError
 from tests.formats.reading import rows_of
 from tests.formats.saving import saved, workbook, zipped
 from tests.formats.test_properties import CELLS, read_bytes
+from tests.support import tables
+from tests.support.cli import learn
 
 TABLE = [["a", "b"], [1, 2], [3, 4]]
 ROWS = [{"a": 1, "b": 2}, {"a": 3, "b": 4}]
@@ -66,6 +68,36 @@ def test_a_sheet_is_chosen_by_name_or_number(read, caplog):
 
 def test_a_cover_sheet_is_passed_over(read):
     assert rows_of(read(workbook(Cover=[["Exported by"], ["us"]], Data=TABLE))) == ROWS
+
+
+NOTES = [["Y"], [], ["column", "meaning"], *([name, "a measure"] for name in "abcdefghxzy")]
+DATA = [["Report"], [], ["x", "z", " Y "], *([n, n * n % 7, 2 * n] for n in range(30))]
+LOOKUP = [["x", "name"], *([n, "a name"] for n in range(40))]
+
+
+@pytest.mark.parametrize("expected", [("y",), ("x", "z"), ("X", "z", "derived")])
+def test_the_sheet_with_the_most_expected_columns_is_chosen(read, expected):
+    content = workbook(Notes=NOTES, Lookup=LOOKUP, Data=DATA, Copy=DATA[:20])
+    batch = read(content, expected=expected)
+    assert (batch.names, len(batch)) == (("x", "z", "Y"), 30)
+
+
+@pytest.mark.slow
+def test_expected_columns_decide_only_where_nothing_else_does(read):
+    content = workbook(Notes=NOTES, Lookup=LOOKUP, Data=DATA[:6])
+    assert read(content, expected=("y",)).columns == ("x", "z", "Y")
+    assert read(content, expected=("other",)).columns == ("column", "meaning")
+    assert read(content, expected=("y",), sheet="Lookup").columns == ("x", "name")
+    assert read(content, expected=("x", "z"), as_format_2=True).columns == ("x", "name")
+
+
+@pytest.mark.slow
+def test_learn_and_predict_choose_the_same_sheet(tmp_path):
+    path = tmp_path / "book.xlsx"
+    path.write_bytes(workbook(Notes=NOTES, Lookup=LOOKUP, Data=DATA))
+    assert learn(path, tmp_path / "store", *tables.LINEAR).json["rows"] == 30
+    found = tables.predictions(tmp_path / "store", path).prediction
+    assert list(found) == pytest.approx(range(0, 60, 2), abs=1e-6)
 
 
 def test_numbers_stored_as_text_have_their_own_decimal_mark(read):

@@ -53,13 +53,27 @@ def _check_size(file: IO[bytes]) -> None:
 def _exported(file: IO[bytes], options: ReadOptions) -> Generator[bytes, None, None]:
     # The child reads the descriptor, whose offset a buffered seek may leave where it was.
     os.lseek(file.fileno(), 0, os.SEEK_SET)
-    arguments = str(limits.WORKBOOK_BYTES), options.decimal or ".", options.sheet or ""
-    command = [sys.executable, "-P", workbook_export.__file__, *arguments]
+    request = workbook_export.Request(
+        memory_cap=limits.WORKBOOK_BYTES,
+        decimal=options.decimal or ".",
+        sheet=options.sheet or "",
+        expected=options.expected,
+        skip_lines=options.skip_lines or 0,
+        as_format_2=options.as_format_2,
+    )
+    command = [sys.executable, "-P", "-m", workbook_export.__name__, json.dumps(request._asdict())]
+    # The child must import this same package, even if it is not installed.
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     with (
         tempfile.TemporaryFile() as errors,
         # In a session of its own, so that Ctrl-C stops the run tidily and is not taken for damage.
         subprocess.Popen(
-            command, stdin=file, stdout=subprocess.PIPE, stderr=errors, start_new_session=True
+            command,
+            stdin=file,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+            env=environment,
+            start_new_session=True,
         ) as child,
     ):
         assert child.stdout is not None

@@ -3,8 +3,9 @@
 It runs as a process of its own, with a cap on memory. The library lays a sheet out as a full
 grid, and aborts if that cannot be allocated, which one stray cell in a far corner can cause.
 
-Its arguments are the cap in bytes, the decimal mark and the sheet. Its first line is JSON that
-names the sheets, and the one that follows. Then comes a line for each row of the sheet.
+Its argument is a `Request` as JSON. Its first line is JSON that names the sheets, and the one that
+follows. Then comes a line for each row of the sheet. It must not import NumPy or Arrow, which
+would slow its start and use up its memory.
 """
 
 from __future__ import annotations
@@ -13,18 +14,36 @@ import csv
 import datetime as dt
 import json
 import sys
-from collections.abc import Iterator
+import unicodedata
+import zipfile
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from itertools import islice
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+from online_sqn.formats.files import workbook_ods, workbook_xlsx
+from online_sqn.formats.files.workbook_markup import Merges, Row
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
 
 _TABLE_ROWS = 10
+_TOP_ROWS = 200
 
 DELIMITER = ";"
 LINE_BREAK = "\v"
 """Stands for a line break inside a cell, so that lines and rows have the same numbers."""
+
+
+class Request(NamedTuple):
+    """The cap on memory in bytes, and those `ReadOptions` that bear on the export."""
+
+    memory_cap: int
+    decimal: str
+    sheet: str
+    expected: Sequence[str]
+    skip_lines: int
+    as_format_2: bool
 
 
 def _cap_memory(size: int) -> None:
@@ -53,22 +72,29 @@ def _spelled(cell: object, decimal: str) -> str:
     return str(cell).replace("\r\n", "\n").replace("\r", "\n").replace("\n", LINE_BREAK)
 
 
-def _rows(sheet: CalamineSheet, decimal: str) -> Iterator[list[str]]:
-    """Cells merged down a column each get the value. Those merged across, as titles are, do not."""
-    left = sheet.start[1] if sheet.start else 0
-    merges: dict[int, list[tuple[int, int]]] = {}
+def _rows(sheet: CalamineSheet, archive: zipfile.ZipFile | None = None) -> Iterator[Row]:
+    """From the top of the sheet. With the archive, also what only its XML says of the cells."""
+    if not sheet.start:
+        return
+    left = sheet.start[1]
+    rows = cast("Iterator[Row]", sheet.iter_rows())
+    if archive is not None and workbook_ods.CONTENT in archive.namelist():
+        rows = workbook_ods.amended(rows, archive, sheet.name, range(left, left + sheet.width))
+    elif archive is not None:
+        rows = workbook_xlsx.with_codes(rows, archive, sheet.name, left)
+    merges = Merges()
     for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
-        merges.setdefault(top, []).append((column - left, bottom))
-    carried: dict[int, tuple[int, str]] = {}
-    for number, cells in enumerate(sheet.iter_rows()):
-        row = [_spelled(cell, decimal) for cell in cells]
-        for column, bottom in merges.get(number, ()):
-            if 0 <= column < len(row):
-                carried[column] = bottom, row[column]
-        for column, (bottom, text) in carried.items():
-            if number <= bottom:
-                row[column] = text
+        merges.add(column - left, top, bottom)
+    for number, row in enumerate(rows):
+        merges.fill(number, row)
         yield row
+
+
+def _archive() -> zipfile.ZipFile | None:
+    """None for the .xls format."""
+    file = sys.stdin.buffer
+    file.seek(0)
+    return zipfile.ZipFile(file) if file.read(2) == b"PK" else None
 
 
 def _candidates(names: list[str], visible: list[str], wanted: str) -> list[str]:
@@ -78,33 +104,63 @@ def _candidates(names: list[str], visible: list[str], wanted: str) -> list[str]:
     return named or [name for at, name in enumerate(visible, 1) if str(at) == wanted]
 
 
-def _first_table(sheets: Iterator[CalamineSheet]) -> CalamineSheet | None:
-    """The first that is longer than a cover sheet, or else the longest."""
-    longest = None
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).strip().casefold()
+
+
+def _headings(sheet: CalamineSheet, skip_lines: int) -> set[str]:
+    """The cells that may name a column: those down to the first full row, except in titles.
+
+    A sheet that describes the columns has their names too, but further down.
+    """
+    top = list(islice(_rows(sheet), skip_lines, skip_lines + _TOP_ROWS))
+    # The first cell always counts, since a header leaves it empty above an index.
+    fills = [1 + sum(cell != "" for cell in row[1:]) for row in top]
+    most = max(fills, default=0)
+    names: set[str] = set()
+    for row, filled in zip(top, fills, strict=True):
+        if 2 * filled > most:
+            names.update(_spelled(cell, ".").replace(LINE_BREAK, "\n") for cell in row)
+        if filled == most and any(names):
+            break
+    return set(map(_folded, names))
+
+
+def _best_table(sheets: Iterator[CalamineSheet], request: Request) -> CalamineSheet | None:
+    """Of those with the most expected columns: the first longer than a cover, or the longest."""
+    expected = set(map(_folded, request.expected))
+    # An older model keeps the first sheet that it can read at all.
+    enough = min(len(expected), 1) if request.as_format_2 else len(expected)
+    best = None
+    best_merit = (-1, 0)
     for sheet in sheets:
-        if sheet.height >= _TABLE_ROWS:
-            return sheet
-        if longest is None or sheet.height > longest.height:
-            longest = sheet
-    return longest
+        found = len(expected & _headings(sheet, request.skip_lines)) if expected else 0
+        merit = min(found, enough), min(sheet.height, _TABLE_ROWS)
+        if merit == (enough, _TABLE_ROWS):
+            return sheet  # and the later ones need not be loaded
+        if merit > best_merit:
+            best = sheet
+            best_merit = merit
+    return best
 
 
-def main(cap: str, decimal: str, wanted: str) -> None:
-    _cap_memory(int(cap))
+def main(request: Request) -> None:
+    _cap_memory(request.memory_cap)
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(sys.stdin.buffer)
     tables = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     visible = [sheet.name for sheet in tables if sheet.visible == SheetVisibleEnum.Visible]
-    sheets = map(book.get_sheet_by_name, _candidates([s.name for s in tables], visible, wanted))
-    sheet = _first_table(sheets)
+    names = _candidates([sheet.name for sheet in tables], visible, request.sheet)
+    sheet = _best_table(map(book.get_sheet_by_name, names), request)
     with open(1, "w", encoding="utf-8", errors="replace", newline="", closefd=False) as out:
         print(json.dumps({"sheets": visible, "chosen": sheet.name if sheet else None}), file=out)
-        if sheet is not None and sheet.start:
-            csv.writer(out, delimiter=DELIMITER, lineterminator="\n").writerows(
-                _rows(sheet, decimal)
-            )
+        if sheet is None:
+            return
+        writer = csv.writer(out, delimiter=DELIMITER, lineterminator="\n")
+        for row in _rows(sheet, None if request.as_format_2 else _archive()):
+            writer.writerow([_spelled(cell, request.decimal) for cell in row])
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(Request(**json.loads(sys.argv[1])))
