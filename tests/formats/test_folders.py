@@ -1,8 +1,10 @@
 """Tables that are folders of part files."""
 
+import json
 import shutil
 import tempfile
 from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
@@ -171,3 +173,91 @@ def test_a_bad_row_and_a_lost_column_name_their_part(tmp_path):
 def test_a_folder_that_is_no_plain_table_is_refused(tmp_path, files, message):
     with pytest.raises(SourceError, match=message):
         Store().read(put(tmp_path, dict.fromkeys(files, "x")))
+
+
+@pytest.mark.parametrize(
+    ("marker", "kind"),
+    [
+        ("_delta_log/0.json", "a Delta Lake"),
+        (".hoodie/hoodie.properties", "a Hudi"),
+        ("metadata/00002-a1.metadata.json", "an Iceberg"),
+        ("metadata/v2.gz.metadata.json", "an Iceberg"),
+        ("metadata/v2.metadata.json.gz", "an Iceberg"),
+    ],
+)
+def test_a_lake_table_is_refused_wherever_the_address_starts(tmp_path, marker, kind):
+    table = put(tmp_path / "lake/t", {marker: "{}", "data/k=1/07/a.csv": column(1)})
+    (tmp_path / "link").symlink_to(table / "data")
+    above = ["lake", "lake/**/*.csv", "*/t/data/*/*/a.csv", "link", "l?nk/*/*/*.csv"]
+    inside = ["data", "data/k=1", "data/k=1/07", "data/k=1/07/*.csv"]
+    for address in [*(tmp_path / name for name in above), *(table / name for name in inside)]:
+        with pytest.raises(SourceError, match=f"lake/t is {kind} table"):
+            Store().read(address)
+    assert Store().read(table / "data/k=1/07/a.csv") == [{"x": 1}]
+
+
+def test_a_folder_beside_a_lake_table_or_other_metadata_is_read(tmp_path):
+    files = {"t/_delta_log/0.json": "{}", "t/a.parquet": "x", "metadata/survey.metadata.json": "{}"}
+    put(tmp_path, files | {"data/a.csv": column(1)})
+    assert Store().read(tmp_path / "data") == Store().read(tmp_path / "*/*.csv") == [{"x": 1}]
+
+
+def commit(*names, action="add", root="s3a://bucket/old%20place"):
+    """A batch of a Spark sink's log, for files that hold one digit."""
+    entry = {"size": len(column(1)), "isDir": False, "action": action}
+    lines = (json.dumps({"path": f"{root}/{quote(name, '/=')}"} | entry) for name in names)
+    return "\n".join(["v1", *lines])
+
+
+def test_a_moved_spark_sink_gives_only_its_committed_files(tmp_path, caplog):
+    names = ["k=a%3Ab c/1.csv", "k=z/2.csv", "k=z/3.csv", "k=z/1.csv", "k=z/5.csv", "k=z/6.csv"]
+    sink = put(tmp_path / "out", {name: column(at) for at, name in enumerate(names, 1)})
+    batches = {
+        "8": commit(names[4]),  # it had expired by the time of the compaction
+        "9.compact": commit(names[0], names[1], names[5]),
+        "10": commit(names[2]),
+        "11": commit(names[5], action="delete"),
+        "12": commit(),
+        ".13.a1.tmp": commit(names[3]),
+    }
+    put(sink / "_spark_metadata", batches)
+    rows = [{"x": 1, "k": "a:b c"}, {"x": 2, "k": "z"}, {"x": 3, "k": "z"}]
+    for address in (sink, tmp_path, tmp_path / "**/*.csv"):
+        assert Store().read(address) == rows
+    assert Store().read(sink / "k=z") == rows[1:]
+    (message,) = caplog.messages
+    assert "Leaving out 3 files that its log does not commit" in message
+
+
+def test_a_spark_sink_may_be_named_like_a_partition(tmp_path, caplog):
+    batch = commit("a.csv", root="file:///out/day=1")
+    put(tmp_path / "day=1", {"a.csv": column(1), "_spark_metadata/0": batch})
+    assert Store().read(tmp_path) == [{"x": 1, "day": 1}]
+    assert not caplog.messages
+
+
+def test_committed_files_that_are_gone_or_cut_short_get_a_warning(tmp_path, caplog):
+    batch = commit("a.csv", "b.csv", "c.csv")
+    put(tmp_path, {"a.csv": column(1), "b.csv": "", "_spark_metadata/0": batch})
+    assert Store().read(tmp_path) == [{"x": 1}]
+    assert "lacks 2 files that its Spark log commits" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("batches", "message"),
+    [
+        ({"0": commit("a.csv").replace("v1", "v2")}, 'batch 0 does not start with "v1"'),
+        ({"0": commit("a.csv"), "1": ""}, 'batch 1 does not start with "v1"'),
+        ({"0": commit("a.csv")[:-5]}, "batch 0: .*truncated"),
+        ({"0": commit("a.csv", action="move")}, "batch 0: .*'move'"),
+        ({"0": commit("a.csv").replace("false", "true")}, "batch 0 commits a folder"),
+        ({"1": commit("a.csv")}, "batch 0 is missing"),
+        ({"9.compact": commit("a.csv"), "11": commit()}, "batch 10 is missing"),
+        ({"0": commit("other.csv")}, "none of the files that it commits is here"),
+        ({"0": commit()}, "no data file"),
+    ],
+)
+def test_a_spark_log_that_cannot_be_followed_is_refused(tmp_path, batches, message):
+    put(tmp_path / "_spark_metadata", batches)
+    with pytest.raises(SourceError, match=message):
+        Store().read(put(tmp_path, {"a.csv": column(1)}))

@@ -5,8 +5,9 @@ from __future__ import annotations
 import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import takewhile
 from pathlib import Path
 from urllib.parse import unquote
@@ -18,6 +19,8 @@ from online_sqn.batch import Batch
 from online_sqn.errors import LimitError, SourceError
 from online_sqn.features.columns.faults import listing
 from online_sqn.formats.columns import beside
+from online_sqn.formats.files import spark_sink
+from online_sqn.formats.files.lake_tables import refuse_lake_table
 from online_sqn.formats.options import ReadOptions
 from online_sqn.formats.records import from_records
 
@@ -28,7 +31,6 @@ _NO_DATA = re.compile(r"\..*|_[^=]*|~\$.*|.*(?:\.crc|\.tmp|\.inprogress|\._COPYI
 """Markers such as _SUCCESS, checksums, and files that are still being written."""
 _COMPRESSED = re.compile(r"\.(?:gz|bz2|xz|zst|zip)$")
 _FORMAT_SUFFIX = re.compile(r"\.[a-z]+$")
-_TABLE_LOGS = {"_delta_log": "a Delta Lake table", ".hoodie": "a Hudi table"}
 
 
 @dataclass(frozen=True)
@@ -56,25 +58,30 @@ def parts_of(address: str) -> list[Part] | None:
         matches = [m for m in matches if not any(map(_is_hidden, Path(m).relative_to(root).parts))]
     else:
         return None
-    root = Path(os.path.abspath(root))
+    start = Path(os.path.abspath(root))
+    root = start
     while _PARTITION.fullmatch(root.name):
         root = root.parent
-    paths: dict[str, None] = {}
+    found: dict[str, None] = {}
     try:
-        _refuse_table_logs(root)
+        _refuse_lake_tables_around([start])
         for match in matches:
             for path in _data_files(os.path.abspath(match), set()):
-                paths[path] = None
-                if len(paths) > limits.PART_FILES:
+                found[path] = None
+                if len(found) > limits.PART_FILES:
                     raise LimitError(
                         f"{address} has more than {limits.PART_FILES:,} files. "
                         "Learn its subfolders one at a time."
                     )
+        folders = _by_folder(found)
+        _refuse_lake_tables_around(folders)
+        left_out = _uncommitted(folders, start)
     except OSError as error:
         raise SourceError(f"Cannot read {error.filename}: {error.strerror}.") from None
+    paths = [path for path in found if path not in left_out]
     if not paths:
         raise SourceError(f"There is no data file in {address}. Check the path.")
-    _refuse_mixed_kinds(address, list(paths))
+    _refuse_mixed_kinds(address, paths)
     names = (printable(Path(path).relative_to(root.parent).as_posix()) for path in paths)
     return sorted(map(Part, paths, names), key=_natural_order)
 
@@ -107,21 +114,44 @@ def _data_files(path: str, above: set[str]) -> Iterator[str]:
         if os.path.getsize(path):
             yield path
     elif (real := os.path.realpath(path)) not in above:  # a link may lead back up
-        _refuse_table_logs(Path(path))
+        refuse_lake_table(Path(path))
         for name in os.listdir(path):
             if not _is_hidden(name):
                 yield from _data_files(os.path.join(path, name), above | {real})
 
 
-def _refuse_table_logs(folder: Path) -> None:
-    kinds = [kind for name, kind in _TABLE_LOGS.items() if (folder / name).is_dir()]
-    if any(folder.glob("metadata/*.metadata.json")):
-        kinds.append("an Iceberg table")
-    if kinds:
-        raise SourceError(
-            f"{folder} is {kinds[0]}, whose files also hold deleted and replaced rows. "
-            "Export it as plain Parquet."
-        )
+def _by_folder(paths: Iterable[str]) -> dict[Path, list[str]]:
+    folders: dict[str, list[str]] = {}
+    for path in paths:
+        folders.setdefault(os.path.dirname(path), []).append(path)
+    return {Path(folder): files for folder, files in folders.items()}
+
+
+def _refuse_lake_tables_around(folders: Iterable[Path]) -> None:
+    """An address may start anywhere in a table, or reach it through a link."""
+    around: set[Path] = set()
+    for folder in folders:
+        real = Path(os.path.realpath(folder))
+        around.update([folder, *folder.parents, real, *real.parents])
+    for folder in sorted(around):
+        refuse_lake_table(folder)
+
+
+def _uncommitted(folders: dict[Path, list[str]], start: Path) -> set[str]:
+    """The files that lie in a Spark streaming sink, but are no part of its table."""
+    is_sink = cache(spark_sink.is_sink)
+    sinks: dict[Path, dict[Path, str]] = {}
+    for folder, paths in folders.items():
+        real = Path(os.path.realpath(folder))
+        sink = next(filter(is_sink, [real, *real.parents]), None)
+        if sink is not None:
+            files = sinks.setdefault(sink, {})
+            files.update({real / os.path.basename(path): path for path in paths})
+    within = Path(os.path.realpath(start))
+    left_out: set[str] = set()
+    for sink, files in sinks.items():
+        left_out.update(files[file] for file in spark_sink.uncommitted(sink, files, within))
+    return left_out
 
 
 def _refuse_mixed_kinds(address: str, paths: list[str]) -> None:
