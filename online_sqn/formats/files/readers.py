@@ -14,6 +14,7 @@ from online_sqn.formats.columns import BATCH_ROWS, LABEL
 from online_sqn.formats.file_formats import FORMATS, FileFormat
 from online_sqn.formats.files.stream import Stream, is_regular, naming, open_stream
 from online_sqn.formats.files.text import as_utf8
+from online_sqn.formats.files.totals import warning_of_totals
 from online_sqn.formats.files.unsupported import refuse_binary_formats, refuse_text_formats
 from online_sqn.formats.options import DEFAULTS, ReadOptions
 
@@ -31,7 +32,10 @@ def read_file(path: str, options: ReadOptions = DEFAULTS) -> Iterator[Batch]:
             raise OptionError(f"--labels goes with an IDX or .npy file, but {path} is {kind}.")
         if options.sheet is not None and kind != "excel":
             raise OptionError(f"--sheet goes with a workbook, but {path} is {kind}.")
-        for batch in resolve_name(f"online_sqn.formats.{FORMATS[kind].reader}")(stream, options):
+        batches = resolve_name(f"online_sqn.formats.{FORMATS[kind].reader}")(stream, options)
+        if kind in ("csv", "excel"):
+            batches = warning_of_totals(batches, _name(path), FORMATS[kind].text_unit or "row")
+        for batch in batches:
             if 0 < len(batch) <= BATCH_ROWS:
                 yield batch
             else:
