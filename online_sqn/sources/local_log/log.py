@@ -20,6 +20,7 @@ from typing import NamedTuple
 from crc32c import crc32c
 
 from online_sqn.errors import SourceError
+from online_sqn.sources.local_log.write_lock import WriteLock
 from online_sqn.store.media.folder import FolderBlobs
 
 FOLDER = "log"
@@ -96,11 +97,14 @@ class LocalLog:
         # SQLite syncs its own files, but not the names of the folders above them.
         FolderBlobs(self.folder).create("lock", b"")
         with self._explained():
+            self._write_lock = WriteLock(self.folder / "write-lock", _BUSY_SECONDS)
             self._db = sqlite3.connect(
                 self.folder / _FILE, _BUSY_SECONDS, isolation_level=None, check_same_thread=False
             )
-            for setting in _SETTINGS:
-                self._db.execute(f"PRAGMA {setting}")
+            # Setting auto_vacuum is a commit too.
+            with self._write_lock.held():
+                for setting in _SETTINGS:
+                    self._db.execute(f"PRAGMA {setting}")
         with self._transaction():
             self._create_tables()
             self.id: str = self._db.execute("SELECT id FROM log").fetchone()[0]
@@ -114,7 +118,9 @@ class LocalLog:
         return f"log-{self.id}/0"
 
     def close(self) -> None:
+        # Only the last connection runs a checkpoint as it closes, so this needs no lock.
         self._db.close()
+        self._write_lock.close()
 
     def append(self, entries: Sequence[Entry]) -> list[Receipt]:
         """Returns once they are on disk."""
@@ -207,7 +213,7 @@ class LocalLog:
 
     def erase_old_pages(self) -> None:
         """Rows that were rewritten stay in the files until this is called."""
-        with self._explained():
+        with self._explained(), self._write_lock.held():
             is_busy, _, _ = self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
         if is_busy:
             raise SourceError(f"The log in {self.folder} is too busy to erase. Try again.")
@@ -248,7 +254,7 @@ class LocalLog:
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
-        with self._explained(), self._db:
+        with self._explained(), self._write_lock.held(), self._db:
             self._db.execute("BEGIN IMMEDIATE")
             yield
 
