@@ -1,35 +1,47 @@
+"""A store on S3. Each test runs on moto, a mock, and on SeaweedFS, a real server."""
+
 import json
-import os
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import boto3
 import pytest
 
 from online_sqn import load
+from online_sqn.errors import StoreError
 from online_sqn.store.media.base import MediumError
 from online_sqn.store.media.opening import open_blobs
 from tests.support.cli import inspect, learn, run
-from tests.support.s3 import BUCKET, s3_server
+from tests.support.s3 import BUCKET, s3_server, set_only
+from tests.support.seaweedfs import seaweedfs
 
 pytestmark = pytest.mark.xdist_group("s3")
 CONFLICT = 409, "ConditionalRequestConflict"
 SMALL = "generator:linear?features=2&rows=50"
+SERVERS = ["moto", pytest.param("seaweedfs", marks=pytest.mark.external)]
 
 
 class Service:
+    def __init__(self, name):
+        self.name = name
+
     def intercept(self, environ, forward):
         """A test replaces this to make the service misbehave."""
 
 
-@pytest.fixture(scope="module", autouse=True)
-def service():
-    service = Service()
-    server = s3_server(lambda *request: service.intercept(*request))
+@pytest.fixture(scope="session")
+def real_server(tmp_path_factory):
+    """For the session, since it is slow to start and this module's tests do not run in a row."""
+    with seaweedfs(tmp_path_factory.mktemp("seaweedfs")) as backend:
+        yield backend
+
+
+@pytest.fixture(scope="module", autouse=True, params=SERVERS)
+def service(request):
+    service = Service(request.param)
+    backend = request.getfixturevalue("real_server") if service.name == "seaweedfs" else None
+    server = s3_server(lambda *arguments: service.intercept(*arguments), backend)
     with server as variables, pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith("AWS_")]:
-            patch.delenv(name)
-        for name, value in variables.items():
-            patch.setenv(name, value)
+        set_only(variables, patch)
         yield service
 
 
@@ -125,6 +137,9 @@ def test_a_write_whose_reply_was_lost_counts_as_written(answer_creates, remote):
 
 
 def test_a_service_that_ignores_the_condition_is_refused(service, remote, monkeypatch):
+    if service.name != "moto":
+        pytest.skip("a real server refuses a request that has lost a signed header")
+
     def ignore(environ, _):
         environ.pop("HTTP_IF_NONE_MATCH", None)
 
@@ -147,70 +162,56 @@ def test_the_probe_is_made_once(service, remote, monkeypatch):
     assert len(probes) == 2
 
 
-@pytest.fixture
-def profiles(service, tmp_path, monkeypatch):
-    """Shared files in place of the keys and region. Yields each request's key and region."""
-    endpoint, signed = os.environ["AWS_ENDPOINT_URL"], set()
-    keys = {"Version": 1, "AccessKeyId": "PROCESS", "SecretAccessKey": "dummy"}
-    (program := tmp_path / "sign_in.py").write_text(f"print({json.dumps(keys)!r})")
-    settings = {
-        "default": "region = us-east-2",
-        "profile team": "region = eu-west-1",
-        "profile program": f"region = eu-west-2\ncredential_process = {sys.executable} {program}",
-        "profile empty": "",
-    }
-    sections = (f"[{name}]\nendpoint_url = {endpoint}\n{text}\n" for name, text in settings.items())
-    (tmp_path / "config").write_text("".join(sections))
-    secrets = "[{}]\naws_access_key_id = {}\naws_secret_access_key = dummy\n"
-    (tmp_path / "keys").write_text(
-        "".join(secrets.format(n, n.upper()) for n in ("default", "team"))
-    )
-    monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
-    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "keys"))
-    for name in ("AWS_REGION", "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
-        monkeypatch.delenv(name)
-
-    def record(environ, _):
-        scope = environ.get("HTTP_AUTHORIZATION", "").partition("Credential=")[2].split("/")
-        signed.add(tuple(scope[:3:2]))
-
-    monkeypatch.setattr(service, "intercept", record)
-    return signed
+def stored_keys(prefix):
+    """As AWS's own client lists them."""
+    client = boto3.Session().client("s3")
+    listing = client.list_objects_v2(Bucket=BUCKET, Prefix=prefix)
+    return {entry["Key"].removeprefix(prefix) for entry in listing["Contents"]}
 
 
 @pytest.mark.slow
+def test_a_prefix_is_taken_as_it_is_written(remote, tmp_path):
+    prefixes = ["c#1", "c#2", "c?1", "c?2", "d%20e", "d e", "d%2Fe", "d/e", "d+e", "50%", "é[1]"]
+    for prefix in prefixes:
+        assert open_blobs(f"{remote}/{prefix}").create("a/b", prefix.encode())
+    for prefix in prefixes:
+        blobs = open_blobs(f"{remote}/{prefix}")
+        assert blobs.read("a/b") == prefix.encode()
+        assert blobs.sizes("a") == {"b": len(prefix.encode())}
+    expected = {f"{prefix}/{name}" for prefix in prefixes for name in ("a/b", "probe")}
+    assert stored_keys(f"{tmp_path.name}/") == expected
+
+
+@pytest.mark.slow
+def test_addresses_that_differ_after_a_hash_are_different_models(remote):
+    rows = {"c#1": 30, "c#2": 40, "c": 50}
+    for prefix, count in rows.items():
+        learn(f"generator:linear?features=2&rows={count}", f"{remote}/{prefix}", "--hidden", 0)
+        load(f"{remote}/{prefix}").save(f"{remote}/saved-{prefix}")
+    for prefix, count in rows.items():
+        assert load(f"{remote}/{prefix}").n_rows == count
+        assert load(f"{remote}/saved-{prefix}").n_rows == count
+
+
 @pytest.mark.parametrize(
-    ("variables", "signature"),
-    [
-        ({}, ("DEFAULT", "us-east-2")),
-        ({"AWS_PROFILE": "team"}, ("TEAM", "eu-west-1")),
-        ({"AWS_PROFILE": "team", "AWS_REGION": "eu-north-1"}, ("TEAM", "eu-north-1")),
-        ({"AWS_PROFILE": "program"}, ("PROCESS", "eu-west-2")),
-    ],
+    ("written", "kept"), [("c#1", "c"), ("c?v=1", "c"), ("c%20d", "c d"), ("c#1/d", "c")]
 )
-def test_a_profile_gives_the_keys_and_the_region(
-    variables, signature, profiles, remote, monkeypatch
-):
-    for name, value in variables.items():
-        monkeypatch.setenv(name, value)
-    assert learn(SMALL, remote, "--hidden", 0).json["rows"] == 50
-    assert profiles == {signature}
+def test_a_store_that_an_earlier_release_kept_elsewhere_is_named(written, kept, remote, tmp_path):
+    open_blobs(f"{remote}/{kept}").replace("spec.safetensors", b"spec")
+    said = learn(SMALL, f"{remote}/{written}", status=1).err
+    assert f"as {remote}/{kept}, and a store is there" in " ".join(said.split())
+    assert stored_keys(f"{tmp_path.name}/") == {f"{kept}/spec.safetensors"}
 
 
-def test_a_profile_gives_the_endpoint(profiles, monkeypatch):
-    from online_sqn.store.media.s3 import S3Blobs
-
-    endpoint = os.environ["AWS_ENDPOINT_URL"]
-    monkeypatch.setenv("AWS_PROFILE", "team")
-    monkeypatch.delenv("AWS_ENDPOINT_URL")
-    # No request is made, since a failure here would send it to AWS.
-    assert S3Blobs(f"s3://{BUCKET}/model")._store.config["endpoint"] == endpoint
+def test_a_saved_model_that_an_earlier_release_kept_elsewhere_is_named(remote):
+    open_blobs(f"{remote}/c").replace("saved", b"model")
+    with pytest.raises(StoreError, match=f"as {remote}/c, and saved is there"):
+        load(f"{remote}/c#1/saved")
 
 
-@pytest.mark.parametrize("name", ["absent", "empty"])
-def test_a_profile_that_cannot_sign_in_is_named(name, profiles, remote, monkeypatch):
-    monkeypatch.setenv("AWS_PROFILE", name)
-    said = learn(SMALL, remote, status=1).err
-    assert name in said
-    assert "AWS_PROFILE" in said
-    assert not profiles
+def test_credentials_for_one_prefix_are_enough(service, remote, monkeypatch):
+    def deny_others(environ, _):
+        return None if "/c#1/" in environ["PATH_INFO"] else (403, "AccessDenied")
+
+    monkeypatch.setattr(service, "intercept", deny_others)
+    assert open_blobs(f"{remote}/c#1").create("file", b"ours")

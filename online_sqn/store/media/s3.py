@@ -9,18 +9,25 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
+from typing import TYPE_CHECKING
 
 from online_sqn.errors import MissingExtraError, StoreError
-from online_sqn.store.media.aws_profile import profile_settings
+from online_sqn.store.media.aws_settings import aws_settings
 from online_sqn.store.media.base import MediumError, Parts, joined
 
 try:
     from obstore import exceptions
     from obstore.store import S3Store
+
+    from online_sqn.store.media.s3_address import S3Address
 except ImportError as error:
     raise MissingExtraError.of("An s3:// store", "s3") from error
 
+if TYPE_CHECKING:
+    from obstore.store import ClientConfig
+
 _PROBE = "probe"
+_SIGNS_OF_A_STORE = (_PROBE, "spec.safetensors")
 _REFUSALS = (exceptions.AlreadyExistsError, exceptions.PreconditionError)
 _CONFLICT_PAUSES = (0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
 
@@ -30,15 +37,13 @@ class S3Blobs:
 
     def __init__(self, location: str) -> None:
         self.location = location.rstrip("/")
-        with self._explained("open", ""):
-            self._store = S3Store.from_url(
-                self.location,
-                # Plain HTTP is used only where the user's own endpoint says http://.
-                client_options={"timeout": timedelta(minutes=5), "allow_http": True},
-                retry_config={"max_retries": 8, "retry_timeout": timedelta(seconds=15)},
-                **profile_settings(),
-            )
         self._is_probed = False
+        address = S3Address.parse(location)
+        with self._explained("open", ""):
+            self._store = _connect(address)
+            self._earlier = self._earlier_address(address)
+            for name in _SIGNS_OF_A_STORE:
+                self._refuse_if_at_earlier_address(name, "a store")
 
     def read(self, name: str) -> bytes | None:
         with self._explained("read", name), suppress(FileNotFoundError):
@@ -46,8 +51,10 @@ class S3Blobs:
         return None
 
     def exists(self, name: str) -> bool:
-        with self._explained("read", name), suppress(FileNotFoundError):
-            return bool(self._store.head(name))
+        with self._explained("read", name):
+            if _has(self._store, name):
+                return True
+            self._refuse_if_at_earlier_address(name, name)
         return False
 
     def create(self, name: str, data: bytes | Parts) -> bool:
@@ -102,6 +109,27 @@ class S3Blobs:
     def tidy(self, folder: str) -> None:
         """A put is atomic, so nothing is left behind."""
 
+    def _earlier_address(self, address: S3Address) -> S3Address | None:
+        """Where earlier releases kept these files, if that is elsewhere and no store is here."""
+        earlier = S3Address.parse_as_url(self.location)
+        if earlier in (None, address):
+            return None
+        is_store = any(_has(self._store, name) for name in _SIGNS_OF_A_STORE)
+        return None if is_store else earlier
+
+    def _refuse_if_at_earlier_address(self, name: str, what: str) -> None:
+        """An upgrade must not put an empty store in the place of the user's own."""
+        if self._earlier is None:
+            return
+        # What these credentials may not read is not this user's.
+        with suppress(exceptions.PermissionDeniedError):
+            if _has(_connect(self._earlier), name):
+                raise StoreError(
+                    f"Earlier releases read {self.location} as {self._earlier}, and {what} is "
+                    "there. Use that address to open it. For a new one, choose a prefix without "
+                    '"#", "?" or "%".'
+                )
+
     @contextmanager
     def _explained(self, action: str, name: str) -> Iterator[None]:
         try:
@@ -111,3 +139,24 @@ class S3Blobs:
             said = re.search(r"<Message>(.*?)</Message>", str(error))
             cause = said[1] if said else str(error).partition("\n")[0]
             raise MediumError(f"Cannot {action} {self.location}/{name}: {cause}") from error
+
+
+def _connect(address: S3Address) -> S3Store:
+    settings = aws_settings()
+    # Plain HTTP is used only where the user's own endpoint says http://.
+    options: ClientConfig = {"timeout": timedelta(minutes=5), "allow_http": True}
+    if settings.certificates is not None:
+        options["root_certificate"] = settings.certificates
+    return S3Store(
+        address.bucket,
+        prefix=address.prefix or None,
+        client_options=options,
+        retry_config={"max_retries": 8, "retry_timeout": timedelta(seconds=15)},
+        **settings.arguments,
+    )
+
+
+def _has(store: S3Store, name: str) -> bool:
+    with suppress(FileNotFoundError):
+        return bool(store.head(name))
+    return False
