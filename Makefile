@@ -8,10 +8,13 @@ PINS ?=
 CLIENTS := kserve mlserver
 CLIENT_PINS := tests/serving/clients
 
+QUICK := -n 2 --dist loadgroup -m "not external and not slow" --hypothesis-profile quick
+LOWEST := .venv/lowest
+
 # The tests start many processes, and each would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick lint kafka bench pins clean
+.PHONY: demo test test-quick test-lowest lint kafka seaweedfs bench pins clean
 
 demo: .venv/.core
 	@$(BIN)/online-sqn demo
@@ -22,8 +25,10 @@ test: .venv/.test $(CLIENTS:%=.venv/clients/%/.installed)
 
 # It lists its slowest tests, which are the ones to mark as slow when it has grown too long.
 test-quick: .venv/.test
-	$(BIN)/pytest -n 2 --dist loadgroup -m "not external and not slow" \
-		--hypothesis-profile quick --durations 5 $(ARGS)
+	$(BIN)/pytest $(QUICK) --durations 5 $(ARGS)
+
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest $(QUICK) $(ARGS)
 
 lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check .
@@ -33,6 +38,8 @@ lint: .venv/.test .venv/.lint
 
 kafka:
 	@exec $(PYTHON) deploy/kafka/broker.py --port $(PORT)
+
+seaweedfs: .venv/seaweedfs/bin/weed
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -58,11 +65,35 @@ $(BIN)/uv:
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
 
+.venv/seaweedfs/bin/weed:
+	@command -v micromamba >/dev/null || { echo "Needs micromamba, or SeaweedFS's weed on PATH" >&2; exit 1; }
+	micromamba create --yes --quiet --prefix $(CURDIR)/.venv/seaweedfs \
+		--override-channels --channel conda-forge seaweedfs=4.18
+
 .venv/clients/%/.installed: $(CLIENT_PINS)/%.txt | $(BIN)/uv
 	@echo "Installing $* into $(@D)"
 	@$(PYTHON) -m venv --clear --without-pip $(@D)
 	@$(UV) pip install --python $(@D)/bin/python --requirement $< \
 		|| $(BIN)/python -m pip --python $(@D)/bin/python install --quiet --requirement $<
+	@touch $@
+
+# Each ">=" in pyproject.toml becomes "==", so a bound that cannot be installed is an error.
+# All else keeps its version in constraints.txt if it can, since uv prefers what its output holds.
+# pyspark is borrowed from .venv: it takes a minute to build, and the quick tests only import it.
+$(LOWEST)/.installed: pyproject.toml constraints.txt | .venv/.test
+	@echo "Installing the lowest versions into $(@D)"
+	@$(PYTHON) -m venv --clear --without-pip $(@D)
+	@grep -oE '[A-Za-z0-9_.-]+(\[[a-z,]+\])?>=[0-9.]+' pyproject.toml \
+		| sed -E 's/(\[.*\])?>=/==/' > $(@D)/bounds.txt
+	@echo pyspark > $(@D)/excluded.txt
+	@cp constraints.txt $(@D)/pins.txt
+	@$(UV) pip compile pyproject.toml --python $(@D)/bin/python --extra test \
+			--constraint $(@D)/bounds.txt --excludes $(@D)/excluded.txt --output-file $(@D)/pins.txt \
+		&& $(UV) pip install --python $(@D)/bin/python --no-deps --requirement $(@D)/pins.txt --editable . \
+		&& ln -s $(CURDIR)/.venv/lib/*/site-packages/py4j $(CURDIR)/.venv/lib/*/site-packages/pyspark \
+			$(@D)/lib/*/site-packages \
+		|| $(BIN)/python -m pip --python $(@D)/bin/python install --quiet \
+			--constraint $(@D)/bounds.txt --editable ".[test]"
 	@touch $@
 
 .venv/.core: pyproject.toml | $(BIN)/uv

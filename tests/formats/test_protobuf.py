@@ -9,7 +9,7 @@ import google.type
 import pytest
 from confluent_kafka import schema_registry as confluent
 from confluent_kafka.schema_registry.common.protobuf import decimal_to_protobuf
-from confluent_kafka.schema_registry.confluent.type import decimal_pb2
+from confluent_kafka.schema_registry.confluent.types import decimal_pb2
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 from google.api import monitored_resource_pb2
@@ -77,8 +77,12 @@ def classes(**texts):
     pool = descriptor_pool.DescriptorPool()
     googles = ("struct", "timestamp", "wrappers")
     modules = [importlib.import_module(f"google.protobuf.{name}_pb2") for name in googles]
-    for module in (*modules, date_pb2, timeofday_pb2, decimal_pb2):
+    for module in (*modules, date_pb2, timeofday_pb2):
         pool.AddSerializedFile(module.DESCRIPTOR.serialized_pb)
+    decimal = descriptor_pb2.FileDescriptorProto()
+    decimal_pb2.Decimal.DESCRIPTOR.file.CopyToProto(decimal)
+    decimal.name = "confluent/type/decimal.proto"  # Older clients have it under "types".
+    pool.AddSerializedFile(decimal.SerializeToString())
     for name, text in texts.items():
         file = parse_proto(text)
         file.name = f"{name}.proto"
