@@ -50,7 +50,7 @@ def s3_server(intercept=lambda environ, forward: None, backend=None, tls=None):
             aws_access_key_id="dummy",
             aws_secret_access_key="dummy",
         )
-        with suppress(client.exceptions.BucketAlreadyOwnedByYou):
+        with suppress(client.exceptions.BucketAlreadyExists):  # A real server outlives this one.
             client.create_bucket(Bucket=BUCKET)
         yield {
             "AWS_ENDPOINT_URL": endpoint,
