@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 Texts: TypeAlias = Any
 """A `pyarrow.StringArray`, null where a cell holds no text."""
 
+LONG = 2**53
+"""From here on, a float64 cannot hold every whole number."""
+
 
 class Reason(StrEnum):
     """Why a row is not learned. A closed set, since it labels a metric."""
@@ -132,6 +135,8 @@ class Batch:
     """Columns that the format declares to hold categories, even if their cells are numbers."""
     order: tuple[str, ...] = ()
     """Columns as the source had them. Empty where that is the order of `dense_columns`."""
+    written: Mapping[str, Texts] = field(default_factory=dict)
+    """How numbers were spelled, where they were texts or `LONG` integers. Categories go by this."""
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -172,6 +177,7 @@ class Batch:
             None if self.sparse is None else self.sparse.take(index),
             self.categorical,
             self.order,
+            {name: column.take(index) for name, column in self.written.items()},
         )
 
     def with_dense(self, wanted: Collection[str]) -> Batch:
@@ -211,6 +217,14 @@ class Batch:
             text = column[index].as_py()
             if text is not None or name not in self.names:
                 cells[name] = text
+        for name, column in self.written.items():
+            digits = column[index].as_py() or ""
+            if (
+                name in cells
+                and digits.removeprefix("-").isdecimal()
+                and abs(float(digits)) >= LONG
+            ):
+                cells[name] = digits
         if self.sparse is not None:
             cells |= {name: None if v != v else v for name, v in self.sparse.row(index).items()}
         return cells
@@ -229,12 +243,9 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         batches = [b.with_dense(dense) for b in batches]
         sparse = _stack_sparse(batches, starts)
     names, numbers, absent = _stack_numbers(batches, starts)
-    texts = {
-        name: pa.concat_arrays(
-            [b.texts[name] if name in b.texts else pa.nulls(len(b), pa.string()) for b in batches]
-        )
-        for name in dict.fromkeys(name for b in batches for name in b.texts)
-    }
+    lengths = list(map(len, batches))
+    texts = _stack_texts([b.texts for b in batches], lengths)
+    written = _stack_texts([b.written for b in batches], lengths)
     placed = [b.positions for b in batches if b.positions is not None]
     positions = np.concatenate(placed) if len(placed) == len(batches) else None
     faults = {
@@ -245,7 +256,20 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
     categorical = frozenset[str]().union(*(b.categorical for b in batches))
     orders = dict.fromkeys(b.order or b.dense_columns for b in batches)
     order = tuple(dict.fromkeys(name for each in orders for name in each))
-    return Batch(names, numbers, texts, absent, positions, faults, sparse, categorical, order)
+    return Batch(
+        names, numbers, texts, absent, positions, faults, sparse, categorical, order, written
+    )
+
+
+def _stack_texts(parts: Sequence[Mapping[str, Texts]], lengths: Sequence[int]) -> dict[str, Texts]:
+    def pieces(name: str) -> list[Texts]:
+        return [
+            part[name] if name in part else pa.nulls(length, pa.string())
+            for part, length in zip(parts, lengths, strict=True)
+        ]
+
+    names = dict.fromkeys(name for part in parts for name in part)
+    return {name: pa.concat_arrays(pieces(name)) for name in names}
 
 
 def _stack_sparse(batches: Sequence[Batch], starts: Sequence[int]) -> SparseColumns:

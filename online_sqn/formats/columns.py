@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from online_sqn import limits
-from online_sqn.batch import Batch, Fault, Reason, SparseColumns, Texts, concatenate
+from online_sqn.batch import LONG, Batch, Fault, Reason, SparseColumns, Texts, concatenate
 from online_sqn.errors import DataError, LimitError
 from online_sqn.formats.cells import spelling_indices
 
@@ -110,6 +111,7 @@ def build(
     numbers: NDArray[Any],
     texts: Mapping[str, Texts],
     absent: NDArray[np.bool_] | None = None,
+    written: Mapping[str, Texts] | None = None,
 ) -> Batch:
     """A batch in which columns that hold only text take no room among the numbers."""
     if absent is not None and not absent.any():
@@ -126,7 +128,34 @@ def build(
         ]
         names, numbers = tuple(names[at] for at in needed), numbers[:, needed]
         absent = None if absent is None else absent[:, needed]
-    return Batch(names, numbers, texts, absent, order=order)
+    return Batch(names, numbers, texts, absent, order=order, written=written or {})
+
+
+def of_numbers(
+    names: tuple[str, ...], numbers: NDArray[Any], column_at: Callable[[int], Any] | None = None
+) -> Batch:
+    """A batch of a matrix, which keeps all the digits of long integers.
+
+    If the matrix has been made of columns of several types, `column_at` gives each as it was.
+    """
+    may_be_long = column_at is not None or (numbers.dtype.kind in "iu" and numbers.itemsize == 8)
+    written = {}
+    for at in long_columns(numbers) if may_be_long else ():
+        column = numbers[:, at] if column_at is None else column_at(at)
+        column = pa.chunked_array([column]) if isinstance(column, np.ndarray | pa.Array) else column
+        if pa.types.is_integer(column.type):
+            written[names[at]] = column.combine_chunks().cast(pa.string())
+    return Batch(names, numbers, written=written)
+
+
+def long_columns(numbers: NDArray[Any]) -> list[int]:
+    """The indices of the columns that hold a number of size `LONG` or more."""
+    if numbers.itemsize < 8 or not numbers.size:
+        return []
+    if np.fmin.reduce(numbers, None).item() > -LONG and np.fmax.reduce(numbers, None) < LONG:
+        return []
+    found: list[int] = np.flatnonzero((np.abs(numbers * 1.0) >= LONG).any(axis=0)).tolist()
+    return found
 
 
 def beside(parts: Sequence[Batch]) -> Batch:
@@ -150,6 +179,7 @@ def beside(parts: Sequence[Batch]) -> Batch:
         sparse=next((part.sparse for part in parts if part.sparse is not None), None),
         categorical=frozenset[str]().union(*(part.categorical for part in parts)),
         order=tuple(name for part in parts for name in part.order or part.dense_columns),
+        written={name: column for part in parts for name, column in part.written.items()},
     )
 
 

@@ -14,11 +14,13 @@ from uuid import UUID
 
 import numpy as np
 
+from online_sqn.batch import LONG
 from online_sqn.errors import DataError
 from online_sqn.formats.cells import trim
 from online_sqn.formats.columns import check_depth, check_distinct, check_name, check_width
 
 Plain: TypeAlias = float | int | bool | str | None
+_LARGEST_ID = 10**40
 PLAIN_TYPES = frozenset({float, int, bool, str, type(None)})
 
 
@@ -97,6 +99,12 @@ def bytes_as_text(value: bytes) -> str:
         return base64.b64encode(value).decode()
 
 
+def _has_odd_offset(moment: dt.datetime) -> bool:
+    """Zones had offsets with seconds before about 1900, which ISO 8601 cannot spell."""
+    offset = moment.utcoffset()
+    return offset is not None and bool(offset.total_seconds() % 60)
+
+
 def _plain(name: str, value: Any, literal: bool) -> Plain:
     # Told by name so that pandas need not be installed. NaT would pass for a datetime.
     if type(value).__name__ in ("NAType", "NaTType"):
@@ -114,11 +122,15 @@ def _plain(name: str, value: Any, literal: bool) -> Plain:
             return float(value / np.timedelta64(1, "s"))
         case int() | np.integer():
             return int(value)
+        case Decimal() if (
+            value.is_finite() and LONG <= abs(value) < _LARGEST_ID and value == int(value)
+        ):
+            return int(value)
         case Decimal():
             return math.nan if value.is_nan() else float(value)
         case Real():
             return float(value)
-        case dt.datetime() if value.tzinfo is not None and dt.MINYEAR < value.year < dt.MAXYEAR:
+        case dt.datetime() if _has_odd_offset(value) and dt.MINYEAR < value.year < dt.MAXYEAR:
             return value.astimezone(dt.UTC).isoformat()
         case dt.date() | dt.time():
             return value.isoformat()

@@ -37,7 +37,9 @@ class ReadOptions:
     learned_decimal: str | None = None
     """The model's decimal mark, for input that does not show its own."""
     expected: tuple[str, ...] = ()
-    """Columns that tell the table from others in a workbook: the target, or else the model's."""
+    """Columns that tell the table from others in a workbook: the target and the model's."""
+    categories: frozenset[str] = frozenset()
+    """Columns of which a batch must tell how each number was written."""
     as_format_2: bool = False
     """Whether to give the cells that a model of format 1 or 2 has learned, and knows files by."""
 
@@ -47,7 +49,8 @@ class ReadOptions:
             self,
             not_na=tuple(dict.fromkeys((*self.not_na, *schema.not_missing))),
             learned_decimal=schema.decimal,
-            expected=(target,) if target else schema.used[:_MOST_EXPECTED],
+            expected=(*filter(None, [target]), *schema.used[:_MOST_EXPECTED]),
+            categories=self.categories | schema.categories,
             as_format_2=schema.reads_as_format_2,
         )
 

@@ -9,12 +9,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import chain
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from online_sqn.batch import Batch, Fault, Reason, Texts
+from online_sqn.batch import LONG, Batch, Fault, Reason, Texts
 from online_sqn.errors import DataError
 from online_sqn.formats.cells import CellRules, rules_for, spread, text_array
 from online_sqn.formats.columns import CROWDED_OUT, build, crowded_out, fault_from
@@ -25,6 +26,11 @@ _NUMERIC = frozenset({float, int, type(None)})
 _NUMBER, _TEXT, _BOOL = range(3)
 _KINDS = dict.fromkeys(_NUMERIC, _NUMBER) | {str: _TEXT, bool: _BOOL}
 _SHORT_TEXT = 100
+
+_Cells: TypeAlias = tuple[NDArray[np.intp], NDArray[np.intp]]
+"""Each value's row and column."""
+_Group: TypeAlias = tuple[NDArray[np.intp], Texts]
+"""The places of some texts among the values, and those texts."""
 
 
 def from_records(
@@ -64,35 +70,50 @@ def tabulate(
     length: int,
     values: Sequence[Plain],
     rules: CellRules,
-    cells: tuple[NDArray[np.intp], NDArray[np.intp]] | None = None,
+    cells: _Cells | None = None,
 ) -> Batch:
     """Lay values out row by row, or at the rows and columns in `cells`."""
     shape = (length, len(names))
     kept = rules.kept(names)
-    texts = {}
+    groups: list[_Group] = []
+    spellings: list[_Group] = []
     if not kept and _NUMERIC.issuperset(map(type, values)):
         found = _floats(values)
     else:
-        rows, columns = cells or np.divmod(np.arange(len(values)), max(len(names), 1))
-        found, groups = _classify(values, np.isin(columns, kept), rules)
-        for where, words in groups:
-            order = np.argsort(columns[where], kind="stable")
-            order = order[words.is_valid().to_numpy(zero_copy_only=False)[order]]
-            for which in np.split(order, np.flatnonzero(np.diff(columns[where[order]])) + 1):
-                if len(which):
-                    name = names[columns[where[which[0]]]]
-                    texts[name] = spread(words, which, rows[where[which]], length)
+        columns = cells[1] if cells else np.arange(len(values)) % max(len(names), 1)
+        found, groups, spellings = _classify(values, np.isin(columns, kept), rules)
+    long = [at for at in np.flatnonzero(np.abs(found) >= LONG).tolist() if _is_long(values[at])]
+    if long:
+        spellings.append((np.array(long), text_array([str(values[at]) for at in long])))
+    texts = _by_column(names, length, groups, cells)
+    written = _by_column(names, length, spellings, cells)
     if cells is None:
-        return build(names, found.reshape(shape), texts)
+        return build(names, found.reshape(shape), texts, written=written)
     numbers, absent = np.full(shape, np.nan), np.ones(shape, bool)
     numbers[cells], absent[cells] = found, False
-    return build(names, numbers, texts, absent)
+    return build(names, numbers, texts, absent, written)
+
+
+def _by_column(
+    names: tuple[str, ...], length: int, groups: list[_Group], cells: _Cells | None
+) -> dict[str, Texts]:
+    found: dict[str, Texts] = {}
+    for where, words in groups:
+        rows, columns = (cells[0][where], cells[1][where]) if cells else divmod(where, len(names))
+        order = np.argsort(columns, kind="stable")
+        order = order[words.is_valid().to_numpy(zero_copy_only=False)[order]]
+        for which in np.split(order, np.flatnonzero(np.diff(columns[order])) + 1):
+            if len(which):
+                name = names[columns[which[0]]]
+                column = spread(words, which, rows[which], length)
+                found[name] = pc.coalesce(column, found[name]) if name in found else column
+    return found
 
 
 def _classify(
     values: Sequence[Plain], is_kept: NDArray[np.bool_], rules: CellRules
-) -> tuple[NDArray[np.float64], list[tuple[NDArray[np.intp], Texts]]]:
-    """Each value's number, and groups of texts with their places among the values."""
+) -> tuple[NDArray[np.float64], list[_Group], list[_Group]]:
+    """Each value's number, the texts, and the spellings of the texts that were numbers."""
     kinds = np.frombuffer(bytes(map(_KINDS.__getitem__, map(type, values))), np.uint8)
     objects = np.fromiter(values, object, len(values))
     if rules.literal:
@@ -104,9 +125,16 @@ def _classify(
     is_number = ~is_text & ~is_kept
     numbers[is_number] = _floats(objects[is_number])
     read, kept = np.flatnonzero(is_text & ~is_kept), np.flatnonzero(is_kept)
-    numbers[read], words = rules.read_many(text_array(objects[read].tolist()))
-    written = text_array([None if v is None or v != v else str(v) for v in objects[kept]])
-    return numbers, [(read, words), (kept, written)]
+    strings = text_array(objects[read].tolist())
+    numbers[read], words = rules.read_many(strings)
+    as_given = text_array([None if v is None or v != v else str(v) for v in objects[kept]])
+    quoted = np.flatnonzero(~np.isnan(numbers[read]))
+    spellings = [(read[quoted], strings.take(quoted))] if len(quoted) else []
+    return numbers, [(read, words), (kept, as_given)], spellings
+
+
+def _is_long(value: Plain) -> bool:
+    return type(value) is int and LONG <= abs(value) <= sys.float_info.max
 
 
 def _from_record(record: Mapping[str, Any], rules: CellRules) -> Batch:
@@ -114,7 +142,9 @@ def _from_record(record: Mapping[str, Any], rules: CellRules) -> Batch:
     if type(record) is dict and _NUMERIC.issuperset(map(type, record.values())):
         try:
             names = column_names(tuple(record), rules.literal)
-            return Batch(names, _floats(list(record.values()))[None])
+            values = _floats(list(record.values()))
+            if not (np.abs(values) >= LONG).any():
+                return Batch(names, values[None])
         except DataError:
             pass  # reported below
     row = _flat(record, rules.literal)
@@ -122,18 +152,26 @@ def _from_record(record: Mapping[str, Any], rules: CellRules) -> Batch:
         return Batch((), np.empty((1, 0)), faults={0: row})
     numbers: dict[str, Plain] = {}
     texts = {}
-    for name, value in zip(*row, strict=True):
-        if isinstance(value, str) or (isinstance(value, bool) and not rules.literal):
-            value = rules.read(str(value))
+    written = {}
+    for name, given in zip(*row, strict=True):
+        is_text = isinstance(given, str) or (isinstance(given, bool) and not rules.literal)
+        value = rules.read(str(given)) if is_text else given
         if isinstance(value, str):
-            texts[name] = _one_text(value) if len(value) <= _SHORT_TEXT else text_array([value])
-        else:
-            numbers[name] = value
-    return Batch(tuple(numbers), _floats(list(numbers.values()))[None], texts, order=row[0])
+            texts[name] = _one_text(value)
+            continue
+        numbers[name] = value
+        if (is_text and value == value) or _is_long(given):
+            written[name] = _one_text(str(given))
+    matrix = _floats(list(numbers.values()))[None]
+    return Batch(tuple(numbers), matrix, texts, order=row[0], written=written)
+
+
+def _one_text(text: str) -> Texts:
+    return _short_text(text) if len(text) <= _SHORT_TEXT else text_array([text])
 
 
 @lru_cache(maxsize=4096)
-def _one_text(text: str) -> Texts:
+def _short_text(text: str) -> Texts:
     return text_array([text])
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from online_sqn.batch import Batch, Fault, Reason
+from online_sqn.batch import LONG, Batch, Fault, Reason
 from online_sqn.errors import OptionError
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import clip
@@ -70,10 +69,7 @@ def _parse_exclusion(text: str) -> Exclusion:
         raise OptionError("--exclude takes COLUMN=VALUE, such as customer=c1042.")
     spellings = {value}
     number = rules_for(DEFAULTS).read(value)
-    # A format with types may deliver a long integer as a float.
-    if re.fullmatch(r"-?[1-9]\d*", value.strip()):
-        number = float(value)
-    if isinstance(number, float) and math.isfinite(number):
+    if isinstance(number, float) and abs(number) < LONG:
         spellings.add(number_text(number))
     return Exclusion(loosely(column), tuple(sorted({*_digests(spellings).tolist()})))
 
@@ -145,7 +141,7 @@ def _unescaped(piece: str) -> str:
 
 
 def _has_any(cells: Cells, digests: NDArray[np.uint64]) -> NDArray[np.bool_]:
-    coded = cells.as_categories().fill_null("").dictionary_encode()
+    coded = cells.as_written(LONG).as_categories().fill_null("").dictionary_encode()
     is_excluded = np.isin(_digests(coded.dictionary.to_pylist()), digests)
     found: NDArray[np.bool_] = is_excluded[coded.indices.to_numpy()]
     return found

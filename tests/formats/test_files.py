@@ -143,7 +143,7 @@ def test_arrow_types_read_as_their_json_spellings_do(read):
     row = {"d": Decimal("0.10"), "t": moment, "day": moment.date(), "v": [1.5, 2], "s": {"k": True}}
     table = pa.Table.from_pylist([row]).append_column("c", pa.array(["x"]).dictionary_encode())
     assert rows_of(read(saved(lambda file: pq.write_table(table, file)))) == [
-        {"d": 0.1, "t": "2024-03-01T10:30:00+00:00", "day": "2024-03-01", "c": "x"}
+        {"d": 0.1, "t": "2024-03-01T12:30:00+02:00", "day": "2024-03-01", "c": "x"}
         | {"v.0": 1.5, "v.1": 2, "s.k": "true"}
     ]
 

@@ -7,7 +7,6 @@ import uuid
 from decimal import Decimal
 
 import pytest
-from confluent_kafka.schema_registry.confluent.type import variant_pb2, variant_utils
 from google.protobuf import timestamp_pb2
 from google.type import date_pb2
 
@@ -15,6 +14,10 @@ from online_sqn.formats.records import from_records
 from tests.formats.reading import rows_of
 from tests.formats.test_protobuf import decode
 from tests.support.registry import SchemaRegistry
+
+# The oldest client that we allow has no Variant.
+variant_pb2 = pytest.importorskip("confluent_kafka.schema_registry.confluent.type.variant_pb2")
+variant_utils = pytest.importorskip("confluent_kafka.schema_registry.confluent.type.variant_utils")
 
 PROTO3 = 'syntax = "proto3"; '
 TYPES = """calendar_period color date datetime dayofweek decimal expr fraction interval latlng money

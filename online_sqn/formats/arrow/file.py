@@ -30,7 +30,13 @@ def read_parquet(stream: Stream, options: ReadOptions) -> Iterator[Batch]:
         # Texts stay in their dictionaries until their full size has been checked.
         texts = [c.path for c in metadata.schema if c.physical_type == "BYTE_ARRAY"]
         parquet = pq.ParquetFile(
-            file, metadata=metadata, read_dictionary=texts, buffer_size=_BUFFER, pre_buffer=False
+            file,
+            metadata=metadata,
+            read_dictionary=texts,
+            buffer_size=_BUFFER,
+            pre_buffer=False,
+            # As nanoseconds, Spark's and Hive's dates past 2262 wrap around.
+            coerce_int96_timestamp_unit="ns" if options.as_format_2 else "us",
         )
 
         def tables() -> Iterator[Any]:

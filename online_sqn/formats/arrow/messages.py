@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,14 @@ from online_sqn.batch import Batch
 from online_sqn.errors import DataError, LimitError
 from online_sqn.formats.arrow.sizes import cells_in, expanded_size, is_compressed
 from online_sqn.formats.arrow.tables import ArrowConverter
-from online_sqn.formats.columns import check_rows, check_width, fault_from, faulty, placed
+from online_sqn.formats.columns import (
+    check_rows,
+    check_width,
+    fault_from,
+    faulty,
+    of_numbers,
+    placed,
+)
 from online_sqn.formats.options import ReadOptions
 
 STREAM_MAGIC = b"\xff\xff\xff\xff"
@@ -100,6 +108,10 @@ class _Template:
         head, tail = value[: min(starts)], value[end:]
         return cls(head, tail, names, np.dtype(layout), table.num_rows, block)
 
+    @cached_property
+    def has_long_type(self) -> bool:
+        return any(self.columns[at].base in (np.int64, np.uint64) for at in range(len(self.names)))
+
     def fits(self, value: bytes) -> bool:
         return value.startswith(self.head) and value.endswith(self.tail)
 
@@ -113,7 +125,12 @@ class _Template:
         else:
             packed = np.frombuffer(b"".join(messages.values()), self.columns)
             numbers = np.stack([packed[field] for field in self.columns.names or ()])
-        batch = Batch(self.names, numbers.reshape(len(self.names), -1).T)
+
+        def column_at(at: int) -> Any:
+            return np.frombuffer(b"".join(messages.values()), self.columns)[str(at)].ravel()
+
+        matrix = numbers.reshape(len(self.names), -1).T
+        batch = of_numbers(self.names, matrix, column_at if self.has_long_type else None)
         return placed(batch, np.repeat(list(messages), self.rows))
 
 

@@ -15,9 +15,19 @@ from pyarrow import types
 from online_sqn import limits
 from online_sqn.batch import Batch, Fault, Reason, Texts
 from online_sqn.errors import DataError
+from online_sqn.formats.arrow.spark_vectors import from_spark_vectors, is_spark_vector
 from online_sqn.formats.arrow.sparse import SPARSE_COLUMN, SPARSE_TYPE, from_sparse_column
+from online_sqn.formats.arrow.timestamps import iso_texts
 from online_sqn.formats.cells import CellRules, rules_for, text_array, trim
-from online_sqn.formats.columns import beside, build, check_depth, check_name, distinct
+from online_sqn.formats.columns import (
+    beside,
+    build,
+    check_depth,
+    check_name,
+    distinct,
+    long_columns,
+    of_numbers,
+)
 from online_sqn.formats.flatten import bytes_as_text, element_names
 from online_sqn.formats.options import DEFAULTS, ReadOptions
 from online_sqn.formats.records import from_records
@@ -41,6 +51,7 @@ class ArrowConverter:
         is_simple = [_fits_tensor(kind) and at not in kept for at, kind in enumerate(schema.types)]
         self._simple = [at for at, simple in enumerate(is_simple) if simple]
         self._simple_names = tuple(self.names[at] for at in self._simple)
+        self._has_long_type = not {pa.int64(), pa.uint64()}.isdisjoint(schema.types)
         self.other_columns = [at for at, simple in enumerate(is_simple) if not simple]
 
     def convert(self, table: Any) -> Batch:
@@ -49,7 +60,8 @@ class ArrowConverter:
         parts = []
         if self._simple:
             simple = table.select(self._simple) if self.other_columns else table
-            parts.append(Batch(self._simple_names, _matrix(simple)))
+            column_at = simple.column if self._has_long_type else None
+            parts.append(of_numbers(self._simple_names, _matrix(simple), column_at))
         flattened: dict[int, list[str]] = {}
         for at in self.other_columns:
             column = table.column(at)
@@ -71,6 +83,8 @@ class ArrowConverter:
         kind = column.type
         if name == SPARSE_COLUMN and kind == SPARSE_TYPE:
             yield from_sparse_column(column)
+        elif is_spark_vector(kind) and not self._options.as_format_2:
+            yield from_spark_vectors(name, column)
         elif types.is_struct(kind):
             for field, child in zip(kind, column.flatten(), strict=True):
                 key = field.name if rules.literal else trim(field.name)
@@ -78,11 +92,16 @@ class ArrowConverter:
         elif (block := _numeric_lists(column)) is not None and not rules.kept(
             names := element_names(name, block.shape[1])
         ):
-            yield Batch(names, block)
-        elif (scalars := _scalars(name, column, rules)) is not None:
+            yield of_numbers(names, block)
+        elif (scalars := _scalars(name, self._in_its_zone(column), rules)) is not None:
             yield scalars
         else:
             yield self._through_python(name, column)
+
+    def _in_its_zone(self, column: Any) -> Any:
+        has_zone = types.is_timestamp(column.type) and column.type.tz
+        is_utc = has_zone and self._options.as_format_2
+        return column.cast(pa.timestamp(column.type.unit, "UTC")) if is_utc else column
 
     def _through_python(self, name: str, column: Any) -> Batch:
         """Ragged lists, maps and unions: rare, and best left to the rules for records."""
@@ -157,16 +176,20 @@ def _scalars(name: str, column: Any, rules: CellRules) -> Batch | None:
             return Batch((), np.empty((len(column), 0)), {name: column.cast(pa.string())})
         # By way of text a decimal becomes the nearest float, which a direct cast can miss.
         numbers = _floats(column.cast(pa.string()) if types.is_decimal(kind) else column)
-        return Batch((name,), numbers.to_numpy(zero_copy_only=False)[:, None])
+        matrix = numbers.to_numpy(zero_copy_only=False)[:, None]
+        is_whole = types.is_integer(kind) or (types.is_decimal(kind) and not kind.scale)
+        is_long = is_whole and long_columns(matrix)
+        return Batch((name,), matrix, written={name: column.cast(pa.string())} if is_long else {})
     texts = _texts(column, rules.literal)
     if texts is None:
         return None
-    if is_kept or not (types.is_string(kind) or types.is_binary(kind)):
-        found = np.full(len(column), np.nan)
-    else:
-        found, texts = rules.read_many(texts)
-    has_text = texts.null_count < len(texts)
-    return build((name,), found[:, None], {name: texts} if has_text else {})
+    found = np.full(len(column), np.nan)
+    words = texts
+    if not is_kept and (types.is_string(kind) or types.is_binary(kind)):
+        found, words = rules.read_many(texts)
+    has_text = words.null_count < len(words)
+    written = {} if np.isnan(found).all() else {name: texts}
+    return build((name,), found[:, None], {name: words} if has_text else {}, written=written)
 
 
 def _floats(column: Any) -> Any:
@@ -181,10 +204,4 @@ def _texts(column: Any, literal: bool) -> Texts | None:
         return text_array([None if v is None else bytes_as_text(v) for v in column.to_pylist()])
     if not (types.is_timestamp(kind) or types.is_time(kind)):
         return None
-    # Spelled as `datetime.isoformat` does. Dropping the zone leaves the time in UTC.
-    micros = pa.time64("us") if types.is_time(kind) else pa.timestamp("us")
-    texts = column.cast(micros, safe=False).cast(pa.string())
-    texts = pc.replace_substring(pc.replace_substring(texts, ".000000", ""), " ", "T")
-    if types.is_timestamp(kind) and kind.tz:
-        return pc.binary_join_element_wise(texts, "+00:00", "")
-    return texts
+    return iso_texts(column)

@@ -13,6 +13,7 @@ from pyarrow import csv
 
 from online_sqn.batch import Batch, Texts
 from online_sqn.features.columns.numbers import EXACT_DIGITS
+from online_sqn.features.columns.schema import loosely
 from online_sqn.formats.cells import rules_for
 from online_sqn.formats.columns import build
 from online_sqn.formats.csv.decimal_marks import DecimalMarks
@@ -44,7 +45,11 @@ class ColumnReader:
         self._kept = {self._names[at] for at in rules_for(options).kept(self._names)}
         margin = [name for name in self._names[: layout.margin] if name in self._kept]
         self._wanted = (*margin, *self._names[layout.margin :])
-        self._plain = set(self._wanted) - self._kept
+        categories = set(map(loosely, options.categories))
+        # pyarrow would lose how a category's numbers are spelled.
+        self._plain = {
+            name for name in self._wanted if loosely(name) not in categories
+        } - self._kept
         self._nulls = [text for text in _NULLS if text not in rules_for(options).not_na]
         self._is_checked = False
         edge = f'[\\x{ord(self._delimiter):02x}\\n" ]'
@@ -123,6 +128,7 @@ class ColumnReader:
     def _batch(self, table: Any, numbers: dict[str, Any]) -> Batch:
         rows = len(table[self._wanted[0]])
         texts: dict[str, Texts] = {}
+        written: dict[str, Texts] = {}
         by_marks: dict[str, list[str]] = {}
         for name in self._wanted:
             if name in self._kept:
@@ -139,5 +145,9 @@ class ColumnReader:
                 numbers[name] = found[at * rows : (at + 1) * rows]
                 if has_texts and (column := words.slice(at * rows, rows)).null_count < rows:
                     texts[name] = column
+                    self._plain.discard(name)
+                if name not in self._plain and not np.isnan(numbers[name]).all():
+                    written[name] = table[name]
         matrix = np.array([numbers[name] for name in self._wanted]).T
-        return build(self._wanted, matrix, {n: texts[n] for n in self._wanted if n in texts})
+        in_order = {name: texts[name] for name in self._wanted if name in texts}
+        return build(self._wanted, matrix, in_order, written=written)

@@ -18,7 +18,15 @@ from online_sqn import limits
 from online_sqn.batch import Batch
 from online_sqn.errors import DataError, LimitError
 from online_sqn.formats.arrow.tables import from_arrow
-from online_sqn.formats.columns import LABEL, batch_rows, beside, check_width, numbered, placed
+from online_sqn.formats.columns import (
+    LABEL,
+    batch_rows,
+    beside,
+    check_width,
+    numbered,
+    of_numbers,
+    placed,
+)
 from online_sqn.formats.file_formats import FORMATS
 from online_sqn.formats.files.stream import Stream, naming, open_stream
 from online_sqn.formats.flatten import element_names
@@ -117,7 +125,7 @@ def _batches(data: ArrayFile, labels: ArrayFile | None, options: ReadOptions) ->
 def _batch(block: NDArray[Any], names: tuple[str, ...], options: ReadOptions) -> Batch:
     is_plain = block.dtype.kind in "iu" or block.dtype in (np.float32, np.float64)
     if is_plain and not options.keep_text:
-        return Batch(names, block)
+        return of_numbers(names, block)
     if block.dtype.names and len(names) == 1:
         fields = {name: block[name][:, 0] for name in block.dtype.names}
     else:

@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from online_sqn.batch import Batch
+from online_sqn.batch import LONG, Batch
+from online_sqn.features.columns.cells import Cells
+from online_sqn.features.columns.numbers import number_text
 from online_sqn.formats.arrow.sparse import SPARSE_COLUMN, to_sparse_column
 
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
 
 def json_messages(batch: Batch, rows_per_message: int) -> Iterator[bytes]:
     encode = msgspec.json.Encoder().encode
+    batch = _with_spellings(batch)
     names = batch.dense_columns
     columns = [_json_cells(batch, name) for name in names]
     rows = [dict(zip(names, cells, strict=True)) for cells in zip(*columns, strict=True)]
@@ -31,6 +38,27 @@ def json_messages(batch: Batch, rows_per_message: int) -> Iterator[bytes]:
     for start in range(0, len(rows), rows_per_message):
         part = rows[start : start + rows_per_message]
         yield encode(part if rows_per_message > 1 else part[0])
+
+
+def _with_spellings(batch: Batch) -> Batch:
+    """A code such as 3.10, or a long id, goes as a text. It still reads as the same number."""
+    texts = dict(batch.texts)
+    for name in batch.written.keys() & batch.names:
+        cells = Cells.of(batch, name)
+        pairs = zip(cells.written.to_pylist(), cells.numbers.tolist(), strict=True)
+        spelled = pa.array(
+            [text if _says_more(text, n) else None for text, n in pairs], pa.string()
+        )
+        if spelled.null_count < len(spelled):
+            texts[name] = pc.coalesce(cells.texts, spelled)
+    return replace(batch, texts=texts)
+
+
+def _says_more(text: str | None, number: float) -> bool:
+    if text is None or not _PLAIN_NUMBER.fullmatch(text) or float(text) != number:
+        return False
+    is_long_integer = abs(number) >= LONG and text.removeprefix("-").isdigit()
+    return is_long_integer or text not in (number_text(number), repr(number))
 
 
 def _json_cells(batch: Batch, name: str) -> list[Any]:
@@ -53,11 +81,12 @@ def _json_sparse(cells: dict[str, float]) -> dict[str, float | str]:
 
 
 def _is_whole(numbers: Any) -> bool:
-    return bool(((np.abs(numbers) < 2**53) & (numbers == np.rint(numbers))).all())
+    return bool(((np.abs(numbers) < LONG) & (numbers == np.rint(numbers))).all())
 
 
 def arrow_messages(batch: Batch, rows_per_message: int) -> Iterator[bytes]:
     """Arrow cannot say that a row lacks a key, so a message ends where the keys change."""
+    batch = _with_spellings(batch)
     by_column = np.ascontiguousarray(batch.numbers.T)
     arrays = {name: pa.array(values) for name, values in zip(batch.names, by_column, strict=True)}
     for name, texts in batch.texts.items():

@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import lru_cache
 from itertools import islice, starmap
 from operator import attrgetter
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -21,7 +21,7 @@ from msgspec.structs import astuple
 from numpy.typing import NDArray
 
 from online_sqn import limits
-from online_sqn.batch import Batch, Texts
+from online_sqn.batch import LONG, Batch, Texts
 from online_sqn.formats.cells import CellRules, rules_for, text_array
 from online_sqn.formats.columns import build, placed
 from online_sqn.formats.flatten import column_names
@@ -40,6 +40,9 @@ _INNERMOST_OBJECT = re.compile(rb"\{[^{}]*\}")
 _decode_flat = msgspec.json.Decoder(dict[str, float | str | bool | None]).decode
 
 _ABSENT = msgspec.UNSET
+# A row with a long integer where none was expected does not fit, and so keeps its digits.
+_NUMBER: Any = Annotated[float, msgspec.Meta(gt=-LONG, lt=LONG)] | None
+_LONG_NUMBER: Any = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)] | float | None
 
 _Item = TypeVar("_Item")
 
@@ -111,28 +114,36 @@ def _layout_of(samples: Iterable[bytes], options: ReadOptions) -> _Layout | None
     if len(keys) > min(_MOST_KEYS, 2 * min(map(len, rows))):
         return None
     worded = {key for row in rows for key, value in row.items() if type(value) in (str, bool)}
-    return _layout(keys, frozenset(worded), rules_for(options))
+    cells = (cell for row in rows for cell in row.items())
+    long = {key for key, value in cells if type(value) is float and abs(value) >= LONG}
+    return _layout(keys, frozenset(worded), frozenset(long), rules_for(options))
 
 
 @lru_cache(maxsize=16)
-def _layout(keys: tuple[str, ...], worded: frozenset[str], rules: CellRules) -> _Layout | None:
+def _layout(
+    keys: tuple[str, ...], worded: frozenset[str], long: frozenset[str], rules: CellRules
+) -> _Layout | None:
     if "payload" in keys or any(key.startswith("__") for key in keys):
         return None  # it may be an envelope
     try:
-        return _Layout(keys, worded, rules)
+        return _Layout(keys, worded, long, rules)
     except ValueError:  # names that clash, or that msgspec cannot match
         return None
 
 
 class _Layout:
-    def __init__(self, keys: tuple[str, ...], worded: frozenset[str], rules: CellRules) -> None:
+    def __init__(
+        self, keys: tuple[str, ...], worded: frozenset[str], long: frozenset[str], rules: CellRules
+    ) -> None:
         self._names = column_names(keys, False)
         self.width, self.block_rows = len(keys), _BLOCK_CELLS // len(keys)
         self._kept = rules.kept(self._names)
         self._worded = [at for at, key in enumerate(keys) if key in worded and at not in self._kept]
         kinds: dict[int, Any] = dict.fromkeys(self._worded, str | bool | None)
         kinds |= dict.fromkeys(self._kept, str | int | None)
-        types: Any = [(f"f{at}", kinds.get(at, float | None), _ABSENT) for at in range(len(keys))]
+        self._long = [at for at, key in enumerate(keys) if key in long and at not in kinds]
+        all_kinds = dict.fromkeys(self._long, _LONG_NUMBER) | kinds
+        types: Any = [(f"f{at}", all_kinds.get(at, _NUMBER), _ABSENT) for at in range(len(keys))]
         rename = {f"f{at}": key for at, key in enumerate(keys)}
         row: Any = msgspec.defstruct(
             "Row", types, rename=rename, forbid_unknown_fields=True, gc=False
@@ -146,7 +157,7 @@ class _Layout:
     def batch(self, blocks: Iterable[list[Any]], options: ReadOptions) -> Batch:
         """From decoded rows, of which only one block is held at a time."""
         cells, gaps = bytearray(), list[tuple[int, list[bool]]]()
-        columns: dict[int, list[Any]] = {at: [] for at in (*self._worded, *self._kept)}
+        columns: dict[int, list[Any]] = {at: [] for at in (*self._worded, *self._kept, *self._long)}
         for rows in blocks:
             cells += self._packed(rows, len(cells) // (8 * self.width), gaps)
             for at, column in columns.items():
@@ -155,15 +166,22 @@ class _Layout:
         absent, texts = np.zeros(numbers.shape, bool), {}
         for row, flags in gaps:
             absent[row] = flags
+        written = {}
         for at, column in columns.items() if cells else ():
+            name = self._names[at]
+            if at in self._long:
+                written[name] = text_array([str(c) if type(c) is int else None for c in column])
+                continue
             if at in self._kept:
                 numbers[:, at], absent[:, at] = math.nan, [cell is _ABSENT for cell in column]
                 words = text_array([None if c is None or c is _ABSENT else str(c) for c in column])
             else:
                 numbers[:, at], words, absent[:, at] = _read_words(column, rules_for(options))
+                if not np.isnan(numbers[:, at]).all():
+                    written[name] = text_array([c if type(c) is str else None for c in column])
             if words.null_count < len(words):
-                texts[self._names[at]] = words
-        return build(self._names, numbers, texts, absent)
+                texts[name] = words
+        return build(self._names, numbers, texts, absent, written)
 
     def _packed(self, rows: list[Any], first: int, gaps: list[tuple[int, list[bool]]]) -> bytes:
         """The rows as doubles. Those that lack a key are added to `gaps`, counted from `first`."""

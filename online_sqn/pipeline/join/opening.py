@@ -224,7 +224,7 @@ class Join(Step):
                 yield source
                 return
             if os.path.splitext(labels)[1] != os.path.splitext(reading.address)[1]:
-                read = ReadOptions(keep_text=read.keep_text)
+                read = ReadOptions(keep_text=read.keep_text, as_format_2=read.as_format_2)
             with open_one(replace(reading, address=labels, read=read)) as other:
                 yield TwoFiles(source, other)
 

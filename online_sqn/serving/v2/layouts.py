@@ -14,7 +14,7 @@ from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.schema import Schema
 from online_sqn.formats.arrow.tables import from_arrow
 from online_sqn.formats.cells import text_array
-from online_sqn.formats.columns import beside, check_width
+from online_sqn.formats.columns import beside, check_width, of_numbers
 from online_sqn.formats.options import ReadOptions
 from online_sqn.serving.v2.tensors import Tensor
 
@@ -72,7 +72,9 @@ def _from_named(name: str, tensor: Tensor, options: ReadOptions) -> Batch:
 
 def _block(names: tuple[str, ...], values: Tensor, options: ReadOptions) -> Batch:
     if values.dtype.kind in "iuf":
-        return Batch(names, values.astype(np.float32) if values.dtype == np.float16 else values)
+        return of_numbers(
+            names, values.astype(np.float32) if values.dtype == np.float16 else values
+        )
     if not names:
         return Batch((), np.empty((len(values), 0)))
     # By the rules for any other table, so that "12.5" is a number here as it is in a file.

@@ -77,6 +77,7 @@ def _drained(start: _Start) -> Iterator[Batch]:
 
 def _bytes_in(batch: Batch) -> int:
     arrays = [batch.numbers, batch.absent, batch.positions, *batch.texts.values()]
+    arrays += batch.written.values()
     size = sum(len(fault.raw or b"") + len(fault.cause) for fault in batch.faults.values())
     if batch.sparse is not None:
         arrays += [batch.sparse.matrix.data, batch.sparse.matrix.indices]

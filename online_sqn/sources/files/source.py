@@ -7,11 +7,12 @@ import os
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from itertools import compress
 
 from online_sqn.batch import Batch, concatenate
-from online_sqn.errors import OptionError
+from online_sqn.errors import OnlineSQNError, OptionError
 from online_sqn.features.columns.faults import listing
 from online_sqn.formats.files.folders import Part, parts_of, printable, with_partition_columns
 from online_sqn.formats.files.readers import default_target, position_unit
@@ -78,7 +79,7 @@ class FileSource(Source):
             # A file's rows are sure to come, so there is no settling for fewer.
             if not rows or give_up(0):
                 break
-        return concatenate(pieces)
+        return self._with_later_columns(concatenate(pieces))
 
     def survey(self, rows: int) -> Batch | None:
         """In file order: all valid rows if there are at most `rows`, or else a sample."""
@@ -114,6 +115,18 @@ class FileSource(Source):
     @cached_property
     def _unit(self) -> str:
         return position_unit(self._parts[0].path, self._read)
+
+    def _with_later_columns(self, head: Batch) -> Batch:
+        """A table gains columns over time, so the first rows get those of the last part."""
+        if len(self._parts) == 1 or head.sparse is not None:
+            return head
+        # A fault in that part is for the real reading to report.
+        with suppress(OnlineSQNError):
+            for batch in self._look(self._parts[-1]):
+                if batch.sparse is None and not {*batch.columns} <= {*head.columns}:
+                    return concatenate([head, batch.take(slice(0))])
+                break
+        return head
 
     def _look(self, part: Part) -> Iterator[Batch]:
         for batch in self._previews.look(part.path):
@@ -155,10 +168,13 @@ class FileSource(Source):
         if batch.sparse is None and (lacking := columns.difference(batch.dense_columns)):
             columns -= lacking
             log.warning(
-                "%s lacks %s, which %s has. An absent number counts as 0.",
+                "%s lacks %s, which %s has. %s",
                 self._part.name,
                 listing(sorted(lacking)),
                 first.name,
+                "An absent number counts as 0."
+                if self._read.as_format_2
+                else "It is missing there.",
             )
 
 

@@ -25,13 +25,15 @@ def without(batch: Batch, columns: Collection[str]) -> Batch:
 def _keeping(batch: Batch, is_kept: Callable[[str], bool]) -> Batch:
     indices = [at for at, name in enumerate(batch.names) if is_kept(name)]
     texts = {name: column for name, column in batch.texts.items() if is_kept(name)}
+    written = {name: column for name, column in batch.written.items() if is_kept(name)}
     if len(indices) == len(batch.names):
-        return replace(batch, texts=texts)
+        return replace(batch, texts=texts, written=written)
     return replace(
         batch,
         names=tuple(batch.names[at] for at in indices),
         numbers=batch.numbers[:, indices],
         texts=texts,
+        written=written,
         absent=None if batch.absent is None else batch.absent[:, indices],
     )
 
@@ -69,7 +71,8 @@ def has_value(cells: Cells) -> NDArray[np.bool_]:
 
 def size_of(batch: Batch) -> int:
     """The bytes of memory that a batch's arrays take."""
-    arrays = (batch.numbers, batch.absent, batch.positions, *batch.texts.values())
+    texts = (*batch.texts.values(), *batch.written.values())
+    arrays = (batch.numbers, batch.absent, batch.positions, *texts)
     size: int = sum(array.nbytes for array in arrays if array is not None)
     if batch.sparse is not None:
         matrix = batch.sparse.matrix

@@ -10,7 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from online_sqn.features.columns.cells import Cells
+from online_sqn.batch import LONG
+from online_sqn.features.columns.cells import WHOLE_WITH_POINT, Cells
 from online_sqn.sources.base import Chunk
 
 Ids: TypeAlias = Any
@@ -18,8 +19,6 @@ Ids: TypeAlias = Any
 
 LONGEST_ID = 1_024
 _NO_ID = pa.array([b"", b"NA", b"N/A", b"NaN", b"nan", b"null", b"NULL", b"None"])
-_EXACT_FLOATS = 2**53
-"""A float holds every integer below this exactly."""
 _NOT_PLAIN_TEXT = r'^["{]|[^ -~]'
 
 
@@ -28,11 +27,11 @@ def read_ids(cells: Cells, chunk: Chunk) -> Ids:
     texts = cells.texts
     if not np.isnan(cells.numbers).all():
         # A decoder that has made a float of a long integer has lost its last digits.
-        exact = np.where(np.abs(cells.numbers) < _EXACT_FLOATS, cells.numbers, np.nan)
+        exact = np.where(np.abs(cells.numbers) < LONG, cells.numbers, np.nan)
         texts = replace(cells, numbers=exact).as_categories()
     ids = pc.ascii_trim_whitespace(texts).cast(pa.binary())
     if pc.any(pc.ends_with(ids, ".0")).as_py():
-        ids = pc.replace_substring_regex(ids, r"^(-?[0-9]+)\.0$", r"\1")
+        ids = pc.replace_substring_regex(ids, WHOLE_WITH_POINT, r"\1")
     ids = pc.if_else(pc.is_in(ids, _NO_ID), None, ids)
     if ids.null_count and chunk.keys is not None:
         ids = pc.coalesce(ids, _message_keys(chunk))
