@@ -90,13 +90,11 @@ class Spec(WithCaches):
     @classmethod
     def new(cls, settings: Settings, schema: Schema, *, folds_case: bool = False) -> Spec:
         """The spec of a model that has seen no rows."""
-        texts = [name for name, column in schema.columns.items() if column.kind == "text"]
-        words: dict[str, SparseKind] = dict.fromkeys(texts, "words")
         is_young = settings.hidden > 0 or settings.trains
         inputs = Inputs(
             has_sparse_block=settings.has_sparse_block,
             folds_case=folds_case,
-            sparse_columns=words,
+            sparse_columns=_word_columns(schema),
             joins_sparse_block=not (is_young or settings.adapt),
         )
         return cls(settings, schema, inputs=inputs, layer_state=LayerState(is_final=not is_young))
@@ -141,6 +139,11 @@ class Spec(WithCaches):
         state = replace(self.layer_state, is_final=True, renewal=None)
         # No later fence would correct this one, and the sums are to be exact from here on.
         return replace(self, layer_state=state, fence=None)
+
+    def with_schema(self, schema: Schema) -> Spec:
+        """This spec, with a schema that lists more columns."""
+        words = Inputs(sparse_columns=_word_columns(schema))
+        return replace(self, schema=schema, inputs=self.inputs.including(words))
 
     def aimed_at(self, target: str, weight: str | None = None) -> Spec:
         """This spec, for batches that have their target and weights in these columns."""
@@ -201,6 +204,10 @@ class Spec(WithCaches):
         if direct.dtype.kind == "f" and np.isnan(direct.max(initial=0)):
             np.copyto(out, np.nan_to_num(imputed[indices]), where=np.isnan(direct))
         return out
+
+
+def _word_columns(schema: Schema) -> dict[str, SparseKind]:
+    return {name: "words" for name, column in schema.columns.items() if column.kind == "text"}
 
 
 def _empty(rows: int, columns: int) -> Array:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 import math
+import re
 from dataclasses import replace
 
+from online_sqn.features.columns.cells import WHOLE_WITH_POINT
 from online_sqn.features.columns.faults import listing
 from online_sqn.features.columns.numbers import number_text
 from online_sqn.features.columns.schema import Column, Schema
@@ -79,18 +81,22 @@ def _closed_schema(spec: Spec, sums: Sums, names: list[str]) -> Schema:
         spec.schema,
         open=False,
         columns=columns | spec.schema.columns,
-        spellings=_spellings([*sums.inputs.items, *terms], columns),
+        spellings=_spellings(
+            [*sums.inputs.items, *terms],
+            replace(spec.schema, columns=columns | spec.schema.columns, spellings={}),
+        ),
         numbered=bool(sparse_numbers) and all(name.startswith("#") for name in sparse_numbers),
     )
 
 
-def _spellings(items: list[Input], columns: dict[str, Column]) -> dict[str, dict[str, str]]:
+def _spellings(items: list[Input], schema: Schema) -> dict[str, dict[str, str]]:
     """By column, a map from what a decoder makes of a category value to that value as learned.
 
     An estimator takes " a", "True" or "NA" as written, and a decoder does not. Warns of the values
     that cannot be told from another once they are decoded.
     """
     rules = rules_for(DEFAULTS)
+    columns = schema.columns
     known = set(items)
     spellings: dict[str, dict[str, str]] = {}
     lost = []
@@ -98,7 +104,7 @@ def _spellings(items: list[Input], columns: dict[str, Column]) -> dict[str, dict
         if item.role != "category" or item.column not in columns:
             continue
         cell = rules.read(item.value)
-        text = _as_category(cell)
+        text = _as_category(item.value, cell, is_exact=not schema.reads_as_format_2)
         is_number = not isinstance(cell, str) and columns[item.column].kind == "mixed"
         if text == item.value and not is_number:
             continue
@@ -112,8 +118,10 @@ def _spellings(items: list[Input], columns: dict[str, Column]) -> dict[str, dict
     return spellings
 
 
-def _as_category(cell: str | float) -> str:
+def _as_category(written: str, cell: str | float, *, is_exact: bool) -> str:
     """A decoded cell as a category value, which is empty if it is missing."""
     if isinstance(cell, str):
         return cell
-    return "" if math.isnan(cell) else number_text(cell)
+    if math.isnan(cell):
+        return ""
+    return re.sub(WHOLE_WITH_POINT, r"\1", written.strip()) if is_exact else number_text(cell)

@@ -120,6 +120,12 @@ def _check_same_columns(ours: Schema, theirs: Schema) -> None:
                 f'Cannot merge: column "{clip(name)}" is read as {" ".join(column).strip()} in '
                 f"one model and as {' '.join(other).strip()} in the other."
             )
+        clocks = {ours.zones.get(name, "utc"), theirs.zones.get(name, "utc")}
+        if name in theirs.columns and clocks == {"utc", "local"}:
+            raise MergeError(
+                f'Cannot merge: column "{clip(name)}" gives the hour in UTC in one model, and the '
+                "local hour in the other."
+            )
 
 
 def _have_same_layer(ours: Spec, theirs: Spec) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from online_sqn.errors import MergeError
+from online_sqn.features.columns.schema import Schema
 from online_sqn.features.examples import Examples
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.inputs.item import Input
@@ -86,6 +87,12 @@ class Model:
         before = self.sums
         self._widen(before.inputs.including(Inputs(values)), ())
         return before.recoded(self.spec, rows, self.sums)
+
+    def take_schema(self, schema: Schema) -> None:
+        """Take on a schema that also lists columns in which no row has had a value."""
+        self.spec = self.spec.with_schema(schema)
+        words = Inputs(sparse_columns=self.spec.inputs.sparse_columns)
+        self._widen(self.sums.inputs.including(words), ())
 
     def check_room(self, examples: Examples) -> None:
         """Raise as `make_room` would, and change nothing."""

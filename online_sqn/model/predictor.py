@@ -220,19 +220,19 @@ class Predictor:
         items = self.inputs.items
         return [item.value for item in items if item.column == column and item.role == "category"]
 
-    def coefficients(self) -> tuple[dict[str, float], float]:
-        """A linear regression's coefficients by name, in the data's units, and its intercept.
+    def coefficients(self, output: int = 0) -> tuple[dict[str, float], float]:
+        """A linear model's coefficients by name, in the data's units, and its intercept.
 
         A missing number counts as 0 here, and its "is missing" coefficient applies.
         """
-        weights = self.weights[:, 0].copy()
+        weights = self.weights[:, output].copy()
         for at, indicator in self.inputs.indicators.items():
             weights[indicator] += self.imputed[at] * weights[at]
-        intercept = float(self.at_origin[0] - self.origin @ self.weights[:, 0])
+        intercept = float(self.at_origin[output] - self.origin @ self.weights[:, output])
         named = dict(zip(map(str, self.inputs.items), weights.tolist(), strict=True))
         if self.sparse is not None:
             names = map(str, self.sparse.terms)
-            named |= zip(names, self.sparse.weights[:, 0].tolist(), strict=True)
+            named |= zip(names, self.sparse.weights[:, output].tolist(), strict=True)
         return named, intercept
 
 

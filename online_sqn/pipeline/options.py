@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from online_sqn import limits
 from online_sqn.features.columns.schema import Column, Kind, Schema
+from online_sqn.features.history.plan import KEY_SEPARATOR
 from online_sqn.sources.base import Source
 from online_sqn.sources.opening import SourceOptions, is_topic
 
@@ -44,6 +45,14 @@ class ModelOptions:
     @property
     def empty_schema(self) -> Schema:
         return Schema(missing=self.na_values, not_missing=self.not_na, decimal=self.decimal)
+
+    @property
+    def known_categories(self) -> frozenset[str]:
+        """The columns that will be categories, whatever the warm-up finds."""
+        keys = self.settings.get("history_by", ())
+        parts = (part for key in keys for part in key.split(KEY_SEPARATOR))
+        former = Schema(dict(self.former_columns)).categories
+        return former.union(self.categorical, self.text, keys, parts)
 
     @property
     def told_kinds(self) -> dict[str, tuple[Kind, tuple[str, ...]]]:

@@ -14,6 +14,7 @@ from online_sqn.errors import CorruptError, DataError, OptionError
 from online_sqn.features.columns.inference import require_column
 from online_sqn.features.settings import WARM_UP_ROWS, Settings
 from online_sqn.features.spec import Revision, Spec
+from online_sqn.formats.files.folders import parts_of
 from online_sqn.model.learners.choice import order_dependence
 from online_sqn.monitoring.measures import measures_for
 from online_sqn.monitoring.progress import Progress
@@ -96,6 +97,10 @@ class Run:
             identity = self._store.identify(identity)
             if self._reading(context, known, spec.settings, identity, steps) != reading:
                 raise _OtherReadingError
+            # A category may look like numbers all through a later part of a folder.
+            has_new_categories = spec.schema.categories - reading.read.categories
+            if has_new_categories and not job.reads_a_log and _is_folder(reading.address):
+                raise _OtherReadingError
             # 5. Learn.
             with self._alone_if_needed(spec, steps):
                 published = self._published(spec, steps, honoured)
@@ -124,7 +129,9 @@ class Run:
     ) -> SourceOptions:
         """How the source is read for a store of that name and those settings."""
         given = self._job.source.for_model(known.schema, known.target)
-        given = replace(given, omissions=self._omissions)
+        categories = given.read.categories | self._job.model.known_categories
+        read = replace(given.read, categories=categories)
+        given = replace(given, read=read, omissions=self._omissions)
         is_refitted = bool(context.refit_id)
         reading = source_for(self._store, given, settings, identity, is_refitted=is_refitted)
         # A refit reads every partition itself, beside any workers that still feed the old model.
@@ -309,6 +316,10 @@ class Run:
             "metrics_method": "test-then-train",
             "metrics_rows": round(progress.overall.rows),
         }
+
+
+def _is_folder(address: str) -> bool:
+    return not address.startswith("generator:") and parts_of(address) is not None
 
 
 def _id_column(steps: list[Step]) -> str | None:

@@ -236,14 +236,8 @@ def test_the_target_cannot_be_a_key_or_a_time(option):
     assert "its own label" in learn(ROWS, "store", *LINEAR, option, status=2).err
 
 
-def test_keys_that_read_as_infinite_cost_no_rows_and_get_a_warning():
-    flights = ROWS.store.where(ROWS.index % 12 > 1, "9E3611")
-    assert "They cannot be told apart" in learn(ROWS.assign(store=flights), "store", *LINEAR).err
-    assert Store("store").newest().rows == len(ROWS)
-
-
 def test_keys_that_a_float_cannot_tell_apart_are_refused():
-    ROWS.assign(store=2**60 + ROWS.index % 12).to_parquet("long.parquet")
+    ROWS.assign(store=2.0**60 + 1024 * (ROWS.index % 12)).to_parquet("long.parquet")
     assert "Give the key as text" in cli.learn("long.parquet", "store", *LINEAR, status=1).err
 
 

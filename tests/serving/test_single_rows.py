@@ -92,6 +92,9 @@ def test_rows_that_arrive_together_each_get_their_own_answer(versions):
     bodies = [json.dumps({"km": km}).encode() for km in (1, "far", 30, [2], 7.5)]
     asked = [(served, body) for body in bodies for served in versions[:2]]
 
+    for served in versions[:2] * 3:  # Each time, the short cut meets one of the missing cells.
+        served.row_encoder.encode({"km": 1})
+
     async def together():
         single_rows = SingleRows()
         single_rows.answer(versions[0], bodies[0]).cancel()

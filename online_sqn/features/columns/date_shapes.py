@@ -66,6 +66,11 @@ _DATES = [
         rf"{_NAME},?[- ](?P<year>0000)",
     )
 ]
+ISO_DATE = re.compile(
+    r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?(?:Z|[-+](?:0\d|1[0-4]):[0-5]\d)?)?",
+    re.ASCII,
+)
+"""The one spelling that a single cell is enough to recognise. It matches texts, and not shapes."""
 _CLOCKS = [re.compile(_CLOCK + _ZONE)]
 
 _FIELDS = ("year", "month", "day", "hour", "minute", "second", "zone_hour", "zone_minute")
@@ -165,4 +170,6 @@ def _constants(found: dict[str, str], *, has_day: bool) -> NDArray[np.int16]:
     half_day = _HALF_DAY_HOURS.get(found.get("half", ""), -1)  # -1 on a 24-hour clock.
     zone_sign = -1 if found.get("sign") == "-" else 1
     named_zone = _ZONE_HOURS.get(found.get("zone", ""), 0)
-    return np.array([short_year, named_month, no_day, half_day, zone_sign, named_zone], np.int16)
+    has_zone = "zone" in found or "sign" in found
+    constants = [short_year, named_month, no_day, half_day, zone_sign, named_zone, has_zone]
+    return np.array(constants, np.int16)

@@ -7,18 +7,16 @@ where the digits are in each shape. The digits of all rows are then read at once
 from __future__ import annotations
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from online_sqn.batch import Texts
 from online_sqn.errors import OptionError
 from online_sqn.features.columns.date_shapes import plan_for, read_fields
-
-_DURATION = r"^(?P<sign>-?)(?P<hours>\d{1,6}):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?)$"
+from online_sqn.features.columns.duration_texts import duration_seconds, names_units
 
 _LONGEST = 80
 """A text with more bytes than this is no date."""
@@ -31,6 +29,13 @@ _CLEAR_MAJORITY = 10
 """The day and the month are in an order that fits this many times more rows than the other."""
 _HOUR_SECONDS = 3600
 _DAY_SECONDS = 86400
+
+
+class Moments(NamedTuple):
+    seconds: NDArray[np.float64]
+    """In UTC, where a time without a zone is taken as written. NaN if a cell holds no time."""
+    offsets: NDArray[np.float64]
+    """The seconds by which each one's clock is ahead of UTC. NaN if it has no zone."""
 
 
 def detect(column: str, texts: Texts, day_first: bool | None) -> str | None:
@@ -63,9 +68,11 @@ def detect(column: str, texts: Texts, day_first: bool | None) -> str | None:
 
 def _style_without_date(texts: Texts, enough: float) -> str | None:
     """The style "duration" or "clock", if enough of the texts have it."""
-    seconds = _durations(texts)
+    seconds = duration_seconds(texts)
     is_off_the_clock = (seconds < 0) | (seconds > _DAY_SECONDS)
-    if (~np.isnan(seconds)).sum() >= enough and is_off_the_clock.any():
+    has_units = names_units(texts)
+    is_duration = is_off_the_clock.any() if has_units is None else has_units
+    if (~np.isnan(seconds)).sum() >= enough and is_duration:
         return "duration"
     return "clock" if _count_clocks(texts) >= enough else None
 
@@ -145,17 +152,21 @@ def to_seconds(texts: Texts, style: str) -> NDArray[np.float64]:
     >>> to_seconds(pa.array(["2 Jan 1970", "02/01/70 1:00 AM", "31/02/1970"]), "dmy").tolist()
     [86400.0, 90000.0, nan]
     """
+    return read(texts, style).seconds
+
+
+def read(texts: Texts, style: str) -> Moments:
+    moments = Moments(*np.full((2, len(texts)), np.nan))
     if style == "duration":
-        return _durations(texts)
-    seconds = np.full(len(texts), np.nan)
+        return moments._replace(seconds=duration_seconds(texts))
     if texts.null_count == len(texts):
-        return seconds
+        return moments
     raw, bounds = _joined_bytes(texts)
     shapes, shape_of_row = _distinct_shapes(raw, bounds)
     plans = [plan_for(shape, style) if len(shape) <= _LONGEST else None for shape in shapes]
     known = [plan for plan in plans if plan is not None]
     if not known:
-        return seconds
+        return moments
 
     is_known = np.array([plan is not None for plan in plans])
     rows = np.flatnonzero(is_known[shape_of_row])
@@ -165,8 +176,8 @@ def to_seconds(texts: Texts, style: str) -> NDArray[np.float64]:
     constants = np.array([plan.constants for plan in known])[plan_of_row]
 
     fields = read_fields(raw, bounds[rows], indices)
-    seconds[rows] = _combine(fields.T, constants.T, style)
-    return seconds
+    moments.seconds[rows], moments.offsets[rows] = _combine(fields.T, constants.T, style)
+    return moments
 
 
 def _joined_bytes(texts: Texts) -> tuple[bytes, NDArray[np.int32]]:
@@ -185,10 +196,10 @@ def _distinct_shapes(raw: bytes, bounds: NDArray[np.int32]) -> tuple[list[bytes]
     return shapes.dictionary.to_pylist(), shapes.indices.to_numpy()
 
 
-def _combine(fields: NDArray[Any], constants: NDArray[Any], style: str) -> NDArray[Any]:
-    """Seconds from each row's fields and its plan's constants. NaN if a field is out of range."""
+def _combine(fields: NDArray[Any], constants: NDArray[Any], style: str) -> Moments:
+    """From each row's fields and its plan's constants. NaN if a field is out of range."""
     year, month, day, hour, minute, second, zone_hour, zone_minute, micros = fields
-    short_year, named_month, no_day, half_day, zone_sign, named_zone = constants
+    short_year, named_month, no_day, half_day, zone_sign, named_zone, has_zone = constants
 
     valid = (minute < 60) & (second <= 60) & (zone_hour <= 14) & (zone_minute < 60)
     has_am_or_pm = half_day >= 0
@@ -198,15 +209,16 @@ def _combine(fields: NDArray[Any], constants: NDArray[Any], style: str) -> NDArr
     hour = np.where(has_am_or_pm, hour % 12 + half_day, hour)
     zone_minutes = zone_sign * (zone_hour * 60 + zone_minute) + named_zone * 60
     clock = (hour * 60 + minute - zone_minutes) * 60 + second + micros / 1e6
+    offsets = np.where(has_zone, 60 * zone_minutes, np.nan)
     if style == "clock":
-        return np.where(valid, clock % _DAY_SECONDS, np.nan)
+        return Moments(np.where(valid, clock % _DAY_SECONDS, np.nan), offsets)
 
     year = year + short_year * np.where(year < _CENTURY_PIVOT, 2000, 1900)
     month = month + named_month
     day = day + no_day  # A month alone means its first day.
     first_day, month_length = _month_in_days(year, month)
     valid &= (month >= 1) & (month <= 12) & (day >= 1) & (day <= month_length)
-    return np.where(valid, (first_day + day - 1) * _DAY_SECONDS + clock, np.nan)
+    return Moments(np.where(valid, (first_day + day - 1) * _DAY_SECONDS + clock, np.nan), offsets)
 
 
 def _month_in_days(year: NDArray[Any], month: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -215,21 +227,3 @@ def _month_in_days(year: NDArray[Any], month: NDArray[Any]) -> tuple[NDArray[Any
     start = months.astype("datetime64[D]").astype(np.int64)
     end = (months + 1).astype("datetime64[D]").astype(np.int64)
     return start, end - start
-
-
-def _durations(texts: Texts) -> NDArray[np.float64]:
-    """Texts of the form hours:minutes:seconds as seconds, and any other as NaN.
-
-    >>> _durations(pa.array(["100:00:30", "-0:01:00.5", "1:99:00"])).tolist()
-    [360030.0, -60.5, nan]
-    """
-    sign, hours, minutes, seconds = pc.extract_regex(texts.cast(pa.string()), _DURATION).flatten()
-    length = _as_floats(hours) * _HOUR_SECONDS + _as_floats(minutes) * 60 + _as_floats(seconds)
-    is_negative = pc.equal(sign, "-").fill_null(False).to_numpy(zero_copy_only=False)
-    signed: NDArray[np.float64] = np.where(is_negative, -1, 1) * length
-    return signed
-
-
-def _as_floats(digits: Texts) -> NDArray[np.float64]:
-    floats: NDArray[np.float64] = digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
-    return floats

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from difflib import get_close_matches
 
 import numpy as np
@@ -12,10 +12,11 @@ import numpy as np
 from online_sqn import limits
 from online_sqn.batch import Batch
 from online_sqn.errors import LimitError, OptionError
-from online_sqn.features.columns import dates
+from online_sqn.features.columns import dates, times
 from online_sqn.features.columns.cells import FLAG_SPELLINGS, Cells
 from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.schema import Column, find_column
+from online_sqn.features.columns.zones import Zone, zone_of
 from online_sqn.features.inputs.words import length_in_words
 from online_sqn.features.settings import Task
 
@@ -29,6 +30,10 @@ _STRAY_TEXTS = 2
 """Or this many, in a small sample."""
 _FEW_LEVELS = 3
 """Up to this many distinct texts among many numbers are levels of a mixed column."""
+_LEVEL_ROWS = 3
+"""A word that is in this many rows of a numeric column is a level."""
+_TAG_SEPARATOR = re.compile(r"[|,;]")
+_NUMBERED = re.compile(r"column_\d+")
 _IDENTIFIER_SHARE = 0.95
 _BOUND = re.compile(r"[<>≤≥]=? ?-?[\d.,]+|[\d.,]+\+")
 _PADDED = re.compile(r"0[0-9]{2,}")
@@ -60,7 +65,7 @@ def infer_column(batch: Batch, name: str, day_first: bool | None) -> Column:
     raw = Cells.of(batch, name)
     if raw.texts.null_count == len(batch):
         # An empty column may turn out to hold anything.
-        return Column("mixed", "words") if np.isnan(raw.numbers).all() else Column("number")
+        return Column("mixed", "words") if np.isnan(raw.numbers).all() else _of_numbers(name, raw)
 
     spellings = {text.casefold() for text in _distinct_texts(raw)} - {"none"}
     for flag_style, flags in FLAG_SPELLINGS.items():
@@ -73,14 +78,33 @@ def infer_column(batch: Batch, name: str, day_first: bool | None) -> Column:
     if _is_numeric(cells):
         # "3+" and "<0.5" are levels of their own, while any other text is a mistake.
         is_bounded = any(map(_BOUND.fullmatch, _distinct_texts(cells)))
-        return Column("mixed" if is_bounded else "number")
+        if is_bounded:
+            return Column("mixed")
+        return Column("mixed", "words") if _has_a_level(cells) else _of_numbers(name, cells)
     time_style = dates.detect(name, cells.texts, day_first)
     if time_style:
         return Column("time", time_style)
     if len(spellings) <= _FEW_LEVELS and _distinct_numbers(cells) > _FEW_VALUES:
         return Column("mixed")
     _warn_of_units(name, cells)
-    return Column("text" if _are_sentences(cells) else "category")
+    return Column("text" if _are_sentences(cells) or _are_tags(cells) else "category")
+
+
+def zones_in(batch: Batch, columns: Mapping[str, Column]) -> dict[str, Zone]:
+    """What the time columns among these have in this batch."""
+    zones = {
+        name: zone_of(times.moments_of(Cells.of(batch, name), style))
+        for name, (kind, style) in columns.items()
+        if kind == "time" and style != "duration"
+    }
+    return {name: zone for name, zone in zones.items() if zone is not None}
+
+
+def is_usual(batch: Batch, name: str) -> bool:
+    """Whether most rows have the column. Only LIBSVM leaves out a numbered one, for a 0."""
+    if _NUMBERED.fullmatch(name):
+        return False
+    return batch.absent is None or bool(2 * Cells.of(batch, name).absent.sum() < len(batch))
 
 
 def infer_task(batch: Batch, target: str) -> Task:
@@ -121,9 +145,30 @@ def refuse_identifier_target(batch: Batch, target: str) -> None:
 
 def all_differ(cells: Cells) -> bool:
     """Whether nearly every filled cell has its own value, as in a column of identifiers."""
-    filled = int((cells.has_text() | ~np.isnan(cells.numbers)).sum())
+    filled = int(cells.is_filled().sum())
     distinct = len(_distinct_texts(cells)) + _distinct_numbers(cells)
     return filled >= _FEW_VALUES and distinct >= _IDENTIFIER_SHARE * filled
+
+
+def _of_numbers(name: str, cells: Cells) -> Column:
+    """Telephone numbers and ids can be as large as Unix times, so the name must agree."""
+    is_time = times.is_named_as_a_time(name) and times.look_like_unix_times(cells)
+    return Column("time", times.UNIX) if is_time else Column("number")
+
+
+def _has_a_level(cells: Cells) -> bool:
+    """Whether a word such as "unrated" recurs among the numbers. "12 EUR" is a mistake."""
+    texts, codes = cells.distinct_texts()
+    counts = np.bincount(codes[codes >= 0], minlength=len(texts))
+    words = (texts[at] for at in np.flatnonzero(counts >= _LEVEL_ROWS).tolist())
+    return any(not re.search(r"\d", word) for word in words)
+
+
+def _are_tags(cells: Cells) -> bool:
+    """Whether the texts are lists, such as "comedy|drama", with far more lists than items."""
+    texts = _distinct_texts(cells)
+    tags = {tag.strip() for text in texts for tag in _TAG_SEPARATOR.split(text)}
+    return len(texts) > max(_FEW_VALUES, 2 * len(tags))
 
 
 def _is_numeric(cells: Cells) -> bool:

@@ -20,7 +20,7 @@ _FEWEST_CODE_DIGITS = 5
 
 def repeated_share(cells: Cells) -> float:
     """The share of the filled cells whose value also occurs in an earlier row."""
-    tally = cells.as_categories().drop_null().value_counts()
+    tally = cells.as_exact_categories().drop_null().value_counts()
     is_filled = np.array(tally.field("values").to_pylist(), object) != ""
     counts = tally.field("counts").to_numpy()[is_filled]
     if not len(counts):
@@ -36,7 +36,11 @@ def counts_rows(name: str, cells: Cells) -> bool:
     numbers = np.sort(cells.numbers)
     if len(numbers) < _FEWEST_TO_JUDGE or not (np.diff(numbers) == 1).all():
         return False
-    return numbers[0] in (0, 1) or bool(_KEY_NAME.search(name))
+    return numbers[0] in (0, 1) or is_named_as_a_key(name)
+
+
+def is_named_as_a_key(name: str) -> bool:
+    return bool(_KEY_NAME.search(name))
 
 
 def looks_like_key(name: str, cells: Cells) -> bool:
@@ -48,7 +52,7 @@ def looks_like_key(name: str, cells: Cells) -> bool:
     distinct = np.unique(numbers)
     if len(distinct) < 3 or (distinct != np.rint(distinct)).any() or distinct[0] < 0:
         return False
-    if _KEY_NAME.search(name):
+    if is_named_as_a_key(name):
         return True
     digits = np.floor(np.log10(distinct.clip(1))) + 1
     have_one_long_length = digits[0] == digits[-1] >= _FEWEST_CODE_DIGITS

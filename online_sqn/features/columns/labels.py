@@ -5,10 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from typing import Any
 
+from online_sqn.batch import LONG
 from online_sqn.features.columns.numbers import number_text, read_number
-
-_EXACT_LIMIT = 2**53
-"""From here on, a float64 cannot hold every whole number."""
 
 
 def read_label(text: str) -> Hashable:
@@ -19,7 +17,7 @@ def read_label(text: str) -> Hashable:
     if number is None:
         return text
     is_plainly_spelled = text in (number_text(number), repr(number))
-    if not (is_plainly_spelled and abs(number) < _EXACT_LIMIT):
+    if not (is_plainly_spelled and abs(number) < LONG):
         return text
     return int(number) if number.is_integer() else number
 

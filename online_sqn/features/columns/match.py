@@ -26,6 +26,8 @@ class Match(NamedTuple):
     """The used columns that need conversion."""
     used_indices: list[int] | None
     """Where the used columns are among the batch's names, or None if one is never absent."""
+    lacking: bool = False
+    """Whether the batch lacks one of the schema's usual columns."""
 
     @classmethod
     def of(

@@ -1,4 +1,4 @@
-"""The user's own codes for a missing value, such as -200."""
+"""Making cells missing: the user's own codes, such as -200, and those that a row leaves out."""
 
 from __future__ import annotations
 
@@ -31,3 +31,28 @@ def blank(batch: Batch, codes: Sequence[str]) -> Batch:
         for name, column in batch.texts.items()
     }
     return replace(batch, numbers=numbers, texts=texts)
+
+
+def with_absent_columns(batch: Batch, columns: Sequence[str]) -> Batch:
+    """The batch, with any of these columns that it lacks as absent from every row."""
+    present = set(batch.dense_columns)
+    new = [name for name in columns if name not in present]
+    if not new:
+        return batch
+    shape = (len(batch), len(new))
+    absent = np.zeros(batch.numbers.shape, bool) if batch.absent is None else batch.absent
+    return replace(
+        batch,
+        names=(*batch.names, *new),
+        numbers=np.hstack([batch.numbers, np.full(shape, np.nan)]),
+        absent=np.hstack([absent, np.ones(shape, bool)]),
+    )
+
+
+def with_absent_as_missing(batch: Batch, columns: Sequence[str]) -> Batch:
+    """The batch in which every row has these columns. Spark's JSON, for one, leaves nulls out."""
+    if batch.absent is None:
+        return batch
+    wanted = set(columns)
+    absent = batch.absent & np.array([name not in wanted for name in batch.names], bool)
+    return replace(batch, absent=absent if absent.any() else None)

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from online_sqn.batch import Batch, Fault, SparseColumns, Texts
 from online_sqn.features.caching import WithCaches
-from online_sqn.features.columns import dates
+from online_sqn.features.columns import times
 from online_sqn.features.columns.cells import FLAG_SPELLINGS, Cells
 from online_sqn.features.columns.faults import (
     fault_cells,
@@ -27,8 +27,9 @@ from online_sqn.features.columns.faults import (
     listing,
 )
 from online_sqn.features.columns.match import Match as Match
-from online_sqn.features.columns.missing import blank
+from online_sqn.features.columns.missing import blank, with_absent_as_missing, with_absent_columns
 from online_sqn.features.columns.time_features import time_features
+from online_sqn.features.columns.zones import Zone, clock_seconds
 from online_sqn.solvers.blas import Array
 
 Kind: TypeAlias = Literal["number", "category", "mixed", "text", "time", "ignored"]
@@ -104,6 +105,10 @@ class Schema(WithCaches):
     """Whether a date's trend stops some way past the dates that were learned."""
     decimal: str | None = None
     """The decimal mark that the user named. It settles numbers that can be read in two ways."""
+    zones: dict[str, Zone] = field(default_factory=dict)
+    """By time column. One that is not listed gives the hour in UTC."""
+    usual: tuple[str, ...] = ()
+    """Columns that most rows had. In a closed schema, a row that lacks one has it as missing."""
     reads_as_format_2: bool = False
     """Whether it keeps the rules of models that were stored in formats 1 and 2.
 
@@ -126,6 +131,17 @@ class Schema(WithCaches):
         )
 
     @cached_property
+    def spelled_dates(self) -> tuple[str, ...]:
+        """The dates other than Unix times, which are the history's time only if they are named."""
+        return tuple(name for name in self.dates if self.columns[name].style != times.UNIX)
+
+    @cached_property
+    def categories(self) -> frozenset[str]:
+        """The columns in which a number is a name, and has no size."""
+        kinds = ("category", "text")
+        return frozenset(name for name, column in self.columns.items() if column.kind in kinds)
+
+    @cached_property
     def used(self) -> tuple[str, ...]:
         """The listed columns that are not ignored."""
         return tuple(name for name, column in self.columns.items() if column.kind != "ignored")
@@ -143,14 +159,26 @@ class Schema(WithCaches):
             reads_as_format_2=self.reads_as_format_2,
         )
 
+    def other_than(self, settled: Schema) -> Schema:
+        """This schema, without a claim to any column that the other lists."""
+        columns = {name: kind for name, kind in self.columns.items() if name not in settled.columns}
+        return replace(self, columns=columns)
+
     def including(self, other: Schema) -> Schema:
         """This schema with the other's columns too. It is `self` if none of them is new."""
         if self.limits_trends and not other.limits_trends:
             # The other's model has not kept the span of its dates.
             return replace(self, limits_trends=False).including(other)
-        if other.columns.keys() <= self.columns.keys():
+        has_all = other.columns.keys() <= self.columns.keys() and (self.usual or not other.usual)
+        zones = {} if self.reads_as_format_2 else other.zones | self.zones
+        if has_all and zones == self.zones:
             return self
-        return replace(self, columns={**self.columns, **other.columns})
+        return replace(
+            self,
+            columns={**self.columns, **other.columns},
+            zones=zones,
+            usual=self.usual or other.usual,
+        )
 
     def match(self, batch: Batch) -> Match:
         """How the batch's columns line up with this schema's."""
@@ -170,13 +198,23 @@ class Schema(WithCaches):
     def conform(self, batch: Batch) -> Batch:
         """The batch as the model's inputs read it, with a fault on each row that cannot be read.
 
-        An absent number is 0, an absent category is none of them, and an absent time is missing.
+        An absent time is missing, as is any `usual` column. Otherwise an absent number is 0, and an
+        absent category is none of them.
         """
         batch = self._with_listed_dense(batch)
         match = self._cached_match(batch)
         batch = blank(batch, self.missing)
 
         converted = _Converted(dict(batch.faults))
+        terms = batch.sparse if self.takes_any_column else None
+        if terms is None and match.used_indices is not None and not self.open:
+            fault_unrelated_rows(batch, self.used, match.used_indices, converted.faults)
+        as_given = batch
+        if not self.open and (match.lacking or batch.absent is not None):
+            sources = [match.sources.get(name, name) for name in self.usual]
+            as_given = with_absent_columns(batch, sources)
+            batch = with_absent_as_missing(as_given, sources)
+            match = self._cached_match(batch)
         for name in match.others:
             self._convert(name, Cells.of(batch, match.sources.get(name)), converted)
         names = match.plain
@@ -186,13 +224,10 @@ class Schema(WithCaches):
             numbers = np.column_stack([numbers, *converted.numbers.values()])
 
         faults = converted.faults
-        terms = batch.sparse if self.takes_any_column else None
         if terms is not None:
             fault_sparse_extremes(terms, faults)
-        elif match.used_indices is not None and not self.open:
-            fault_unrelated_rows(batch, self.used, match.used_indices, faults)
         fault_extremes(names, numbers, faults)
-        absent = match.absent_cells(batch, names)
+        absent = match.absent_cells(as_given, names)
         return Batch(names, numbers, converted.texts, absent, batch.positions, faults, terms)
 
     def _with_listed_dense(self, batch: Batch) -> Batch:
@@ -246,7 +281,8 @@ class Schema(WithCaches):
                 sources[self._as_unlisted(name)] = name
         unlisted = [name for name in sources if name not in self.columns]
         kinds = {name: self._column(name).kind for name in (*self.used, *unlisted)}
-        return Match.of(batch, kinds, sources, (*unknown, *unread))
+        match = Match.of(batch, kinds, sources, (*unknown, *unread))
+        return match._replace(lacking=any(name not in sources for name in self.usual))
 
     def _warn_of_shared_fields(self, batch: Batch) -> None:
         """Warn where several of the model's columns now arrive as one."""
@@ -270,7 +306,7 @@ class Schema(WithCaches):
         """Read a column as its kind says, and add what it gives to `converted`."""
         kind, style = self._column(name)
         if kind in ("category", "text"):
-            converted.texts[name] = self.as_learned(name, cells.as_categories())
+            converted.texts[name] = self.categories_of(name, cells)
         elif kind == "time":
             self._convert_time(name, cells, style, converted)
         elif kind == "mixed":
@@ -279,11 +315,15 @@ class Schema(WithCaches):
             self._convert_number(name, cells, style, converted)
 
     def _convert_time(self, name: str, cells: Cells, style: str, converted: _Converted) -> None:
-        seconds = dates.to_seconds(cells.texts, style)
-        is_filled = cells.has_text() | ~np.isnan(cells.numbers)
-        unread = np.isnan(seconds) & is_filled
-        fault_cells(name, cells, unread, "it has held times so far.", converted.faults, "--drop {}")
-        numbers, texts = time_features(name, seconds, style, yearly=self.yearly)
+        moments = times.moments_of(cells, style)
+        is_unread = np.isnan(moments.seconds) & cells.is_filled()
+        if is_unread.any():
+            # An estimator's texts have not been through a decoder, so "" or "NaN" is still there.
+            is_unread &= cells.reading_numbers({}).is_filled()
+            but = f"it has held {times.EXAMPLES[style]} so far."
+            fault_cells(name, cells, is_unread, but, converted.faults, "--drop {}")
+        on_clock = clock_seconds(name, moments, self.zones.get(name))
+        numbers, texts = time_features(name, moments.seconds, on_clock, style, yearly=self.yearly)
         converted.numbers |= numbers
         converted.texts |= texts
 
@@ -293,7 +333,7 @@ class Schema(WithCaches):
         no_number = cells.has_text() | cells.absent
         if not no_number.all():
             converted.numbers[name] = np.where(no_number, 0, cells.numbers)
-        converted.texts[name] = self.as_learned(name, cells.texts)
+        converted.texts[name] = self._as_learned(name, cells.texts)
 
     def _convert_number(self, name: str, cells: Cells, style: str, converted: _Converted) -> None:
         cells = cells.reading_numbers(FLAG_SPELLINGS[style or "words"])
@@ -302,7 +342,12 @@ class Schema(WithCaches):
         but = "it has been numeric so far."
         fault_cells(name, cells, has_text, but, converted.faults, "--categorical {}")
 
-    def as_learned(self, name: str, texts: Texts) -> Texts:
+    def categories_of(self, name: str, cells: Cells) -> Texts:
+        """Every cell as a category value: empty if it is missing, and null if it is absent."""
+        texts = cells.as_categories() if self.reads_as_format_2 else cells.as_exact_categories()
+        return self._as_learned(name, texts)
+
+    def _as_learned(self, name: str, texts: Texts) -> Texts:
         """The texts, with each category value spelled as it was when the model learned it."""
         learned = self.spellings.get(name)
         if not learned:

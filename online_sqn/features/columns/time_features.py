@@ -26,12 +26,12 @@ _DIGITS = 12
 
 
 def time_features(
-    name: str, seconds: Array, style: str, *, yearly: bool
+    name: str, seconds: Array, on_clock: Array, style: str, *, yearly: bool
 ) -> tuple[dict[str, Array], dict[str, Texts]]:
     """The numeric and the categorical features of a time column, each by its name.
 
     Every time gives daily sine and cosine waves. A duration adds its hours. A date adds a trend,
-    its weekday and, if `yearly`, yearly waves.
+    its weekday and, if `yearly`, yearly waves. All but the trend go by `on_clock`, the local time.
     """
     is_date = style not in ("clock", "duration")
     waves = _ALL_WAVES if yearly and is_date else _DAILY
@@ -39,28 +39,28 @@ def time_features(
     texts: dict[str, Texts] = {}
     for prefix, (days, turns) in waves.items():
         cycle = days * _DAY
-        angle: Array = 2 * np.pi * (seconds % cycle) / cycle
+        angle: Array = 2 * np.pi * (on_clock % cycle) / cycle
         numbers[f"{name}.{prefix}_sin"] = np.sin(turns * angle).round(_DIGITS)
         numbers[f"{name}.{prefix}_cos"] = np.cos(turns * angle).round(_DIGITS)
     if style == "duration":
         numbers[f"{name}.hours"] = seconds / _HOUR
     if is_date:
         numbers[trend_of(name)] = seconds / _DAY
-        texts[f"{name}.weekday"] = _weekdays(seconds)
+        texts[f"{name}.weekday"] = _weekdays(on_clock)
     return numbers, texts
 
 
-def features_of_date(seconds: float, *, yearly: bool) -> tuple[list[float], int]:
+def features_of_date(seconds: float, on_clock: float, *, yearly: bool) -> tuple[list[float], int]:
     """`time_features` for one date, in a tenth of the time: its numbers, and its weekday."""
     unit = 10.0**_DIGITS
     numbers = []
     for days, turns in (_ALL_WAVES if yearly else _DAILY).values():
         cycle = days * _DAY
-        angle = turns * (math.tau * (seconds % cycle) / cycle)
+        angle = turns * (math.tau * (on_clock % cycle) / cycle)
         numbers.append(round(math.sin(angle) * unit) / unit)
         numbers.append(round(math.cos(angle) * unit) / unit)
     numbers.append(seconds / _DAY)
-    return numbers, int(seconds // _DAY % 7)
+    return numbers, int(on_clock // _DAY % 7)
 
 
 def trend_of(column: str) -> str:

@@ -105,7 +105,7 @@ def likely_keys(schema: Schema, rows: Batch) -> list[str]:
 
 
 def _only_date(schema: Schema, rows: Batch, label_time: TimeColumn | None) -> str | None:
-    found = list(schema.dates)
+    found = list(schema.spelled_dates)
     if schema.open and not found:
         # An estimator has yet to be told that a column of texts holds dates.
         styles = {name: dates.detect(name, texts, None) for name, texts in rows.texts.items()}
@@ -123,7 +123,7 @@ def _time_column(option: str, name: str | None, schema: Schema, rows: Batch) -> 
     if name is None:
         return None
     name = require_column(option, name, rows.columns)
-    if name in schema.dates:
+    if name in schema.spelled_dates:
         return TimeColumn(name, schema.columns[name].style)
     cells = Cells.of(rows, name).reading_numbers({})
     numbers = np.count_nonzero(~np.isnan(cells.numbers))

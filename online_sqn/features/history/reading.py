@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,26 +11,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from online_sqn import limits
-from online_sqn.batch import Batch, Fault, Reason
+from online_sqn.batch import LONG, Batch, Fault, Reason
 from online_sqn.features.columns import dates
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import clip, fault_cells
 from online_sqn.features.columns.labels import as_read, label_text
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.schema import Schema
+from online_sqn.features.columns.times import UNIX, moments_of
 from online_sqn.features.hashing import scramble, stable_hashes
 from online_sqn.features.history.decayed_sums import NO_KEY, Hashes, Times
 from online_sqn.features.history.plan import SECOND, HistoryPlan, TimeColumn
 from online_sqn.solvers.blas import Array
 
-log = logging.getLogger(__name__)
-
 _LATEST_SECONDS = 2.6e11
 """Just past the year 9999."""
-_UNIX_UNITS = ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3))
-"""From this size on, a number counts nanoseconds, microseconds or milliseconds."""
-_EXACT_NUMBERS = 2**53
 _LARGEST_LABEL = 1e28
 """The sums are single precision."""
 
@@ -82,16 +75,11 @@ def read_rows(
 
 
 def read_times(column: TimeColumn, cells: Cells, faults: dict[int, Fault]) -> Times:
-    if column.style == "number":
-        cells = cells.reading_numbers({})
-        sizes = np.abs(cells.numbers)
-        limits, units = zip(*_UNIX_UNITS, strict=True)
-        seconds = cells.numbers * np.select([sizes >= limit for limit in limits], units, 1.0)
-    elif column.style == "yyyymmdd":
+    if column.style == "yyyymmdd":
         cells = cells.reading_numbers({})
         seconds = packed_dates(cells)
     else:
-        seconds = dates.to_seconds(cells.texts, column.style)
+        seconds = moments_of(cells, UNIX if column.style == "number" else column.style).seconds
     is_filled = cells.has_text() | ~np.isnan(cells.numbers)
     is_unread = is_filled & ~(np.abs(seconds) < _LATEST_SECONDS)
     fault_cells(column.name, cells, is_unread, "the history needs a time there.", faults)
@@ -136,14 +124,9 @@ def _microseconds(seconds: Array, lack: str, faults: dict[int, Fault]) -> Times:
 def _hashes(
     plan: HistoryPlan, schema: Schema, name: str, cells: Cells, faults: dict[int, Fault]
 ) -> Hashes:
-    # Text such as the flight 9E3611 is decoded as a number, which overflows.
-    has_overflowed = np.isinf(cells.numbers)
-    if has_overflowed.any():
-        _warn_of_overflow(name)
-        cells = replace(cells, numbers=np.where(has_overflowed, np.nan, cells.numbers))
     but = "so long a number may have lost the digits that tell keys apart. Give the key as text."
-    fault_cells(name, cells, np.abs(cells.numbers) >= _EXACT_NUMBERS, but, faults)
-    coded = schema.as_learned(name, cells.as_categories()).fill_null("").dictionary_encode()
+    fault_cells(name, cells, np.abs(cells.as_written(LONG).numbers) >= LONG, but, faults)
+    coded = schema.categories_of(name, cells).fill_null("").dictionary_encode()
     values = coded.dictionary.to_pylist()
     if plan.folds_case:
         values = [value.casefold() for value in values]
@@ -151,15 +134,6 @@ def _hashes(
     if "" in values:
         hashes[values.index("")] = NO_KEY
     return hashes.take(np.asarray(coded.indices))
-
-
-@lru_cache(maxsize=limits.HISTORY_KEYS)
-def _warn_of_overflow(name: str) -> None:
-    log.warning(
-        'Column "%s" has keys that read as infinite numbers, as "9E3611" does. They cannot be told '
-        "apart, so they get no history. A letter in front of each key would keep it text.",
-        clip(name),
-    )
 
 
 def _combined(columns: list[Hashes]) -> Hashes:

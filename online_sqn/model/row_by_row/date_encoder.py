@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from datetime import UTC, date, datetime
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
 
+from online_sqn.features.columns.date_shapes import ISO_DATE
 from online_sqn.features.columns.schema import Schema
 from online_sqn.features.columns.time_features import WEEKDAYS, features_of_date, time_features
 from online_sqn.features.inputs.dense import Inputs
@@ -17,14 +18,15 @@ _YEARS = range(1000, 9999)
 
 
 class DateEncoder:
-    """Gives the inputs of one time column, for cells that are Python's or pandas' dates."""
+    """Gives the inputs of one time column, for Python's or pandas' dates and ISO 8601 texts."""
 
     def __init__(self, name: str, schema: Schema, inputs: Inputs) -> None:
         style = schema.columns[name].style
-        numbers, texts = time_features(name, np.empty(0), style, yearly=schema.yearly)
+        numbers, texts = time_features(name, np.empty(0), np.empty(0), style, yearly=schema.yearly)
         self.features = (*numbers, *texts)
         """The names of the features that the column gives."""
         self._yearly = schema.yearly
+        self._zone = schema.zones.get(name)
         self._numbers = [inputs.numbers[each] for each in numbers if each in inputs.numbers]
         self._weekdays = [
             inputs.find(Input(column, "category", day)) for column in texts for day in WEEKDAYS
@@ -35,26 +37,39 @@ class DateEncoder:
 
     def encode(self, value: Any) -> list[tuple[int, float]] | None:
         """The index and the value of each input, or None if the cell has to be read as a batch."""
-        seconds = _seconds(value) if self._applies else None
-        if seconds is None:
+        moment = _moment(value) if self._applies else None
+        if moment is None:
             return None
-        numbers, weekday = features_of_date(seconds, yearly=self._yearly)
+        on_clock, offset = moment
+        seconds = on_clock - (offset or 0)
+        if self._zone in (None, "utc"):
+            on_clock = seconds
+        # A batch warns of a zone on one side only.
+        if self._zone is not None and (offset is None) != (self._zone == "none"):
+            return None
+        if self._zone == "local" and not offset:
+            return None
+        numbers, weekday = features_of_date(seconds, on_clock, yearly=self._yearly)
         at = self._weekdays[weekday]
         if at is None:
             return None
         return [*zip(self._numbers, numbers, strict=True), (at, 1.0)]
 
 
-def _seconds(value: Any) -> float | None:
-    """Unix seconds, where a time without a zone is in UTC. None for anything but a usual date."""
-    if type(value) is np.datetime64:
+def _moment(value: Any) -> tuple[float, float | None] | None:
+    """Seconds since 1970 by its own clock, and its offset if it has one. None if it is unusual."""
+    if type(value) is str and ISO_DATE.fullmatch(value):
+        value = datetime.fromisoformat(value)
+    elif type(value) is np.datetime64:
         value = value.astype("datetime64[us]").item()
     # pandas' NaT is a date, with NaN for its year.
     if not (isinstance(value, date) and value.year in _YEARS):
         return None
-    clock = 0.0
-    if isinstance(value, datetime):
-        if value.tzinfo is not None:
-            value = value.astimezone(UTC)
-        clock = (value.hour * 60 + value.minute) * 60 + value.second + value.microsecond / 1e6
-    return float((value.toordinal() - _EPOCH_DAY) * 86_400 + clock)
+    midnight = float((value.toordinal() - _EPOCH_DAY) * 86_400)
+    if not isinstance(value, datetime):
+        return midnight, None
+    clock = (value.hour * 60 + value.minute) * 60 + value.second + value.microsecond / 1e6
+    offset = value.utcoffset()
+    if offset is None:
+        return midnight + clock, None
+    return None if offset.total_seconds() % 60 else (midnight + clock, offset.total_seconds())

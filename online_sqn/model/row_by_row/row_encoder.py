@@ -61,6 +61,7 @@ class RowEncoder:
         self._size = len(inputs)
         self._codes = set(numeric_codes(schema.missing))
         self._used = {name for name in schema.used if name == trim(name)}
+        self._usual = frozenset(() if schema.open else schema.usual)
         self._ignored = schema.columns.keys() - set(schema.used)
         self._number_types = NUMBER_TYPES | {bool, np.bool_} if schema.open else NUMBER_TYPES
         self._takes_sparse_numbers = schema.open and inputs.sparse_numbers
@@ -70,10 +71,11 @@ class RowEncoder:
             if column.kind == "time"
         }
         from_dates = {name for date in self._dates.values() for name in date.features}
+        not_numbers = from_dates | schema.categories | self._dates.keys()
         self._numbers: dict[Hashable, int] = {
             name: at
             for name, at in inputs.numbers.items()
-            if (schema.open or name in self._used) and name not in from_dates
+            if (schema.open or name in self._used) and name not in not_numbers
         }
         self._keys = list(self._numbers)
         self._cells: dict[_Cell, _Entries] = {
@@ -150,6 +152,7 @@ class RowEncoder:
         numbers = self._numbers
         plain_numbers = {} if self._codes else numbers
         number_types = self._number_types
+        listed = self.schema.columns
         row = [0.0] * self._size
         terms: Terms = []
         others = []
@@ -166,10 +169,10 @@ class RowEncoder:
                     others.append((key, value))
                 else:
                     row[numbers[key]] = value
-            elif self._takes_sparse_numbers and type(key) in (str, int) and key not in self._dates:
+            elif self._takes_sparse_numbers and type(key) in (str, int) and key not in listed:
                 name = key if type(key) is str else f"#{key}"
                 value = float(value)
-                if name in numbers or not abs(value) <= limits.MAGNITUDE:
+                if name in numbers or name in listed or not abs(value) <= limits.MAGNITUDE:
                     return None
                 if value:
                     terms.append(((name, "number", ""), value))
@@ -183,6 +186,8 @@ class RowEncoder:
         if not self._required <= cells.keys():
             return None
 
+        if self._usual:
+            others += [(name, None) for name in self._usual.difference(cells)]
         for key, value in others:
             entries = self._entries_of(key, value, terms)
             if entries is None:
@@ -194,16 +199,24 @@ class RowEncoder:
     def _entries_of(self, key: Any, value: Any, terms: Terms) -> _Entries | None:
         """The dense inputs of a cell that is no plain number. Its terms are added to `terms`."""
         kind = type(value)
+        if key in self._dates and value is not None:
+            return self._dates[key].encode(value)
+        if (
+            key in self.schema.categories
+            and self.schema.open
+            and isinstance(value, int | np.integer)
+        ):
+            kind, value = str, str(int(value))
         if kind not in _SCALARS:
-            date = self._dates.get(key)
-            return None if date is None else date.encode(value)
+            return None
         cell = (key, kind, value)
         entries = self._cells.get(cell)
         if entries is not None:
             return entries
         if key in self._ignored:
             return []
-        if kind is str and value and self.schema.open:
+        # As a category "17.0" is "17", which only the rules for a batch know.
+        if kind is str and value and self.schema.open and not value.endswith(".0"):
             return self._entries_of_text(key, value, terms)
         # Only one cell is cached for each row, which bounds the cost of a row of new ones.
         self._remember(cell)
@@ -251,9 +264,7 @@ class RowEncoder:
         return not is_sparse_number and len(str(value)) <= _LONGEST_REMEMBERED
 
     def _schema_for(self, name: str) -> Schema:
-        """The schema without the other times, which a row of one cell would have as missing."""
-        if not self._dates:
-            return self.schema
+        """The schema without the columns that a row of one cell would have as missing."""
         others = self._dates.keys() - {name}
         columns = {key: kind for key, kind in self.schema.columns.items() if key not in others}
-        return replace(self.schema, columns=columns)
+        return replace(self.schema, columns=columns, usual=())

@@ -96,7 +96,7 @@ def predict(model: ServedModel, reading: SourceOptions, output: str | None, stop
         reading = replace(reading, group=f"online-sqn-predict-{output_topic}")
     ids_as_text = replace(reading.read, keep_text=model.wanted.ids)
     reading = replace(reading, read=ids_as_text)
-    with open_source(reading.for_model(model.schema)) as source:
+    with open_source(reading.for_model(model.schema, model.predictor.spec.target)) as source:
         if not source.endless:
             head = source.head(_HEAD_ROWS, lambda rows: rows > 0 or stop.is_set())
             _check_columns(head, model)

@@ -63,7 +63,7 @@ def suggest_history(spec: Spec, head: Batch, wider: Callable[[], Batch]) -> None
     """Say so if the rows are in time order and have keys. `wider` is from all over the source."""
     if spec.settings.history_by or not likely_keys(spec.schema, head):
         return
-    times = [name for name in spec.schema.dates if _moments_in_order(spec, head, name)]
+    times = [name for name in spec.schema.spelled_dates if _moments_in_order(spec, head, name)]
     if not times:
         return
     rows = wider()

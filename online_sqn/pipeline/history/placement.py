@@ -9,6 +9,7 @@ from dataclasses import replace
 from enum import StrEnum
 from threading import Event
 
+from online_sqn.batch import LONG
 from online_sqn.errors import CorruptError, OptionError
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.schema import find_column
@@ -113,7 +114,9 @@ def _is_keyed_by(key: tuple[str, ...], chunks: list[Chunk]) -> bool:
     for chunk in chunks:
         batch = chunk.batch
         columns = [Cells.of(batch, find_column(name, batch.columns)) for name in key]
-        values = zip(*(cells.as_categories().to_pylist() for cells in columns), strict=True)
+        values = zip(
+            *(cells.as_written(LONG).as_categories().to_pylist() for cells in columns), strict=True
+        )
         for value, message_key in zip(values, chunk.keys or (), strict=False):
             if all(value):
                 places[value].add((chunk.partition, message_key))

@@ -130,7 +130,7 @@ class PredictionFile:
         readable = pa.array(rows, mask=np.isin(rows, list(batch.faults)))
         for name in self._spec.history.asked_columns if self._spec.history else ():
             cells = Cells.of(batch, find_column(name, batch.columns))
-            columns[name] = cells.as_categories().take(readable)
+            columns[name] = cells.as_exact_categories().take(readable)
         return len(batch), columns
 
     def _targets(self, count: int, truth: _Truth) -> Any:

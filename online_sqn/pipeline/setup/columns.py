@@ -12,10 +12,11 @@ from typing import NamedTuple
 from online_sqn import limits
 from online_sqn.batch import Batch
 from online_sqn.errors import OptionError
-from online_sqn.features.columns import inference, keys
+from online_sqn.features.columns import inference, keys, times
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.schema import Column, Schema, find_column
+from online_sqn.features.columns.zones import Zone
 from online_sqn.features.history.choosing import named_keys
 from online_sqn.features.inputs.dense import SparseKind
 from online_sqn.features.settings import Settings
@@ -75,11 +76,13 @@ def propose_columns(
         dropped = sum(column.kind == "ignored" for column in told.values())
         check_width(len(names) - dropped)
 
-    columns, undecided = _decide_columns(head, names, told, cache(survey), options, settings)
+    survey = cache(survey)
+    columns, undecided = _decide_columns(head, names, told, survey, options, settings)
     for name, column in told.items():
         if name not in reserved and (name in head.columns or column == _DROPPED):
             columns[name] = column
     schema = _schema_of(columns, head, options)
+    schema = _with_usual_cells(schema, head, survey)
     _log_kinds(columns, head)
 
     sparse: dict[str, SparseKind] = {}
@@ -141,8 +144,9 @@ def _decide_columns(
         if len(names) > limits.WIDTH and name not in head.texts:
             columns[name] = Column("number")
             continue
-        column = inference.infer_column(head, name, options.day_first)
-        cells = Cells.of(head, name)
+        rows = _rows_to_judge(name, head, survey)
+        column = inference.infer_column(rows, name, options.day_first)
+        cells = Cells.of(rows, name)
         if column.kind == "number":
             column = _as_number(name, cells, alone=has_one_feature)
         elif column.kind == "text" and not settings.has_sparse_block:
@@ -159,6 +163,27 @@ def _decide_columns(
                 column = LEFT_OUT
         columns[name] = column
     return columns, undecided
+
+
+def _rows_to_judge(name: str, head: Batch, survey: Callable[[], Survey]) -> Batch:
+    """The survey, if the column begins late, as one does that a folder's first part lacks."""
+    if head.absent is None or name not in head.names:
+        return head
+    absent = head.absent[:, head.names.index(name)]
+    begins_late = absent[: len(head) // 2 + 1].all() and not (absent[1:] > absent[:-1]).any()
+    return survey().rows if begins_late and name in survey().rows.columns else head
+
+
+def _with_usual_cells(schema: Schema, head: Batch, survey: Callable[[], Survey]) -> Schema:
+    """The schema, knowing which columns most rows have, and the zones of its times."""
+    usual = []
+    zones: dict[str, Zone] = {}
+    for name in schema.used:
+        rows = _rows_to_judge(name, head, survey)
+        if head.sparse is None and inference.is_usual(rows, name):
+            usual.append(name)
+        zones |= inference.zones_in(rows, {name: schema.columns[name]})
+    return replace(schema, usual=tuple(usual), zones=zones)
 
 
 def _schema_of(columns: dict[str, Column], head: Batch, options: ModelOptions) -> Schema:
@@ -199,7 +224,13 @@ def _as_number(name: str, cells: Cells, *, alone: bool) -> Column:
             shown,
         )
         return LEFT_OUT
-    if keys.looks_like_key(name, cells):
+    if times.look_like_unix_times(cells) and not keys.is_named_as_a_key(name):
+        log.warning(
+            'Column "%s" may hold Unix times, but is read as a number. For its daily and weekly '
+            'cycles, give it a name such as "timestamp" or "created_at".',
+            shown,
+        )
+    elif keys.looks_like_key(name, cells):
         log.warning(
             'Column "%s" looks like a key, but is read as a number. If its size means nothing, '
             "pass --categorical %s to give each value a coefficient, or --drop it.",
