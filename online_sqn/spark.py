@@ -69,6 +69,7 @@ def fit(
         raise MergeError(f"Cannot fit on Spark with {reason}, which depends on the rows' order.")
     blank = result.clone()
     if not model.spec.layer_state.is_young:
+        result._meet_columns_of(_split(_sample(frame, trains=False), target, weight)[0])
         blank._adopt(Model.empty(model.spec.with_final_layer()))
     else:
         sample = _sample(frame, model.spec.settings.trains)

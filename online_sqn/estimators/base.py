@@ -26,12 +26,14 @@ from online_sqn.estimators.frames import (
     read_table,
     read_vector,
 )
-from online_sqn.estimators.history import OwnHistory, as_planned, with_plan
+from online_sqn.estimators.history import OwnHistory, with_plan
+from online_sqn.estimators.kinds import Kinds, new_kinds, told_schema
 from online_sqn.features.columns.schema import Schema
 from online_sqn.features.examples import Examples, read_weights
 from online_sqn.features.history.merging import merged
 from online_sqn.features.settings import WARM_UP_ROWS, Settings, Task
 from online_sqn.features.spec import Spec
+from online_sqn.model.closed_spec import ever_nonzero
 from online_sqn.model.growth import standalone
 from online_sqn.model.growth.budget import MOST_TRAINING_ROWS
 from online_sqn.model.growth.situation import Occasion
@@ -49,6 +51,7 @@ _UNIT_WEIGHT = 1.0
 
 class Estimator(base.Estimator):
     _task: ClassVar[Task]
+    kinds: Kinds | None
     _predicts_as_saved = False
     """Whether a frame gets what a saved file would predict, whatever was asked before."""
 
@@ -58,7 +61,7 @@ class Estimator(base.Estimator):
         self._lock = parameters.Lock()
         self._reader = FeatureReader()
         self._own_history = OwnHistory()
-        self._adopt(Model.empty(Spec.new(settings, Schema(open=True))))
+        self._adopt(Model.empty(Spec.new(settings, told_schema(self.kinds, settings))))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in parameters.NAMES and name in vars(self) and "_path" in vars(self):
@@ -70,13 +73,20 @@ class Estimator(base.Estimator):
             copies = {"_path": copy.deepcopy(self._path), "_own_history": self._own_history.copy()}
             return {**vars(self), "_reader": FeatureReader(), **copies}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # joblib can give arrays that map a read-only file, and BLAS would crash on writing to one.
+        vars(self).update(copy.deepcopy(state))
+
     def _apply(self, changes: dict[str, Any]) -> None:
         with self._lock:
             model = self._path.settled()
             is_fixed = bool(model.sums.rows or model.spec.layer)
             settings = parameters.changed(model.spec.settings, changes, has_learned=is_fixed)
+            kinds = changes.get("kinds", self.kinds)
             if not is_fixed:
-                self._adopt(Model.empty(Spec.new(settings, Schema(open=True))))
+                self._adopt(Model.empty(Spec.new(settings, told_schema(kinds, settings))))
+            elif kinds != self.kinds:
+                raise parameters.frozen("kinds")
             elif settings != model.spec.settings:
                 model.spec = replace(model.spec, settings=settings)
                 model.learner.retune()
@@ -108,7 +118,7 @@ class Estimator(base.Estimator):
         """
         with self._lock:
             if self._has_history:
-                table = read_row(x, literal=self._schema.open)
+                table = self._to_learn(read_row(x, literal=self._schema.open))
                 self._learn_with_history(table, [y], [w], is_single=True)
                 return
             row = self._path.encode_to_learn(x)
@@ -117,10 +127,10 @@ class Estimator(base.Estimator):
             if row is not None and targets is not None and weight > 0:
                 self._path.learn(row, targets, weight)
                 return
-            table = read_row(x, literal=self._schema.open)
+            table = self._to_learn(read_row(x, literal=self._schema.open))
             examples = self._examples(table, [y], [w], numbered=False)
             if len(examples):
-                self._meet(table.times)
+                self._meet(table.kinds)
                 self._path.learn_example(examples)
                 self._remember_keys(x)
 
@@ -137,12 +147,12 @@ class Estimator(base.Estimator):
             One weight for all rows, or one for each.
         """
         with self._lock:
-            table = read_table(X, literal=self._schema.open)
+            table = self._to_learn(read_table(X, literal=self._schema.open))
             if self._has_history:
                 self._learn_with_history(table, y, w, is_single=False)
                 return
             examples = self._examples(table, y, w, numbered=True)
-            self._meet(table.times)
+            self._meet(table.kinds)
             self._path.learn_many(examples)
 
     def merge(self, other: Estimator) -> None:
@@ -219,11 +229,11 @@ class Estimator(base.Estimator):
                 raise OptionError("warm_up must come before any learning. Call it on a clone.")
             if self._has_history:
                 raise OptionError("warm_up would fix the layer before there is any history.")
-            table = read_table(X, literal=self._schema.open)
+            table = self._to_learn(read_table(X, literal=self._schema.open))
             examples = self._examples(table, y, 1.0, numbered=True)
             if not len(examples):
                 raise DataError("warm_up needs some rows.")
-            spec = replace(model.spec, schema=self._schema.including(table.times))
+            spec = model.spec.with_schema(self._schema.including(table.kinds))
             if spec.settings.layer == "auto" and not train:
                 # Training rounds differently on another machine, where the layers must still agree.
                 spec = replace(spec, settings=replace(spec.settings, layer="sampled"))
@@ -269,7 +279,7 @@ class Estimator(base.Estimator):
 
     def _features_to_predict(self, table: Table, *, is_single: bool) -> Batch:
         spec = self._path.spec
-        table = table if spec.history is None else as_planned(table, spec)
+        table = replace(table, kinds=table.kinds.other_than(self._schema))
         features = self._reader.features(self._path, self._schema, table, not is_single)
         if spec.history is None:
             return features
@@ -285,7 +295,7 @@ class Estimator(base.Estimator):
             if not len(first):
                 return
             spec = with_plan(spec, table, first)
-        table = as_planned(table, spec)
+        table = replace(table, kinds=table.kinds.other_than(spec.schema))
         examples = self._all_examples(table, y, w, numbered=numbered, schema=spec.schema)
         examples, history = self._own_history.taught(
             spec, table.batch, examples, is_single=is_single
@@ -299,7 +309,7 @@ class Estimator(base.Estimator):
             model = Model.empty(spec)
             model.check_room(examples)
             self._adopt(model)
-        self._meet(table.times)
+        self._meet(table.kinds)
         if is_single:
             self._path.prepare_to_learn()
             self._path.learn_example(examples)
@@ -323,11 +333,33 @@ class Estimator(base.Estimator):
         raise_first(faults, numbered)
         return Examples(features, targets, labels, weights)
 
-    def _meet(self, times: Schema) -> None:
-        if self._schema.open and (schema := self._schema.including(times)) is not self._schema:
+    def _to_learn(self, table: Table) -> Table:
+        """The table, with a kind for each column that it is the first to show."""
+        if not self._schema.open:
+            return replace(table, kinds=table.kinds.other_than(self._schema))
+        inputs = self._path.encoder.inputs
+
+        def is_new(name: str) -> bool:
+            if name not in inputs.numbers:
+                return not inputs.has_values(name)
+            if name not in table.batch.texts or inputs.has_values(name):
+                return False
             model = self._path.settled()
-            model.spec = replace(model.spec, schema=schema)
+            return name not in ever_nonzero(model.spec, model.sums)
+
+        kinds = new_kinds(table, self._schema, is_new, reads_text=inputs.has_sparse_block)
+        return replace(table, kinds=kinds)
+
+    def _meet(self, kinds: Schema) -> None:
+        if self._schema.open and (schema := self._schema.including(kinds)) is not self._schema:
+            model = self._path.settled()
+            model.take_schema(schema)
             self._adopt(model)
+
+    def _meet_columns_of(self, X: Any) -> None:
+        """Decide the columns by a sample, so that copies which learn other rows read alike."""
+        with self._lock:
+            self._meet(self._to_learn(read_table(X, literal=self._schema.open)).kinds)
 
     def _remember_keys(self, x: Row) -> None:
         for key in x:

@@ -7,6 +7,7 @@ from datetime import timedelta
 from typing import Any, Literal
 
 from online_sqn.estimators.base import Estimator
+from online_sqn.estimators.kinds import Kinds
 from online_sqn.estimators.tasks import Classifier, Regressor
 from online_sqn.features.layers.base import Activation
 from online_sqn.features.settings import LayerKind
@@ -27,6 +28,7 @@ class ELM(Estimator):
         time: str | None = None,
         horizon: str | float | timedelta | None = None,
         label_time: str | None = None,
+        kinds: Kinds | None = None,
     ) -> None:
         self.hidden = hidden
         self.activation = activation
@@ -39,6 +41,7 @@ class ELM(Estimator):
         self.time = time
         self.horizon = horizon
         self.label_time = label_time
+        self.kinds = kinds
         self._start()
 
     def warm_up(self, X: Any, y: Any) -> None:
@@ -77,7 +80,7 @@ class ELMClassifier(ELM, Classifier):
         except after `warm_up`.
     seed
         Fixes the layer. None takes a random one.
-    l2, half_life, adapt, history_by, time, horizon, label_time
+    l2, half_life, adapt, history_by, time, horizon, label_time, kinds
         As for `SQNRegressor`.
 
     Examples
@@ -105,7 +108,9 @@ class ELMRegressor(ELM, Regressor):
         "poisson" has a log link, and suits counts and amounts. "squared" suits any target. Both
         predict the mean. "auto" lets held-out rows choose, if the layer is trained, and predicts
         nothing negative for a target that has never been so.
-    hidden, activation, layer, seed, l2, half_life, adapt, history_by, time, horizon, label_time
+    hidden, activation, layer, seed
+        As for `ELMClassifier`.
+    l2, half_life, adapt, history_by, time, horizon, label_time, kinds
         As for `ELMClassifier`.
 
     Examples
@@ -134,6 +139,7 @@ class ELMRegressor(ELM, Regressor):
         time: str | None = None,
         horizon: str | float | timedelta | None = None,
         label_time: str | None = None,
+        kinds: Kinds | None = None,
     ) -> None:
         self.loss = loss
         super().__init__(
@@ -148,4 +154,5 @@ class ELMRegressor(ELM, Regressor):
             time=time,
             horizon=horizon,
             label_time=label_time,
+            kinds=kinds,
         )

@@ -23,7 +23,7 @@ class FeatureReader:
 
     def features(self, path: RowPath, schema: Schema, table: Table, numbered: bool) -> Batch:
         """Raises for the first bad row, and names it if the rows are `numbered`."""
-        features = self._with_numbers_read(path, schema.including(table.times), table.batch)
+        features = self._with_numbers_read(path, schema.including(table.kinds), table.batch)
         # In River a row may lack every feature; a frame that does is surely the wrong one.
         ignored = None if numbered else Reason.NO_COLUMNS
         raise_first({k: v for k, v in features.faults.items() if v.reason != ignored}, numbered)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, time
 from typing import Any
 
@@ -23,7 +23,7 @@ from online_sqn.features.columns.schema import Column, Schema
 from online_sqn.features.history.values import PREFIX
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.formats.arrow.tables import from_arrow
-from online_sqn.formats.columns import beside
+from online_sqn.formats.columns import beside, of_numbers
 from online_sqn.formats.records import from_records
 
 log = logging.getLogger(__name__)
@@ -51,10 +51,12 @@ def _spelled(key: object) -> str:
 @dataclass(frozen=True)
 class Table:
     batch: Batch
-    times: Schema
-    """The columns that were handed over as dates or times."""
+    kinds: Schema
+    """The columns that were handed over as dates or times, and any others that are decided."""
     frame: Any = None
     """The data frame that results should look like, if there was one."""
+    is_table: bool = True
+    """False for a dict."""
 
     def series(self, values: NDArray[Any] | Sequence[Any]) -> Any:
         if self.frame is None:
@@ -73,7 +75,7 @@ def read_row(x: Mapping[Any, Any], *, literal: bool) -> Table:
     if not hasattr(x, "items"):
         raise DataError(f"A row must be a dict of features, not a {type(x).__name__}.")
     named = {column_name(key): value for key, value in x.items()}
-    return Table(from_records([named], literal=literal), _time_columns(named))
+    return Table(from_records([named], literal=literal), _time_columns(named), is_table=False)
 
 
 def read_table(X: Any, *, literal: bool) -> Table:
@@ -94,11 +96,12 @@ def read_table(X: Any, *, literal: bool) -> Table:
     names = tuple(map(column_name, frame.columns))
     if not frame.implementation.is_pandas_like():
         table = frame.to_arrow()
-        return Table(from_arrow(table, literal=literal), _arrow_time_columns(table), frame)
+        return replace(_read_arrow(table, literal), frame=frame)
     if all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in set(X.dtypes)):
-        return Table(Batch(names, _real(X.to_numpy())), Schema(), frame)
+        numbers = of_numbers(names, _real(X.to_numpy()), lambda at: X.iloc[:, at].to_numpy())
+        return Table(numbers, Schema(), frame)
     parts = [_read_series(name, X.iloc[:, at], literal) for at, name in enumerate(names)]
-    times = {name: kind for part in parts for name, kind in part.times.columns.items()}
+    times = {name: kind for part in parts for name, kind in part.kinds.columns.items()}
     return Table(beside([part.batch for part in parts]), Schema(times), frame)
 
 
@@ -147,7 +150,7 @@ def _read_array(array: NDArray[Any], literal: bool) -> Table:
         raise DataError(f"X must have rows and columns, but its shape is {array.shape}.")
     names = tuple(f"#{at}" for at in range(array.shape[1]))
     if array.dtype.kind in "biuf":
-        return Table(Batch(names, _real(array)), Schema())
+        return Table(of_numbers(names, _real(array)), Schema())
     records = [dict(zip(names, row, strict=True)) for row in array.tolist()]
     return Table(from_records(records, literal=literal), Schema())
 
@@ -169,7 +172,13 @@ def _read_series(name: str, series: Any, literal: bool) -> Table:
     except (pa.ArrowException, OverflowError):  # Its values are of several types.
         records = [{name: value} for value in series]
         return Table(from_records(records, literal=literal), Schema())
-    return Table(from_arrow(table, literal=literal), _arrow_time_columns(table))
+    return _read_arrow(table, literal)
+
+
+def _read_arrow(table: Any, literal: bool) -> Table:
+    declared = (field.name for field in table.schema if pa.types.is_dictionary(field.type))
+    batch = replace(from_arrow(table, literal=literal), categorical=frozenset(declared))
+    return Table(batch, _arrow_time_columns(table))
 
 
 def _real(array: NDArray[Any]) -> NDArray[Any]:

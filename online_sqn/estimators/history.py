@@ -11,7 +11,7 @@ import numpy as np
 
 from online_sqn.batch import Batch
 from online_sqn.estimators.frames import Table
-from online_sqn.features.columns.schema import Column, Schema
+from online_sqn.features.columns.schema import Column
 from online_sqn.features.examples import Examples
 from online_sqn.features.history.choosing import chosen_plan
 from online_sqn.features.history.learning import Arrival, LabelledRows
@@ -83,7 +83,7 @@ class OwnHistory:
 
 def with_plan(spec: Spec, table: Table, examples: Examples) -> Spec:
     """The spec of an estimator that these first rows are about to be learned by."""
-    schema = spec.schema.including(table.times)
+    schema = spec.schema.including(table.kinds)
     plan = chosen_plan(
         spec.settings, schema, table.batch, examples, has_record_times=False, folds_case=False
     )
@@ -97,20 +97,12 @@ def with_plan(spec: Spec, table: Table, examples: Examples) -> Spec:
         columns[plan.time.name] = Column("time", plan.time.style)
     if plan.label_time is not None:
         columns[plan.label_time.name] = Column("ignored")
+    spec = spec.with_schema(replace(schema, columns=schema.columns | columns))
     return replace(
         spec,
-        schema=replace(schema, columns=schema.columns | columns),
         inputs=replace(spec.inputs, history_keys=plan.key_columns),
         history=plan,
     )
-
-
-def as_planned(table: Table, spec: Spec) -> Table:
-    """The table, without a claim to any column whose kind the history has settled."""
-    new = {
-        name: kind for name, kind in table.times.columns.items() if name not in spec.schema.columns
-    }
-    return replace(table, times=Schema(new))
 
 
 def _identity(batch: Batch) -> str:

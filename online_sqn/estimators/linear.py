@@ -11,6 +11,7 @@ import numpy as np
 from river.utils.pretty import print_table
 
 from online_sqn.estimators.base import Estimator, Row
+from online_sqn.estimators.kinds import Kinds
 from online_sqn.estimators.tasks import Classifier, Regressor
 from online_sqn.features.inputs.item import Input
 from online_sqn.model.sparse_block import key_of
@@ -30,6 +31,7 @@ class Linear(Estimator):
         time: str | None = None,
         horizon: str | float | timedelta | None = None,
         label_time: str | None = None,
+        kinds: Kinds | None = None,
     ) -> None:
         self.l2 = l2
         self.half_life = half_life
@@ -39,7 +41,14 @@ class Linear(Estimator):
         self.time = time
         self.horizon = horizon
         self.label_time = label_time
+        self.kinds = kinds
         self._start()
+
+    def _coefficients_by_output(self) -> list[tuple[dict[str, float], float]]:
+        """With the intercept. A classifier has an output for each class."""
+        with self._lock:
+            exact = self._path.current().exact_predictor()
+        return list(map(exact.coefficients, range(exact.weights.shape[1])))
 
 
 class SQNRegressor(Linear, Regressor):
@@ -71,6 +80,9 @@ class SQNRegressor(Linear, Regressor):
     label_time
         A column that says when each label became known. It is no feature, and only learned rows
         need it.
+    kinds
+        How to read some columns, such as `{"store": "categorical"}`. A kind is "numeric",
+        "categorical", "text", "date", "unix time" or "drop". The others are inferred.
 
     Examples
     --------
@@ -99,6 +111,7 @@ class SQNRegressor(Linear, Regressor):
         time: str | None = None,
         horizon: str | float | timedelta | None = None,
         label_time: str | None = None,
+        kinds: Kinds | None = None,
     ) -> None:
         self.loss = loss
         super().__init__(
@@ -110,6 +123,7 @@ class SQNRegressor(Linear, Regressor):
             time=time,
             horizon=horizon,
             label_time=label_time,
+            kinds=kinds,
         )
 
     @property
@@ -179,7 +193,7 @@ class SQNClassifier(Linear, Classifier):
 
     Parameters
     ----------
-    l2, half_life, adapt, precision, history_by, time, horizon, label_time
+    l2, half_life, adapt, precision, history_by, time, horizon, label_time, kinds
         As for `SQNRegressor`.
 
     Examples

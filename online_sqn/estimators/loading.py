@@ -50,7 +50,8 @@ def estimator_of(model: Model, key_history: KeyHistory | None) -> AnyEstimator:
         kind = ELMClassifier if settings.hidden else SQNClassifier
     else:
         kind = ELMRegressor if settings.hidden else SQNRegressor
-    arguments = {name: getattr(settings, name) for name in inspect.signature(kind).parameters}
+    names = inspect.signature(kind).parameters.keys() - {"kinds"}
+    arguments = {name: getattr(settings, name) for name in names}
     if settings.half_life_unit != "rows":
         arguments["half_life"] = None
     arguments["history_by"] = list(settings.history_by) or None

@@ -14,7 +14,8 @@ from online_sqn.estimators.frames import column_name
 from online_sqn.features.durations import read_duration
 from online_sqn.features.settings import Settings
 
-NAMES = frozenset(field.name for field in fields(Settings))
+_SETTINGS = frozenset(field.name for field in fields(Settings))
+NAMES = _SETTINGS | {"kinds"}
 
 _RLock: Any = object if TYPE_CHECKING else type(threading.RLock())
 
@@ -28,7 +29,7 @@ class Lock(_RLock):  # type: ignore[misc]
 
 def as_settings(parameters: Mapping[str, Any]) -> dict[str, Any]:
     """As in River, a seed of None is a random one."""
-    given = {name: value for name, value in parameters.items() if name in NAMES}
+    given = {name: value for name, value in parameters.items() if name in _SETTINGS}
     if given.get("seed", 0) is None:
         given["seed"] = secrets.randbits(32)
     if "history_by" in given:
@@ -60,13 +61,17 @@ def _seconds(given: Any) -> Any:
 def changed(settings: Settings, parameters: Mapping[str, Any], *, has_learned: bool) -> Settings:
     """The settings with these parameters. Of a model that has learned, only `l2` can change."""
     new = replace(settings, **as_settings(parameters))
-    for name in parameters:
+    for name in _SETTINGS.intersection(parameters):
         if has_learned and name != "l2" and getattr(new, name) != getattr(settings, name):
-            raise FrozenParameterError(
-                f"{name} cannot change once the model has learned or been warmed up; only l2 can. "
-                f'For a new model, call clone({{"{name}": ...}}).'
-            )
+            raise frozen(name)
     return new
+
+
+def frozen(name: str) -> FrozenParameterError:
+    return FrozenParameterError(
+        f"{name} cannot change once the model has learned or been warmed up; only l2 can. "
+        f'For a new model, call clone({{"{name}": ...}}).'
+    )
 
 
 class FrozenParameterError(OptionError, AttributeError):
