@@ -5,10 +5,13 @@ from datetime import timedelta
 from typing import Literal
 
 import online_sqn
+from online_sqn.estimators.kinds import Kinds
+from online_sqn.sklearn.arguments import ClassWeight
+from online_sqn.sklearn.coefficients import Coefficients
 from online_sqn.sklearn.wrappers import WrappedClassifier, WrappedRegressor
 
 
-class LinearParameters:
+class LinearParameters(Coefficients):
     def __init__(
         self,
         *,
@@ -20,6 +23,7 @@ class LinearParameters:
         time: str | None = None,
         horizon: str | float | timedelta | None = None,
         label_time: str | None = None,
+        kinds: Kinds | None = None,
     ) -> None:
         self.l2 = l2
         self.half_life = half_life
@@ -29,6 +33,7 @@ class LinearParameters:
         self.time = time
         self.horizon = horizon
         self.label_time = label_time
+        self.kinds = kinds
 
 
 class ELMParameters:
@@ -48,6 +53,7 @@ class ELMParameters:
         time: str | None = None,
         horizon: str | float | timedelta | None = None,
         label_time: str | None = None,
+        kinds: Kinds | None = None,
     ) -> None:
         self.hidden = hidden
         self.activation = activation
@@ -60,6 +66,7 @@ class ELMParameters:
         self.time = time
         self.horizon = horizon
         self.label_time = label_time
+        self.kinds = kinds
 
 
 class SQNRegressor(LinearParameters, WrappedRegressor):
@@ -67,13 +74,15 @@ class SQNRegressor(LinearParameters, WrappedRegressor):
 
     Parameters
     ----------
-    loss, l2, half_life, adapt, precision, history_by, time, horizon, label_time
+    loss, l2, half_life, adapt, precision, history_by, time, horizon, label_time, kinds
         As for `online_sqn.SQNRegressor`. A number for `l2` is `Ridge`'s `alpha`.
 
     Attributes
     ----------
+    coef_, intercept_
+        In the data's units. `coef_` exists if every column is a number.
     estimator_
-        The River estimator, which has the coefficients and can be saved for serving.
+        The River estimator, which has the coefficients by name and can be saved for serving.
 
     Examples
     --------
@@ -97,6 +106,7 @@ class SQNRegressor(LinearParameters, WrappedRegressor):
         time: str | None = None,
         horizon: str | float | timedelta | None = None,
         label_time: str | None = None,
+        kinds: Kinds | None = None,
     ) -> None:
         self.loss = loss
         super().__init__(
@@ -108,6 +118,7 @@ class SQNRegressor(LinearParameters, WrappedRegressor):
             time=time,
             horizon=horizon,
             label_time=label_time,
+            kinds=kinds,
         )
 
 
@@ -116,13 +127,17 @@ class SQNClassifier(LinearParameters, WrappedClassifier):
 
     Parameters
     ----------
-    l2, half_life, adapt, precision, history_by, time, horizon, label_time
+    l2, half_life, adapt, precision, history_by, time, horizon, label_time, kinds
         As for `online_sqn.SQNClassifier`.
+    class_weight
+        A weight for each label, or "balanced" to give every class the same total.
 
     Attributes
     ----------
     classes_
         The labels, sorted.
+    coef_, intercept_
+        Of the least-squares scores, before calibration. `coef_` exists if every column is a number.
     estimator_
         The River estimator, which can be saved for serving.
 
@@ -137,13 +152,42 @@ class SQNClassifier(LinearParameters, WrappedClassifier):
 
     _wraps = online_sqn.SQNClassifier
 
+    def __init__(
+        self,
+        *,
+        class_weight: ClassWeight = None,
+        l2: float | Literal["auto"] = "auto",
+        half_life: float | None = None,
+        adapt: bool = False,
+        precision: str = "gram",
+        history_by: Sequence[str] | str | None = None,
+        time: str | None = None,
+        horizon: str | float | timedelta | None = None,
+        label_time: str | None = None,
+        kinds: Kinds | None = None,
+    ) -> None:
+        self.class_weight = class_weight
+        super().__init__(
+            l2=l2,
+            half_life=half_life,
+            adapt=adapt,
+            precision=precision,
+            history_by=history_by,
+            time=time,
+            horizon=horizon,
+            label_time=label_time,
+            kinds=kinds,
+        )
+
 
 class ELMRegressor(ELMParameters, WrappedRegressor):
     """A hidden layer followed by exact ridge regression, which can go on learning.
 
     Parameters
     ----------
-    hidden, activation, layer, seed, l2, half_life, adapt, history_by, time, horizon, label_time
+    hidden, activation, layer, seed
+        As for `online_sqn.ELMRegressor`.
+    l2, half_life, adapt, history_by, time, horizon, label_time, kinds
         As for `online_sqn.ELMRegressor`.
     loss
         "auto", "squared" or "poisson", as there.
@@ -179,6 +223,7 @@ class ELMRegressor(ELMParameters, WrappedRegressor):
         time: str | None = None,
         horizon: str | float | timedelta | None = None,
         label_time: str | None = None,
+        kinds: Kinds | None = None,
     ) -> None:
         self.loss = loss
         super().__init__(
@@ -193,6 +238,7 @@ class ELMRegressor(ELMParameters, WrappedRegressor):
             time=time,
             horizon=horizon,
             label_time=label_time,
+            kinds=kinds,
         )
 
 
@@ -201,8 +247,12 @@ class ELMClassifier(ELMParameters, WrappedClassifier):
 
     Parameters
     ----------
-    hidden, activation, layer, seed, l2, half_life, adapt, history_by, time, horizon, label_time
+    hidden, activation, layer, seed
         As for `online_sqn.ELMClassifier`.
+    l2, half_life, adapt, history_by, time, horizon, label_time, kinds
+        As for `online_sqn.ELMClassifier`.
+    class_weight
+        A weight for each label, or "balanced" to give every class the same total.
 
     Attributes
     ----------
@@ -221,3 +271,36 @@ class ELMClassifier(ELMParameters, WrappedClassifier):
     """
 
     _wraps = online_sqn.ELMClassifier
+
+    def __init__(
+        self,
+        hidden: int = 256,
+        *,
+        class_weight: ClassWeight = None,
+        activation: str = "relu",
+        layer: str = "auto",
+        seed: int | None = 0,
+        l2: float | Literal["auto"] = "auto",
+        half_life: float | None = None,
+        adapt: bool = False,
+        history_by: Sequence[str] | str | None = None,
+        time: str | None = None,
+        horizon: str | float | timedelta | None = None,
+        label_time: str | None = None,
+        kinds: Kinds | None = None,
+    ) -> None:
+        self.class_weight = class_weight
+        super().__init__(
+            hidden,
+            activation=activation,
+            layer=layer,
+            seed=seed,
+            l2=l2,
+            half_life=half_life,
+            adapt=adapt,
+            history_by=history_by,
+            time=time,
+            horizon=horizon,
+            label_time=label_time,
+            kinds=kinds,
+        )

@@ -14,7 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from online_sqn.errors import DataError, OptionError
-from online_sqn.sklearn.arguments import as_table, as_targets, as_weights
+from online_sqn.sklearn.arguments import as_table, as_targets, as_weights, class_weights
 from online_sqn.sklearn.row_order import are_counts, shuffled
 
 CHUNK_ROWS = 8192
@@ -71,11 +71,17 @@ class Wrapper(BaseEstimator):  # type: ignore[misc]
             name for name, value in parameters.items() if value != self._parameters[name]
         ]:
             raise OptionError(f"{changed[0]} has changed since learning began. Call fit again.")
+        parameters = dict(parameters)
+        class_weight = parameters.pop("class_weight", None)
+        factors = np.ones(len(y))
+        if class_weight is not None:
+            factors = class_weights(class_weight, y, weights, is_whole=is_whole_table)
         estimator = self._wraps(**parameters) if is_first else self.estimator_
         is_timed = self.half_life or self.adapt or self.history_by
         X, copies = self._as_fitted(X), (weights != 0).astype(np.intp)
         if not is_timed and are_counts(weights):
             copies, weights = weights.astype(np.intp), np.sign(weights)
+        weights = weights * factors
         if is_whole_table and self._has_layer and not is_timed:
             try:
                 _learn_rows(estimator, X, y, weights, shuffled(_repeated(copies), X, y, weights))

@@ -66,7 +66,7 @@ def test_the_parameters_and_defaults_are_those_of_the_river_estimator(name):
         [(p.name, p.kind, p.default) for p in inspect.signature(kind).parameters.values()]
         for kind in (getattr(wrapped, name), getattr(online_sqn, name))
     )
-    assert ours == rivers
+    assert [each for each in ours if each[0] != "class_weight"] == rivers
 
 
 @pytest.mark.slow
@@ -96,7 +96,9 @@ def test_a_numeric_penalty_gives_scikit_learns_ridge_with_weights(scale):
 @each_name
 def test_partial_fit_gives_the_river_estimator(name):
     X, y = messy(model := small(name))
-    river = getattr(online_sqn, name)(**model.get_params())
+    parameters = model.get_params()
+    parameters.pop("class_weight", None)
+    river = getattr(online_sqn, name)(**parameters)
     river.learn_many(X, y)
     model.partial_fit(X[:100], y[:100]).partial_fit(X[100:], y[100:])
     expected = river.predict_proba_many(X) if is_classifier(model) else river.predict_many(X)
