@@ -31,6 +31,7 @@ from online_sqn.estimators.kinds import Kinds, new_kinds, told_schema
 from online_sqn.features.columns.schema import Schema
 from online_sqn.features.examples import Examples, read_weights
 from online_sqn.features.history.merging import merged
+from online_sqn.features.history.plan import named_keys_in
 from online_sqn.features.settings import WARM_UP_ROWS, Settings, Task
 from online_sqn.features.spec import Spec
 from online_sqn.model.closed_spec import ever_nonzero
@@ -338,8 +339,11 @@ class Estimator(base.Estimator):
         if not self._schema.open:
             return replace(table, kinds=table.kinds.other_than(self._schema))
         inputs = self._path.encoder.inputs
+        keys = named_keys_in(self._path.spec.settings.history_by)
 
         def is_new(name: str) -> bool:
+            if name in keys:
+                return False
             if name not in inputs.numbers:
                 return not inputs.has_values(name)
             if name not in table.batch.texts or inputs.has_values(name):

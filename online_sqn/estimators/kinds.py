@@ -12,7 +12,7 @@ import numpy as np
 from online_sqn.batch import Batch
 from online_sqn.errors import OptionError
 from online_sqn.estimators.frames import Table, column_name
-from online_sqn.features.columns import inference, keys, times
+from online_sqn.features.columns import dates, inference, keys, times
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.date_shapes import ISO_DATE
 from online_sqn.features.columns.faults import clip, listing
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 KindName: TypeAlias = Literal["numeric", "categorical", "text", "date", "unix time", "drop"]
 Kinds: TypeAlias = Mapping[Any, KindName]
 
-_COLUMNS = {
+_COLUMNS: dict[KindName, Column] = {
     "numeric": Column("number"),
     "categorical": Column("category"),
     "text": Column("text"),
@@ -49,7 +49,14 @@ def told_schema(kinds: Kinds | None, settings: Settings) -> Schema:
         if kind == "text" and not settings.has_sparse_block:
             raise OptionError('kinds: "text" needs the sparse block, which precision="qr" lacks.')
         columns[column_name(key)] = _COLUMNS[kind]
-    return Schema(columns, open=True)
+    return Schema(columns, open=True, told=tuple(columns))
+
+
+def told_kinds(schema: Schema) -> Kinds | None:
+    """The argument that a saved estimator was made with."""
+    names = {column: name for name, column in _COLUMNS.items()}
+    told = {name: schema.columns[name] for name in schema.told}
+    return {name: names[column] for name, column in told.items() if column in names} or None
 
 
 def new_kinds(
@@ -63,28 +70,49 @@ def new_kinds(
     columns = table.kinds.other_than(schema).columns
     if schema.reads_as_format_2:
         return Schema(columns)
-    head = batch.take(slice(WARM_UP_ROWS))
-    for name in batch.dense_columns if table.is_table else batch.texts:
+    guessed = []
+    has_few_columns = table.is_table and len(batch.names) <= _MOST_COLUMNS_TO_JUDGE
+    for name in batch.dense_columns if has_few_columns else (*batch.texts, *batch.categorical):
         if name in schema.columns or name in columns or not is_new(name):
             continue
-        column = _of_table(head, name) if table.is_table else _of_one_text(batch, name)
+        column = (
+            _of_table(_first_filled(batch, name), name)
+            if table.is_table
+            else _of_one_text(batch, name)
+        )
         if column == Column("text") and not reads_text:
-            column = Column("category")
+            column = None
         if column is not None:
             columns[name] = column
+            guessed += [name] if column.kind == "time" else []
     # A column that `kinds` has named gets its zone from its first time, too.
     told = {name: kind for name, kind in schema.columns.items() if kind.kind == "time"}
     unzoned = {name: kind for name, kind in told.items() if name not in schema.zones}
-    found = Schema(columns, zones=inference.zones_in(head, columns | unzoned))
+    found = Schema(columns, guessed_times=tuple(guessed))
+    for name, column in (columns | unzoned).items():
+        if column.kind == "time":
+            found.zones.update(inference.zones_in(_first_filled(batch, name), {name: column}))
     if table.frame is None or schema.usual:
         return found
     return replace(found, usual=batch.dense_columns)
 
 
+def _first_filled(batch: Batch, name: str) -> Batch:
+    """The column alone, in the first rows that have a value for it."""
+    if batch.sparse is None and name not in batch.texts and name in batch.names:
+        numbers = batch.numbers[:WARM_UP_ROWS, batch.names.index(name), None]
+        return Batch((name,), numbers, categorical=batch.categorical)
+    cells = Cells.of(batch, name)
+    rows = np.flatnonzero(cells.is_filled())[:WARM_UP_ROWS]
+    texts = {name: cells.texts.take(rows)} if cells.has_text().any() else {}
+    return Batch((name,), cells.numbers[rows, None], texts, categorical=batch.categorical)
+
+
 def _of_one_text(row: Batch, name: str) -> Column | None:
     """One row can show only what a single cell proves."""
-    text = row.texts[name][0].as_py() or ""
-    if ISO_DATE.fullmatch(text):
+    first = row.texts[name][:1]
+    text = first[0].as_py() or ""
+    if ISO_DATE.fullmatch(text) and dates.detect(name, first, None) == "ymd":
         return Column("time", "ymd")
     return Column("text") if is_sentence(text) else None
 
@@ -93,26 +121,30 @@ def _of_table(head: Batch, name: str) -> Column | None:
     """None leaves the column open: a number in it is a number, and a text a category value."""
     if name in head.categorical:
         return Column("category")
-    if name not in head.texts:
-        if len(head.names) <= _MOST_COLUMNS_TO_JUDGE:
-            _warn_of_numbers(name, Cells.of(head, name))
-        return None
     cells = Cells.of(head, name)
+    if name not in head.texts:
+        _warn_of_numbers(name, cells)
+        return None
     if not np.isnan(cells.numbers).all():
         return None
-    if len(head) < _FEWEST_TO_JUDGE and (column := _of_one_text(head, name)) is not None:
-        return column
+    inferred = _of_texts(head, name) if len(head) >= _FEWEST_TO_JUDGE else _of_one_text(head, name)
+    if inferred is not None:
+        return inferred
+    _warn_of_texts(name, cells)
+    # Codes are also asked for as numbers. After words, a number may still be a quantity.
+    has_codes = np.isfinite(cells.reading_numbers({}).numbers).any()
+    return Column("category") if has_codes else None
+
+
+def _of_texts(head: Batch, name: str) -> Column | None:
+    """Times or words, if `learn` would find those."""
     try:
         inferred = inference.infer_column(head, name, day_first=None)
     except OptionError:
-        _warn(
-            name, "holds dates that may have the day or the month first", "categories", "convert it"
-        )
-        return Column("category")
-    if inferred.kind in ("time", "text") and len(head) >= _FEWEST_TO_JUDGE:
-        return inferred
-    _warn_of_texts(name, cells)
-    return Column("category")
+        finding = "holds dates that may have the day or the month first"
+        _warn(name, finding, "categories", "convert it")
+        return None
+    return inferred if inferred.kind in ("time", "text") else None
 
 
 def _warn_of_numbers(name: str, cells: Cells) -> None:

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 from online_sqn.estimators.elm import ELMClassifier, ELMRegressor
 from online_sqn.estimators.history import OwnHistory
+from online_sqn.estimators.kinds import told_kinds
 from online_sqn.estimators.linear import SQNClassifier, SQNRegressor
 from online_sqn.features.history.state import KeyHistory
 from online_sqn.model.model import Model
@@ -56,6 +57,7 @@ def estimator_of(model: Model, key_history: KeyHistory | None) -> AnyEstimator:
         arguments["half_life"] = None
     arguments["history_by"] = list(settings.history_by) or None
     estimator = kind(**arguments)
+    estimator.kinds = told_kinds(model.spec.schema)
     estimator._adopt(model)
     if key_history is not None:
         estimator._own_history = OwnHistory.of(key_history)

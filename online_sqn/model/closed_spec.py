@@ -22,6 +22,9 @@ from online_sqn.model.sums import Sums
 
 log = logging.getLogger(__name__)
 
+_AS_BOOLEAN = {"1": "true", "0": "false"}
+"""An estimator reads True as 1, and a decoder as a word."""
+
 
 def served_predictor(model: Model) -> Predictor:
     """The model's predictor with a closed spec, so that it can read files and requests."""
@@ -113,6 +116,11 @@ def _spellings(items: list[Input], schema: Schema) -> dict[str, dict[str, str]]:
             lost.append(str(item))
         else:
             spellings.setdefault(item.column, {})[text] = item.value
+    for item in () if schema.reads_as_format_2 else items:
+        word = _AS_BOOLEAN.get(item.value)
+        is_taken = Input(item.column, "category", word or "") in known
+        if word and not is_taken and columns.get(item.column) == Column("category"):
+            spellings.setdefault(item.column, {}).setdefault(word, item.value)
     if lost:
         log.warning("In files and requests, %s will read as another value.", listing(lost))
     return spellings

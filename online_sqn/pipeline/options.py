@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from online_sqn import limits
 from online_sqn.features.columns.schema import Column, Kind, Schema
-from online_sqn.features.history.plan import KEY_SEPARATOR
+from online_sqn.features.history.plan import named_keys_in
 from online_sqn.sources.base import Source
 from online_sqn.sources.opening import SourceOptions, is_topic
 
@@ -49,10 +49,9 @@ class ModelOptions:
     @property
     def known_categories(self) -> frozenset[str]:
         """The columns that will be categories, whatever the warm-up finds."""
-        keys = self.settings.get("history_by", ())
-        parts = (part for key in keys for part in key.split(KEY_SEPARATOR))
+        keys = named_keys_in(self.settings.get("history_by", ()))
         former = Schema(dict(self.former_columns)).categories
-        return former.union(self.categorical, self.text, keys, parts)
+        return former.union(self.categorical, self.text, keys)
 
     @property
     def told_kinds(self) -> dict[str, tuple[Kind, tuple[str, ...]]]:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from tests.inputs.doors import predicted, write
-from tests.support.cli import inspect, learn
+from tests.support.cli import learn
 
 LINEAR = ("--target", "y", "--hidden", 0, "--l2", 1e-6)
 
@@ -64,10 +64,19 @@ def test_durations_are_their_length(store, tmp_path, spell):
     assert predicted(store, typed) == pytest.approx([500], abs=0.01)
 
 
-@pytest.mark.parametrize("cells", [["3D", "12D", "7D"], ["5m", "10m", "25m"]])
-def test_seats_and_metres_are_no_durations(store, tmp_path, cells):
-    fitted(store, tmp_path, cells * 20, [1.5, 7, 2] * 20)
-    assert "categor" in str(inspect(store)["columns"])
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [f"{row}D" for row in range(30)],
+        [f"{length}m" for length in range(30)],
+        ["7 days", "30 days", "60 days", "90 days"],
+        [f"{start},{end}" for start in "ABCDEF" for end in "ABCDEF"],
+    ],
+    ids=["seats", "metres", "terms", "routes"],
+)
+def test_these_stay_categories(store, tmp_path, cells):
+    y = np.tile(np.random.default_rng(0).normal(size=len(cells)), 5)
+    assert fitted(store, tmp_path, cells * 5, y) == pytest.approx(y, abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +86,7 @@ def test_seats_and_metres_are_no_durations(store, tmp_path, cells):
         ("km;kind\n12.500;van\n", [125]),
         ('{"km": "12.500", "kind": "van"}\n', [125]),
         ("km\tkind\n12.500\tvan\n45.25\tvan\n", [0.125, 0.4525]),
-        ("km,kind\n12.500,van\n", [0.125]),
+        ('km,kind\n"12,500",van\n', [0.125]),
     ],
     ids=["tabs", "semicolons", "JSON", "its own mark", "commas"],
 )

@@ -7,6 +7,7 @@ import pytest
 
 from online_sqn import ELMClassifier, SQNClassifier, SQNRegressor, load, sklearn
 from online_sqn.errors import OptionError
+from tests.inputs.doors import predicted, write
 from tests.support import needs
 
 FILLER = [a + b + c for a in "bdfgkl" for b in "aeiou" for c in "mnprst"]
@@ -125,3 +126,40 @@ def test_an_estimator_of_format_2_infers_nothing_new():
     label = model.classes[0] if hasattr(model, "classes") else 1.0
     model.learn_many(pd.DataFrame({"new": ["2024-01-01"] * 30}), [label] * 30)
     assert "new" not in model._schema.columns
+
+
+def test_boolean_categories_are_the_same_in_a_saved_file(tmp_path):
+    model = SQNRegressor(l2=1e-6)
+    model.learn_many(pd.DataFrame({"f": pd.Categorical([True, False] * 20)}), [10, 0] * 20)
+    model.save(tmp_path / "model")
+    asked = write(tmp_path, "rows.json", [{"f": True}, {"f": False}, {"f": 1}])
+    assert predicted(tmp_path / "model", asked) == pytest.approx([10, 0, 10], abs=1e-3)
+
+
+def test_numbers_may_follow_words():
+    model = SQNRegressor(l2=1e-6)
+    model.learn_many(pd.DataFrame({"x": ["?"] * 30}), [0] * 30)
+    model.learn_many(pd.DataFrame({"x": np.arange(30) / 4}), np.arange(30) / 2)
+    assert model.predict_one({"x": 100}) == pytest.approx(200)
+
+
+def test_dates_are_found_after_a_long_gap_and_other_cells_there_are_missing(caplog):
+    days = pd.date_range("2024-01-01", periods=200).astype(str).tolist()
+    model = SQNRegressor()
+    model.learn_many(pd.DataFrame({"due": [None] * 1100 + days + ["never"]}), np.arange(1301))
+    assert "due.days" in model.coefficients
+    assert model.predict_one({"due": "unknown"}) == model.predict_one({"due": None})
+    assert "read as missing" in caplog.text
+
+
+def test_a_part_number_is_no_date():
+    model = SQNRegressor()
+    model.learn_one({"part": "4711-20-35"}, 1)
+    assert list(model.coefficients) == ["part=4711-20-35"]
+
+
+def test_a_saved_estimator_remembers_its_kinds(tmp_path):
+    model = SQNRegressor(kinds={"leak": "drop"})
+    model.learn_one({"leak": 1, "on": "2024-01-01"}, 1)
+    model.save(tmp_path / "model")
+    assert load(tmp_path / "model").clone().kinds == {"leak": "drop"}

@@ -1,5 +1,6 @@
 """Local hours, zones, Unix times and spellings."""
 
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
@@ -10,6 +11,8 @@ import pytest
 
 from online_sqn import SQNRegressor
 from online_sqn.errors import MergeError
+from online_sqn.formats.arrow.tables import from_arrow
+from online_sqn.formats.options import DEFAULTS
 from tests.inputs.doors import predicted, write
 from tests.support.cli import inspect, learn, run
 
@@ -133,3 +136,10 @@ def test_the_other_order_of_day_and_month_is_refused(store, tmp_path):
     learn(write(tmp_path, "rows.csv", rows), store, *LINEAR)
     done = run("predict", store, write(tmp_path, "rows.json", [{"at": "11/26/2024"}]), status=1)
     assert "dates with the day first" in done.err
+
+
+def test_a_store_of_format_2_gets_the_cells_by_which_it_knows_its_files():
+    noon = NOON.replace(tzinfo=TOKYO)
+    table = pa.table({"at": [noon], "visits": [[noon]], "last": [{"at": noon}]})
+    row = from_arrow(table, replace(DEFAULTS, as_format_2=True)).row(0)
+    assert row == dict.fromkeys(["at", "visits.0", "last.at"], "2024-06-03T03:00:00+00:00")

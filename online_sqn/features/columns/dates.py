@@ -27,6 +27,7 @@ _ENOUGH = 0.9
 _ENOUGH_OF_FEW = 0.6
 _CLEAR_MAJORITY = 10
 """The day and the month are in an order that fits this many times more rows than the other."""
+_FEW_DURATIONS = 20
 _HOUR_SECONDS = 3600
 _DAY_SECONDS = 86400
 
@@ -71,7 +72,9 @@ def _style_without_date(texts: Texts, enough: float) -> str | None:
     seconds = duration_seconds(texts)
     is_off_the_clock = (seconds < 0) | (seconds > _DAY_SECONDS)
     has_units = names_units(texts)
-    is_duration = is_off_the_clock.any() if has_units is None else has_units
+    # A few lengths, such as the terms of a contract, do better as categories.
+    is_varied = len(texts.unique()) > _FEW_DURATIONS
+    is_duration = is_off_the_clock.any() if has_units is None else has_units and is_varied
     if (~np.isnan(seconds)).sum() >= enough and is_duration:
         return "duration"
     return "clock" if _count_clocks(texts) >= enough else None

@@ -165,10 +165,13 @@ def _has_a_level(cells: Cells) -> bool:
 
 
 def _are_tags(cells: Cells) -> bool:
-    """Whether the texts are lists, such as "comedy|drama", with far more lists than items."""
-    texts = _distinct_texts(cells)
-    tags = {tag.strip() for text in texts for tag in _TAG_SEPARATOR.split(text)}
-    return len(texts) > max(_FEW_VALUES, 2 * len(tags))
+    """Whether the texts are lists, such as "comedy|drama", with far more lists than items.
+
+    Lists of one length, such as the routes "A,B" and "B,A", are not.
+    """
+    lists = [_TAG_SEPARATOR.split(text) for text in _distinct_texts(cells)]
+    tags = {tag.strip() for items in lists for tag in items}
+    return len(lists) > max(_FEW_VALUES, 2 * len(tags)) and len(set(map(len, lists))) > 1
 
 
 def _is_numeric(cells: Cells) -> bool:

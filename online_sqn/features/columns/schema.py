@@ -109,6 +109,10 @@ class Schema(WithCaches):
     """By time column. One that is not listed gives the hour in UTC."""
     usual: tuple[str, ...] = ()
     """Columns that most rows had. In a closed schema, a row that lacks one has it as missing."""
+    told: tuple[str, ...] = ()
+    """The columns that an estimator's `kinds` has named."""
+    guessed_times: tuple[str, ...] = ()
+    """Those in whose strings an estimator has found times. Any other cell there is missing."""
     reads_as_format_2: bool = False
     """Whether it keeps the rules of models that were stored in formats 1 and 2.
 
@@ -177,6 +181,7 @@ class Schema(WithCaches):
             self,
             columns={**self.columns, **other.columns},
             zones=zones,
+            guessed_times=tuple(dict.fromkeys((*self.guessed_times, *other.guessed_times))),
             usual=self.usual or other.usual,
         )
 
@@ -320,6 +325,9 @@ class Schema(WithCaches):
         if is_unread.any():
             # An estimator's texts have not been through a decoder, so "" or "NaN" is still there.
             is_unread &= cells.reading_numbers({}).is_filled()
+        if is_unread.any() and name in self.guessed_times:
+            times.warn_of_other_cells(name, style)
+        elif is_unread.any():
             but = f"it has held {times.EXAMPLES[style]} so far."
             fault_cells(name, cells, is_unread, but, converted.faults, "--drop {}")
         on_clock = clock_seconds(name, moments, self.zones.get(name))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import re
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +15,10 @@ from online_sqn.batch import Texts
 from online_sqn.features.columns import dates
 from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.dates import Moments
+from online_sqn.features.columns.faults import clip
 from online_sqn.solvers.blas import Array
+
+log = logging.getLogger(__name__)
 
 UNIX = "unix"
 """The style of a column of seconds, milliseconds, microseconds or nanoseconds since 1970."""
@@ -74,6 +79,15 @@ def is_named_as_a_time(name: str) -> bool:
     [True, True, True, False, False]
     """
     return bool(_TIME_NAME.search(name))
+
+
+@lru_cache(maxsize=256)
+def warn_of_other_cells(name: str, style: str) -> None:
+    log.warning(
+        'Column "%s" has held %s so far. Any other cell in it is read as missing.',
+        clip(name),
+        EXAMPLES[style],
+    )
 
 
 def _unix_seconds(numbers: Array) -> Array:

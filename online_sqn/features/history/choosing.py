@@ -105,9 +105,9 @@ def likely_keys(schema: Schema, rows: Batch) -> list[str]:
 
 
 def _only_date(schema: Schema, rows: Batch, label_time: TimeColumn | None) -> str | None:
-    found = list(schema.spelled_dates)
+    found = [name for name in schema.spelled_dates if name not in schema.guessed_times]
     if schema.open and not found:
-        # An estimator has yet to be told that a column of texts holds dates.
+        # An estimator goes by dates in strings only if no column has a date type.
         styles = {name: dates.detect(name, texts, None) for name, texts in rows.texts.items()}
         found = [name for name, style in styles.items() if style not in _NO_DATES]
     found = [name for name in found if label_time is None or name != label_time.name]

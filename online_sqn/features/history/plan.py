@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
@@ -19,6 +20,11 @@ Clock: TypeAlias = Literal["column", "records", "rows"]
 
 KEY_SEPARATOR = "+"
 """Between the columns of one key, as in "store+product"."""
+
+
+def named_keys_in(history_by: Collection[str]) -> frozenset[str]:
+    """Every column that these keys may name. Only the data show whether "a+b" is one or two."""
+    return frozenset(history_by).union(*(key.split(KEY_SEPARATOR) for key in history_by))
 
 
 class TimeColumn(NamedTuple):

@@ -17,7 +17,7 @@ from online_sqn.batch import Batch, Fault, Reason, Texts
 from online_sqn.errors import DataError
 from online_sqn.formats.arrow.spark_vectors import from_spark_vectors, is_spark_vector
 from online_sqn.formats.arrow.sparse import SPARSE_COLUMN, SPARSE_TYPE, from_sparse_column
-from online_sqn.formats.arrow.timestamps import iso_texts
+from online_sqn.formats.arrow.timestamps import in_utc, iso_texts
 from online_sqn.formats.cells import CellRules, rules_for, text_array, trim
 from online_sqn.formats.columns import (
     beside,
@@ -110,7 +110,8 @@ class ArrowConverter:
             try:
                 if isinstance(cell, pa.ListScalar) and cell.is_valid and len(cell) > limits.COLUMNS:
                     raise DataError(f"it has more than {limits.COLUMNS:,} elements")
-                records.append({name: cell.as_py(maps_as_pydicts="strict")})
+                value = cell.as_py(maps_as_pydicts="strict")
+                records.append({name: in_utc(value) if self._options.as_format_2 else value})
             except (ValueError, KeyError, OverflowError, TypeError, pa.ArrowException) as error:
                 records.append({})
                 faults[row] = Fault(Reason.BAD_VALUE, f'column "{name}" cannot be read: {error}.')

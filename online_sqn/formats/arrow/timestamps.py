@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import MAXYEAR, MINYEAR, UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -20,25 +21,37 @@ def iso_texts(column: Any) -> Texts:
     """A timestamp with a zone is given by that zone's clock, with its offset."""
     if pa.types.is_time(column.type):
         return _spelled(column.cast(pa.time64("us"), safe=False))
-    in_utc = column.cast(_MICROSECONDS, safe=False)
+    instants = column.cast(_MICROSECONDS, safe=False)
     zone = column.type.tz
     if not zone:
-        return _spelled(in_utc)
+        return _spelled(instants)
     if zone == "UTC":
-        return pc.binary_join_element_wise(_spelled(in_utc), "+00:00", "")
-    minutes = _offset_minutes(in_utc, zone)
-    local = pc.add(in_utc, pa.array(minutes * _MINUTE, pa.duration("us")))
+        return pc.binary_join_element_wise(_spelled(instants), "+00:00", "")
+    minutes = _offset_minutes(instants, zone)
+    local = pc.add(instants, pa.array(minutes * _MINUTE, pa.duration("us")))
     distinct, which = np.unique(minutes, return_inverse=True)
     suffixes = pa.array(list(map(_suffix, distinct.tolist())), pa.string()).take(which)
     return pc.binary_join_element_wise(_spelled(local), suffixes, "")
 
 
-def _offset_minutes(in_utc: Any, zone: str) -> Any:
+def in_utc(value: Any) -> Any:
+    """A Python value, with any times inside it that have a zone converted."""
+    match value:
+        case datetime() if value.tzinfo is not None and MINYEAR < value.year < MAXYEAR:
+            return value.astimezone(UTC)
+        case list():
+            return list(map(in_utc, value))
+        case dict():
+            return {key: in_utc(each) for key, each in value.items()}
+    return value
+
+
+def _offset_minutes(instants: Any, zone: str) -> Any:
     try:
-        local = pc.local_timestamp(in_utc.cast(pa.timestamp("us", zone)))
+        local = pc.local_timestamp(instants.cast(pa.timestamp("us", zone)))
     except pa.ArrowInvalid:
         raise DataError(f'the time zone "{clip(zone)}" is unknown. Install tzdata.') from None
-    offsets = pc.subtract(local, in_utc).cast(pa.int64()).fill_null(0)
+    offsets = pc.subtract(local, instants).cast(pa.int64()).fill_null(0)
     return offsets.to_numpy() // _MINUTE
 
 

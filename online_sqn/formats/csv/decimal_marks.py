@@ -66,10 +66,10 @@ class DecimalMarks:
         return not unclear or not may_wait
 
     def _without_proof(self, unclear: dict[str, list[str]], columns: Mapping[str, Texts]) -> str:
-        if self._delimiter == b",":
-            return "."
         if self._learned is not None:
             return self._learned
+        if self._delimiter == b",":
+            return "."
         wholes = {name: _short_wholes(columns[name]) for name in unclear}
         for name, cells in unclear.items():
             # Many such as 1.234 beside 950 are thousands, but 10.125 beside 11 may be eighths.

@@ -141,7 +141,9 @@ def _report_lacking(schema: Schema, match: Match) -> None:
     """Warn if the input lacks some of the model's columns, but not all of them."""
     lacking = [name for name in schema.used if name not in match.sources]
     if 0 < len(lacking) < len(schema.used):
-        log.warning("The input lacks %s. An absent number counts as 0.", listing(lacking))
+        are_usual = {*lacking} <= {*schema.usual}
+        outcome = "Such cells count as missing." if are_usual else "An absent number counts as 0."
+        log.warning("The input lacks %s. %s", listing(lacking), outcome)
 
 
 def _count_rows_with_any(batch: Batch, columns: Collection[str]) -> int:
