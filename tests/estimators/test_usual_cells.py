@@ -188,5 +188,5 @@ def test_a_new_id_counts_in_a_row_that_leaves_the_row_path():
 @pytest.mark.slow
 def test_a_number_in_a_column_of_dates_is_refused_beside_sparse_numbers():
     model = taught(SQNRegressor(), (({"when": START, f"word{at}": 1}, 1.0) for at in range(200)))
-    with pytest.raises(DataError, match="held times"):
-        model.learn_one({"when": 1.6e9, "word1": 1}, 1.0)
+    with pytest.raises(DataError, match="held dates"):
+        model.learn_one({"when": 16.0, "word1": 1}, 1.0)

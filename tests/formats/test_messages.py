@@ -76,9 +76,8 @@ def test_rows_of_numbers_read_alike_whatever_their_neighbours():
     assert rows_of(decode(*values)) == [decode_request(value).row(0) for value in values]
 
 
-NUMBERS = (
-    st.none() | st.integers(-(2**70), 2**70) | st.floats(allow_nan=False, allow_infinity=False)
-)
+# A longer number that the first rows did not show leaves the fast path, to keep its digits.
+NUMBERS = st.none() | st.integers(1 - 2**53, 2**53 - 1) | st.floats(-9e15, 9e15)
 WORDS = st.sampled_from([None, True, False, "a", " A ", "", "NA", "12", "007", "$5", "TRUE", "é"])
 
 

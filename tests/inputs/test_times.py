@@ -17,6 +17,7 @@ from tests.inputs.doors import predicted, write
 from tests.support.cli import inspect, learn, run
 
 LINEAR = ("--target", "y", "--hidden", 0, "--l2", 1e-6)
+LAYERED = ("--target=y", "--hidden=2", "--layer=sampled", "--loss=squared", "--l2=1e-6")
 HOURS = np.random.default_rng(0).integers(0, 24 * 700, 300).tolist()
 TOKYO, DENVER = (timezone(timedelta(hours=hours)) for hours in (9, -7))
 NOON = datetime(2024, 6, 3, 12)
@@ -88,13 +89,19 @@ def test_unix_times_have_cycles_and_are_the_same_as_their_dates(store, tmp_path,
     counted = [row | {"created_at": unix(row["created_at"])} for row in dated]
     noon = NOON.replace(tzinfo=UTC)
     for name, rows in {"dated": dated, "counted": counted}.items():
-        learn(write(tmp_path / name, "rows.jsonl", rows), store / name, *LINEAR)
+        learn(write(tmp_path / name, "rows.jsonl", rows), store / name, *LAYERED)
         assert ask(store / name, tmp_path, noon, unix(noon), name="created_at") == ([10, 10], "")
 
 
-def test_unix_times_under_another_name_get_a_notice(store, tmp_path, caplog):
+@pytest.mark.parametrize(("name", "options"), [("t0", LAYERED), ("timestamp", LINEAR)])
+def test_other_unix_times_stay_numbers_and_get_a_notice(store, tmp_path, name, options):
+    rows = [{name: row["at"].timestamp(), "y": row["y"]} for row in rows_in(UTC)]
+    assert "may hold Unix times" in learn(write(tmp_path, "rows.csv", rows), store, *options).err
+    assert inspect(store)["columns"] == {name: "number"}
+
+
+def test_an_estimator_reads_unix_times_when_told(caplog):
     rows = [{"t0": row["at"].timestamp(), "y": row["y"]} for row in rows_in(UTC)]
-    assert "may hold Unix times" in learn(write(tmp_path, "rows.csv", rows), store, *LINEAR).err
     frame = pd.DataFrame(rows)
     SQNRegressor().learn_many(frame[["t0"]], frame.y)
     assert 'kinds={"t0": "unix time"}' in caplog.text
@@ -106,8 +113,8 @@ def test_unix_times_under_another_name_get_a_notice(store, tmp_path, caplog):
 def test_a_unix_time_is_the_historys_clock_only_by_name(store, tmp_path):
     rows = [{"ts": 1_700_000_000 + 600 * at, "k": "ab"[at % 2], "y": at / 7} for at in range(99)]
     path = write(tmp_path, "rows.csv", rows)
-    learn(path, store / "rows", *LINEAR, "--history-by=k")
-    learn(path, store / "named", *LINEAR, "--history-by=k", "--time=ts")
+    learn(path, store / "rows", *LAYERED, "--history-by=k")
+    learn(path, store / "named", *LAYERED, "--history-by=k", "--time=ts")
     clocks = [inspect(store / name)["history"]["time"] for name in ("rows", "named")]
     assert clocks == ["the order of the rows", 'the column "ts"']
 

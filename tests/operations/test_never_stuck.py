@@ -49,7 +49,7 @@ def test_a_request_that_would_make_the_model_too_wide_is_refused(store):
 
 
 def test_wide_rows_that_a_prediction_has_recorded_become_dead_letters(store):
-    rows = [*WIDE, *with_codes(LATER[:1]), LATER[1] | {"c0": "new"}]
+    rows = [*WIDE, *with_codes(LATER[:1]), with_codes(LATER)[1] | {"c0": "new"}]
     with learning(store, *JOIN) as client:
         post(client, with_codes(FIRST))
         eventually(lambda: client.get("/v2/models/default/ready").is_success)

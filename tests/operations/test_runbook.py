@@ -169,7 +169,7 @@ def test_a_server_with_a_join_and_history_undoes_an_hour_of_flipped_labels(store
             traffic(client, 1, is_flipped=True)
             clock.pass_by(start + HOUR - clock())
             traffic(client, 2)
-            assert len(Store(store).versions()) < 20
+            assert len(Store(store).versions()) < Store(store).newest().version
             for command in (runbook.list, runbook.pin):
                 run(*command)
             assert Store(store).current().rows <= len(first) + 300

@@ -34,14 +34,17 @@ def clock_seconds(name: str, moments: Moments, learned: Zone | None) -> Array:
     """The times as the clock shows them that the model knows. Without a `learned` zone, UTC's."""
     if learned is None:
         return moments.seconds
-    given = zone_of(moments)
-    # From local time to UTC is the only change of zone that is sure to be right.
-    if given not in (None, learned) and (learned, given) != ("utc", "local"):
-        _warn_of_other_zone(name, learned, given)
+    check_zone(name, learned, zone_of(moments))
     if learned == "utc":
         return moments.seconds
     seconds: Array = moments.seconds + np.nan_to_num(moments.offsets)
     return seconds
+
+
+def check_zone(name: str, learned: Zone, given: Zone | None) -> None:
+    """From local time to UTC is the only change of zone that is sure to be right."""
+    if given not in (None, learned) and (learned, given) != ("utc", "local"):
+        _warn_of_other_zone(name, learned, given)
 
 
 @lru_cache(maxsize=256)

@@ -10,6 +10,7 @@ import numpy as np
 from online_sqn.features.columns.date_shapes import ISO_DATE
 from online_sqn.features.columns.schema import Schema
 from online_sqn.features.columns.time_features import WEEKDAYS, features_of_date, time_features
+from online_sqn.features.columns.zones import Zone, check_zone
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.inputs.item import Input
 
@@ -25,6 +26,7 @@ class DateEncoder:
         numbers, texts = time_features(name, np.empty(0), np.empty(0), style, yearly=schema.yearly)
         self.features = (*numbers, *texts)
         """The names of the features that the column gives."""
+        self._name = name
         self._yearly = schema.yearly
         self._zone = schema.zones.get(name)
         self._numbers = [inputs.numbers[each] for each in numbers if each in inputs.numbers]
@@ -44,11 +46,9 @@ class DateEncoder:
         seconds = on_clock - (offset or 0)
         if self._zone in (None, "utc"):
             on_clock = seconds
-        # A batch warns of a zone on one side only.
-        if self._zone is not None and (offset is None) != (self._zone == "none"):
-            return None
-        if self._zone == "local" and not offset:
-            return None
+        if self._zone is not None:
+            given: Zone = "none" if offset is None else "local" if offset else "utc"
+            check_zone(self._name, self._zone, given)
         numbers, weekday = features_of_date(seconds, on_clock, yearly=self._yearly)
         at = self._weekdays[weekday]
         if at is None:

@@ -147,7 +147,9 @@ def _decide_columns(
         rows = _rows_to_judge(name, head, survey)
         column = inference.infer_column(rows, name, options.day_first)
         cells = Cells.of(rows, name)
-        if column.kind == "number":
+        # A linear model keeps the one coefficient that a batch fit to the same table has.
+        is_plain_time = column == Column("time", times.UNIX) and not settings.hidden
+        if column.kind == "number" or is_plain_time:
             column = _as_number(name, cells, alone=has_one_feature)
         elif column.kind == "text" and not settings.has_sparse_block:
             log.warning(
@@ -227,7 +229,7 @@ def _as_number(name: str, cells: Cells, *, alone: bool) -> Column:
     if times.look_like_unix_times(cells) and not keys.is_named_as_a_key(name):
         log.warning(
             'Column "%s" may hold Unix times, but is read as a number. For its daily and weekly '
-            'cycles, give it a name such as "timestamp" or "created_at".',
+            "cycles, write it as dates.",
             shown,
         )
     elif keys.looks_like_key(name, cells):
