@@ -66,6 +66,7 @@ class Topics:
         self.names = ("rows", "labels")[: random.choice([1, 2]) if is_joined else 1]
         self.partitions = random.randint(1, 2)
         self.records = {f"{t}/{n}": [] for t in self.names for n in range(self.partitions)}
+        self._strayed = {name: [] for name in self.records}
         self.events = []
         self.drawn = set()
         self.shares = {}
@@ -130,6 +131,10 @@ class Topics:
     def _send(self, topic, event, batch, skew):
         name = f"{topic}/{event.partition}"
         records = self.records[name]
+        # Where most of a partition's latest timestamps are wrong, nothing tells which are.
+        if skew != self._skew and sum(self._strayed[name][-4:]) >= 2:
+            skew = 0
+        self._strayed[name].append(skew not in (0, self._skew))
         stamp = self._now() + skew
         event.places += ((name, len(records), stamp),)
         event.is_misdated |= bool(skew)
