@@ -15,12 +15,12 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from online_sqn.batch import Batch, Fault, SparseColumns, Texts
+from online_sqn.batch import Batch, SparseColumns, Texts
 from online_sqn.features.caching import WithCaches
 from online_sqn.features.columns import times
-from online_sqn.features.columns.cells import FLAG_SPELLINGS, Cells
+from online_sqn.features.columns.cells import Cells
+from online_sqn.features.columns.conversion import Conversion
 from online_sqn.features.columns.faults import (
-    fault_cells,
     fault_extremes,
     fault_sparse_extremes,
     fault_unrelated_rows,
@@ -28,9 +28,7 @@ from online_sqn.features.columns.faults import (
 )
 from online_sqn.features.columns.match import Match as Match
 from online_sqn.features.columns.missing import blank, with_absent_as_missing, with_absent_columns
-from online_sqn.features.columns.time_features import time_features
-from online_sqn.features.columns.zones import Zone, clock_seconds
-from online_sqn.solvers.blas import Array
+from online_sqn.features.columns.zones import Zone
 
 Kind: TypeAlias = Literal["number", "category", "mixed", "text", "time", "ignored"]
 
@@ -61,15 +59,6 @@ def find_column(name: str, among: Collection[str]) -> str | None:
     wanted = loosely(name)
     matches = [other for other in among if loosely(other) == wanted]
     return matches[0] if len(matches) == 1 else None
-
-
-@dataclass
-class _Converted:
-    """What the columns of one batch have been converted to so far."""
-
-    faults: dict[int, Fault]
-    numbers: dict[str, Array] = field(default_factory=dict)
-    texts: dict[str, Texts] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -210,7 +199,7 @@ class Schema(WithCaches):
         match = self._cached_match(batch)
         batch = blank(batch, self.missing)
 
-        converted = _Converted(dict(batch.faults))
+        converted = Conversion(self, dict(batch.faults))
         terms = batch.sparse if self.takes_any_column else None
         if terms is None and match.used_indices is not None and not self.open:
             fault_unrelated_rows(batch, self.used, match.used_indices, converted.faults)
@@ -221,7 +210,7 @@ class Schema(WithCaches):
             batch = with_absent_as_missing(as_given, sources)
             match = self._cached_match(batch)
         for name in match.others:
-            self._convert(name, Cells.of(batch, match.sources.get(name)), converted)
+            converted.add(name, self._column(name), Cells.of(batch, match.sources.get(name)))
         names = match.plain
         numbers = match.plain_numbers(batch)
         if converted.numbers:
@@ -307,55 +296,12 @@ class Schema(WithCaches):
     def _column(self, name: str) -> Column:
         return self.columns.get(name) or Column("mixed", "" if self.open else "words")
 
-    def _convert(self, name: str, cells: Cells, converted: _Converted) -> None:
-        """Read a column as its kind says, and add what it gives to `converted`."""
-        kind, style = self._column(name)
-        if kind in ("category", "text"):
-            converted.texts[name] = self.categories_of(name, cells)
-        elif kind == "time":
-            self._convert_time(name, cells, style, converted)
-        elif kind == "mixed":
-            self._convert_mixed(name, cells, style, converted)
-        else:
-            self._convert_number(name, cells, style, converted)
-
-    def _convert_time(self, name: str, cells: Cells, style: str, converted: _Converted) -> None:
-        moments = times.moments_of(cells, style)
-        is_unread = np.isnan(moments.seconds) & cells.is_filled()
-        if is_unread.any():
-            # An estimator's texts have not been through a decoder, so "" or "NaN" is still there.
-            is_unread &= cells.reading_numbers({}).is_filled()
-        if is_unread.any() and name in self.guessed_times:
-            times.warn_of_other_cells(name, style)
-        elif is_unread.any():
-            but = f"it has held {times.EXAMPLES[style]} so far."
-            fault_cells(name, cells, is_unread, but, converted.faults, "--drop {}")
-        on_clock = clock_seconds(name, moments, self.zones.get(name))
-        numbers, texts = time_features(name, moments.seconds, on_clock, style, yearly=self.yearly)
-        converted.numbers |= numbers
-        converted.texts |= texts
-
-    def _convert_mixed(self, name: str, cells: Cells, style: str, converted: _Converted) -> None:
-        if style:
-            cells = cells.reading_numbers(FLAG_SPELLINGS[style])
-        no_number = cells.has_text() | cells.absent
-        if not no_number.all():
-            converted.numbers[name] = np.where(no_number, 0, cells.numbers)
-        converted.texts[name] = self._as_learned(name, cells.texts)
-
-    def _convert_number(self, name: str, cells: Cells, style: str, converted: _Converted) -> None:
-        cells = cells.reading_numbers(FLAG_SPELLINGS[style or "words"])
-        has_text = cells.has_text()
-        converted.numbers[name] = np.where(has_text | cells.absent, 0, cells.numbers)
-        but = "it has been numeric so far."
-        fault_cells(name, cells, has_text, but, converted.faults, "--categorical {}")
-
     def categories_of(self, name: str, cells: Cells) -> Texts:
         """Every cell as a category value: empty if it is missing, and null if it is absent."""
         texts = cells.as_categories() if self.reads_as_format_2 else cells.as_exact_categories()
-        return self._as_learned(name, texts)
+        return self.as_learned(name, texts)
 
-    def _as_learned(self, name: str, texts: Texts) -> Texts:
+    def as_learned(self, name: str, texts: Texts) -> Texts:
         """The texts, with each category value spelled as it was when the model learned it."""
         learned = self.spellings.get(name)
         if not learned:
