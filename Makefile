@@ -56,14 +56,14 @@ clean:
 	rm -rf .venv .cache demo dist
 
 # uv installs in seconds. Where it cannot, as with an index that only pip is told of, pip does.
-UV = $(BIN)/uv --native-tls --quiet
+UV = $(BIN)/uv --system-certs --quiet
 install = $(UV) pip install --compile-bytecode --python $(BIN)/python $(PINS) --editable $(1) \
 	|| $(BIN)/python -m pip install --quiet $(PINS) --editable $(1)
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check 'uv>=0.11'
 
 .venv/seaweedfs/bin/weed:
 	@command -v micromamba >/dev/null || { echo "Needs micromamba, or SeaweedFS's weed on PATH" >&2; exit 1; }
