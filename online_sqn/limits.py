@@ -16,6 +16,14 @@ CLASSES = 1_000
 QUANTILE_LEVELS = 100
 """Asked for at once. That is enough for every percentile."""
 
+GUARD_ROWS = 100_000
+
+EXPLAINED_ROWS = 10_000
+"""Of one request."""
+
+EXPLAINED_CELLS = 2**29
+"""Inputs and hidden units that one request's explanations may compute: a few seconds' work."""
+
 WIDTH = 16_384
 """Columns of the least-squares problem. The sums take 8 × width² bytes: 2 GiB here."""
 

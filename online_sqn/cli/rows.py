@@ -47,6 +47,7 @@ _decision_options = common.options(
     metavar="P",
     help="Add a regression's quantile at this level, between 0 and 1.",
 )
+@click.option("--explain", is_flag=True, help="Add each column's contribution to the score.")
 @_decision_options
 @common.version_option
 @sources.source_options
@@ -59,6 +60,7 @@ def predict(
     probabilities: bool,
     interval: float | None,
     quantiles: tuple[str, ...],
+    explain: bool,
     threshold: float | None,
     positive: str | None,
     version: int | None,
@@ -76,7 +78,7 @@ def predict(
 
     set_up_memory()
     rule = DecisionRule(threshold, positive)
-    wanted = Wanted(ids, probabilities, interval, parsed_levels(quantiles), rule)
+    wanted = Wanted(ids, probabilities, interval, parsed_levels(quantiles), rule, explain)
     model = ServedModel(store, version, wanted)
     predict(model, sources.source_from(source, given), output, stop)
 

@@ -16,6 +16,7 @@ from river import base
 from online_sqn.batch import Batch, Fault
 from online_sqn.errors import DataError, MergeError, OptionError
 from online_sqn.estimators import parameters
+from online_sqn.estimators.explanation import Explanation
 from online_sqn.estimators.feature_reader import FeatureReader, raise_first
 from online_sqn.estimators.frames import (
     Table,
@@ -155,6 +156,25 @@ class Estimator(base.Estimator):
             examples = self._examples(table, y, w, numbered=True)
             self._meet(table.kinds)
             self._path.learn_many(examples)
+
+    def explain_one(self, x: Row) -> Explanation:
+        """A dict of each column's contribution to the prediction, against the mean row.
+
+        Its attribute `base` is the mean row's score. The two add up to a regression's prediction,
+        or to the log odds of the class in its attribute `label`: the positive one of two, and else
+        the likeliest. A key's history counts under that key.
+
+        Parameters
+        ----------
+        x
+            The features, by name.
+        """
+        table = read_row(x, literal=self._schema.open)
+        with self._lock:
+            self._path.prepare()
+            features = self._features_to_predict(table, is_single=True)
+            predictor = self._path.predictor_for(features)
+        return Explanation.of(predictor, features, keys=x)
 
     def merge(self, other: Estimator) -> None:
         """Add the rows that another estimator has learned.

@@ -124,8 +124,8 @@ class Spec(WithCaches):
         return self.loss.needs_offset or (settings.hidden > 0 and settings.layer != "paper")
 
     @property
-    def keeps_a_sample(self) -> bool:
-        """Whether the sums hold rows, to calibrate probabilities or quantiles with."""
+    def fits_to_a_sample(self) -> bool:
+        """Whether probabilities or quantiles are calibrated on the rows that the sums hold."""
         return self.loss.calibrates or self.has_spread
 
     @property

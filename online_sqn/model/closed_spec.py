@@ -16,6 +16,7 @@ from online_sqn.features.inputs.item import Input
 from online_sqn.features.spec import Spec
 from online_sqn.formats.cells import rules_for
 from online_sqn.formats.options import DEFAULTS
+from online_sqn.model.columns.profiling import profile_of
 from online_sqn.model.model import Model
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.sums import Sums
@@ -27,8 +28,10 @@ _AS_BOOLEAN = {"1": "true", "0": "false"}
 
 
 def served_predictor(model: Model) -> Predictor:
-    """The model's predictor with a closed spec, so that it can read files and requests."""
-    return replace(model.with_spread(model.predictor()), spec=closed_spec(model.spec, model.sums))
+    """The model's predictor with a profile, and a closed spec to read files and requests by."""
+    predictor = model.with_spread(model.predictor())
+    predictor = replace(predictor, spec=closed_spec(model.spec, model.sums))
+    return replace(predictor, profile=profile_of(predictor, model.sums))
 
 
 def closed_spec(spec: Spec, sums: Sums) -> Spec:

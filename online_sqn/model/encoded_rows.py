@@ -161,7 +161,7 @@ class RetainedRows:
 
 @dataclass(frozen=True)
 class CalibrationSample:
-    """A sample of the learned rows, to which the calibration or the spread is fitted.
+    """A sample of the learned rows, for the calibration or the spread, and for the profile.
 
     It holds the distinct rows with the smallest hashes, each with the total weight of its copies.
     That is a uniform sample, yet a function of the set of rows alone. So, like the sums, it is

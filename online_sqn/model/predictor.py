@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from online_sqn.batch import Batch
 from online_sqn.features.columns.labels import as_read
 from online_sqn.features.inputs.dense import Inputs
-from online_sqn.features.inputs.item import Input
 from online_sqn.features.inputs.sparse_rows import SparseRows
 from online_sqn.features.spec import Spec
 from online_sqn.model.calibration import Calibration
+from online_sqn.model.columns.profile import Profile
 from online_sqn.model.design_rows import scores_of
 from online_sqn.model.learners.adjustment import Adjustment
 from online_sqn.model.predictions import Predictions
@@ -64,6 +64,8 @@ class Predictor:
     non_negative: bool = False
     """Whether predictions and their bounds are held to 0 or more."""
     spread: Spread | None = None
+    profile: Profile | None = None
+    """Only a predictor that is to be served has one."""
 
     @property
     def required_columns(self) -> tuple[str, ...]:
@@ -127,11 +129,8 @@ class Predictor:
         if self.spec.layer is not None and units is None:
             units = self.spec.layer.activate(encoded)
         encoded = with_trends_limited(encoded, self.trends)
-        scores = self._dense_scores(encoded, units)
-        if self.sparse is not None and terms is not None:
-            scores += self.sparse.scores(terms)
-        offsets = self.spec.offsets(encoded, units)
-        scores = scores_of(scores, offsets, non_negative=self.non_negative)
+        from_terms = None if self.sparse is None or terms is None else self.sparse.scores(terms)
+        scores, offsets = self._exact_scores(encoded, units, from_terms)
         variances = np.full(len(encoded), self.noise)
         if deviations:
             if self.spread is not None:
@@ -139,12 +138,36 @@ class Predictor:
             elif offsets is not None and self.adjustment is None:
                 variances *= np.exp(offsets)
             variances *= 1 + self.leverage(encoded, terms, units)
+        scores, calibrated = self._adjusted(scores, encoded, units)
+        return scores, calibrated, variances
+
+    def scores_with(self, encoded: NDArray[Any], from_terms: Array) -> Array:
+        """The calibrated scores of rows whose sparse terms add that much."""
+        units = None if self.spec.layer is None else self.spec.layer.activate(encoded)
+        encoded = with_trends_limited(encoded, self.trends)
+        scores, _ = self._exact_scores(encoded, units, from_terms)
+        return self._adjusted(scores, encoded, units)[1]
+
+    def _exact_scores(
+        self, encoded: NDArray[Any], units: NDArray[Any] | None, from_terms: Array | None
+    ) -> tuple[Array, Array | None]:
+        """The scores before adaptation and calibration, and the rows' offsets."""
+        scores = self._dense_scores(encoded, units)
+        if from_terms is not None:
+            scores += from_terms
+        offsets = self.spec.offsets(encoded, units)
+        return scores_of(scores, offsets, non_negative=self.non_negative), offsets
+
+    def _adjusted(
+        self, scores: Array, encoded: NDArray[Any], units: NDArray[Any] | None
+    ) -> tuple[Array, Array]:
+        """The scores with any adaptation, before and after calibration."""
         if self.adjustment is None:
-            return scores, self.calibration.logits(scores, units), variances
+            return scores, self.calibration.logits(scores, units)
         scores, calibrated = self.adjustment.applied(scores, encoded, units, self.calibration)
         if self.non_negative:
             scores = calibrated = scores.clip(0)
-        return scores, calibrated, variances
+        return scores, calibrated
 
     def leverage(
         self, encoded: NDArray[Any], terms: SparseRows | None, units: NDArray[Any] | None
@@ -200,25 +223,6 @@ class Predictor:
         folded = self.inputs.folded
         index = {folded(as_read(label)): at for at, label in enumerate(self.classes)}
         return np.array([index.get(folded(label), -1) for label in labels], np.intp)
-
-    def unseen_values(self, features: Batch) -> dict[str, list[str]]:
-        """By column, a conformed batch's category values that have no coefficient.
-
-        Sparse columns are left out, since new ids and words are what they are for.
-        """
-        unseen = {}
-        for column, texts in features.texts.items():
-            if column not in self.spec.schema.columns or column in self.inputs.sparse_columns:
-                continue
-            present = filter(None, texts.unique().to_pylist())
-            new = [v for v in present if self.inputs.find(Input(column, "category", v)) is None]
-            if new:
-                unseen[column] = new
-        return unseen
-
-    def known_values(self, column: str) -> list[str]:
-        items = self.inputs.items
-        return [item.value for item in items if item.column == column and item.role == "category"]
 
     def coefficients(self, output: int = 0) -> tuple[dict[str, float], float]:
         """A linear model's coefficients by name, in the data's units, and its intercept.

@@ -218,12 +218,15 @@ class SparseCoefficients(WithCaches):
 
     def scores(self, rows: SparseRows) -> Array:
         """What the rows' terms add to their scores."""
-        indices = self.indices(rows.terms)
+        added: Array = rows.matrix @ self.weights_of(rows.terms)
+        return added
+
+    def weights_of(self, terms: Sequence[Input]) -> Array:
+        indices = self.indices(terms)
         weights = np.zeros((len(indices), self.weights.shape[1]))
         is_seen = indices >= 0
         weights[is_seen] = self.weights[indices[is_seen]]
-        added: Array = rows.matrix @ weights
-        return added
+        return weights
 
     def leverage(self, rows: SparseRows) -> Array:
         """What they add to their variances, relative to the noise."""

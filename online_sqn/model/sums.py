@@ -26,6 +26,7 @@ from online_sqn.model.size_limits import check_width
 from online_sqn.model.sparse_block import SparseSums
 from online_sqn.model.spread.latest import LatestRows
 from online_sqn.model.target_totals import TargetTotals
+from online_sqn.model.thinning import candidates
 from online_sqn.model.trends import Spans, Trend, joined_spans, spans_of, trends_of
 from online_sqn.model.wild_labels import WildLabels
 from online_sqn.solvers.blas import Array
@@ -245,12 +246,16 @@ class Sums:
         # Counting stops well after copies cease to matter, so where it stops changes no model.
         is_counted = ages is None and not (spec.layer_state.is_final and self._is_ample(margin=2))
         census = self.census if is_counted else None
-        if census is None and not spec.keeps_a_sample:
+        # Under a half-life the sample is of the latest rows, so it needs them all.
+        offers_all = spec.fits_to_a_sample or ages is not None
+        if not offers_all:
+            self._offer_candidates(rows)
+        if census is None and not offers_all:
             return
         keys = self.sampling_keys(spec, rows, design)
         if census is not None:
             self.census = self.counted(census, rows, keys)
-        if not spec.keeps_a_sample:
+        if not offers_all:
             return
         draws = mix(keys)
         self.latest = self.latest.offered(spec, rows, draws)
@@ -260,6 +265,14 @@ class Sums:
             ranks = ranks + ages * np.log(2)
         stratified = spec.settings.calibrates_logistically
         self.sample = self.sample.offered(rows, ranks, stratified=stratified)
+
+    def _offer_candidates(self, rows: EncodedRows) -> None:
+        indices, shares = candidates(self.rows, len(rows))
+        if not len(indices):
+            return
+        rows = replace(rows.take(indices), stamps=None, chances=None)
+        ranks = np.log(shares * mix(self.row_keys(rows)))
+        self.sample = self.sample.offered(rows, ranks, stratified=False)
 
     def _add_totals(self, spec: Spec, rows: EncodedRows) -> None:
         self.totals = self.totals.plus(spec, rows)

@@ -16,6 +16,7 @@ from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.intake import Intake, Observer
 from online_sqn.pipeline.options import RunOptions
 from online_sqn.pipeline.rejects.dead_letters import DeadLetters
+from online_sqn.pipeline.rejects.leaks import LeakWatch
 from online_sqn.pipeline.scoring.backtest import Backtest
 from online_sqn.pipeline.scoring.prediction_file import PredictionFile
 from online_sqn.pipeline.scoring.prequential import Prequential
@@ -67,6 +68,7 @@ class Worker(Ledger):
         self._progress = progress
         self._stop = stop
         self._scorer = Scorer(owned, progress)
+        self._leaks = LeakWatch()
         # The scoreboard starts from what this shows.
         self._show_store()
         self._scoreboard = Scoreboard(progress)
@@ -196,6 +198,7 @@ class Worker(Ledger):
         if model is not None:
             self._scoreboard.start_over()
             self._scorer.adopt(model)
+            self._leaks.look_at(model)
             retention = self._checkpoints.retention
             self._source.retain(retention.kept_cursors, retention.keep_for)
         elif published.next_version != version:

@@ -47,8 +47,13 @@ class Recall:
             faults[row] = Fault(Reason.BAD_VALUE, f"{cause} {advice}")
         return faults
 
-    def values(self, schema: Schema, batch: Batch) -> tuple[Values, dict[int, Fault]]:
-        """For a decoded batch. A row that can have no history gets a fault."""
+    def values(
+        self, schema: Schema, batch: Batch, *, as_of_now: bool = False
+    ) -> tuple[Values, dict[int, Fault]]:
+        """For a decoded batch. A row that can have no history gets a fault.
+
+        With `as_of_now`, an earlier row gets the history of the latest time instead.
+        """
         plan = self.plan
         history = self.history
         rows = read_rows(plan, schema, batch, np.full(len(batch), time.time()), labelled=False)
@@ -56,6 +61,8 @@ class Recall:
         if plan.clock == "records":
             # A producer's clock may be ahead of this one.
             times = np.maximum(times, self.earliest)
+        if as_of_now:
+            times = np.maximum(times, max(history.pace.now, self.earliest))
         faults = self.too_early(times) | rows.faults
         keys = np.column_stack([streams_of(history, rows.keys), rows.keys])
         # In order of time, so that each block needs only a few labels of its own.

@@ -92,6 +92,11 @@ Placed = tuple[NDArray[np.intp], Values]
 """Some rows' indices, in order, and their values."""
 
 
+def count_of_labels(key: str) -> str:
+    """The name of the input that is 0 for a key that has had no label."""
+    return f"{PREFIX}{key}: {COUNTS[1]}"
+
+
 def is_smooth(name: str) -> bool:
     """Whether a network is to read a history input as one plain number, and not in pieces too.
 

@@ -75,8 +75,6 @@ def _calibration_sample(
     spec: Spec, sums: Sums, fresh: Sums, remembered: EncodedRows
 ) -> CalibrationSample:
     """It is kept, unless the generation forgets rows. Then it is drawn from those that remain."""
-    if not spec.keeps_a_sample:
-        return fresh.sample
     if not _forgets(spec.renewal):
         return replace(sums.sample, rows=sums.recoded(spec, sums.sample.rows, fresh))
     ranks = np.log(mix(fresh.row_keys(remembered)))

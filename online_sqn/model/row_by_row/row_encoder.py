@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from online_sqn import limits
+from online_sqn.batch import Batch
 from online_sqn.features.columns.missing import numeric_codes
 from online_sqn.features.columns.schema import Schema
 from online_sqn.features.inputs.dense import Inputs
@@ -86,6 +87,8 @@ class RowEncoder:
             and item.column not in from_dates
             and not inputs.is_shared(item)
         }
+        self._unseen: set[_Cell] = set()
+        """Category values that a final model lacks. The batch path reports those."""
         self._required: set[Hashable] = set(self._dates)
         """An absent time has inputs, and a row without one of the others changes `complete`."""
         if not final and inputs.complete:
@@ -239,7 +242,7 @@ class RowEncoder:
         """Encode a cell as a batch and cache the result, unless it is bad or adds an input."""
         key, _, value = cell
         name = self.inputs.items[self._numbers[key]].column if key in self._numbers else key
-        if not self._can_remember(name, value):
+        if cell in self._unseen or not self._can_remember(name, value):
             return
         options = ReadOptions().for_model(self.schema)
         features = self._schema_for(name).conform(from_records([{name: value}], options))
@@ -249,10 +252,19 @@ class RowEncoder:
             return
         if not self._final and inputs.covering(features) is not inputs:
             return
-        if len(self._cells) >= _REMEMBERED_CELLS:
+        if len(self._cells) + len(self._unseen) >= _REMEMBERED_CELLS:
             self._cells.clear()
+            self._unseen.clear()
+        if self._final and self._has_unseen_value(features):
+            self._unseen.add(cell)
+            return
         encoded = self.inputs.encode(features)[0]
         self._cells[cell] = [(int(at), float(encoded[at])) for at in np.flatnonzero(encoded)]
+
+    def _has_unseen_value(self, features: Batch) -> bool:
+        values = ((column, texts[0].as_py()) for column, texts in features.texts.items())
+        items = (Input(column, "category", value) for column, value in values if value)
+        return any(self.inputs.find(item) is None for item in items)
 
     def _can_remember(self, name: Any, value: Any) -> bool:
         if value is None:

@@ -1,17 +1,19 @@
-"""The fields of the form that tries a prediction, filled in with a typical row."""
+"""The fields of the form that tries a prediction, filled in with values that real rows had."""
 
 from __future__ import annotations
 
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
+from online_sqn.features.columns.time_features import trend_of
+from online_sqn.model.columns.profile import ColumnProfile
+from online_sqn.model.columns.unfamiliar import known_values
 from online_sqn.model.predictor import Predictor
-from online_sqn.monitoring.page.figures import moment
 
 _SUGGESTIONS = 50
-_TIME_PATTERNS = {"clock": "%H:%M"}
+_DAY = 86_400
+_HOUR = 3600
 
 
 class Field(NamedTuple):
@@ -20,23 +22,62 @@ class Field(NamedTuple):
     suggestions: list[str]
 
 
-def form_fields(predictor: Predictor, now: float) -> list[Field]:
-    inputs, schema = predictor.inputs, predictor.spec.schema
-    means = np.nan_to_num(predictor.imputed)
-    values: defaultdict[str, list[str]] = defaultdict(list)
-    for at in np.argsort(-means, kind="stable"):  # A category's mean is its frequency.
-        if (item := inputs.items[at]).role == "category":
-            values[item.column].append(item.value)
+def form_fields(predictor: Predictor) -> list[Field]:
+    """Each number's median, each category's most common value, and the latest learned time."""
+    return [_field(predictor, name) for name in predictor.spec.schema.used]
 
-    def typical(name: str) -> float | str:
-        kind, style = schema.columns[name]
-        if kind == "time":
-            return moment(now, _TIME_PATTERNS.get(style, "%Y-%m-%d %H:%M"))
-        if name not in inputs.numbers:
-            return next(iter(values[name]), "")
-        mean = float(means[inputs.numbers[name]])
-        is_flag = bool(style) and 0 <= mean <= 1
-        is_whole = is_flag or (abs(mean) < 2**53 and (abs(mean) >= 100 or mean.is_integer()))
-        return round(mean) if is_whole else float(f"{mean:.3g}")
 
-    return [Field(name, typical(name), values[name][:_SUGGESTIONS]) for name in schema.used]
+def _field(predictor: Predictor, name: str) -> Field:
+    kind, style = predictor.spec.schema.columns[name]
+    if kind == "time":
+        return Field(name, _time(predictor, name, style), [])
+    values = _common_values(predictor, name)
+    number = _typical(predictor, name)
+    if number is None:
+        return Field(name, values[0] if values else "", values)
+    is_whole = number.is_integer() and abs(number) < 2**53
+    return Field(name, int(number) if is_whole else float(f"{number:.7g}"), values)
+
+
+def _profile(predictor: Predictor, feature: str) -> ColumnProfile | None:
+    return None if predictor.profile is None else predictor.profile.features.get(feature)
+
+
+def _common_values(predictor: Predictor, name: str) -> list[str]:
+    profile = _profile(predictor, name)
+    if profile is None:
+        return known_values(predictor, name)[:_SUGGESTIONS]
+    return [] if profile.values is None else list(profile.values.common)
+
+
+def _typical(predictor: Predictor, feature: str) -> float | None:
+    """A snapshot of format 1 or 2 has only the mean."""
+    profile = _profile(predictor, feature)
+    if profile is not None:
+        return None if profile.numbers is None else profile.numbers.typical
+    at = predictor.inputs.numbers.get(feature)
+    if at is None:
+        return None
+    mean = float(np.nan_to_num(predictor.imputed[at]))
+    return float(round(mean)) if abs(mean) >= 100 else float(f"{mean:.3g}")
+
+
+def _time(predictor: Predictor, name: str, style: str) -> str:
+    if style == "clock":
+        profile = _profile(predictor, f"{name}.day_sin")
+        return _hours(profile.numbers.typical) if profile and profile.numbers else "12:00:00"
+    if style == "duration":
+        hours = _typical(predictor, f"{name}.hours")
+        return "" if hours is None else _hours(hours * _HOUR)
+    days = _typical(predictor, trend_of(name))
+    if days is None:
+        return ""
+    text = str(np.datetime64(round(days * _DAY), "s")).replace("T", " ")
+    if predictor.spec.schema.zones.get(name, "none") != "none":
+        return text + "Z"
+    return text.removesuffix(":00").removesuffix(" 00:00")
+
+
+def _hours(seconds: float) -> str:
+    minutes, rest = divmod(round(abs(seconds)), 60)
+    return f"{'-' if seconds < 0 else ''}{minutes // 60:02}:{minutes % 60:02}:{rest:02}"

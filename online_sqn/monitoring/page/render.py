@@ -50,7 +50,7 @@ def render_page(
     learners, requests = learners or Learners(), None if traffic is None else Requests.of(traffic)
     panels = None if snapshot is None else Panels(snapshot, newest)
     predictor = None if snapshot is None else snapshot.predictor
-    fields = form_fields(predictor, snapshot.created) if live and snapshot and predictor else []
+    fields = form_fields(predictor) if live and snapshot and predictor else []
     style, script = _asset("page.css"), _asset("page.js")
     # Names are escaped. Should one ever slip through, the browser still runs only our own code.
     policy = f"default-src 'none'; base-uri 'none'; img-src data:; style-src {_digest(style)}"

@@ -50,6 +50,8 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
     }
     if settings.task == "regression":
         facts["loss"] = spec.loss.name
+    if predictor.profile is not None:
+        facts["importance"] = predictor.profile.importance
     if spec.history is not None:
         facts["history"] = _history(spec.history, snapshot)
     if spec.hidden:

@@ -18,6 +18,7 @@ from online_sqn.model.predictor import Predictor
 from online_sqn.pipeline.commands.result_table import Wanted, answer
 from online_sqn.pipeline.commands.result_writers import ResultWriter, open_writer
 from online_sqn.pipeline.commands.unseen import Unseen
+from online_sqn.pipeline.commands.unusual_columns import UnusualColumns
 from online_sqn.pipeline.rejects.notices import Notices
 from online_sqn.sources.base import Chunk, Ledger, Source
 from online_sqn.sources.opening import SourceOptions, is_topic, open_source
@@ -136,6 +137,7 @@ class _Scoring(Ledger):
         self._writer = writer
         self._notices = Notices(source)
         self._unseen = Unseen()
+        self._unusual = UnusualColumns()
         self._cursors: dict[str, Cursor] = {}
         """Those that have moved since the last commit."""
         self._rows = 0
@@ -171,9 +173,9 @@ class _Scoring(Ledger):
 
     def _score(self, chunk: Chunk) -> None:
         model = self._model
-        table, faults = answer(
-            model.predictor, model.features(chunk.batch), chunk.batch, model.wanted, self._unseen
-        )
+        features = model.features(chunk.batch)
+        table, faults = answer(model.predictor, features, chunk.batch, model.wanted, self._unseen)
+        self._unusual.look_at(model.predictor, features)
         self._notices.columns(chunk.batch, model.schema)
         self._notices.bad_rows(chunk, faults)
         if not self._rows and len(chunk.batch) > len(faults):

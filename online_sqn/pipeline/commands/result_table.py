@@ -15,12 +15,16 @@ from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.labels import label_text
 from online_sqn.features.columns.schema import Column, Schema, find_column
+from online_sqn.model.columns.explanation import Explainer
+from online_sqn.model.predictions import Predictions
 from online_sqn.model.predictor import Predictor
 from online_sqn.monitoring.positive_class import choices_at
 from online_sqn.pipeline.commands.decision_rule import DecisionRule
 from online_sqn.pipeline.commands.unseen import Unseen
 
 _OWN_COLUMNS = ("prediction", "lower", "upper", "version", "error")
+_CONTRIBUTION = "contribution."
+_SPARSE_NUMBERS = "sparse numbers"
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Wanted:
     interval: float | None = None
     quantiles: tuple[float, ...] = ()
     rule: DecisionRule = field(default_factory=DecisionRule)
+    explain: bool = False
 
     @property
     def quantile_columns(self) -> list[str]:
@@ -49,8 +54,12 @@ class Wanted:
         if self.quantiles and predictor.classes:
             raise OptionError("--quantile is for a regression. A classifier has --probabilities.")
         own_columns = (*_OWN_COLUMNS, *self.quantile_columns)
+        prefixes: tuple[str, ...] = ("probability.",)
+        if self.explain:
+            own_columns += ("base", "explained_class")
+            prefixes += (_CONTRIBUTION,)
         for name in self.ids:
-            if name in own_columns or name.startswith("probability."):
+            if name in own_columns or name.startswith(prefixes):
                 raise OptionError(f'--id "{clip(name)}" is the name of a result. Rename it.')
 
     def schema(self, predictor: Predictor) -> Schema:
@@ -100,7 +109,28 @@ def _results(predictor: Predictor, rows: Batch, wanted: Wanted) -> Any:
     if wanted.quantiles:
         quantiles = predictions.quantiles(wanted.quantiles)
         results.update(zip(wanted.quantile_columns, quantiles.T, strict=True))
+    if wanted.explain:
+        results |= _explanations(predictor, rows, predictions, wanted.rule)
     return pa.table(results)
+
+
+def _explanations(
+    predictor: Predictor, rows: Batch, predictions: Predictions, rule: DecisionRule
+) -> dict[str, Any]:
+    """Every batch gets the same columns, so sparse numbers share one."""
+    explainer = Explainer(predictor)
+    found = explainer.explain(rows, predictions, rule.positive_index(predictor))
+    columns: dict[str, Any] = {}
+    if found.labels is not None:
+        indices = pa.array(map(predictor.classes.index, found.labels), pa.int64())
+        columns["explained_class"] = label_array(predictor.classes).take(indices)
+    columns["base"] = np.array(found.base)
+    for name in explainer.columns:
+        columns[_CONTRIBUTION + name] = np.array([row.pop(name) for row in found.contributions])
+    if predictor.inputs.sparse_numbers:
+        rest = [sum(row.values()) for row in found.contributions]
+        columns[_CONTRIBUTION + _SPARSE_NUMBERS] = np.array(rest, np.float64)
+    return columns
 
 
 def _with_null_rows(table: Any, valid: NDArray[np.intp], length: int) -> Any:

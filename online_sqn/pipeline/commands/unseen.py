@@ -18,6 +18,7 @@ from online_sqn.features.columns.faults import clip, listing
 from online_sqn.features.columns.labels import label_text
 from online_sqn.features.columns.schema import loosely
 from online_sqn.features.examples import Examples
+from online_sqn.model.columns.unfamiliar import known_values, unseen_values
 from online_sqn.model.predictor import Predictor
 
 log = logging.getLogger(__name__)
@@ -47,7 +48,7 @@ class Unseen:
         self._pause = _FIRST_PAUSE_SECONDS
 
     def add_values(self, predictor: Predictor, features: Batch) -> None:
-        for column, values in predictor.unseen_values(features).items():
+        for column, values in unseen_values(predictor, features).items():
             kept = self._values.setdefault(column, {})
             room = _MOST_KEPT - len(kept)
             new = (value for value in values if value not in kept)
@@ -82,7 +83,7 @@ class Unseen:
         columns = list(self._unreported)
         self._unreported = {}
         for column in columns[:_COLUMNS_SHOWN]:
-            found = _beside_known(list(self._values[column]), predictor.known_values(column))
+            found = _beside_known(list(self._values[column]), known_values(predictor, column))
             log.warning(
                 'Column "%s" has values that the model has never seen: %s', clip(column), found
             )
