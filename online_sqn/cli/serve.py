@@ -55,6 +55,9 @@ _OPTIONS_OF_LOG = {
 @click.option(
     "--name", default="default", show_default=True, help="The model's name under /v1 and /v2."
 )
+@click.option(
+    "--guard", metavar="FILE", help="Serve no version that is clearly worse on these labelled rows."
+)
 @click.option("--learn", is_flag=True, help="Learn from the rows that /learn is sent.")
 @click.option("--log", metavar="kafka://…", help="Write those rows to this topic instead.")
 @common.count("--max-backlog", "MiB of rows that may wait for the learner.", default=256)
@@ -65,7 +68,14 @@ _OPTIONS_OF_LOG = {
 @common.choice("--kafka-client", "python", "confluent", default="python", help="The Kafka library.")
 @common.repeatable("--kafka-option", metavar="KEY=VALUE", help="A client setting.")
 def serve(
-    store: str, host: str, port: int, workers: int, token: str | None, name: str, **given: Any
+    store: str,
+    host: str,
+    port: int,
+    workers: int,
+    token: str | None,
+    name: str,
+    guard: str | None,
+    **given: Any,
 ) -> None:
     """Answer predictions over HTTP, always from the newest snapshot or the pinned one.
 
@@ -74,14 +84,17 @@ def serve(
     With --learn or --log, POST /learn takes labelled rows. With --join-on too, /predict records
     the rows that have an id, and /learn takes their labels by that id.
     """
+    from online_sqn.serving.guard.rows import GuardOptions
     from online_sqn.serving.processes import server
+    from online_sqn.sources.opening import SourceOptions
 
     # Click takes an empty variable for an unset one, as when a secret has failed to load.
     if token is None and os.environ.get("ONLINE_SQN_TOKEN") == "":
         raise OptionError(
             "ONLINE_SQN_TOKEN is empty. Set it to a token, or unset it to serve without one."
         )
-    feedback = _feedback_from(store, given)
+    guarding = None if guard is None else GuardOptions(SourceOptions(guard), given["target"])
+    feedback = _feedback_from(store, given, is_guarded=guard is not None)
     server.serve(
         store,
         host,
@@ -91,15 +104,17 @@ def serve(
         name=name,
         feedback=feedback,
         set_up_process=set_up_memory,
+        guard=guarding,
     )
 
 
-def _feedback_from(store: str, given: dict[str, Any]) -> StartFeedback | None:
+def _feedback_from(store: str, given: dict[str, Any], *, is_guarded: bool) -> StartFeedback | None:
     learn, topic = given.pop("learn"), given.pop("log")
     if learn and topic is not None:
         raise OptionError("Choose --learn, for a learner here, or --log, for learners elsewhere.")
     if not learn:
-        _refuse_flags(given.keys() - (set() if topic is None else _OPTIONS_OF_LOG))
+        of_guard = {"target"} if is_guarded else set()
+        _refuse_flags(given.keys() - (of_guard if topic is None else _OPTIONS_OF_LOG))
     if not learn and topic is None:
         return None
     from online_sqn.serving.feedback.learner import LearnerOptions, learning_beside

@@ -30,6 +30,8 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
+from online_sqn.monitoring.moved_board import MovedBoard
+
 ROUTES = ("predict", "infer", "learn", "metadata", "health", "metrics", "page", "other")
 CODES = (200, 304, 400, 401, 403, 404, 405, 408, 413, 415, 422, 429, 499, 500, 503)
 _LOGGING_ROUTES = ("predict", "learn")
@@ -37,7 +39,7 @@ _BOUNDS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.25, 1, 2.
 
 _KEYS = (
     *("pid", "version", "created", "pinned", "failures", "rows", "incomplete"),
-    *("not_recorded", "lost"),
+    *("not_recorded", "lost", "refusing"),
     *product(["logged"], _LOGGING_ROUTES),
     *product(["requests"], ROUTES, CODES),
     *product(["bucket"], ROUTES, range(len(_BOUNDS))),
@@ -57,6 +59,7 @@ class ServerMetrics(Collector):
     def __init__(self, workers: int) -> None:
         self._cells = RawArray("d", workers * len(_KEYS))
         self._learner = RawValue("b", -1)
+        self.moved = MovedBoard(workers)
 
     @property
     def learner_is_up(self) -> bool | None:
@@ -81,6 +84,7 @@ class ServerMetrics(Collector):
         yield from _requests(totals := self.totals())
         yield from _feedback(totals, self.learner_is_up)
         yield from _snapshot([dict(zip(_KEYS, row, strict=True)) for row in table.tolist()])
+        yield from self.moved.metrics()
         yield from _processes(table[:, _AT["pid"]].astype(int).tolist())
 
 
@@ -115,6 +119,9 @@ class Recorder:
     def serving(self, version: int, created: float, pinned: bool) -> None:
         for key, value in (("created", created), ("pinned", pinned), ("version", version)):
             self._cells[_AT[key]] = value
+
+    def guarding(self, *, is_refusing: bool) -> None:
+        self._cells[_AT["refusing"]] = is_refusing
 
     def load_failed(self) -> None:
         self._cells[_AT["failures"]] += 1
@@ -250,6 +257,11 @@ def _snapshot(rows: list[dict[Any, float]]) -> Iterator[Metric]:
         ("pinned", "1 while the version being served is pinned.", last["pinned"]),
     ):
         yield GaugeMetricFamily(f"online_sqn_served_{name}", meaning, value)
+    yield GaugeMetricFamily(
+        "online_sqn_guard_refusing",
+        "1 while --guard keeps the newest version from being served.",
+        max(row["refusing"] for row in rows),
+    )
     yield CounterMetricFamily(
         "online_sqn_load_failures",
         "Snapshots that were skipped, and times that the store became unreadable.",

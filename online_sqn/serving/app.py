@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from typing import TypeAlias
 
@@ -59,6 +60,7 @@ def route_table(
         return json_reply({"live": True, "ready": is_ready, **warning}, 200 if is_ready else 503)
 
     async def scrape(request: Request) -> Response:
+        await asyncio.to_thread(context.recent.judge)
         encode, content_type = choose_encoder(request.headers.get("accept", ""))
         return Response(encode(metrics), headers={"Content-Type": content_type})
 

@@ -11,6 +11,9 @@ from contextlib import contextmanager
 
 from online_sqn.errors import OnlineSQNError
 from online_sqn.monitoring.server import Recorder
+from online_sqn.serving.guard.guard import Guard
+from online_sqn.serving.guard.rows import GuardOptions
+from online_sqn.serving.guard.verdicts import Verdicts
 from online_sqn.serving.served import Served
 from online_sqn.store.lineage import marked_rewinds, not_undone
 from online_sqn.store.media.base import MediumError
@@ -28,7 +31,9 @@ _OTHER_VERSIONS_KEPT = 3
 class Catalog:
     """`current` is replaced in one assignment, and only by a version that has loaded whole."""
 
-    def __init__(self, location: str, recorder: Recorder) -> None:
+    def __init__(
+        self, location: str, recorder: Recorder, guard: GuardOptions | None = None
+    ) -> None:
         self.location = location
         self.is_file = False
         self.current: Served | None = None
@@ -37,6 +42,9 @@ class Catalog:
         self.pinned: int | None = None
         self.trouble: str | None = None
         """Why the version that should be served is not."""
+        self.refusal: str | None = None
+        """Why the guard keeps the newest version from being served."""
+        self._verdicts = None if guard is None else Verdicts(Guard(guard))
         self._recorder = recorder
         self._is_remote = "://" in location
         self._store = Store(location)
@@ -68,6 +76,7 @@ class Catalog:
         try:
             self._list()
             trouble = self._choose()
+            self._note_refusal()
         # Whatever goes wrong with the store, the version in hand goes on serving.
         except Exception as error:
             trouble = _explain(error)
@@ -131,14 +140,21 @@ class Catalog:
         if self.pinned is not None and self.pinned not in self._stamps:
             raise GoneError(f"The pinned version {self.pinned} is missing. Pin another, or unpin.")
         trouble = None
-        for version in reversed(self._lineage) if self.pinned is None else [self.pinned]:
+        for version in self._candidates():
             stamp = self._stamps[version]
-            if stamp == self._current_stamp:
-                break
+            if self._refusal_of(stamp) is not None:
+                continue
+            if stamp == self._current_stamp and self.current is not None:
+                # After an unpin it may never have been judged.
+                if self._passes(self.current, stamp):
+                    break
+                continue
             retry_at, why = self._skipped.get(stamp, (0.0, None))
             if time.monotonic() >= retry_at:
                 try:
                     if (served := self._read(version)) is not None:
+                        if not self._passes(served, stamp):
+                            continue
                         self._swap(served, stamp)
                         break
                 except GoneError:
@@ -152,6 +168,39 @@ class Catalog:
                 self._skipped[stamp] = (time.monotonic() + _RETRY_SECONDS, why)
             trouble = trouble or why
         return trouble
+
+    def _candidates(self) -> list[int]:
+        """In the order of preference. A pin overrides the guard."""
+        if self.pinned is not None:
+            return [self.pinned]
+        if self._verdicts is None or self.is_file:
+            return self._lineage[::-1]
+        self._verdicts.begin(self._store.blobs, self._stamps, self._lineage, self._read)
+        return [*reversed(self._lineage), *self._verdicts.fallbacks(self._stamps)]
+
+    def _passes(self, served: Served, stamp: Hashable) -> bool:
+        if self._verdicts is None or self.pinned is not None:
+            return True
+        return self._verdicts.refusal(served, stamp) is None
+
+    def _refusal_of(self, stamp: Hashable) -> str | None:
+        if self._verdicts is None or self.pinned is not None:
+            return None
+        return self._verdicts.known_refusal(stamp)
+
+    def _note_refusal(self) -> None:
+        if self._verdicts is None or not self._lineage:
+            return
+        refusal = self._refusal_of(self._stamps[self._lineage[-1]])
+        if refusal is not None and self.refusal is None:
+            log.warning("%s%s", refusal, self._still_serving())
+        elif refusal is None and self.refusal is not None:
+            log.info("The guard no longer holds a version back.")
+        self.refusal = refusal
+        self._recorder.guarding(is_refusing=refusal is not None)
+        self._verdicts.forget_all_but(self._stamps)
+        if self.current is not None and not self.is_file:
+            self._verdicts.keep(self._store.blobs, self.current.version, self._current_stamp)
 
     def _read(self, version: int) -> Served | None:
         snapshot = load_snapshot(self.location) if self.is_file else self._store.snapshot(version)
@@ -168,8 +217,10 @@ class Catalog:
 
     def _report(self, trouble: str) -> None:
         self._recorder.load_failed()
-        kept = f" Still serving version {self.current.version}." if self.current else ""
-        log.warning("%s%s", trouble, kept)
+        log.warning("%s%s", trouble, self._still_serving())
+
+    def _still_serving(self) -> str:
+        return f" Still serving version {self.current.version}." if self.current else ""
 
 
 def _explain(error: Exception) -> str:

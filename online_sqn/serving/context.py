@@ -15,7 +15,8 @@ from online_sqn.features.columns.faults import clip
 from online_sqn.monitoring.server import Recorder, TrafficWindow
 from online_sqn.serving.bodies import Body
 from online_sqn.serving.catalog import Catalog
-from online_sqn.serving.served import Served
+from online_sqn.serving.recent_rows import RecentRows
+from online_sqn.serving.served import Answer, Served
 from online_sqn.store.store import GoneError
 
 _Result = TypeVar("_Result")
@@ -26,13 +27,20 @@ _VERSION_DIGITS = 12
 
 
 class Context:
-    def __init__(self, catalog: Catalog, recorder: Recorder, traffic: TrafficWindow) -> None:
+    def __init__(
+        self, catalog: Catalog, recorder: Recorder, traffic: TrafficWindow, recent: RecentRows
+    ) -> None:
         self.catalog = catalog
         self.recorder = recorder
         self.traffic = traffic
+        self.recent = recent
         # More threads than large bodies, so that small requests always find one.
         self._threads = ThreadPoolExecutor(_THREADS, "predict")
         self._turns = asyncio.Semaphore(_LARGE_AT_ONCE)
+
+    def predicted(self, answer: Answer) -> None:
+        self.recorder.predicted(answer.rows, answer.incomplete_rows)
+        self.recent.add(answer.asked)
 
     def body(self, request: Request) -> Body:
         return Body(request, self._turns)

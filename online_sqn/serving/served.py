@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeAlias
 
 import msgspec
 import numpy as np
@@ -17,6 +17,8 @@ from online_sqn.features.columns.labels import label_text
 from online_sqn.features.history.recorded import Recorded, recorded
 from online_sqn.features.history.values import Values
 from online_sqn.formats.options import ReadOptions
+from online_sqn.model.columns.explanation import Explainer
+from online_sqn.model.columns.unfamiliar import RangeCheck, unseen_values
 from online_sqn.model.predictions import Predictions
 from online_sqn.model.row_by_row.row_encoder import RowEncoder
 from online_sqn.monitoring.positive_class import choices_at, positive_index
@@ -26,7 +28,11 @@ from online_sqn.store.records import Snapshot
 
 COLUMNS_LISTED = 20
 
+_VALUES_LISTED = 20
 _BYTES_PER_NUMBER = 32
+
+Asked: TypeAlias = Batch | Mapping[str, Any]
+"""A request's conformed rows, or its one row as it came."""
 
 
 class Threshold(NamedTuple):
@@ -40,11 +46,15 @@ class Threshold(NamedTuple):
 class Answer:
     content: dict[str, Any]
     """The JSON reply."""
-    rows: int
+    asked: Asked
     incomplete_rows: int = 0
     """Rows that left out a column which every training row had."""
     history: Callable[[], list[Recorded]] | None = None
     """Gives each row's history values, for a server that records its rows."""
+
+    @property
+    def rows(self) -> int:
+        return len(self.asked) if isinstance(self.asked, Batch) else 1
 
 
 class Served:
@@ -65,32 +75,45 @@ class Served:
         required = (*self.predictor.required_columns, *self.history_columns)
         self.required_columns = tuple(dict.fromkeys(required))
         self.read_options = ReadOptions().for_model(self.schema)
+        self.ranges = RangeCheck(self.predictor)
 
     def answer(
         self,
         batch: Batch,
         uncertainty: Uncertainty | None = None,
         threshold: Threshold | None = None,
+        *,
+        explain: bool = False,
     ) -> Answer:
+        if explain:
+            self._check_explanations(len(batch))
         history = self._history_of(batch)
-        predictions = self.predict(batch, uncertainty, history)
+        features = self.features(batch, uncertainty, history)
+        predictions = self.predictor.predict(features, deviations=uncertainty is not None)
         content = self.heading(threshold) | self.fields(predictions, threshold)
         if uncertainty is not None:
             content |= uncertainty.fields(predictions)
+        if explain:
+            content |= self._explanations(features, predictions, threshold)
         if unknown := self.schema.match(batch).unknown:
             content["unknown_columns"] = unknown[:COLUMNS_LISTED]
         missing, incomplete_rows = self._missing_columns(batch)
         if missing:
             content["missing_columns"] = missing[:COLUMNS_LISTED]
-        answer = Answer(content, len(batch), incomplete_rows)
+        if far := self.ranges.in_batch(features):
+            content["out_of_range_columns"] = far[:COLUMNS_LISTED]
+        if unseen := unseen_values(self.predictor, features):
+            listed = list(unseen)[:COLUMNS_LISTED]
+            content["unseen_values"] = {name: unseen[name][:_VALUES_LISTED] for name in listed}
+        answer = Answer(content, features, incomplete_rows)
         if self.recall is not None and history is not None:
             answer.history = partial(recorded, self.recall.plan, history)
         return answer
 
-    def predict(
+    def features(
         self, batch: Batch, uncertainty: Uncertainty | None, history: Values | None = None
-    ) -> Predictions:
-        """Predict every row, or raise for the first that cannot be read.
+    ) -> Batch:
+        """The rows as the model reads them. Raises for the first that cannot be read.
 
         `history` is that of these rows, if the caller has it already.
         """
@@ -102,7 +125,32 @@ class Served:
             history = self._history_of(batch)
         if self.recall is not None and history is not None:
             features = history.added_to(features, self.recall.plan)
-        return self.predictor.predict(features, deviations=uncertainty is not None)
+        return features
+
+    @cached_property
+    def _explainer(self) -> Explainer:
+        return Explainer(self.predictor)
+
+    def _explanations(
+        self, features: Batch, predictions: Predictions, threshold: Threshold | None
+    ) -> dict[str, Any]:
+        positive = self.positive_index if threshold is None else threshold.positive
+        found = self._explainer.explain(features, predictions, positive)
+        fields: dict[str, Any] = {"contributions": found.contributions, "base": found.base}
+        if found.labels is not None:
+            fields["explained_classes"] = found.labels
+        return fields
+
+    def _check_explanations(self, rows: int) -> None:
+        explainer = self._explainer
+        row_bytes = sum(len(name) + _BYTES_PER_NUMBER for name in ("", *explainer.columns))
+        affordable = limits.EXPLAINED_CELLS // explainer.cells_per_row
+        most = max(min(affordable, limits.MESSAGE_BYTES // row_bytes, limits.EXPLAINED_ROWS), 1)
+        if rows > most:
+            raise LimitError(
+                f"The request has {rows:,} rows, and the limit for explaining this model is "
+                f"{most:,}. Send them in several requests."
+            )
 
     def _history_of(self, batch: Batch) -> Values | None:
         if self.recall is None:

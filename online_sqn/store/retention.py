@@ -10,6 +10,7 @@ from online_sqn import limits
 from online_sqn.errors import CorruptError
 from online_sqn.store.cursor import Cursor
 from online_sqn.store.format.container import pack, unpack
+from online_sqn.store.guard_marks import guarded_versions
 from online_sqn.store.lineage import not_undone
 from online_sqn.store.records import Outline, ShardName, Snapshot
 from online_sqn.store.store import GoneError, Store
@@ -65,7 +66,7 @@ class Retention:
         return [outline.cursors for outline in self._outlines.values() if outline]
 
     def apply(self, latest: Snapshot) -> None:
-        """Also keeps any version after `latest`, and the pinned one."""
+        """Also keeps any version after `latest`, the pinned one, and those that a guard needs."""
         store = self._store
         self._outlines[latest.version] = latest.outline
         # A listing that lags, as NFS's can, may lack the version that has just been published.
@@ -76,6 +77,8 @@ class Retention:
         if old and self.keep_for:
             worth_keeping = [v for v in self._worth_keeping(earlier, latest) if v in old]
             old -= self._that_fit(worth_keeping, versions, shards)
+        if old:
+            old -= guarded_versions(store.blobs)
         protected = store.remove(*old)
         kept = sorted((versions.keys() - old) | protected)
         self._outlines = {version: self._outline(version) for version in kept}

@@ -6,6 +6,7 @@ from online_sqn.monitoring.server import CODES, ROUTES, ServerMetrics, TrafficWi
 from online_sqn.serving import app
 from online_sqn.serving.catalog import Catalog
 from online_sqn.serving.context import Context
+from online_sqn.serving.recent_rows import RecentRows
 from online_sqn.serving.routes.openapi import document
 from tests.serving.models import trips
 
@@ -24,7 +25,9 @@ def test_the_document_is_valid_and_each_of_its_codes_is_counted(needs_token):
 def test_the_document_has_exactly_the_routes_of_the_server(tmp_path):
     metrics = ServerMetrics(1)
     recorder = metrics.recorder(0)
-    context = Context(Catalog(str(tmp_path), recorder), recorder, TrafficWindow(metrics))
+    catalog = Catalog(str(tmp_path), recorder)
+    recent = RecentRows(catalog, metrics.moved, 0)
+    context = Context(catalog, recorder, TrafficWindow(metrics), recent)
     table = app.route_table(context, metrics, "default", None, needs_token=False)
     paths = document("default", needs_token=False)["paths"]
     documented = {(method.upper(), path) for path in paths for method in paths[path]}

@@ -17,6 +17,8 @@ from online_sqn.serving.app import build_app
 from online_sqn.serving.catalog import Catalog
 from online_sqn.serving.context import Context
 from online_sqn.serving.feedback.options import Feedback
+from online_sqn.serving.guard.rows import GuardOptions
+from online_sqn.serving.recent_rows import RecentRows
 from online_sqn.serving.routes.learn import LearnRoute
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -39,14 +41,16 @@ class Service:
     feedback: Feedback | None = None
     set_up_process: Callable[[], None] | None = None
     """For each process to call after its imports."""
+    guard: GuardOptions | None = None
 
 
 @contextmanager
 def http_server(service: Service, worker: int) -> Iterator[uvicorn.Server]:
     """A server that is ready to run, whose model follows the store."""
     recorder = service.metrics.recorder(worker)
-    catalog = Catalog(service.location, recorder)
-    context = Context(catalog, recorder, TrafficWindow(service.metrics))
+    catalog = Catalog(service.location, recorder, service.guard)
+    recent = RecentRows(catalog, service.metrics.moved, worker)
+    context = Context(catalog, recorder, TrafficWindow(service.metrics), recent)
     feedback = service.feedback
     learning = LearnRoute(context, feedback, service.metrics) if feedback else None
     config = uvicorn.Config(
@@ -66,6 +70,7 @@ def http_server(service: Service, worker: int) -> Iterator[uvicorn.Server]:
             stack.enter_context(closing(learning))
         stack.enter_context(catalog.following())
         stack.enter_context(context.traffic.sampling())
+        stack.enter_context(recent.watching())
         yield uvicorn.Server(config)
 
 

@@ -66,6 +66,7 @@ def _predict() -> Json:
                 "threshold", "query", share, "Of two classes, the positive one wins from here."
             ),
             _parameter("positive", "query", _TEXT, "The class that the threshold is for."),
+            _parameter("explain", "query", _FLAG, "Add each column's contribution to the score."),
         ],
         "requestBody": _rows(),
     }
@@ -159,6 +160,11 @@ def _schemas() -> Json:
                 "quantiles": _list(_list(_NUMBER)),
                 "unknown_columns": _list(_TEXT),
                 "missing_columns": _list(_TEXT),
+                "out_of_range_columns": _list(_TEXT),
+                "unseen_values": {"type": "object", "additionalProperties": _list(_TEXT)},
+                "contributions": _list({"type": "object", "additionalProperties": _NUMBER}),
+                "base": _list(_NUMBER),
+                "explained_classes": _list(_VALUE),
                 "recorded": _WHOLE,
                 "warning": _TEXT,
             },

@@ -20,7 +20,7 @@ from online_sqn.serving.routes.single_rows import MOST_BYTES, SingleRows
 from online_sqn.serving.served import Answer, Served, Threshold
 from online_sqn.serving.uncertainty import Uncertainty
 
-_PARAMETERS = ("version", "interval", "quantile", "threshold", "positive")
+_PARAMETERS = ("version", "interval", "quantile", "threshold", "positive", "explain")
 
 
 class PredictRoute:
@@ -40,11 +40,15 @@ class PredictRoute:
             uncertainty = _read_uncertainty(request, served) if query else None
             threshold = _read_threshold(query, served)
             answer = None
-            if uncertainty is None and served.recall is None and len(body) <= MOST_BYTES:
+            explain = _read_flag(query, "explain") if query else False
+            is_plain = uncertainty is None and served.recall is None and not explain
+            if is_plain and len(body) <= MOST_BYTES:
                 answer = await self._single_rows.answer(served, body, threshold)
             if answer is None:
-                answer = await context.compute(answer_rows, served, body, uncertainty, threshold)
-            context.recorder.predicted(answer.rows, answer.incomplete_rows)
+                answer = await context.compute(
+                    answer_rows, served, body, uncertainty, threshold, explain
+                )
+            context.predicted(answer)
             if learning:
                 answer.content["recorded"] = await learning.record(body, answer)
                 answer.content |= learning.warning()
@@ -106,6 +110,13 @@ def _read_threshold(query: Mapping[str, str], served: Served) -> Threshold | Non
     return Threshold(probability, positive)
 
 
+def _read_flag(query: Mapping[str, str], name: str) -> bool:
+    given = query.get(name, "false")
+    if given.lower() not in ("true", "false", "1", "0"):
+        raise OptionError(f'"{name}" must be true or false, not "{clip(given)}".')
+    return given.lower() in ("true", "1")
+
+
 def _number(text: str) -> float:
     try:
         return float(text)
@@ -121,6 +132,11 @@ def _query(request: Request) -> Mapping[str, str]:
 
 
 def answer_rows(
-    served: Served, body: bytes, uncertainty: Uncertainty | None, threshold: Threshold | None = None
+    served: Served,
+    body: bytes,
+    uncertainty: Uncertainty | None,
+    threshold: Threshold | None = None,
+    explain: bool = False,
 ) -> Answer:
-    return served.answer(decode_request(body, served.read_options), uncertainty, threshold)
+    batch = decode_request(body, served.read_options)
+    return served.answer(batch, uncertainty, threshold, explain=explain)

@@ -62,7 +62,9 @@ def answer_single_rows(
     rows = {at: row for at, given in enumerate(cells) if (row := encode(given)) is not None}
     answers: list[Answer | None] = [None] * len(bodies)
     if rows:
-        predictions = served.predictor.predict_encoded(np.array([*rows.values()], np.float64))
+        encoded = np.array([*rows.values()], np.float64)
+        predictions = served.predictor.predict_encoded(encoded)
+        far = served.ranges.in_encoded(encoded)
         fields, required = served.fields(predictions, threshold).items(), served.required_columns
         for index, at in enumerate(rows):
             content = served.heading(threshold)
@@ -70,7 +72,10 @@ def answer_single_rows(
                 content[name] = [values[index]]
             if missing := list(filterfalse(cells[at].__contains__, required)):
                 content["missing_columns"] = missing[:COLUMNS_LISTED]
-            answers[at] = Answer(content, 1, bool(missing))
+            # A number that was left out is encoded as 0, which no client has sent.
+            if index in far and (sent := [name for name in far[index] if name in cells[at]]):
+                content["out_of_range_columns"] = sent[:COLUMNS_LISTED]
+            answers[at] = Answer(content, cells[at], bool(missing))
     return answers
 
 

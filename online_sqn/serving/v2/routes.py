@@ -24,7 +24,7 @@ from online_sqn.model.predictions import Predictions
 from online_sqn.serving.context import Context
 from online_sqn.serving.gateway import json_reply
 from online_sqn.serving.routes.predict import read_level, read_quantiles
-from online_sqn.serving.served import Served
+from online_sqn.serving.served import Answer, Served
 from online_sqn.serving.uncertainty import Uncertainty
 from online_sqn.serving.v2.layouts import to_batch
 from online_sqn.serving.v2.tensors import InputTensor, Tensor, datatype_of, read_tensors, to_bytes
@@ -105,8 +105,8 @@ class InferenceRoutes:
         async with self._context.body(request) as body:
             served = await self.served(request)
             json_length = json_length_of(request, body)
-            rows, reply = await self._context.compute(self._answer, served, body, json_length)
-        self._context.recorder.predicted(rows)
+            answer, reply = await self._context.compute(self._answer, served, body, json_length)
+        self._context.predicted(answer)
         return reply
 
     async def served(self, request: Request) -> Served:
@@ -114,11 +114,12 @@ class InferenceRoutes:
             raise HTTPException(404, f'There is no model "{clip(name)}". Ask for "{self.name}".')
         return await self._context.served(request.path_params.get("version"))
 
-    def _answer(self, served: Served, body: bytes, json_length: int) -> tuple[int, Response]:
+    def _answer(self, served: Served, body: bytes, json_length: int) -> tuple[Answer, Response]:
         asked = _read_request(body[:json_length])
         outputs, uncertainty = _choose_outputs(asked, served)
         batch = _rows_of(asked, memoryview(body)[json_length:], served.schema)
-        predictions = served.predict(batch, uncertainty)
+        features = served.features(batch, uncertainty)
+        predictions = served.predictor.predict(features, deviations=uncertainty is not None)
         described, raw = [], []
         for name, is_binary in outputs.items():
             tensor = _output(name, served, predictions, uncertainty)
@@ -135,7 +136,9 @@ class InferenceRoutes:
         content: dict[str, Any] = {"model_name": self.name, "model_version": str(served.version)}
         content["id"] = (asked.id or str(uuid.uuid4())).encode(errors="replace").decode()
         content["outputs"] = described
-        return len(batch), _binary_reply(content, raw) if raw else json_reply(content)
+        return Answer(content, features), _binary_reply(content, raw) if raw else json_reply(
+            content
+        )
 
 
 def json_length_of(request: Request, body: bytes) -> int:

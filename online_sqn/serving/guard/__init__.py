@@ -1,0 +1,1 @@
+"""`serve --guard`: labelled rows that a version must pass before it is served."""

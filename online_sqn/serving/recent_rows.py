@@ -1,0 +1,131 @@
+"""Watching the rows that a server is sent, for columns that have moved."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from online_sqn.batch import Batch, concatenate
+from online_sqn.features.columns.faults import clip
+from online_sqn.formats.records import from_records
+from online_sqn.model.columns.moved import FEWEST_ROWS, moved_columns
+from online_sqn.monitoring.moved_board import MovedBoard
+from online_sqn.serving.catalog import Catalog
+from online_sqn.serving.served import Asked, Served
+
+log = logging.getLogger(__name__)
+
+WINDOW_ROWS = 400
+"""Of all processes together."""
+_SECONDS = 0.5
+_MOST_SHARE_OF_TIME = 0.01
+_FORGOTTEN_AFTER_SECONDS = 3600
+_MOST_KEPT_WHOLE = 2048
+
+
+class RecentRows:
+    """A request only leaves its rows here. They are compared later, by another thread."""
+
+    def __init__(self, catalog: Catalog, board: MovedBoard, worker: int) -> None:
+        self._catalog = catalog
+        self._board = board
+        self._worker = worker
+        self._size = max(WINDOW_ROWS // board.workers, FEWEST_ROWS)
+        self._requests: deque[tuple[int, Asked]] = deque()
+        """Each with the count of rows that had come by its end."""
+        self._added = 0
+        self._forgotten = 0
+        """The rows up to this count came before a long pause."""
+        self._judged: tuple[int, Served | None] = (0, None)
+        self._last_request = time.monotonic()
+        self._reported: set[str] = set()
+        self._judging = threading.Lock()
+        board.post(worker, [])
+
+    def add(self, asked: Asked) -> None:
+        """Call from the event loop alone."""
+        rows = 1
+        if isinstance(asked, Batch):
+            if len(asked) > _MOST_KEPT_WHOLE:
+                asked = _evenly(asked, self._size)
+            rows = len(asked)
+        if not rows:
+            return
+        requests = self._requests
+        requests.append((self._added + rows, asked))
+        self._added += rows
+        while requests[0][0] <= self._added - self._size:
+            requests.popleft()
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        stop = threading.Event()
+
+        def watch() -> None:
+            pause = _SECONDS
+            while not stop.wait(pause):
+                began = time.thread_time()
+                self.judge()
+                pause = max(_SECONDS, (time.thread_time() - began) / _MOST_SHARE_OF_TIME)
+
+        threading.Thread(target=watch, name="recent rows", daemon=True).start()
+        try:
+            yield
+        finally:
+            stop.set()
+
+    def judge(self) -> None:
+        """Post this process's findings, if rows have come or the version has changed."""
+        with self._judging:
+            served = self._catalog.current
+            added = self._added
+            if added != self._judged[0]:
+                self._last_request = time.monotonic()
+            elif time.monotonic() - self._last_request > _FORGOTTEN_AFTER_SECONDS:
+                self._forgotten = added
+                self._board.post(self._worker, [])
+            if served is None or (added, served) == self._judged:
+                return
+            self._judged = (added, served)
+            # Nothing that is served depends on this, so no fault in it may reach a request.
+            try:
+                found = moved_columns(served.predictor, self._window(served))
+            except Exception:
+                log.exception("Recent rows could not be compared with the learned ones.")
+                return
+            self._board.post(self._worker, found)
+            for each in found:
+                if each.column not in self._reported:
+                    log.warning('Column "%s" has moved. %s', clip(each.column), each.evidence)
+                    self._reported.add(each.column)
+
+    def _window(self, served: Served) -> Batch:
+        """The latest rows. Of a request with more than there is room for, an even sample."""
+        single = []
+        batches = []
+        room = self._size
+        for end, asked in reversed(self._requests.copy()):
+            if end <= self._forgotten or not room:
+                break
+            if isinstance(asked, Batch):
+                batches.append(_evenly(asked, room))
+                room -= len(batches[-1])
+            else:
+                single.append(asked)
+                room -= 1
+        if single:
+            features = served.schema.conform(from_records(single, served.read_options))
+            batches.append(features.take(features.valid_rows()))
+        return concatenate(batches)
+
+
+def _evenly(batch: Batch, most: int) -> Batch:
+    if len(batch) <= most:
+        return batch
+    return batch.take(np.arange(most) * len(batch) // most)
