@@ -18,7 +18,7 @@ from online_sqn.pipeline.scoring.row_errors import (
     regression_errors,
     weighted_tally,
 )
-from online_sqn.pipeline.scoring.sorted_scores import SortedScores
+from online_sqn.pipeline.scoring.sorted_scores import SortedScores, SortingSpace
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
 from online_sqn.store.history import Tally
@@ -34,7 +34,11 @@ class Evaluation:
     """
 
     def __init__(
-        self, classes: Sequence[Any], threshold: float | None = None, positive: int | None = None
+        self,
+        classes: Sequence[Any],
+        threshold: float | None = None,
+        positive: int | None = None,
+        space: SortingSpace | None = None,
     ) -> None:
         self._classes = classes
         self._threshold = threshold
@@ -43,7 +47,7 @@ class Evaluation:
         self._targets = Moments.empty(1, "gram")
         """A regression's targets, for their variance."""
         self._class_weights = np.zeros(len(classes))
-        self._scores = SortedScores()
+        self._scores = SortedScores(space)
         self._true_positives = 0.0
         self._predicted_positives = 0.0
 
@@ -51,10 +55,11 @@ class Evaluation:
     def rows(self) -> int:
         return int(self._tally.rows)
 
-    def add(self, predictions: Predictions, truth: NDArray[Any], weights: Array) -> None:
+    def add(self, predictions: Predictions, truth: NDArray[Any], weights: Array) -> Errors:
         """Add a batch. `truth` holds the targets, or class indices with -1 for any other label.
 
         Weights must be above 0. Intervals are measured if the predictions have deviations.
+        Returns each row's error and loss.
         """
         if self._classes:
             errors = self._add_classes(predictions, truth, weights)
@@ -64,6 +69,7 @@ class Evaluation:
         tally = weighted_tally(errors, None, weights)
         intervals = IntervalSums.of(predictions, truth, weights)
         self._tally = self._tally.plus(replace(tally, intervals=intervals))
+        return errors
 
     def report(self) -> dict[str, Any]:
         """The keys that `--json` prints about quality. There must have been a row."""
