@@ -15,7 +15,7 @@ from online_sqn.features.columns.faults import listing
 from online_sqn.features.columns.inference import look_continuous
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.odd_values import OddValues
-from online_sqn.features.columns.schema import Match, Schema
+from online_sqn.features.columns.schema import Match, Schema, loosely
 from online_sqn.sources.base import Chunk, Source
 
 log = logging.getLogger(__name__)
@@ -31,12 +31,16 @@ def position_of(chunk: Chunk, row: int) -> int:
 class Notices:
     """Logs warnings about one source's bad rows, unknown columns and odd values.
 
-    Without a `target`, it is taken to be the schema's last column.
+    Without a `target`, it is taken to be the schema's last column. `expected` names columns that
+    are there for another purpose, so that the model need not know them.
     """
 
-    def __init__(self, source: Source, target: str | None = None) -> None:
+    def __init__(
+        self, source: Source, target: str | None = None, expected: Collection[str] = ()
+    ) -> None:
         self._source = source
         self._target = target
+        self._expected = frozenset(map(loosely, expected))
         self._odd_values = OddValues()
         self._watched: set[str] = set()
         """The input's columns that are checked for odd values."""
@@ -105,6 +109,7 @@ class Notices:
 
     def _report_unknown(self, unknown: Collection[str]) -> None:
         new = [name for name in unknown if name not in self._reported_unknown]
+        new = [name for name in new if loosely(name) not in self._expected]
         if new and len(self._reported_unknown) < limits.COLUMNS:
             self._reported_unknown.update(new)
             log.warning(
