@@ -16,6 +16,9 @@ CLASSES = 1_000
 QUANTILE_LEVELS = 100
 """Asked for at once. That is enough for every percentile."""
 
+SEGMENTS = 1_000
+"""Values of the column that `evaluate --by` names."""
+
 WIDTH = 16_384
 """Columns of the least-squares problem. The sums take 8 × width² bytes: 2 GiB here."""
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import click
 
-from online_sqn.cli.options import common, sources
+from online_sqn.cli.options import common, evaluating, sources
 from online_sqn.cli.process import set_up_memory, stop_on_signals
 
 _decision_options = common.options(
@@ -87,6 +87,8 @@ def predict(
 @click.option("--target", metavar="COLUMN", help="The true values.  [default: the model's target]")
 @_decision_options
 @common.version_option
+@evaluating.by_option
+@evaluating.against_options
 @sources.source_options
 @common.json_option
 def evaluate(
@@ -96,24 +98,28 @@ def evaluate(
     threshold: float | None,
     positive: str | None,
     version: int | None,
+    by: str | None,
+    against: str | None,
+    against_version: int | None,
     as_json: bool,
     **given: Any,
 ) -> None:
     """Score STORE, a store or a saved model, on SOURCE. Nothing is learned."""
     stop = stop_on_signals()
-    from online_sqn.monitoring.quality_text import about_the_positive_class, quality_in_words
     from online_sqn.pipeline.commands.decision_rule import DecisionRule
-    from online_sqn.pipeline.commands.evaluate import evaluate
+    from online_sqn.pipeline.commands.evaluate import Question, evaluate
+    from online_sqn.pipeline.evaluating.text import result_lines
     from online_sqn.store.reading import load_snapshot
 
-    snapshot, rule = load_snapshot(store, version), DecisionRule(threshold, positive)
-    result = evaluate(snapshot, sources.source_from(source, given), target, rule, stop)
+    snapshots = [load_snapshot(store, version)]
+    if against or against_version:
+        snapshots.append(load_snapshot(against or store, against_version))
+    question = Question(target, DecisionRule(threshold, positive), by)
+    result = evaluate(snapshots, sources.source_from(source, given), question, stop)
     if as_json:
         common.print_json(result)
     else:
-        rejected = f" ({result['rejected']:,} more rejected)" if result["rejected"] else ""
-        click.echo(f"On {result['rows']:,} rows{rejected}: {quality_in_words(result['metrics'])}.")
-        for line in about_the_positive_class(result):
+        for line in result_lines(result, store, against or store):
             click.echo(line)
 
 
