@@ -24,6 +24,9 @@ EXPLAINED_ROWS = 10_000
 EXPLAINED_CELLS = 2**29
 """Inputs and hidden units that one request's explanations may compute: a few seconds' work."""
 
+SEGMENTS = 1_000
+"""Values of the column that `evaluate --by` names."""
+
 WIDTH = 16_384
 """Columns of the least-squares problem. The sums take 8 × width² bytes: 2 GiB here."""
 
