@@ -15,7 +15,8 @@ from online_sqn.cli.jobs import in_words, run_job
 from online_sqn.cli.options import common
 from online_sqn.cli.process import stop_on_signals
 
-_LIVE_STREAM = "generator:drift?rows=inf&rate=1000"
+# Not "drift": after each of its changes, any confident model is truly worse than the baseline.
+_LIVE_STREAM = "generator:turning?rows=inf&rate=1000"
 _STEADY_STREAM = "generator:classification?rows=inf&rate=400"
 
 

@@ -37,8 +37,8 @@ def learn(
     """Learn from SOURCE into a store. Running it again resumes, and counts no row twice.
 
     SOURCE is a file, - for standard input, kafka://HOST:PORT/TOPIC, or generator:NAME with NAME
-    one of linear, classification and drift. The first run fixes the model's options, so later
-    runs may leave them out.
+    one of linear, classification, drift and turning. The first run fixes the model's options, so
+    later runs may leave them out.
     """
     stop = stop_on_signals()
     job = job_from(sources.source_from(source, given), store, given)

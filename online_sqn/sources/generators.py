@@ -19,6 +19,7 @@ from online_sqn.store.cursor import Cursor
 _BLOCK_ROWS = 1024
 _CLASSES = 4
 _ROWS_PER_CONCEPT = 20_000
+_TURN = math.radians(25)
 _WAIT_SECONDS = 0.25
 _DEFAULTS = {"rows": 100_000, "seed": 0, "features": 10, "rate": math.inf}
 _BOUNDS = {
@@ -53,7 +54,22 @@ def _drift(x: Array, noise: np.random.Generator, rows: Array, seed: int) -> Arra
     return (margins > 0).astype(np.float64)
 
 
-_TARGETS = {"linear": _linear, "classification": _classification, "drift": _drift}
+def _turning(x: Array, noise: np.random.Generator, rows: Array, seed: int) -> Array:
+    """Two classes on either side of a plane, which turns by 25 degrees every 20,000 rows."""
+    features = x.shape[1]
+    phases = seed + np.pi * np.arange(features) / features
+    normals = np.cos(_TURN * (rows // _ROWS_PER_CONCEPT)[:, None] + phases)
+    margins = (x * normals).sum(axis=1) / np.linalg.norm(normals, axis=1)
+    noisy: Array = margins + 0.15 * noise.standard_normal(len(x))
+    return (noisy > 0).astype(np.float64)
+
+
+_TARGETS = {
+    "linear": _linear,
+    "classification": _classification,
+    "drift": _drift,
+    "turning": _turning,
+}
 
 
 class GeneratorSource(Source):
