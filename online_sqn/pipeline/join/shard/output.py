@@ -103,7 +103,7 @@ class JoinOutput:
             text = id.decode(errors="replace")
             raw = msgspec.json.encode({self.reader.id_column: text, **labels.row(row)})
             message = f'the label for id "{clip(text)}" found no row{within}.'
-            fault = UnmatchedLabel(Reason.NO_COLUMNS, message, raw)
+            fault = UnmatchedLabel(Reason.NO_ROW, message, raw)
             self.reject(labels.faults.get(row, fault), position, id)
 
     def reject_repeat(self, records: JoinRecords, row: int) -> None:
@@ -113,7 +113,7 @@ class JoinOutput:
             f'the id "{clip(id.decode(errors="replace"))}" has come before with other values. '
             "Only the first row and the first label of an id are learned."
         )
-        fault = DifferingRepeat(Reason.BAD_VALUE, message, records.as_json(row))
+        fault = DifferingRepeat(Reason.REPEATED_ID, message, records.as_json(row))
         self.reject(records.labels.faults.get(row, fault), records.labels.positions.item(row), id)
 
     def count_delays(self, milliseconds: Integers) -> None:
