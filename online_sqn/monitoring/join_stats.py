@@ -20,6 +20,8 @@ class JoinStats:
     memory: int = 0
     """Bytes held now: waiting rows, early labels, and the ids that tell repeats."""
     rows_waiting: int = 0
+    labels_waiting: int = 0
+    """Labels that came before their rows."""
     rows_joined: int = 0
     rows_defaulted: int = 0
     """Rows whose wait ended, and which took the default label."""
@@ -40,6 +42,8 @@ class JoinStats:
     """The predictions that a server recorded, scored when their rows got a label."""
     served_recent: Tally = field(default_factory=Tally)
     """The same, with older rows fading."""
+    served_new: Tally = field(default_factory=Tally)
+    """Those of them that have yet to go into the store's history."""
     served_version: int | None = None
     """The newest version among the predictions last scored."""
 

@@ -69,6 +69,7 @@ class Worker(Ledger):
         self._scorer = Scorer(owned, progress)
         # The scoreboard starts from what this shows.
         self._show_store()
+        self._resume_quality_as_served()
         self._scoreboard = Scoreboard(progress)
         learning = Prequential(owned, self._scorer, self._scoreboard, progress)
         if predictions is not None or owned.spec.history is not None:
@@ -219,6 +220,13 @@ class Worker(Ledger):
         progress.last_poll = time.time()
         progress.lag = self._source.lag()
         progress.rebalances = self._source.rebalances
+
+    def _resume_quality_as_served(self) -> None:
+        """Labels can take days, so the metrics go on from the store and do not wait for them."""
+        join = self._progress.join
+        snapshot = self._owned.published.snapshot
+        if join is not None and snapshot is not None:
+            join.served_recent = snapshot.history.recent_as_served
 
     def _show_store(self) -> None:
         progress = self._progress

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -14,7 +16,7 @@ from online_sqn.store.score_histogram import ScoreHistogram, combined
 _MOST_POINTS = 400
 MOST_CONFUSED_CLASSES = 50
 _DOMINANT_SHARE = 0.8
-_FEWEST_RECENT_ROWS = 2_000
+FEWEST_RECENT_ROWS = 2_000
 _MOST_RECENT_ROWS = 200_000
 _RECENT_MINORITY_ROWS = 100
 _RECENT_INTERVALS = 500
@@ -79,7 +81,7 @@ class Tally(_TaskSums, frozen=True):
 def recent_rows(minority_share: float = 1.0) -> float:
     """How many rows count as recent. A rare class needs more to be judged by."""
     enough = _RECENT_MINORITY_ROWS / minority_share if minority_share else math.inf
-    return min(max(enough, _FEWEST_RECENT_ROWS), _MOST_RECENT_ROWS)
+    return min(max(enough, FEWEST_RECENT_ROWS), _MOST_RECENT_ROWS)
 
 
 def overall(warm_up: Tally, later: Tally) -> Tally:
@@ -98,8 +100,13 @@ class Point(Struct, frozen=True, omit_defaults=True):
     """Without a histogram, which would be too large to keep for every stretch."""
     drift_alarms: int = 0
     layer_generation: int = 0
+    served: Tally | None = None
+    """The scores of the predictions that a server recorded for these rows. It has no histogram."""
 
     def plus(self, later: Point) -> Point:
+        served = self.served or later.served
+        if self.served is not None and later.served is not None:
+            served = self.served.plus(later.served)
         return Point(
             later.time,
             self.seconds + later.seconds,
@@ -107,6 +114,7 @@ class Point(Struct, frozen=True, omit_defaults=True):
             self.tally.plus(later.tally),
             self.drift_alarms + later.drift_alarms,
             max(self.layer_generation, later.layer_generation),
+            served,
         )
 
 
@@ -128,6 +136,14 @@ class Histograms(Struct, frozen=True):
         return Histograms(warm_up, later, combined(self.recent, newer.recent, decay))
 
 
+class Window(NamedTuple):
+    """What counted as recent at one time."""
+
+    time: float
+    """Unix seconds."""
+    tally: Tally
+
+
 class History(Struct, frozen=True):
     """A record for people to read. Rows that are replayed after a fault can appear in it twice."""
 
@@ -139,17 +155,45 @@ class History(Struct, frozen=True):
     drift_alarms: int = 0
     histograms: Histograms | None = None
     """None unless the latest rows had two classes."""
+    served_histograms: Histograms | None = None
+    """Of the predictions that a server recorded. Only `later` and `recent` are used."""
 
     @property
     def recent(self) -> Tally:
-        """The last few thousand rows, or more where a class is rare or the last stretch long."""
-        enough = recent_rows(self.total.minority_share) if self.confusion else recent_rows()
-        tally = Tally()
-        for point in reversed(self.points):
-            if (tally := tally.plus(point.tally)).rows >= enough:
-                break
+        """The last few thousand rows, or more where a class is rare."""
+        window = next(self.windows(), Window(0, Tally()))
         histogram = (self.histograms or Histograms()).recent
-        return replace(tally, histogram=histogram, intervals=self._recent_intervals())
+        return replace(window.tally, histogram=histogram, intervals=self._recent_intervals())
+
+    @property
+    def recent_as_served(self) -> Tally:
+        """The same, for the predictions that a server recorded."""
+        window = next(self.windows_as_served(), Window(0, Tally()))
+        return replace(window.tally, histogram=(self.served_histograms or Histograms()).recent)
+
+    def windows(self) -> Iterator[Window]:
+        """The recent rows at the end of each stretch, newest first."""
+        enough = self._recent_rows
+        scored = [point for point in self.points if point.tally.rows]
+        tallies = [point.tally for point in scored]
+        for point in reversed(scored):
+            # Or a young model would be judged by its first, wild predictions.
+            newer_half = sum(tally.rows for tally in tallies) / 2
+            yield Window(point.time, _latest(tallies, min(enough, newer_half)))
+            tallies.pop()
+
+    def windows_as_served(self) -> Iterator[Window]:
+        """The same, for the predictions that a server recorded."""
+        enough = self._recent_rows
+        times = [point.time for point in self.points if point.served is not None]
+        tallies = [point.served for point in self.points if point.served is not None]
+        for time in reversed(times):
+            yield Window(time, _latest(tallies, enough))
+            tallies.pop()
+
+    @property
+    def _recent_rows(self) -> float:
+        return recent_rows(self.total.minority_share) if self.confusion else recent_rows()
 
     def _recent_intervals(self) -> IntervalSums | None:
         """Only a sample of rows is measured, so a steady figure needs a longer stretch."""
@@ -183,14 +227,28 @@ class History(Struct, frozen=True):
         histograms = later.histograms if later.confusion else self.histograms
         if self.histograms is not None and later.histograms is not None:
             histograms = self.histograms.plus(later.histograms)
+        served_histograms = self.served_histograms or later.served_histograms
+        if self.served_histograms is not None and later.served_histograms is not None:
+            served_histograms = self.served_histograms.plus(later.served_histograms)
         return replace(
             self,
             histograms=histograms,
+            served_histograms=served_histograms,
             points=_thinned([*self.points, *later.points]),
             confusion=confusion if len(confusion) <= MOST_CONFUSED_CLASSES else {},
             residuals=(*self.residuals, *later.residuals)[-_MOST_POINTS:],
             drift_alarms=self.drift_alarms + later.drift_alarms,
         )
+
+
+def _latest(tallies: list[Tally], enough: float) -> Tally:
+    """The sum of the fewest last tallies that have enough rows."""
+    total = Tally()
+    for tally in reversed(tallies):
+        total = total.plus(tally)
+        if total.rows >= enough:
+            break
+    return total
 
 
 def _thinned(points: list[Point]) -> tuple[Point, ...]:

@@ -71,6 +71,20 @@ def test_snapshots_add_up_and_the_recent_measures_decay():
     )
 
 
+@pytest.mark.parametrize("batch", [100, 50_000])
+def test_a_long_stretch_keeps_its_latest_rows_apart(batch):
+    log_odds, truth = logistic_rows(100_000, 0, 4)
+    log_odds[:-4000] *= -1
+    progress, scoreboard = board()
+    progress.rows_learned = 10**7
+    feed(progress, scoreboard, log_odds, truth, batch=batch)
+    history = scoreboard.history()
+    assert history.recent.rows == 2000
+    assert CLASS_MEASURES.of(history.recent)["accuracy"] > 0.8
+    assert sum(point.learned for point in history.points) == 100_000
+    assert sum(point.tally.rows for point in history.points) == 100_000
+
+
 def test_recent_rows_hold_enough_of_a_rare_class():
     progress, scoreboard = board()
     feed(progress, scoreboard, *logistic_rows(300_000, -7, 1))

@@ -87,6 +87,7 @@ class ServedQuality:
             return
         stats = self._stats
         stats.served = stats.served.plus(tally)
+        stats.served_new = stats.served_new.plus(tally)
         half_life = self._measures.recent_rows(stats.served)
         decay = 0.5 ** (tally.rows / half_life)
         stats.served_recent = stats.served_recent.plus(tally, decay)

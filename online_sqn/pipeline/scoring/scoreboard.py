@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import time
 from collections import Counter, deque
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from online_sqn.monitoring.measures import CLASS_MEASURES, NUMBER_MEASURES, Meas
 from online_sqn.monitoring.positive_class import positive_index
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.drift import DriftDetector
+from online_sqn.pipeline.scoring.open_point import OpenPoint, pieces
 from online_sqn.pipeline.scoring.row_errors import (
     Errors,
     class_errors,
@@ -50,17 +51,6 @@ _LOSS_SCALE = 2
 """Dividing by this brings a usual log loss into the detector's range of about 0 to 1."""
 
 
-@dataclass
-class _OpenPoint:
-    """The stretch of learning that will be the history's next `Point`."""
-
-    start: float
-    """Unix seconds."""
-    learned: int = 0
-    alarms: int = 0
-    tally: Tally = field(default_factory=Tally)
-
-
 class Scoreboard:
     """Adds up the scores of rows that were predicted before they were learned.
 
@@ -80,12 +70,15 @@ class Scoreboard:
         self._positive: int | None = None
         """The index of the positive class. None unless there are two classes."""
         self._generation = progress.layer_generation
-        self._point = _OpenPoint(start=time.time())
+        self._point = OpenPoint(start=time.time())
         self.start_over()
 
     def start_over(self) -> None:
         """Begin the next snapshot's history."""
         self._points: list[Point] = []
+        self._split_at: int | None = None
+        """The index of the first of the two points that the last long stretch gave."""
+        self._served_histograms = Histograms()
         self._confusion: Counter[tuple[str, str]] = Counter()
         self._residuals: deque[tuple[float, float]] = deque(maxlen=_RESIDUALS)
         self._histograms = Histograms()
@@ -102,6 +95,19 @@ class Scoreboard:
         `means` are the mean encoded targets, from which the baseline predicts. No weight may be 0.
         """
         self._follow_layer()
+        for rows in pieces(len(examples)):
+            piece = dataclasses.replace(predictions, scores=predictions.scores[rows])
+            is_whole = len(piece.scores) == len(examples)
+            self._score(piece, examples if is_whole else examples.take(rows), means, intervals)
+            intervals = None
+
+    def _score(
+        self,
+        predictions: Predictions,
+        examples: Examples,
+        means: Array,
+        intervals: IntervalSums | None,
+    ) -> None:
         if predictions.classes:
             tally, losses = self._score_classes(predictions, examples, means)
             self._add(tally, CLASS_MEASURES)
@@ -119,6 +125,7 @@ class Scoreboard:
         """Count rows that have been learned. Ends the point if it is long enough, or saw drift."""
         self._follow_layer()
         self._point.learned += rows
+        self._take_served()
         enough = max(_POINT_GROWTH * self._progress.rows_learned, _FEWEST_POINT_ROWS)
         if self._point.alarms or self._point.learned >= enough:
             self._end_point()
@@ -131,14 +138,27 @@ class Scoreboard:
             confusion.setdefault(actual, {})[predicted] = count
         alarms = sum(point.drift_alarms for point in self._points)
         histograms = None if self._positive is None else self._histograms
-        own = History(tuple(self._points), confusion, tuple(self._residuals), alarms, histograms)
+        served = self._served_histograms if self._served_histograms.recent else None
+        residuals = tuple(self._residuals)
+        own = History(tuple(self._points), confusion, residuals, alarms, histograms, served)
         # Adding applies a history's size limits.
         return History().plus(own)
+
+    def _take_served(self) -> None:
+        """Move what the join has scored as served into the history, where it outlasts this run."""
+        join = self._progress.join
+        if join is None or not join.served_new.rows:
+            return
+        tally = join.served_new
+        join.served_new = Tally()
+        self._point.served = self._point.served.plus(_without_histogram(tally))
+        added = Histograms(later=tally.histogram, recent=tally.histogram)
+        self._served_histograms = self._served_histograms.plus(added)
 
     def _add(self, tally: Tally, measures: Measures) -> None:
         """Add a batch's scores to the open point, the histograms and the metrics."""
         progress = self._progress
-        self._point.tally = self._point.tally.plus(_without_histogram(tally))
+        self._point.add(_without_histogram(tally))
         if self._rows_before + progress.rows_learned < WARM_UP_ROWS:
             self._warm_up = self._warm_up.plus(tally)
             added = Histograms(warm_up=tally.histogram, recent=tally.histogram)
@@ -222,11 +242,18 @@ class Scoreboard:
         if not point.learned:
             return
         now = time.time()
-        seconds = now - point.start
-        self._points.append(
-            Point(now, seconds, point.learned, point.tally, point.alarms, self._generation)
-        )
-        self._point = _OpenPoint(start=now)
+        ended = point.ended(now, self._generation)
+        if len(ended) > 1:
+            self._rejoin()
+            self._split_at = len(self._points)
+        self._points += ended
+        self._point = OpenPoint(start=now)
+
+    def _rejoin(self) -> None:
+        """Make one point of the last long stretch, now that its end is no longer recent."""
+        at = self._split_at
+        if at is not None:
+            self._points[at : at + 2] = [self._points[at].plus(self._points[at + 1])]
 
     def _count_confusion(self, examples: Examples, choices: NDArray[np.intp]) -> None:
         classes = self._classes
