@@ -76,6 +76,8 @@ class Heartbeat(msgspec.Struct, frozen=True):
     training: float | None = None
     rows_retained: int = 0
     join: JoinStats | None = None
+    warm_up_rows: int | None = None
+    """The labelled rows that wait for the warm-up to end. None once it has ended."""
 
 
 def read_heartbeats(store: Store, now: float) -> dict[str, Heartbeat]:
@@ -94,9 +96,17 @@ def read_heartbeats(store: Store, now: float) -> dict[str, Heartbeat]:
 
 
 @contextmanager
-def send_heartbeats(location: str, progress: Progress, stop: threading.Event) -> Iterator[None]:
-    """From a thread, and once more at the end to say how the run ended."""
-    sender = _Sender(location, progress)
+def send_heartbeats(
+    location: str,
+    progress: Progress,
+    stop: threading.Event,
+    accepted: threading.Event | None = None,
+) -> Iterator[None]:
+    """From a thread, and once more at the end to say how the run ended.
+
+    A run that has no store yet sends none until its warm-up has ended, or `accepted` is set.
+    """
+    sender = _Sender(location, progress, accepted or threading.Event())
     thread = threading.Thread(target=sender.run, name="heartbeat", daemon=True)
     thread.start()
     ending = State.FAILED
@@ -137,6 +147,7 @@ class Pulse:
             progress.training,
             progress.rows_retained,
             progress.join,
+            progress.warm_up_rows if progress.measures is None else None,
         )
 
     def _state(self, now: float, lag: int | None) -> State:
@@ -163,7 +174,8 @@ class Pulse:
 
 
 class _Sender:
-    def __init__(self, location: str, progress: Progress) -> None:
+    def __init__(self, location: str, progress: Progress, accepted: threading.Event) -> None:
+        self._accepted = accepted
         self._location, self._progress = location, progress
         self._interval = _REMOTE_SECONDS if "://" in location else _SECONDS
         self._pulse = Pulse(progress, self._interval, time.time())
@@ -178,19 +190,32 @@ class _Sender:
         self._ended.set()
 
     def run(self) -> None:
-        # A run that is refused must leave no store behind, and no mark on one that exists.
-        began = time.monotonic()
-        while self._progress.measures is None and not self._ended.wait(_TICK_SECONDS):
-            if time.monotonic() - began > self._interval:
-                began = time.monotonic()
-                if self._store_exists():
-                    self._send()
+        self._through_the_warm_up()
         pause = _TICK_SECONDS
         while not self._ended.wait(pause):
             self._send()
             pause = self._interval
         if self._progress.measures is not None or self._tidied_at is not None:
             self._send()
+
+    def _through_the_warm_up(self) -> None:
+        """A run that is refused must leave no store behind, and no mark on one that exists."""
+        due = time.monotonic() + self._interval
+        shown = None
+        while self._progress.measures is None and not self._ended.wait(_TICK_SECONDS):
+            # Whoever sends a server its first rows looks at the page to see them arrive.
+            waiting = self._waiting() if self._accepted.is_set() else None
+            if waiting == shown and time.monotonic() < due:
+                continue
+            due = time.monotonic() + self._interval
+            shown = waiting
+            if self._accepted.is_set() or self._store_exists():
+                self._send()
+
+    def _waiting(self) -> tuple[int, ...]:
+        join = self._progress.join
+        in_the_join = () if join is None else (join.rows_waiting, join.labels_waiting)
+        return self._progress.warm_up_rows, *in_the_join
 
     def _opened(self) -> Store:
         self._store = self._store or Store(self._location)

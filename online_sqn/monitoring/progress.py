@@ -23,6 +23,8 @@ class Progress:
     """None until the warm-up has fixed the task."""
     connected: bool = False
     last_poll: float = field(default_factory=time.time)
+    warm_up_rows: int = 0
+    """The labelled rows that have come for the warm-up. It means nothing once that has ended."""
     rows_learned: int = 0
     rows_unsaved: int = 0
     batches: int = 0

@@ -62,8 +62,9 @@ def with_restarts(logs, chance, **options):
             learner.poll()
         polls(learner, chance.randrange(4))
         assert learner.stats.rows_waiting >= 0
+        assert learner.stats.labels_waiting >= 0
         shard = learner.shard
-    assert learner.stats.rows_waiting == 0
+    assert learner.stats.rows_waiting == learner.stats.labels_waiting == 0
     return shard
 
 

@@ -164,7 +164,7 @@ class Join(Step):
         if not self._reader.features:
             ends = self.plan().end is not None
             features = guess_features(
-                source, self._reader, give_up, ends=ends, needs_id=self._needs_id
+                source, self._reader, give_up, self.stats, ends=ends, needs_id=self._needs_id
             )
             self._reader = replace(self._reader, features=features, is_guessing=source.endless)
         preview = Preview(self.plan(), self.stats)

@@ -34,6 +34,7 @@ def guess_features(
     source: Source,
     reader: RecordReader,
     give_up: Callable[[int], bool],
+    shown: JoinStats,
     *,
     ends: bool,
     needs_id: bool,
@@ -62,6 +63,7 @@ def guess_features(
         if features or is_last_look or give_up(0):
             return features
         # Only labels have come so far.
+        shown.labels_waiting = len(first) - len(first.faults)
         if has_more:
             wanted *= _LOOK_GROWTH
         time.sleep(_PAUSE_SECONDS)
@@ -123,6 +125,8 @@ class Preview:
         while not joined.finished(trial):
             chunks = joined.poll(trial)
             self._shown.rows_waiting = self._stats.rows_waiting
+            self._shown.labels_waiting = self._stats.labels_waiting
+            self._shown.last_label = self._stats.last_label
             self._shown.takes_rows_for_labels = self._stats.takes_rows_for_labels
             yield concatenate([self._with_ids(chunk) for chunk in chunks if len(chunk.batch)])
         joined.check_partitioning()

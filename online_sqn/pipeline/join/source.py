@@ -92,6 +92,7 @@ class JoinedSource(Source):
         if self._is_settled and not any(input.queued_bytes for input in self._inputs()):
             self._roles.judge()
         self._stats.rows_waiting = sum(join.rows_waiting for join in joins)
+        self._stats.labels_waiting = sum(join.labels_waiting for join in joins)
         self._stats.memory = sum(join.size for join in joins)
         chunks = [chunk for chunk in advanced if chunk is not None]
         for chunk in unmoved:

@@ -64,6 +64,7 @@ class Patience:
         self._progress.last_poll = time.time()
         if rows > self._rows:
             self._rows = rows
+            self._progress.warm_up_rows = rows
             self._first_row_at = self._first_row_at or now
             self._latest_row_at = now
         overdue = now - self._first_row_at - self._seconds

@@ -138,7 +138,7 @@ class _Learner:
                 self._source = self._new_source()
 
     def _learn(self) -> None:
-        with send_heartbeats(self._job.store, self.progress, self._stop):
+        with send_heartbeats(self._job.store, self.progress, self._stop, self._source.started):
             if self._job.model.refit:
                 refit(replace(self._job, opened=self._source), self.progress, self._stop)
                 self._job = replace(self._job, model=replace(self._job.model, refit=False))

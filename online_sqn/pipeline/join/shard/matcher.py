@@ -40,6 +40,7 @@ class Matcher:
     def __init__(self, inputs: Sequence[JoinInput], plan: Plan, output: JoinOutput) -> None:
         self.window = Window(plan.wait)
         self.rows_waiting = 0
+        self.labels_waiting = 0
         self.check = MatchCheck(plan.reader.id_column, plan.reader.target)
         self._inputs = inputs
         self._plan = plan
@@ -74,9 +75,13 @@ class Matcher:
         waiting_rows = decided.waiting[is_row]
         waiting_labels = decided.waiting[~is_row]
 
-        began_waiting = ~had_expired[waiting_rows - first]
-        stopped_waiting = self._unexpired(decided.rows[decided.rows < first])
-        self.rows_waiting += int(np.count_nonzero(began_waiting)) - len(stopped_waiting)
+        def more_waiting(waiting: Integers, paired: Integers) -> int:
+            began_waiting = ~had_expired[waiting - first]
+            stopped_waiting = self._unexpired(paired[paired < first])
+            return int(np.count_nonzero(began_waiting)) - len(stopped_waiting)
+
+        self.rows_waiting += more_waiting(waiting_rows, decided.rows)
+        self.labels_waiting += more_waiting(waiting_labels, decided.labels)
 
         # Keep the cells of the block's records that can still go out.
         rows = _sorted_from(first, decided.rows, waiting_rows)
@@ -114,6 +119,7 @@ class Matcher:
         labels = due[~is_row]
         self._reject_labels(self._labels.look(labels), labels)
         self.rows_waiting -= len(rows)
+        self.labels_waiting -= len(labels)
         self._note_left_over(self.check.rows, rows)
         if self._plan.settings.default_label is None:
             self._output.stats.rows_never_labelled += len(rows)

@@ -56,6 +56,10 @@ class PartitionJoin:
         return self._matcher.rows_waiting
 
     @property
+    def labels_waiting(self) -> int:
+        return self._matcher.labels_waiting
+
+    @property
     def size(self) -> int:
         """An estimate of its memory, in bytes."""
         queued = sum(input.queued_bytes for input in self.inputs)
