@@ -138,8 +138,14 @@ groups:
             the learners' store, and that its release is no older than theirs.
 
       - alert: OnlineSQNServerErrors
+        # A server that is collecting its first rows is expected to answer 503.
+        # The "or" is for servers of earlier releases, which do not count those.
         expr: |
-          sum by (model) (rate(online_sqn_http_requests_total{route=~"predict|infer|learn", code=~"5.."}[5m]))
+          (
+            sum by (model) (rate(online_sqn_http_requests_total{route=~"predict|infer|learn", code=~"5.."}[5m]))
+              - sum by (model) (rate(online_sqn_requests_before_model_total[5m]))
+            or sum by (model) (rate(online_sqn_http_requests_total{route=~"predict|infer|learn", code=~"5.."}[5m]))
+          )
           / sum by (model) (rate(online_sqn_http_requests_total{route=~"predict|infer|learn"}[5m])) > 0.01
         for: 5m
         labels: {severity: critical}

@@ -188,8 +188,15 @@ tests:
       - {series: 'online_sqn_http_requests_total{model="well", route="predict", code="400"}', values: 0+995x30}
       - {series: 'online_sqn_http_requests_total{model="well", route="predict", code="500"}', values: 0+5x30}
       - {series: 'online_sqn_http_requests_total{model="well", route="health", code="503"}', values: 0+99x30}
+      - {series: 'online_sqn_http_requests_total{model="new", route="predict", code="503"}', values: 0+50x30}
+      - {series: 'online_sqn_requests_before_model_total{model="new"}', values: 0+50x30}
+      - {series: 'online_sqn_http_requests_total{model="new-and-sick", route="predict", code="503"}', values: 0+50x30}
+      - {series: 'online_sqn_http_requests_total{model="new-and-sick", route="learn", code="503"}', values: 0+5x30}
+      - {series: 'online_sqn_requests_before_model_total{model="new-and-sick"}', values: 0+50x30}
     promql_expr_test:
       - {expr: *firing, eval_time: 4m, exp_samples: []}
       - expr: *firing
         eval_time: 30m
-        exp_samples: [{labels: '{alertname="OnlineSQNServerErrors", model="sick"}', value: 1}]
+        exp_samples:
+          - {labels: '{alertname="OnlineSQNServerErrors", model="sick"}', value: 1}
+          - {labels: '{alertname="OnlineSQNServerErrors", model="new-and-sick"}', value: 1}

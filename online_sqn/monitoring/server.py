@@ -37,7 +37,7 @@ _BOUNDS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.25, 1, 2.
 
 _KEYS = (
     *("pid", "version", "created", "pinned", "failures", "rows", "incomplete"),
-    *("not_recorded", "lost"),
+    *("not_recorded", "lost", "before_model"),
     *product(["logged"], _LOGGING_ROUTES),
     *product(["requests"], ROUTES, CODES),
     *product(["bucket"], ROUTES, range(len(_BOUNDS))),
@@ -97,6 +97,9 @@ class Recorder:
         cells[_AT["bucket", route, bisect_left(_BOUNDS, seconds)]] += 1
         cells[_AT["seconds", route]] += seconds
 
+    def before_model(self) -> None:
+        self._cells[_AT["before_model"]] += 1
+
     def predicted(self, rows: int, incomplete: int = 0) -> None:
         self._cells[_AT["rows"]] += rows
         if incomplete:
@@ -130,10 +133,12 @@ class Traffic:
     client_errors: int
     """Requests that got a 4xx."""
     server_errors: int
-    """Requests that got a 5xx."""
+    """Requests that got a 5xx, other than those `before_model`."""
     median_seconds: float | None
     """Interpolated within a histogram bucket, as Prometheus does. None without requests."""
     p99_seconds: float | None
+    before_model: int = 0
+    """Requests that got the expected 503 of a server that is collecting its first rows."""
 
     @property
     def requests_per_second(self) -> float:
@@ -177,13 +182,16 @@ class TrafficWindow:
 
         codes = {code: increase("requests", code) for code in CODES}
         buckets = [increase("bucket", at) for at in range(len(_BOUNDS))]
+        before_model = int(now["before_model"] - before["before_model"])
+        server_errors = sum(count for code, count in codes.items() if code >= 500)
         return Traffic(
             seconds=self._clock() - start,
             requests=sum(codes.values()),
             client_errors=sum(count for code, count in codes.items() if 400 <= code < 500),
-            server_errors=sum(count for code, count in codes.items() if code >= 500),
+            server_errors=max(server_errors - before_model, 0),
             median_seconds=_quantile(buckets, 0.5),
             p99_seconds=_quantile(buckets, 0.99),
+            before_model=before_model,
         )
 
 
@@ -228,6 +236,11 @@ def _feedback(total: dict[Any, float], learner_is_up: bool | None) -> Iterator[M
     for route in _LOGGING_ROUTES:
         logged.add_metric([route], total["logged", route])
     yield logged
+    yield CounterMetricFamily(
+        "online_sqn_requests_before_model",
+        "Predictions refused with the expected 503 of a server that is collecting its first rows.",
+        total["before_model"],
+    )
     yield CounterMetricFamily(
         "online_sqn_rows_not_recorded",
         "Predicted rows with an id that did not reach the log, since it was full or failing.",

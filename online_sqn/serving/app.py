@@ -34,7 +34,9 @@ def build_app(
     table = route_table(context, metrics, name, learning, needs_token=token is not None)
     routes = [Route(path, endpoint, methods=[method]) for _, method, path, endpoint in table]
     labels = {endpoint: label for label, _, _, endpoint in table}
-    return Gateway(Router(routes, redirect_slashes=False), labels, token, context.recorder)
+    router = Router(routes, redirect_slashes=False)
+    awaits_first_model = learning.awaits_first_model if learning else lambda: False
+    return Gateway(router, labels, token, context.recorder, awaits_first_model)
 
 
 def route_table(

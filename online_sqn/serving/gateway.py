@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import hmac
 import logging
-from collections.abc import Awaitable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from time import perf_counter
 from typing import Any
 
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 OPEN_PATHS = frozenset({"/v2/health/live", "/v2/health/ready", "/metrics"})
 
 _CLIENT_LEFT = 499
+_PREDICTING_ROUTES = ("predict", "infer")
 
 
 def json_reply(
@@ -33,9 +34,15 @@ def json_reply(
 
 class Gateway:
     def __init__(
-        self, router: ASGIApp, labels: Mapping[Any, str], token: str | None, recorder: Recorder
+        self,
+        router: ASGIApp,
+        labels: Mapping[Any, str],
+        token: str | None,
+        recorder: Recorder,
+        awaits_first_model: Callable[[], bool],
     ) -> None:
         """`labels` gives each of the router's endpoints its label in the metrics."""
+        self._awaits_first_model = awaits_first_model
         self._router = router
         self._labels = labels
         self._token = None if token is None else token.encode()
@@ -43,6 +50,8 @@ class Gateway:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         start, status = perf_counter(), 500
+        # Asked first, since the model may come while the request is being refused.
+        is_before_model = self._awaits_first_model()
 
         def send_noting_status(message: Message) -> Awaitable[None]:
             nonlocal status
@@ -61,6 +70,8 @@ class Gateway:
             await _refusal(error)(scope, receive, send_noting_status)
         route = self._labels.get(scope.get("endpoint"), "other")
         self._recorder.request(route, status, perf_counter() - start)
+        if is_before_model and status == 503 and route in _PREDICTING_ROUTES:
+            self._recorder.before_model()
 
 
 def _check_token(scope: Scope, token: bytes) -> None:

@@ -16,7 +16,7 @@ from online_sqn.features.columns.schema import find_column
 from online_sqn.monitoring.server import ServerMetrics
 from online_sqn.serving.context import Context
 from online_sqn.serving.feedback.intake import Intake
-from online_sqn.serving.feedback.options import Feedback
+from online_sqn.serving.feedback.options import Feedback, RowRules
 from online_sqn.serving.feedback.writer import LogWriter
 from online_sqn.serving.gateway import json_reply
 from online_sqn.serving.routes.single_rows import MOST_BYTES
@@ -70,9 +70,22 @@ class LearnRoute:
         repeated = {"duplicate": True} if receipt.outcome is Outcome.DUPLICATE else {}
         return json_reply({"accepted": receipt.rows, **repeated, **self.warning()})
 
+    @property
+    def rules(self) -> RowRules:
+        return self._feedback.rules
+
+    @property
+    def learner_is_stuck(self) -> bool:
+        return self._metrics.learner_is_up is False
+
+    def awaits_first_model(self) -> bool:
+        """Whether there is no model only because too few labelled rows have come."""
+        catalog = self._context.catalog
+        return catalog.current is None and catalog.trouble is None and not self.learner_is_stuck
+
     def warning(self) -> dict[str, str]:
         """A field for the replies, while the learner beside this server is stuck."""
-        return {"warning": _LEARNER_IS_STUCK} if self._metrics.learner_is_up is False else {}
+        return {"warning": _LEARNER_IS_STUCK} if self.learner_is_stuck else {}
 
     def records(self, request: Request) -> bool:
         """Whether the rows of this /predict request are to wait for their labels."""
