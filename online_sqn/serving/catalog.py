@@ -80,6 +80,11 @@ class Catalog:
             pinned = self.pinned == current.version
             self._recorder.serving(current.version, current.snapshot.created, pinned)
 
+    @property
+    def has_lost_its_store(self) -> bool:
+        """A folder that has vanished lists as an empty one, without any error."""
+        return self.current is not None and not self._stamps
+
     def loaded(self, version: int) -> Served | None:
         """That version, if it is at hand."""
         current = self.current
@@ -128,6 +133,8 @@ class Catalog:
 
     def _choose(self) -> str | None:
         """Serve the pinned version, or else the newest that loads. Returns what was in the way."""
+        if self.has_lost_its_store:
+            raise GoneError("The store has no versions any more. Check its folder or bucket.")
         if self.pinned is not None and self.pinned not in self._stamps:
             raise GoneError(f"The pinned version {self.pinned} is missing. Pin another, or unpin.")
         trouble = None
