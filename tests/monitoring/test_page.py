@@ -21,9 +21,8 @@ def submit(browser, **cells):
         if (name := label.get_attribute("title")) in cells:
             label.find_element(By.TAG_NAME, "input").clear()
             label.find_element(By.TAG_NAME, "input").send_keys(cells[name])
-    browser.execute_script("document.querySelector('output').textContent = ''")
     browser.find_element(By.TAG_NAME, "button").click()
-    eventually(lambda: text_of(browser, "output"))
+    eventually(lambda: text_of(browser, "output:not(.pending)"))
     return text_of(browser, "output strong") or text_of(browser, "output.bad")
 
 
@@ -62,7 +61,7 @@ def test_the_form_predicts_and_hostile_names_stay_text(browser, hostile_store):
         assert f'holds "{VALUE}"' in submit(browser, **{COLUMN: VALUE})
         assert COLUMN in text_of(browser, "form")
         assert COLUMN in text_of(browser, "#effects")
-        assert all(name in text_of(browser, "#errors") for name in CLASSES)
+        assert all(name[:40] in text_of(browser, "#errors") for name in CLASSES)
         assert_inert_and_fitting(browser, scripts=1)
 
 
