@@ -25,8 +25,9 @@ class Measures(ABC):
     def recent_rows(self, tally: Tally) -> float:
         """How many rows like these count as recent."""
 
-    def is_worse_than_baseline(self, tally: Tally, margin: float) -> bool:
-        return tally.error > margin * tally.baseline_error
+    @abstractmethod
+    def worse_than_baseline(self, tally: Tally, margin: float) -> str | None:
+        """The name of a measure whose error is over `margin` times the baseline's, or None."""
 
 
 class NumberMeasures(Measures):
@@ -46,6 +47,9 @@ class NumberMeasures(Measures):
 
     def recent_rows(self, tally: Tally) -> float:
         return recent_rows()
+
+    def worse_than_baseline(self, tally: Tally, margin: float) -> str | None:
+        return "mae" if tally.error > margin * tally.baseline_error else None
 
 
 class ClassMeasures(Measures):
@@ -74,10 +78,13 @@ class ClassMeasures(Measures):
     def recent_rows(self, tally: Tally) -> float:
         return recent_rows(tally.minority_share)
 
-    def is_worse_than_baseline(self, tally: Tally, margin: float) -> bool:
+    def worse_than_baseline(self, tally: Tally, margin: float) -> str | None:
+        if tally.error > margin * tally.baseline_error:
+            return "accuracy"
         # A model that never predicts a rare class has the baseline's error, but not its log loss.
-        by_log_loss = tally.loss > margin * tally.baseline_loss + 1e-9 * tally.total_weight
-        return by_log_loss or super().is_worse_than_baseline(tally, margin)
+        if tally.loss > margin * tally.baseline_loss + 1e-9 * tally.total_weight:
+            return "log_loss"
+        return None
 
 
 NUMBER_MEASURES = NumberMeasures()

@@ -84,5 +84,5 @@ def route_table(
         ("metadata", "GET", "/v2", v2.server_metadata),
         ("metadata", "GET", "/openapi.json", describe),
         ("metrics", "GET", "/metrics", scrape),
-        ("page", "GET", "/", StatusRoute(context.catalog, context.traffic).page),
+        ("page", "GET", "/", StatusRoute(context.catalog, context.traffic, learning).page),
     ]

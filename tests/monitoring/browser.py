@@ -38,3 +38,14 @@ def text_of(driver, selector):
     return driver.execute_script(
         "return document.querySelector(arguments[0])?.textContent", selector
     )
+
+
+def words(driver, selector):
+    return " ".join((text_of(driver, selector) or "").split())
+
+
+def verdicts(driver):
+    """The tone and the text of each verdict at the top of the page."""
+    script = """return [...document.querySelectorAll(".state")]
+        .map((state) => [state.classList[1] ?? "", state.textContent])"""
+    return [tuple(verdict) for verdict in driver.execute_script(script)]

@@ -3,7 +3,7 @@ import pytest
 from tests.monitoring.browser import chromium, resize
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def _chromium():
     with chromium() as driver:
         yield driver

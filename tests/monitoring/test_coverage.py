@@ -15,6 +15,7 @@ from online_sqn.model.predictions import Predictions
 from online_sqn.monitoring.learner import export_metrics
 from online_sqn.monitoring.measures import NUMBER_MEASURES
 from online_sqn.monitoring.page.render import render_page
+from online_sqn.monitoring.page.state import StoreState
 from online_sqn.monitoring.progress import Progress
 from online_sqn.pipeline.scoring.interval_sampler import IntervalSampler
 from online_sqn.store.history import History, Point, Tally
@@ -150,7 +151,7 @@ def test_there_is_no_coverage_without_intervals(tmp_path):
 def test_a_released_store_has_no_coverage_until_it_learns_more(tmp_path):
     store = shutil.copytree(STATEFUL / "half-life", tmp_path / "store")
     assert inspect(store)["metrics"].keys() == {"mae", "rmse", "r2"}
-    page = render_page(str(store), load_snapshot(store), [], pinned=None, live=False)
+    page = render_page(str(store), StoreState(load_snapshot(store)))
     assert b"interval coverage" not in page
     source = STATEFUL / "rows.csv"
     assert run("evaluate", store, source, "--json").json["metrics"].keys() >= KEYS

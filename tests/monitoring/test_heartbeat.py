@@ -14,6 +14,7 @@ from online_sqn.monitoring.page import live
 from online_sqn.monitoring.page.concerns import concerns
 from online_sqn.monitoring.page.learners import Learners
 from online_sqn.monitoring.page.live import LivePage
+from online_sqn.monitoring.page.state import ServerState
 from online_sqn.monitoring.progress import Progress
 from online_sqn.store.history import Tally
 from online_sqn.store.store import Store
@@ -93,7 +94,7 @@ def test_on_s3_a_learner_beats_seldom_and_an_open_page_reads_seldom(monkeypatch)
         monkeypatch.setattr(live, "time", SimpleNamespace(monotonic=lambda: clock[0]))
         requests.clear()
         for _ in range(60):
-            assert b"Finished" in page.html(served, pinned=None)
+            assert b"Finished" in page.html(served, ServerState())
             clock[0] += 1
         assert sum("/learners/" in path for path in requests) == 6
 
@@ -126,7 +127,8 @@ def test_the_state_follows_the_progress():
 
 def verdict(*beats):
     learners = Learners.of(beats, time.time())
-    return [tuple(concern) for concern in concerns(None, learners, None, None)][1:]
+    found = concerns(None, learners, ServerState(), time.time())
+    return [tuple(concern) for concern in found if concern.text != "Not ready"]
 
 
 def test_the_verdict_on_several_learners():
@@ -143,6 +145,23 @@ def test_the_verdict_on_several_learners():
     assert verdict(idle, beat(State.SILENT, 4000)) == []
     assert verdict(dead, beat(State.FINISHED, **new)) == []
     assert verdict(dead, dead, beat(State.IDLE, **new)) == [("warn", "1 of 2 learners down")]
+
+
+def test_each_quick_restart_replaces_one_learner():
+    def names(*beats):
+        return [each.name for each in Learners.of(beats, time.time()).beats]
+
+    killed = beat(State.LEARNING, age=9, name="killed")
+    crashed = beat(State.FAILED, age=5, ran=2, name="crashed")
+    new = beat(State.LEARNING, ran=1, name="new")
+    assert names(killed, crashed, new) == ["new"]
+    assert names(killed, beat(State.LEARNING, name="other"), new) == ["new", "other"]
+    assert names(killed, crashed) == ["crashed", "killed"]
+
+
+def test_a_stuck_learner_beside_the_server_is_a_verdict():
+    [first, *_] = concerns(None, Learners(), ServerState(learner_is_stuck=True), time.time())
+    assert first == ("bad", "Learner stuck")
 
 
 def test_the_joins_of_several_learners_add_up_through_the_store(tmp_path):

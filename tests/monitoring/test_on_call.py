@@ -9,14 +9,10 @@ from online_sqn.monitoring.heartbeat import State
 from online_sqn.monitoring.join_stats import JoinStats
 from online_sqn.store.history import Tally
 from online_sqn.store.store import Store
-from tests.monitoring.browser import resize, text_of
+from tests.monitoring.browser import resize, words
 from tests.monitoring.heartbeats import beat, write
 from tests.serving.models import fares, labelled, trips
 from tests.serving.running import eventually, learn, learn_from, serving
-
-
-def words(browser, selector):
-    return " ".join((text_of(browser, selector) or "").split())
 
 
 def test_an_idle_learner_is_well_and_a_dead_one_is_not(browser, tmp_path):
@@ -77,7 +73,8 @@ def test_requests_and_late_labels_are_shown(browser, tmp_path):
         eventually(lambda: "(4xx)1 (25.0%) Failed (5xx)0" in words(browser, "#requests"))
         figures = "As served2.5 Baseline2 Mean delay5 min Rows waiting1.5k Never labelled25.0%"
         assert figures in words(browser, "#labels")
-        assert words(browser, ".states") == "Worse than the baseline as served Labels have stopped"
+        worse = "Worse than the baseline as served: error 2.5 against 2"
+        assert words(browser, ".states") == f"{worse} Labels have stopped"
 
 
 def test_nothing_is_clipped_at_any_width(browser, tmp_path):

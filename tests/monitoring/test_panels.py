@@ -16,6 +16,7 @@ from online_sqn.monitoring.page.effects import effects
 from online_sqn.monitoring.page.panels import Panels
 from online_sqn.monitoring.page.render import render_page
 from online_sqn.monitoring.page.report import write_report
+from online_sqn.monitoring.page.state import StoreState
 from online_sqn.store.history import History, Point, Tally
 from online_sqn.store.reading import load_snapshot
 from online_sqn.store.store import Store
@@ -104,7 +105,7 @@ def test_a_rare_class_is_judged_by_rank_and_log_loss(tmp_path):
     assert [name for name, *_ in panels.measures()][::5] == ["roc_auc", "accuracy"]
     # As often right as the baseline, but with worse probabilities.
     history = History((Point(1, 1, 9999, Tally(9999, 99, 700, 99, 560)),))
-    html = render_page("store", replace(snapshot, history=history), [], pinned=None, live=False)
+    html = render_page("store", StoreState(replace(snapshot, history=history)))
     assert b"Worse than the baseline" in html
 
 
@@ -139,7 +140,7 @@ def test_any_history_can_be_drawn(linear, points, residuals):
         Point(1.8e9, s, n, Tally(rows, error, error, 1, 1)) for s, n, rows, error in points
     ]
     snapshot = with_history(linear, *stretches, residuals=tuple(residuals))
-    html = render_page("store", snapshot, [], pinned=None, live=False).decode()
+    html = render_page("store", StoreState(snapshot)).decode()
     assert not re.search(r"\b(nan|inf)\b", html)
 
 
@@ -186,6 +187,6 @@ def test_inspect_and_the_page_show_a_layer_that_was_trained_again(tmp_path):
     assert first["generation"] < later["generation"]
     # Some rows must be learned with the new layer before the chart has a place for its mark.
     learn(rows + rows[:100], store)
-    html = render_page("store", load_snapshot(store), [], pinned=None, live=False).decode()
+    html = render_page("store", StoreState(load_snapshot(store))).decode()
     assert f"layer {later['generation']}, from {later['rows']:,} rows" in html
     assert f"<title>Layer {later['generation']}, from " in html

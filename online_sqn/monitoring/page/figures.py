@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from datetime import UTC, datetime
 
+from online_sqn.monitoring.quality_text import NAMES, SHARES
+
+MEASURE_NAMES = NAMES | {"mae": "error"}
+
 _SUFFIXES = ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k"))
 # The length in seconds, the name, and from when it is used.
 _TIME_UNITS = (
@@ -43,6 +47,18 @@ def percent(share: float) -> str:
     ['0.0%', '0.21%', '50.0%', '99.79%']
     """
     return f"{share:.2%}" if 0 < min(share, 1 - share) < 0.01 else f"{share:.1%}"
+
+
+def measure(name: str, value: float | None) -> str:
+    """
+    >>> [measure("accuracy", 0.79), measure("log_loss", 0.6931), measure("mae", None)]
+    ['79.0%', '0.693', '–']
+    """
+    if value is None:
+        return "–"
+    if name in SHARES:
+        return percent(value)
+    return number(value, 4 if name == "mae" else 3)
 
 
 def duration(seconds: float | None) -> str:

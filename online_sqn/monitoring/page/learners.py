@@ -38,6 +38,8 @@ STATES = {
 class Learners:
     beats: tuple[Heartbeat, ...] = ()
     """The most urgent first."""
+    are_unknown: bool = False
+    """Whether the heartbeats could not be read."""
 
     @classmethod
     def in_store(cls, store: Store) -> Learners:
@@ -45,15 +47,20 @@ class Learners:
         try:
             return cls.of(read_heartbeats(store, now).values(), now)
         except StoreError:
-            return cls()
+            return cls(are_unknown=True)
 
     @classmethod
     def of(cls, heartbeats: Iterable[Heartbeat], now: float) -> Learners:
         """Those that run and those lately lost, or else the last ones that there were."""
         beats = sorted(heartbeats, key=lambda beat: beat.time)
-        shown = [beat for beat in beats if beat.state.is_running]
-        if shown:
-            shown += [b for b in _not_replaced(beats) if now - b.time < FORGOTTEN_AFTER_SECONDS]
+        running = [beat for beat in beats if beat.state.is_running]
+        shown = []
+        if running:
+            left = _not_replaced(beats)
+            # A short run that has ended since is no sign that the others are gone.
+            shown = [beat for beat in left if beat.state.is_running] or running
+            lost = [beat for beat in left if beat.state.is_lost]
+            shown += [beat for beat in lost if now - beat.time < FORGOTTEN_AFTER_SECONDS]
         elif beats:
             last = beats[-1]
             since = max(last.started, last.time - FORGOTTEN_AFTER_SECONDS)
@@ -78,6 +85,12 @@ class Learners:
         return sum(lags) if lags else None
 
     @property
+    def warm_up_rows(self) -> int | None:
+        """None unless a learner is in its warm-up. Each reads the same first rows."""
+        counts = [beat.warm_up_rows for beat in self.running if beat.warm_up_rows is not None]
+        return max(counts, default=None)
+
+    @property
     def join(self) -> JoinStats | None:
         """The joins of those that run, added up, or of the last ones if none does."""
         joins = [beat.join for beat in self.running or self.beats if beat.join is not None]
@@ -87,6 +100,7 @@ class Learners:
             label_wait=max(join.label_wait for join in joins),
             memory_limit=sum(join.memory_limit for join in joins),
             rows_waiting=sum(join.rows_waiting for join in joins),
+            labels_waiting=sum(join.labels_waiting for join in joins),
             rows_joined=sum(join.rows_joined for join in joins),
             rows_defaulted=sum(join.rows_defaulted for join in joins),
             rows_never_labelled=sum(join.rows_never_labelled for join in joins),
@@ -107,11 +121,20 @@ class Learners:
 
 
 def _not_replaced(beats: list[Heartbeat]) -> list[Heartbeat]:
-    """A restarted learner has a new name. So each start makes up for one loss before it."""
-    starts, missing = sorted(beat.started for beat in beats), []
-    for beat in (beat for beat in beats if beat.state.is_lost):
-        if (start := next((start for start in starts if start > beat.time), None)) is None:
-            missing.append(beat)
+    """The lost and the running learners whose place no other has taken.
+
+    A restarted learner has a new name, and a killed one seems to run until its heartbeats are
+    overdue. So each start makes up for one learner that has not been heard since. If that one is
+    alive after all, its next heartbeat brings it back.
+    """
+    starts = sorted(beat.started for beat in beats)
+    lost = [beat for beat in beats if beat.state.is_lost]
+    running = [beat for beat in beats if beat.state.is_running]
+    left = []
+    for beat in lost + running:
+        start = next((start for start in starts if start > beat.time), None)
+        if start is None:
+            left.append(beat)
         else:
             starts.remove(start)
-    return missing
+    return left

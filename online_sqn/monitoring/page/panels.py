@@ -14,9 +14,12 @@ import numpy as np
 from online_sqn.batch import Reason
 from online_sqn.features.columns.labels import label_text
 from online_sqn.model.predictor import Predictor
+from online_sqn.monitoring.join_stats import JoinStats
 from online_sqn.monitoring.measures import measures_for
+from online_sqn.monitoring.page.baseline import MARGIN
 from online_sqn.monitoring.page.charts import Axis, Chart, ChartMark
 from online_sqn.monitoring.page.effects import Effect, effects
+from online_sqn.monitoring.page.names import told_apart
 from online_sqn.monitoring.positive_class import positive_index
 from online_sqn.store.history import Point, Tally
 from online_sqn.store.records import Snapshot
@@ -33,8 +36,11 @@ _REJECTS = {
     Reason.BAD_VALUE: "A value that does not fit its column",
     Reason.NO_TARGET: "No usable target",
     Reason.NO_COLUMNS: "None of the model's columns",
+    Reason.NO_ROW: "A label that found no row",
+    Reason.REPEATED_ID: "An id that came before with other values",
     Reason.TOMBSTONE: "Tombstone",
     Reason.CHANGE_EVENT: "Update or delete event",
+    Reason.LEFT_OUT: "Left out on purpose",
 }
 
 
@@ -62,6 +68,8 @@ class Panels:
         classes = snapshot.predictor.classes
         positive = positive_index(classes)
         self.positive_class = None if positive is None else label_text(classes[positive])
+        self.class_names = told_apart(map(label_text, (*classes, *self.predictor.classes)))
+        """The text to show for each class."""
         points = self._points = [point for point in snapshot.history.points if point.learned]
         self._edges = [0, *accumulate(point.learned for point in points)]
         rows = max(min(self._edges[-1] / _QUALITY_POINTS, _RECENT_ROWS), _FEWEST_ROWS_A_POINT)
@@ -84,6 +92,18 @@ class Panels:
         ranks = self.measure == "log_loss" and self.positive_class is not None
         name = "roc_auc" if ranks and "roc_auc" in model else self.measure
         return name, model.get(name), baseline.get(name)
+
+    @property
+    def is_overconfident(self) -> bool:
+        """Whether a classifier is right more often than the baseline, with a worse log loss."""
+        is_worse = self.task_measures.worse_than_baseline(self.recent, MARGIN) == "log_loss"
+        return is_worse and self.recent.error < self.recent.baseline_error
+
+    def as_served(self, join: JoinStats | None) -> Tally:
+        """The recent predictions that applications got."""
+        stored = self.snapshot.history.recent_as_served
+        # Until the next snapshot, or from an earlier release, only the heartbeats have them.
+        return stored if stored.rows or join is None else join.served_recent
 
     def measures(self) -> list[tuple[str, float | None, float, float | None]]:
         """Each name, recently and overall, and the baseline's overall.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import hashlib
 import json
-from collections.abc import Sequence
+import time
 from functools import cache
 from importlib.resources import files
 from pathlib import PurePosixPath
@@ -13,44 +13,28 @@ from pathlib import PurePosixPath
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from online_sqn.monitoring.page import figures
+from online_sqn.features.settings import WARM_UP_ROWS
+from online_sqn.monitoring.page import figures, names
 from online_sqn.monitoring.page.concerns import concerns
 from online_sqn.monitoring.page.form import form_fields
 from online_sqn.monitoring.page.learners import STATES, Learners
 from online_sqn.monitoring.page.panels import Panels
-from online_sqn.monitoring.page.requests import Requests
-from online_sqn.monitoring.page.versions import VersionLine
-from online_sqn.monitoring.quality_text import NAMES, SHARES
-from online_sqn.monitoring.server import Traffic
-from online_sqn.store.records import Snapshot
+from online_sqn.monitoring.page.state import ServerState, StoreState
 
 
-def render_page(
-    location: str,
-    snapshot: Snapshot | None,
-    versions: Sequence[VersionLine],
-    *,
-    pinned: int | None,
-    live: bool,
-    trouble: str | None = None,
-    traffic: Traffic | None = None,
-    newest: Snapshot | None = None,
-    learners: Learners | None = None,
-) -> bytes:
-    """A live page has a form and keeps itself up to date. Any other has no script at all.
+def render_page(location: str, stored: StoreState, server: ServerState | None = None) -> bytes:
+    """A server's page has a form and keeps itself up to date. A report has no script at all.
 
-    A server should call `live.LivePage(location).html(served, pinned=, trouble=, traffic=)` for
-    each request. That finds `versions`, `newest` and `learners` itself, and caches the result.
-
-    `snapshot` is the version served, and `trouble` says why it is not the one that should be.
-    `traffic` is the server's summary of its recent requests; without it that panel is left out.
-    `newest` gives the charts and counts, so that they go on while an older version is pinned.
-    `learners` gives the learners' state and the figures about late labels.
+    A server should call `live.LivePage.html`, which reads the store itself and caches the result.
     """
-    learners, requests = learners or Learners(), None if traffic is None else Requests.of(traffic)
-    panels = None if snapshot is None else Panels(snapshot, newest)
+    live = server is not None
+    server = server or ServerState()
+    snapshot = stored.served
+    panels = None if snapshot is None else Panels(snapshot, stored.newest)
     predictor = None if snapshot is None else snapshot.predictor
     fields = form_fields(predictor, snapshot.created) if live and snapshot and predictor else []
+    # A report is read later, when the learners' state is no longer news.
+    judged = stored.learners if live else Learners()
     style, script = _asset("page.css"), _asset("page.js")
     # Names are escaped. Should one ever slip through, the browser still runs only our own code.
     policy = f"default-src 'none'; base-uri 'none'; img-src data:; style-src {_digest(style)}"
@@ -60,13 +44,12 @@ def render_page(
     html = template.render(
         store=PurePosixPath(location).name or location,
         panels=panels,
-        learners=learners,
-        requests=requests,
-        concerns=list(concerns(panels, learners if live else Learners(), requests, trouble)),
-        versions=versions,
-        pinned=pinned,
+        learners=stored.learners,
+        concerns=concerns(panels, judged, server, time.time()),
+        versions=stored.versions,
+        pinned=stored.pinned,
         live=live,
-        trouble=trouble,
+        server=server,
         fields=fields,
         example=json.dumps({field.column: field.value for field in fields}, ensure_ascii=False),
         policy=policy,
@@ -93,10 +76,17 @@ def _environment() -> Environment:
         size=figures.size,
         moment=figures.moment,
         duration=figures.duration,
+        shortened=names.shortened,
+        told_apart=names.told_apart,
         grouped="{:,.0f}".format,
         sentence=lambda text: text[:1].upper() + text[1:],
     )
-    environment.globals.update(NAMES=NAMES | {"mae": "error"}, SHARES=SHARES, STATES=STATES)
+    environment.globals.update(
+        NAMES=figures.MEASURE_NAMES,
+        STATES=STATES,
+        WARM_UP_ROWS=WARM_UP_ROWS,
+        measure=figures.measure,
+    )
     return environment
 
 

@@ -20,6 +20,7 @@ class Requests(NamedTuple):
     client_errors: str
     server_errors: str
     failing: bool
+    before_model: int
 
     @classmethod
     def of(cls, traffic: Traffic) -> Requests:
@@ -33,4 +34,5 @@ class Requests(NamedTuple):
             errors(traffic.client_errors),
             errors(traffic.server_errors),
             traffic.server_errors > _FAILING_SHARE * traffic.requests,
+            traffic.before_model,
         )

@@ -8,14 +8,21 @@ import hashlib
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 
+from online_sqn.monitoring.page.first_rows import Wanted
 from online_sqn.monitoring.page.live import LivePage
+from online_sqn.monitoring.page.requests import Requests
+from online_sqn.monitoring.page.state import ServerState
 from online_sqn.monitoring.server import TrafficWindow
 from online_sqn.serving.catalog import Catalog
 from online_sqn.serving.gateway import json_reply
+from online_sqn.serving.routes.learn import LearnRoute
 
 
 class StatusRoute:
-    def __init__(self, catalog: Catalog, traffic: TrafficWindow) -> None:
+    def __init__(
+        self, catalog: Catalog, traffic: TrafficWindow, learning: LearnRoute | None
+    ) -> None:
+        self._learning = learning
         self._catalog, self._traffic = catalog, traffic
         self._page = LivePage(catalog.location)
         self._drawing = asyncio.Lock()
@@ -32,11 +39,19 @@ class StatusRoute:
         return HTMLResponse(html, headers=headers)
 
     def _draw(self) -> bytes:
+        served = self._catalog.current
+        return self._page.html(served.snapshot if served else None, self._state())
+
+    def _state(self) -> ServerState:
         catalog = self._catalog
-        served, trouble = catalog.current, catalog.trouble
-        return self._page.html(
-            served.snapshot if served else None,
+        learning = self._learning
+        trouble = catalog.trouble
+        return ServerState(
+            serves_a_file=catalog.is_file,
             pinned=catalog.pinned,
             trouble=trouble and trouble.replace(f"{catalog.location.rstrip('/')}/", ""),
-            traffic=self._traffic.summary(),
+            has_lost_its_store=catalog.has_lost_its_store,
+            requests=Requests.of(self._traffic.summary()),
+            wanted=Wanted(learning.rules.target, learning.rules.id_column) if learning else None,
+            learner_is_stuck=learning is not None and learning.learner_is_stuck,
         )
