@@ -30,6 +30,7 @@ NAMES = (
     "files",
     "threads",
     "serving",
+    "moved",
     "scale",
     "solvers",
     "limited_memory",

@@ -128,6 +128,7 @@ groups:
             online_sqn_served_age_seconds
               - on (model) group_left () min by (model) (online_sqn_snapshot_age_seconds) > 300
             unless online_sqn_served_pinned == 1
+            unless online_sqn_guard_refusing == 1
           )
         for: 10m
         labels: {severity: warning}
@@ -136,6 +137,27 @@ groups:
           action: >-
             Its status page and its log name the file that it cannot load. Check that it mounts
             the learners' store, and that its release is no older than theirs.
+
+      - alert: OnlineSQNInputsMoved
+        expr: sum by (model) (max by (model, change) (online_sqn_moved_columns)) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Requests for {{ $labels.model }} are unlike the rows that it has learned."
+          action: >-
+            The status page and the server's log name the column. A client has probably changed
+            its unit, stopped filling it or renamed a value. If those rows are learned too,
+            follow docs/bad-day.md to undo them.
+
+      - alert: OnlineSQNGuardRefusing
+        expr: max by (model) (online_sqn_guard_refusing) == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The newest version of {{ $labels.model }} is clearly worse on the guard's rows."
+          action: >-
+            The last good version is still served, and the status page has both losses. After bad
+            data, follow docs/bad-day.md. After a real change, restart with newer rows in --guard.
 
       - alert: OnlineSQNServerErrors
         # A server that is collecting its first rows is expected to answer 503.

@@ -180,6 +180,31 @@ tests:
           - {labels: '{alertname="OnlineSQNServerBehind", model="sick"}', value: 1}
           - {labels: '{alertname="OnlineSQNServerBehind", model="empty"}', value: 1}
 
+  - name: OnlineSQNInputsMoved
+    interval: 1m
+    input_series:
+      - {series: 'online_sqn_moved_columns{model="sick", change="range"}', values: 1x30}
+      - {series: 'online_sqn_moved_columns{model="sick", change="gaps"}', values: 0x30}
+      - {series: 'online_sqn_moved_columns{model="blip", change="gaps"}', values: 0x28 1 1}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 1m, exp_samples: []}
+      - expr: *firing
+        eval_time: 30m
+        exp_samples: [{labels: '{alertname="OnlineSQNInputsMoved", model="sick"}', value: 1}]
+
+  - name: OnlineSQNGuardRefusing
+    interval: 1m
+    input_series:
+      - {series: 'online_sqn_guard_refusing{model="sick"}', values: 1x30}
+      - {series: 'online_sqn_snapshot_age_seconds{model="sick", job="learner"}', values: 5x30}
+      - {series: 'online_sqn_served_age_seconds{model="sick"}', values: 0+60x30}
+      - {series: 'online_sqn_guard_refusing{model="well"}', values: 0x30}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 1m, exp_samples: []}
+      - expr: *firing
+        eval_time: 30m
+        exp_samples: [{labels: '{alertname="OnlineSQNGuardRefusing", model="sick"}', value: 1}]
+
   - name: OnlineSQNServerErrors
     interval: 1m
     input_series:

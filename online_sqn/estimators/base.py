@@ -173,8 +173,9 @@ class Estimator(base.Estimator):
         with self._lock:
             self._path.prepare()
             features = self._features_to_predict(table, is_single=True)
-            predictor = self._path.predictor_for(features)
-        return Explanation.of(predictor, features, keys=x)
+            _, scores, _ = self._path.predict(self._path.encode(features))
+            predictor = self._path.current().predictor()
+        return Explanation.of(predictor, features, scores, keys=x)
 
     def merge(self, other: Estimator) -> None:
         """Add the rows that another estimator has learned.

@@ -158,7 +158,7 @@ def _warn_of_numbers(name: str, cells: Cells) -> None:
 
 def _warn_of_texts(name: str, cells: Cells) -> None:
     numbers = cells.reading_numbers({}).numbers
-    if len(np.unique(numbers[numbers % 1 > 0])) > _FEWEST_TO_JUDGE:
+    if len(np.unique(numbers[numbers > np.floor(numbers)])) > _FEWEST_TO_JUDGE:
         _warn(name, "holds numbers as texts", "categories", _passing(name, "numeric"))
     elif inference.all_differ(cells):
         _warn(name, "has its own value in nearly every row", "categories", _passing(name, "drop"))

@@ -62,7 +62,7 @@ def route_table(
         return json_reply({"live": True, "ready": is_ready, **warning}, 200 if is_ready else 503)
 
     async def scrape(request: Request) -> Response:
-        await asyncio.to_thread(context.recent.judge)
+        await asyncio.to_thread(context.recent.findings)
         encode, content_type = choose_encoder(request.headers.get("accept", ""))
         return Response(encode(metrics), headers={"Content-Type": content_type})
 
@@ -86,5 +86,5 @@ def route_table(
         ("metadata", "GET", "/v2", v2.server_metadata),
         ("metadata", "GET", "/openapi.json", describe),
         ("metrics", "GET", "/metrics", scrape),
-        ("page", "GET", "/", StatusRoute(context.catalog, context.traffic, learning).page),
+        ("page", "GET", "/", StatusRoute(context, learning).page),
     ]

@@ -6,15 +6,16 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
 from online_sqn.batch import Batch, concatenate
 from online_sqn.features.columns.faults import clip
 from online_sqn.formats.records import from_records
-from online_sqn.model.columns.moved import FEWEST_ROWS, moved_columns
+from online_sqn.model.columns.moved import FEWEST_ROWS, Moved, moved_columns
 from online_sqn.monitoring.moved_board import MovedBoard
 from online_sqn.serving.catalog import Catalog
 from online_sqn.serving.served import Asked, Served
@@ -71,7 +72,7 @@ class RecentRows:
             pause = _SECONDS
             while not stop.wait(pause):
                 began = time.thread_time()
-                self.judge()
+                self._report(self.findings())
                 pause = max(_SECONDS, (time.thread_time() - began) / _MOST_SHARE_OF_TIME)
 
         threading.Thread(target=watch, name="recent rows", daemon=True).start()
@@ -80,7 +81,19 @@ class RecentRows:
         finally:
             stop.set()
 
-    def judge(self) -> None:
+    def findings(self) -> list[Moved]:
+        """Those of all processes, with this one's brought up to date."""
+        self._judge()
+        return self._board.findings()
+
+    def _report(self, found: list[Moved]) -> None:
+        """Only the first process's warnings reach the log, so each gives those of all."""
+        for each in found:
+            if each.column not in self._reported:
+                log.warning('Column "%s" has moved. %s', clip(each.column), each.evidence)
+                self._reported.add(each.column)
+
+    def _judge(self) -> None:
         """Post this process's findings, if rows have come or the version has changed."""
         with self._judging:
             served = self._catalog.current
@@ -100,29 +113,29 @@ class RecentRows:
                 log.exception("Recent rows could not be compared with the learned ones.")
                 return
             self._board.post(self._worker, found)
-            for each in found:
-                if each.column not in self._reported:
-                    log.warning('Column "%s" has moved. %s', clip(each.column), each.evidence)
-                    self._reported.add(each.column)
 
     def _window(self, served: Served) -> Batch:
-        """The latest rows. Of a request with more than there is room for, an even sample."""
-        single = []
+        """The latest rows, in order. Of a request with too many for the room left, a sample."""
+        single: dict[int, Mapping[str, Any]] = {}
         batches = []
+        places: list[int] = []
         room = self._size
         for end, asked in reversed(self._requests.copy()):
             if end <= self._forgotten or not room:
                 break
             if isinstance(asked, Batch):
                 batches.append(_evenly(asked, room))
+                places += [end] * len(batches[-1])
                 room -= len(batches[-1])
             else:
-                single.append(asked)
+                single[end] = asked
                 room -= 1
         if single:
-            features = served.schema.conform(from_records(single, served.read_options))
-            batches.append(features.take(features.valid_rows()))
-        return concatenate(batches)
+            batch = from_records(list(single.values()), served.read_options)
+            batches.append(served.schema.conform(batch))
+            places += single
+        window = concatenate(batches).take(np.argsort(places, kind="stable"))
+        return window.take(window.valid_rows())
 
 
 def _evenly(batch: Batch, most: int) -> Batch:

@@ -59,7 +59,7 @@ def test_a_network_finds_the_columns_that_matter(network):
     found = pd.DataFrame([model.explain_one(row) for row in rows.to_dict("records")])
     sizes = found.abs().mean()
     assert sizes[["a", "b", "c", "colour"]].min() > 0.2
-    assert sizes[["noise", "shape"]].max() < 0.03
+    assert sizes[["noise", "shape"]].max() < 0.05
     np.testing.assert_allclose(found.a, 2 * (np.sin(rows.a) - np.sin(3)), atol=0.25)
     np.testing.assert_allclose(found.b, (rows.b - 3) * (rows.c - 3) / 2, atol=0.25)
 

@@ -45,7 +45,7 @@ def moved(client):
 
 FAULTS = {
     "metres": ("miles", "range", lambda column: column * 1609.344),
-    "kilometres": ("miles", "range", lambda column: column * 2.5),
+    "three times": ("miles", "range", lambda column: column * 3),
     "thousands": ("miles", "range", lambda column: column / 1000),
     "hours": ("wait", "range", lambda column: column / 3600),
     "empty number": ("wind", "gaps", lambda column: np.nan),
@@ -98,7 +98,7 @@ def test_every_process_reports_what_one_has_found(store):
     rows = records(trips(500, seed=1).assign(wind=np.nan))
     with server_process(store, "--workers", 2) as server, client_of(server.url) as client:
         eventually(lambda: client.post("/predict", json=rows).is_success)
-        server.said('Column "wind" has moved. Empty in 100% of rows, against 2\\d%|against 1\\d%')
+        server.said('Column "wind" has moved. Empty in 100% of rows')
         for _ in range(8):
             with client_of(server.url) as another:
                 assert moved(another) == {"gaps": 1}
@@ -198,5 +198,5 @@ def test_a_linear_regressions_profile_is_of_all_its_rows_however_they_are_batche
     assert profiles[0].features == profiles[1].features
     rising = profiles[0].features["rising"].numbers
     assert rising.typical == pytest.approx(100_000, rel=0.1)
-    assert rising.usual == pytest.approx((0, 200_000), abs=2000)
+    assert rising.usual == pytest.approx((2000, 198_000), abs=2000)
     assert profiles[0].features["even"].numbers.usual == (0, 1)

@@ -74,8 +74,8 @@ class Explainer:
         A classifier's are for the class at index `positive`, or else for each row's likeliest.
         """
         predictor = self._predictor
-        explained = _explained(predictions, positive)
-        scores = _scores(predictions, explained)
+        explained = explained_classes(predictions, positive)
+        scores = explained_scores(predictions, explained)
         contributions = []
         base: list[float] = []
         for rows in self._blocks(len(features)):
@@ -94,8 +94,8 @@ class Explainer:
         predictor = self._predictor
         _, logits, _ = predictor.evaluate(encoded, terms)
         predictions = predictor.predictions(logits, None)
-        explained = _explained(predictions, None)
-        scores = _scores(predictions, explained)
+        explained = explained_classes(predictions, None)
+        scores = explained_scores(predictions, explained)
         total = np.zeros(len(self.columns))
         for rows in self._blocks(len(encoded)):
             own_terms = None if terms is None else terms.take(rows)
@@ -119,7 +119,7 @@ class Explainer:
         """The columns, the rows' contributions in them, and each row's base."""
         names, from_terms = self._term_scores(len(encoded), terms)
         at_mean = self._predictor.predict_encoded(np.tile(self._mean_row, (len(encoded), 1)))
-        base = _scores(at_mean, explained)
+        base = explained_scores(at_mean, explained)
         total = np.zeros((len(encoded), len(names)))
         if not names:
             return names, total, base
@@ -154,7 +154,7 @@ class Explainer:
         logits = predictor.scores_with(
             mixed.reshape(rows * steps, encoded.shape[1]), added.reshape(rows * steps, -1)
         )
-        scores = _scores(predictor.predictions(logits, None), explained.repeat(steps))
+        scores = explained_scores(predictor.predictions(logits, None), explained.repeat(steps))
         return scores.reshape(rows, steps)
 
     def _term_scores(self, rows: int, terms: SparseRows | None) -> tuple[tuple[str, ...], Array]:
@@ -187,13 +187,13 @@ def _mean_row(predictor: Predictor) -> Array:
     return row
 
 
-def _explained(predictions: Predictions, positive: int | None) -> NDArray[np.intp]:
+def explained_classes(predictions: Predictions, positive: int | None) -> NDArray[np.intp]:
     if positive is None and predictions.classes:
         return predictions.choices
     return np.full(len(predictions.scores), positive or 0)
 
 
-def _scores(predictions: Predictions, explained: NDArray[np.intp]) -> Array:
+def explained_scores(predictions: Predictions, explained: NDArray[np.intp]) -> Array:
     """A regression's predictions, or the log odds of each row's explained class."""
     from scipy.special import logsumexp
 

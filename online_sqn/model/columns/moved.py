@@ -33,7 +33,7 @@ _FAR_SHARE = 0.25
 _SHIFTED_SHARE = 0.08
 _SHIFT = 0.25
 """A value has shifted if it is past the usual range by this share of its width."""
-_FEWEST_DISTINCT = 20
+_FEWEST_DISTINCT = 40
 _EMPTY_SHARE = 0.9
 _MOST_LEARNED_GAPS = 0.6
 _NEW_SHARE = 0.25
@@ -109,22 +109,24 @@ def _out_of_range(numbers: Array, learned: Numbers, rows: int, *, is_date: bool)
         far = np.empty(0) if is_date else _on_another_scale(numbers, learned, rows)
     if not len(far):
         return None
-    spelled = _date if is_date else "{:,.6g}".format
+    spelled = _date if is_date else _number
     low, high = map(spelled, learned.usual)
     example = spelled(np.sort(far)[len(far) // 2])
     return (
         f"{len(far) / rows:.0%} of rows have values such as {example}. "
-        f"The typical one was {spelled(learned.typical)}, in a range of {low} to {high}."
+        f"The typical one was {spelled(learned.typical)}, and nearly all were from {low} to {high}."
     )
 
 
 def _on_another_scale(numbers: Array, learned: Numbers, rows: int) -> Array:
     """The values that a modest change of unit would explain, if there are enough of them."""
+    # One foggy day sets a record for many rows, but it does so with few values.
+    if len(np.unique(numbers)) < _FEWEST_DISTINCT:
+        return np.empty(0)
     low, high = learned.usual
     margin = _SHIFT * (high - low)
     shifted = numbers[(numbers < low - margin) | (numbers > high + margin)]
-    # One hot day sets a record for many rows, but it does so with few values.
-    if len(shifted) >= _SHIFTED_SHARE * rows and len(np.unique(numbers)) >= _FEWEST_DISTINCT:
+    if margin and len(shifted) >= _SHIFTED_SHARE * rows:
         return shifted
     sizes: Array = np.abs(numbers[numbers != 0])
     is_tiny = sizes < learned.least_size
@@ -134,6 +136,8 @@ def _on_another_scale(numbers: Array, learned: Numbers, rows: int) -> Array:
 
 
 def _new_values(predictor: Predictor, recent: Batch, column: str, learned: Values) -> str | None:
+    if learned.novelty >= 1:
+        return None
     values = recent.texts[column].to_pylist()
     if predictor.inputs.sparse_columns.get(column) == "dropped":
         new = Counter(_keys_without_history(recent, column, values))
@@ -163,3 +167,7 @@ def _keys_without_history(recent: Batch, column: str, values: list[str | None]) 
 
 def _date(days: float) -> str:
     return str(np.datetime64(int(days), "D"))
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"

@@ -11,7 +11,7 @@ class Numbers(Struct, frozen=True):
     typical: float
     """A value that a row had: the median, or the latest of a time."""
     usual: tuple[float, float]
-    """Nearly all values were in this range."""
+    """The 1st and the 99th percentile, or the first and the last date."""
     bounds: tuple[float, float]
     """A value outside these is far from all that was learned."""
     least_size: float = 0.0

@@ -102,8 +102,8 @@ def _range_of(values: Array, shares: Array, *, has_varied: bool) -> Numbers | No
         return None
     ordered = values[order]
     ranks = np.cumsum(shares[order])
-    places = np.searchsorted(ranks, ranks[-1] * np.array([0.1, 0.5, 0.9]))
-    tenth, median, ninth = ordered[places].tolist()
+    places = np.searchsorted(ranks, ranks[-1] * np.array([0.01, 0.1, 0.5, 0.9, 0.99]))
+    first, tenth, median, ninth, last = ordered[places].tolist()
     if len(ordered) < _FEWEST_VALUES:
         return Numbers(median, _UNBOUNDED, _UNBOUNDED)
     # One wild value must not stretch the range.
@@ -119,7 +119,7 @@ def _range_of(values: Array, shares: Array, *, has_varied: bool) -> Numbers | No
     if len(ordered) >= _FEWEST_FOR_A_FLOOR and 4 * low > tenth - low:
         # The values stop well short of 0, so one near it is on another scale.
         least = max(least, _FLOOR_SHARE * low)
-    return Numbers(median, (low, high), (least, median + above), _least_size(ordered))
+    return Numbers(median, (first, last), (least, median + above), _least_size(ordered))
 
 
 def _least_size(values: Array) -> float:

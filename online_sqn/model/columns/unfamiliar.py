@@ -95,7 +95,13 @@ def unseen_among(predictor: Predictor, column: str, values: Sequence[str | None]
     block = {} if predictor.sparse is None else predictor.sparse.index
     dense = inputs.index
     new = [v for v, key in zip(present, keys, strict=True) if key not in dense and key not in block]
-    return [value for value in new if inputs.find(Input(column, "category", value)) is None]
+    new = [value for value in new if inputs.find(Input(column, "category", value)) is None]
+    if column not in inputs.sparse_columns:
+        return new
+    # A long value is learned as its words.
+    return [
+        value for value in new if any(term not in block for term in inputs.terms(column, value))
+    ]
 
 
 def known_values(predictor: Predictor, column: str) -> list[str]:

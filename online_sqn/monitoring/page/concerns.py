@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from online_sqn.features.columns.faults import listing
 from online_sqn.monitoring.heartbeat import State
 from online_sqn.monitoring.page.baseline import Shortfall, shortfall
 from online_sqn.monitoring.page.figures import MEASURE_NAMES, measure
@@ -13,6 +14,7 @@ from online_sqn.monitoring.page.panels import Panels
 from online_sqn.monitoring.page.state import ServerState
 
 _FEWEST_SERVED_ROWS = 1000
+_COLUMNS_NAMED = 2
 _TONES = ("bad", "warn", "")
 
 
@@ -45,6 +47,11 @@ def _of_the_server(server: ServerState, *, has_model: bool) -> Iterator[Concern]
         yield Concern("bad", "The store is gone")
     elif server.trouble:
         yield Concern("warn", "Serving an earlier version")
+    if server.refusal:
+        yield Concern("bad", "The guard holds back the newest version")
+    if server.moved:
+        columns = listing([each.column for each in server.moved], _COLUMNS_NAMED)
+        yield Concern("bad", f"Inputs have moved: {columns}")
 
 
 def _of_the_learners(learners: Learners, server: ServerState) -> Iterator[Concern]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from online_sqn.model.columns.moved import Moved
 from online_sqn.monitoring.page.first_rows import Wanted
 from online_sqn.monitoring.page.learners import Learners
 from online_sqn.monitoring.page.requests import Requests
@@ -35,6 +36,9 @@ class ServerState:
     pinned: int | None = None
     trouble: str | None = None
     """Why the version that is served is not the one that should be."""
+    refusal: str | None = None
+    """Why the guard keeps the newest version from being served."""
+    moved: tuple[Moved, ...] = ()
     has_lost_its_store: bool = False
     """Whether it serves from memory a version of a store that now has none."""
     requests: Requests | None = None

@@ -36,11 +36,17 @@ def compared(new: Losses, best: Losses) -> Comparison:
     is_beyond_chance = loss - least > _STANDARD_ERRORS * error or loss > 2 * max(
         least, best.baseline
     )
+    matters = loss - least > _margin(least, best) + _ROUNDING * best.baseline
+    return Comparison(loss, least, is_beyond_chance and matters)
+
+
+def _margin(least: float, best: Losses) -> float:
+    if best.has_history:
+        # History follows the latest labels, so a stormy day alone can add half to the loss.
+        return least
     # A weak model has little to lose, so the margin goes by its gain over the baseline.
     least_margin, most_margin = (share * least for share in _SHARES_OF_THE_LOSS)
-    margin = min(max(_SHARE_OF_THE_GAIN * (best.baseline - least), least_margin), most_margin)
-    matters = loss - least > margin + _ROUNDING * best.baseline
-    return Comparison(loss, least, is_beyond_chance and matters)
+    return min(max(_SHARE_OF_THE_GAIN * (best.baseline - least), least_margin), most_margin)
 
 
 def in_words(comparison: Comparison, new: Losses, best: Losses) -> str:

@@ -41,6 +41,7 @@ class Losses:
     weights: Array
     baseline: float
     """The mean loss of predicting these rows' own mean, or their classes' shares."""
+    has_history: bool
 
 
 class GuardRows:
@@ -87,7 +88,8 @@ class GuardRows:
         losses = np.full(len(examples), np.nan)
         losses[rows] = _losses(predictor, valid)
         task = (target, bool(predictor.classes))
-        return Losses(served.version, task, losses, examples.weights, _baseline(valid))
+        has_history = served.recall is not None
+        return Losses(served.version, task, losses, examples.weights, _baseline(valid), has_history)
 
     def _target_of(self, predictor: Predictor) -> str:
         target = self._options.target or predictor.spec.target

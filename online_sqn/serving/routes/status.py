@@ -12,19 +12,18 @@ from online_sqn.monitoring.page.first_rows import Wanted
 from online_sqn.monitoring.page.live import LivePage
 from online_sqn.monitoring.page.requests import Requests
 from online_sqn.monitoring.page.state import ServerState
-from online_sqn.monitoring.server import TrafficWindow
-from online_sqn.serving.catalog import Catalog
+from online_sqn.serving.context import Context
 from online_sqn.serving.gateway import json_reply
 from online_sqn.serving.routes.learn import LearnRoute
 
 
 class StatusRoute:
-    def __init__(
-        self, catalog: Catalog, traffic: TrafficWindow, learning: LearnRoute | None
-    ) -> None:
+    def __init__(self, context: Context, learning: LearnRoute | None) -> None:
         self._learning = learning
-        self._catalog, self._traffic = catalog, traffic
-        self._page = LivePage(catalog.location)
+        self._catalog = context.catalog
+        self._traffic = context.traffic
+        self._recent = context.recent
+        self._page = LivePage(context.catalog.location)
         self._drawing = asyncio.Lock()
 
     async def page(self, request: Request) -> Response:
@@ -50,6 +49,8 @@ class StatusRoute:
             serves_a_file=catalog.is_file,
             pinned=catalog.pinned,
             trouble=trouble and trouble.replace(f"{catalog.location.rstrip('/')}/", ""),
+            refusal=catalog.refusal,
+            moved=tuple(self._recent.findings()),
             has_lost_its_store=catalog.has_lost_its_store,
             requests=Requests.of(self._traffic.summary()),
             wanted=Wanted(learning.rules.target, learning.rules.id_column) if learning else None,
