@@ -82,6 +82,8 @@ class Spec(WithCaches):
     """Only a regression whose layer is renewed has one. The others stay exact."""
     fits_spread: bool = True
     """If not, a regression's errors are taken to be normal, with one variance for all rows."""
+    samples_for_profile: bool = True
+    """If not, a model that calibrates nothing holds no rows, and so has no profile."""
     refit_id: str = ""
     """Names the refit that the model comes from, if it does."""
     exclusions: tuple[str, ...] = ()

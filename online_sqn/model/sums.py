@@ -247,8 +247,8 @@ class Sums:
         is_counted = ages is None and not (spec.layer_state.is_final and self._is_ample(margin=2))
         census = self.census if is_counted else None
         # Under a half-life the sample is of the latest rows, so it needs them all.
-        offers_all = spec.fits_to_a_sample or ages is not None
-        if not offers_all:
+        offers_all = spec.fits_to_a_sample or (spec.samples_for_profile and ages is not None)
+        if spec.samples_for_profile and not offers_all:
             self._offer_candidates(rows)
         if census is None and not offers_all:
             return

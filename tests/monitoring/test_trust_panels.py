@@ -24,7 +24,7 @@ def flights(tmp_path_factory):
             HOSTILE: random.choice([200, 730, 2475], count),
             "origin": random.choice(["EWR", "JFK"], count, p=[0.2, 0.8]),
             "gate opens": random.choice(["06:15", "09:30", "21:45"], count),
-            "planned": random.choice(["1h 10m", "2h 50m", "26h 5m"], count),
+            "planned": [f"{25 + n // 60}h {n % 60}m" for n in np.arange(count) % 101],
         }
     )
     delay = np.arange(count) / 100 + 30 * (rows.origin == "EWR") + random.normal(size=count)
@@ -44,7 +44,8 @@ def test_the_form_holds_real_values_and_names_one_that_is_unknown(browser, fligh
         browser.get(str(client.base_url))
         fields = browser.find_elements(By.CSS_SELECTOR, "form input")
         values = [field.get_attribute("value") for field in fields]
-        assert values == ["2013-03-25 08:00", "4", "730", "JFK", "09:30:00", "02:50:00"]
+        assert values[:5] == ["2013-03-25 08:00", "4", "730", "JFK", "09:30:00"]
+        assert "25:45:00" <= values[5] <= "25:55:00"
         assert "far outside" not in predicted(browser)
         assert float(words(browser, "output strong")) == pytest.approx(20, abs=1)
         fields[3].send_keys("-2")

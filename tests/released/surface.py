@@ -21,7 +21,7 @@ MODULES = (
     "online_sqn.spark",
 )
 # Their keys are the user's own names.
-OPEN_MAPPINGS = {"columns", "offsets", "coefficients", "rejected", "probabilities"}
+OPEN_MAPPINGS = {"columns", "offsets", "coefficients", "rejected", "probabilities", "importance"}
 
 
 def python_names():

@@ -89,7 +89,7 @@ def test_uploads_that_stall_or_leave_give_their_turns_back(regression, monkeypat
 
 
 def test_large_requests_take_turns_and_hold_up_no_others(regression, monkeypatch):
-    predict, inside, release = Served.predict, [], threading.Event()
+    predict, inside, release = Served.features, [], threading.Event()
 
     def held(self, batch, *options):
         if len(batch) == 3:
@@ -97,7 +97,7 @@ def test_large_requests_take_turns_and_hold_up_no_others(regression, monkeypatch
             assert release.wait(60)
         return predict(self, batch, *options)
 
-    monkeypatch.setattr(Served, "predict", held)
+    monkeypatch.setattr(Served, "features", held)
     large = json.dumps([{"km": 1}] * 3).rjust(2 * MEBIBYTE)
     with ThreadPoolExecutor(6) as pool:
         try:

@@ -180,7 +180,7 @@ def test_predict_warns_once_of_each_column(store, tmp_path):
     rows = trips(5000, seed=1)
     rows.to_csv(tmp_path / "good.csv", index=False)
     assert run("predict", store, tmp_path / "good.csv").err == ""
-    rows.loc[7, "wait"] = 1e9
+    rows.loc[7, "wait"] = 30_000
     rows.assign(miles=1609 * rows.miles, wind=np.nan).to_csv(tmp_path / "bad.csv", index=False)
     said = run("predict", store, tmp_path / "bad.csv").err.splitlines()
     assert [line.split('"')[1] for line in said] == ["miles", "wind", "wait"]

@@ -36,6 +36,7 @@ def migrate(tree: Any, kind: str) -> None:
         spec["schema"]["aliases"] = _mongodb_aliases(columns)
         spec["finds_copies"] = False
         spec["fits_spread"] = False
+        spec["samples_for_profile"] = False
         spec["schema"]["limits_trends"] = False
         spec["schema"]["reads_as_format_2"] = True
         _keep_final_layer(spec)
