@@ -111,7 +111,7 @@ def _out_of_range(numbers: Array, learned: Numbers, rows: int, *, is_date: bool)
         return None
     spelled = _date if is_date else _number
     low, high = map(spelled, learned.usual)
-    example = spelled(np.sort(far)[len(far) // 2])
+    example = spelled(far[np.argsort(np.abs(far))[len(far) // 2]])
     return (
         f"{len(far) / rows:.0%} of rows have values such as {example}. "
         f"The typical one was {spelled(learned.typical)}, and nearly all were from {low} to {high}."

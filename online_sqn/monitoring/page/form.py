@@ -12,6 +12,7 @@ from online_sqn.model.columns.unfamiliar import known_values
 from online_sqn.model.predictor import Predictor
 
 _SUGGESTIONS = 50
+_MOST_TYPED = 10
 _DAY = 86_400
 _HOUR = 3600
 
@@ -35,8 +36,16 @@ def _field(predictor: Predictor, name: str) -> Field:
     number = _typical(predictor, name)
     if number is None:
         return Field(name, values[0] if values else "", values)
-    is_whole = number.is_integer() and abs(number) < 2**53
-    return Field(name, int(number) if is_whole else float(f"{number:.7g}"), values)
+    return Field(name, _shortened(number), values)
+
+
+def _shortened(number: float) -> float:
+    """As it was written, unless it has more digits than anyone would type."""
+    if number.is_integer() and abs(number) < 2**53:
+        return int(number)
+    if len(repr(number)) <= _MOST_TYPED:
+        return number
+    return round(number, 3) if abs(number) >= 1 else float(f"{number:.3g}")
 
 
 def _profile(predictor: Predictor, feature: str) -> ColumnProfile | None:
