@@ -32,8 +32,9 @@ class Explanation(dict[Any, float]):
         `scores` are the row path's. Its quick updates can differ a little from the solved model,
         and `base` takes that difference.
         """
-        if not predictor.weights.size and predictor.sparse is None:
-            return cls({}, float(predictor.at_origin.sum()), None)
+        if not len(scores):
+            # A classifier that has learned no class.
+            return cls({}, 0.0, None)
         solved = predictor.predict(features)
         given = predictor.predictions(scores[None], None)
         explained = explained_classes(given, positive_index(predictor.classes))

@@ -65,8 +65,9 @@ class Solved:
         if self._spec.settings.half_life and not self.joint.strength:
             # With no penalty, a faded term's variance would grow without bound.
             variances = np.minimum(variances, unseen_variance)
+        means = self.joint.means.astype(np.float32)
         return SparseCoefficients(
-            tuple(self._block.terms), self._block.buckets, self.joint.weights, variances
+            tuple(self._block.terms), self._block.buckets, self.joint.weights, variances, means
         )
 
     def left_out(self, rows: EncodedRows) -> CalibrationRows:

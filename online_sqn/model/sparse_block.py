@@ -18,7 +18,7 @@ from online_sqn.features.caching import WithCaches
 from online_sqn.features.hashing import stable_hash
 from online_sqn.features.inputs.item import Input, hashes_of
 from online_sqn.features.inputs.recoding import Recoding
-from online_sqn.features.inputs.sparse_rows import SparseRows, looked_up, selection
+from online_sqn.features.inputs.sparse_rows import SparseRows, looked_up, positions, selection
 from online_sqn.features.spec import Spec
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.moments import Moments
@@ -203,6 +203,18 @@ class SparseCoefficients(WithCaches):
     """Terms × outputs. A term that the model has not seen has 0."""
     variances: Array
     """Each weight's variance divided by the noise variance. The last is for an unseen term."""
+    means: NDArray[np.float32] | None = None
+    """Each term's mean over the learned rows. Formats 1 and 2 have none."""
+
+    @cached_property
+    def mean_scores(self) -> dict[str, Array]:
+        """By column of ids or words, what its terms add to the scores of the mean row."""
+        if self.means is None:
+            return {}
+        columns = [term.column if term.role in ("category", "word") else "" for term in self.terms]
+        index = positions(filter(None, columns))
+        to_columns = selection(looked_up(index, columns), len(index))
+        return dict(zip(index, to_columns.T @ (self.means[:, None] * self.weights), strict=True))
 
     @cached_property
     def index(self) -> dict[Input, int]:

@@ -21,6 +21,15 @@ class MovedBoard:
     def __init__(self, workers: int) -> None:
         self.workers = workers
         self._parts = [RawArray("c", _BYTES) for _ in range(workers)]
+        self._rows = RawArray("q", workers)
+
+    @property
+    def rows(self) -> int:
+        """How many rows all processes have looked at."""
+        return int(sum(self._rows))
+
+    def count(self, worker: int, rows: int) -> None:
+        self._rows[worker] = rows
 
     def post(self, worker: int, found: Sequence[Moved]) -> None:
         """Only as many as there is room for, which is a few hundred."""

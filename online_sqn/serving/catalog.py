@@ -182,7 +182,7 @@ class Catalog:
             return [self.pinned]
         if self._verdicts is None or self.is_file:
             return self._lineage[::-1]
-        self._verdicts.begin(self._store.blobs, self._stamps, self._lineage, self._read)
+        self._verdicts.catch_up(self._store.blobs, self._stamps, self._lineage, self._read)
         return [*reversed(self._lineage), *self._verdicts.fallbacks(self._stamps)]
 
     def _passes(self, served: Served, stamp: Hashable) -> bool:
@@ -200,7 +200,8 @@ class Catalog:
             return
         refusal = self._refusal_of(self._stamps[self._lineage[-1]])
         if refusal is not None and self.refusal is None:
-            log.warning("%s%s", refusal, self._still_serving())
+            advice = "If the guard's rows are out of date, restart with newer ones."
+            log.warning("%s%s %s", refusal, self._still_serving(), advice)
         elif refusal is None and self.refusal is not None:
             log.info("The guard no longer holds a version back.")
         self.refusal = refusal

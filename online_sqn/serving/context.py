@@ -38,9 +38,9 @@ class Context:
         self._threads = ThreadPoolExecutor(_THREADS, "predict")
         self._turns = asyncio.Semaphore(_LARGE_AT_ONCE)
 
-    def predicted(self, answer: Answer) -> None:
+    def predicted(self, served: Served, answer: Answer) -> None:
         self.recorder.predicted(answer.rows, answer.incomplete_rows)
-        self.recent.add(answer.asked)
+        self.recent.add(answer.asked, served.schema)
 
     def body(self, request: Request) -> Body:
         return Body(request, self._turns)

@@ -14,6 +14,7 @@ import numpy as np
 
 from online_sqn.batch import Batch, concatenate
 from online_sqn.features.columns.faults import clip
+from online_sqn.features.columns.schema import Schema
 from online_sqn.formats.records import from_records
 from online_sqn.model.columns.moved import FEWEST_ROWS, Moved, moved_columns
 from online_sqn.monitoring.moved_board import MovedBoard
@@ -27,6 +28,7 @@ WINDOW_ROWS = 400
 _SECONDS = 0.5
 _MOST_SHARE_OF_TIME = 0.01
 _FORGOTTEN_AFTER_SECONDS = 3600
+_FORGOTTEN_AFTER_ROWS = 4 * WINDOW_ROWS
 _MOST_KEPT_WHOLE = 2048
 
 
@@ -38,18 +40,19 @@ class RecentRows:
         self._board = board
         self._worker = worker
         self._size = max(WINDOW_ROWS // board.workers, FEWEST_ROWS)
-        self._requests: deque[tuple[int, Asked]] = deque()
-        """Each with the count of rows that had come by its end."""
+        self._requests: deque[tuple[int, Asked, Schema]] = deque()
+        """Each with the count of rows that had come by its end, and the schema that read it."""
         self._added = 0
         self._forgotten = 0
         """The rows up to this count came before a long pause."""
         self._judged: tuple[int, Served | None] = (0, None)
-        self._last_request = time.monotonic()
+        self._last_request = (time.monotonic(), 0)
+        """Its time, and how many rows all processes had had by then."""
         self._reported: set[str] = set()
         self._judging = threading.Lock()
         board.post(worker, [])
 
-    def add(self, asked: Asked) -> None:
+    def add(self, asked: Asked, schema: Schema) -> None:
         """Call from the event loop alone."""
         rows = 1
         if isinstance(asked, Batch):
@@ -59,7 +62,7 @@ class RecentRows:
         if not rows:
             return
         requests = self._requests
-        requests.append((self._added + rows, asked))
+        requests.append((self._added + rows, asked, schema))
         self._added += rows
         while requests[0][0] <= self._added - self._size:
             requests.popleft()
@@ -99,8 +102,9 @@ class RecentRows:
             served = self._catalog.current
             added = self._added
             if added != self._judged[0]:
-                self._last_request = time.monotonic()
-            elif time.monotonic() - self._last_request > _FORGOTTEN_AFTER_SECONDS:
+                self._board.count(self._worker, added)
+                self._last_request = (time.monotonic(), self._board.rows)
+            elif self._is_outdated():
                 self._forgotten = added
                 self._board.post(self._worker, [])
             if served is None or (added, served) == self._judged:
@@ -114,15 +118,24 @@ class RecentRows:
                 return
             self._board.post(self._worker, found)
 
+    def _is_outdated(self) -> bool:
+        """Whether it has long been idle, or other processes have had many rows meanwhile."""
+        when, rows = self._last_request
+        is_passed_over = self._board.rows - rows > _FORGOTTEN_AFTER_ROWS
+        return is_passed_over or time.monotonic() - when > _FORGOTTEN_AFTER_SECONDS
+
     def _window(self, served: Served) -> Batch:
         """The latest rows, in order. Of a request with too many for the room left, a sample."""
         single: dict[int, Mapping[str, Any]] = {}
         batches = []
         places: list[int] = []
         room = self._size
-        for end, asked in reversed(self._requests.copy()):
+        for end, asked, schema in reversed(self._requests.copy()):
             if end <= self._forgotten or not room:
                 break
+            if schema is not served.schema and schema.used != served.schema.used:
+                # A column that another version did not read would seem to be empty.
+                continue
             if isinstance(asked, Batch):
                 batches.append(_evenly(asked, room))
                 places += [end] * len(batches[-1])

@@ -124,6 +124,16 @@ def test_contributions_add_up_to_the_log_odds_of_the_class_named(model, names):
         assert total(found) == pytest.approx(logit(model.predict_proba_one(row)[found.label]))
 
 
+def test_ids_are_measured_against_their_mean_too():
+    random = np.random.default_rng(0)
+    user = random.integers(700, size=5000)
+    X = pd.DataFrame({"a": random.normal(size=len(user)), "user": [f"u{n}" for n in user]})
+    y = X.a + 10 * (user < 300) + random.normal(size=len(user))
+    model = SQNRegressor(l2=0)
+    model.learn_many(X, y)
+    assert model.explain_one({"a": 0.0, "user": "u1"}).base == pytest.approx(y.mean())
+
+
 def test_sparse_numbers_are_explained_under_the_rows_own_keys():
     random = np.random.default_rng(0)
     model = SQNRegressor(l2=1e-9)

@@ -138,7 +138,43 @@ def test_a_model_with_history_is_judged_on_rows_that_its_stream_has_passed(tmp_p
         assert served(catalog) == good
     learn(hours(150, 3, sign=-1), tmp_path / "store", *options)
     assert served(catalog) == good
-    assert "RMSE" in catalog.refusal
+    assert "is not served" in catalog.refusal
+
+
+def regression(folder, name, rows, scale=1.0):
+    table = labelled(rows, len(name))
+    table["customer"] = np.where(table.c > 0, "kept", "gone")
+    table["y"] = scale * (table.a + 3 * (table.b > 0) * (table.c < 0))
+    table.to_csv(folder / f"{name}.csv", index=False)
+    return folder / f"{name}.csv"
+
+
+def test_one_wild_label_among_the_guards_rows_does_not_blind_it(stream):
+    rows = pd.read_csv(regression(stream.folder, "guard", 1000))
+    rows.loc[3, "y"] = 9999
+    rows.to_csv(stream.guard, index=False)
+    learn(regression(stream.folder, "a", 1000), stream.store, *stream.options)
+    learn(regression(stream.folder, "bad", 3000, scale=3), stream.store)
+    assert served(stream.catalog()) == 1
+
+
+def test_a_refit_that_forgets_a_customer_is_served_though_it_is_worse(stream):
+    regression(stream.folder, "guard", 1000)
+    rows = regression(stream.folder, "a", 1000)
+    catalog = stream.catalog()
+    learn(rows, stream.store, *stream.options)
+    assert served(catalog) == 1
+    learn(rows, stream.store, "--refit", "--exclude", "customer=gone")
+    assert served(catalog) == served(stream.catalog()) == 2
+
+
+def test_a_server_that_has_missed_the_best_version_has_the_same_bar(stream):
+    catalog = stream.catalog()
+    stream.learn(12)
+    served(catalog)
+    best = stream.learn(3000)
+    stream.learn(300, flipped=True)
+    assert served(catalog) == best
 
 
 @pytest.mark.parametrize(

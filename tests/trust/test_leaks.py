@@ -45,6 +45,11 @@ def test_a_leak_is_named_once(leak, tmp_path):
     assert named(rows.assign(later=make(rows.y)), tmp_path) == ["later"]
 
 
+def test_a_copy_of_the_target_is_found_in_few_rows(tmp_path):
+    rows = honest("amount")[:107]
+    assert named(rows.assign(later=2 * rows.y), tmp_path) == ["later"]
+
+
 @pytest.mark.parametrize("task", ["amount", "even", "rare"])
 def test_a_strong_column_is_no_leak_and_nor_is_an_id_of_repeated_rows(task, tmp_path):
     rows = honest(task).assign(order=[f"o{n}" for n in range(ROWS)])

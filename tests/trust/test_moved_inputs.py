@@ -200,3 +200,42 @@ def test_a_linear_regressions_profile_is_of_all_its_rows_however_they_are_batche
     assert rising.typical == pytest.approx(100_000, rel=0.1)
     assert rising.usual == pytest.approx((2000, 198_000), abs=2000)
     assert profiles[0].features["even"].numbers.usual == (0, 1)
+
+
+def test_a_column_of_few_values_or_of_mostly_zeros_is_named_when_it_shrinks(tmp_path):
+    def rows(count, seed):
+        random = np.random.default_rng(seed)
+        tip = np.where(random.random(count) < 0.8, 0, 100 + random.gamma(2, 200, count))
+        return trips(count, seed).assign(share=10 * random.integers(11, size=count), tip=tip)
+
+    asked = rows(400, 1)
+    with serving(learned(tmp_path, rows(3000, 0))) as client:
+        client.post("/predict", json=records(asked))
+        assert moved(client) == {}
+        client.post(
+            "/predict", json=records(asked.assign(share=asked.share / 100, tip=asked.tip / 100))
+        )
+        assert moved(client) == {"range": 2}
+
+
+def test_a_stray_date_and_a_mixed_columns_text_leave_the_ranges_alone(tmp_path):
+    rows = trips(2000)
+    rows["when"] = pd.Timestamp("2013-01-01") + pd.to_timedelta(np.arange(len(rows)), "h")
+    rows.loc[5, "when"] = pd.Timestamp("2204-01-01")
+    rows["rating"] = [*["unrated"] * 5, *np.linspace(900, 1000, len(rows) - 5).round(1)]
+    row = ROW | {"when": "2013-03-01 00:00:00", "rating": 950}
+    with serving(learned(tmp_path, rows)) as client:
+        for asked in ([row | {"rating": "unrated"}], [row, row | {"rating": "unrated"}]) * 4:
+            assert "out_of_range_columns" not in client.post("/predict", json=asked).json()
+        reply = client.post("/predict", json=row | {"when": "2045-01-01 00:00:00"}).json()
+        assert reply["out_of_range_columns"] == ["when"]
+        assert "2204" not in client.get("/").text
+
+
+def test_a_column_that_a_refit_adds_has_not_gone_empty(tmp_path):
+    store = learned(tmp_path, trips(1000).drop(columns="wait"))
+    with serving(store) as client:
+        client.post("/predict", json=records(trips(400, seed=1)))
+        learned(tmp_path, trips(1000, seed=2), "--refit")
+        eventually(lambda: samples(client)["served_version",] == 2)
+        assert moved(client) == {}

@@ -51,6 +51,11 @@ class Explainer:
         of_inputs = [source_of(spec, item.column) for item in predictor.inputs.items]
         self._column_of_input = looked_up(positions(self.columns), of_inputs)
         self._mean_row = _mean_row(predictor)
+        self._mean_terms = np.zeros((len(self.columns), predictor.weights.shape[1]))
+        """By column, what sparse terms add to the mean row's scores. Sparse numbers add 0."""
+        of_mean_row = {} if predictor.sparse is None else predictor.sparse.mean_scores
+        for at, name in enumerate(self.columns):
+            self._mean_terms[at] = of_mean_row.get(name, 0)
         is_additive = spec.layer is None and spec.offset is None and not predictor.classes
         affordable = min(max(_STEPS // max(len(self.columns), 1), 1), _MOST_ORDERS)
         self._orders = 1 if quick or is_additive else affordable
@@ -118,8 +123,10 @@ class Explainer:
     ) -> tuple[tuple[str, ...], Array, Array]:
         """The columns, the rows' contributions in them, and each row's base."""
         names, from_terms = self._term_scores(len(encoded), terms)
-        at_mean = self._predictor.predict_encoded(np.tile(self._mean_row, (len(encoded), 1)))
-        base = explained_scores(at_mean, explained)
+        from_terms[:, : len(self.columns)] -= self._mean_terms
+        at_mean = self._predictor.scores_with(self._mean_row[None], self._mean_terms.sum(axis=0))
+        for_each_row = self._predictor.predictions(at_mean.repeat(len(encoded), axis=0), None)
+        base = explained_scores(for_each_row, explained)
         total = np.zeros((len(encoded), len(names)))
         if not names:
             return names, total, base
@@ -150,7 +157,7 @@ class Explainer:
         turn_of_input = np.argsort(order)[self._column_of_input]
         is_own = turn_of_input <= np.arange(steps)[:, None]
         mixed = np.where(is_own, encoded[:, None, :], self._mean_row)
-        added = np.cumsum(from_terms[:, order[:-1]], axis=1)
+        added = self._mean_terms.sum(axis=0) + np.cumsum(from_terms[:, order[:-1]], axis=1)
         logits = predictor.scores_with(
             mixed.reshape(rows * steps, encoded.shape[1]), added.reshape(rows * steps, -1)
         )
@@ -178,7 +185,6 @@ class Explainer:
 
 
 def _mean_row(predictor: Predictor) -> Array:
-    """Its dense inputs. It has no sparse terms, like a row whose ids are all new."""
     row = np.nan_to_num(predictor.imputed)
     layer = predictor.spec.layer
     if layer is not None:

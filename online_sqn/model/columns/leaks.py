@@ -15,7 +15,8 @@ from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array
 
 FEWEST_ROWS = 100
-_ROWS_A_BIN = 10
+_MOST_ROWS_A_BIN = 10
+_FEWEST_BINS = 30
 _FEWEST_OUTSIDE_THE_MODE = 20
 _EXPLAINED_OF_CLASSES = 0.95
 _EXPLAINED_OF_RANKS = 0.995
@@ -55,8 +56,11 @@ def _groups(spec: Spec, sums: Sums, sample: SampleColumns, name: str) -> NDArray
         ranks = np.searchsorted(np.sort(numbers), numbers)
         # A gap, and a value that many rows have, get a bin of their own.
         _, places, counts = np.unique(ranks, return_inverse=True, return_counts=True)
-        is_apart = np.isnan(numbers) | (counts[places] >= _ROWS_A_BIN)
-        bins = np.where(is_apart, len(sample) + ranks, ranks // _ROWS_A_BIN)
+        size = min(len(sample) // _FEWEST_BINS, _MOST_ROWS_A_BIN)
+        is_apart = np.isnan(numbers) | (counts[places] >= size)
+        bins = np.where(
+            is_apart, len(sample) + ranks, np.minimum(ranks // size, len(sample) // size - 1)
+        )
     _, groups = np.unique(np.where(codes >= 0, -1 - codes, bins), return_inverse=True)
     return groups
 

@@ -34,6 +34,7 @@ _SHIFTED_SHARE = 0.08
 _SHIFT = 0.25
 """A value has shifted if it is past the usual range by this share of its width."""
 _FEWEST_DISTINCT = 40
+_FEWEST_TINY = 30
 _EMPTY_SHARE = 0.9
 _MOST_LEARNED_GAPS = 0.6
 _NEW_SHARE = 0.25
@@ -121,18 +122,16 @@ def _out_of_range(numbers: Array, learned: Numbers, rows: int, *, is_date: bool)
 def _on_another_scale(numbers: Array, learned: Numbers, rows: int) -> Array:
     """The values that a modest change of unit would explain, if there are enough of them."""
     # One foggy day sets a record for many rows, but it does so with few values.
-    if len(np.unique(numbers)) < _FEWEST_DISTINCT:
-        return np.empty(0)
+    is_varied = len(np.unique(numbers)) >= _FEWEST_DISTINCT
     low, high = learned.usual
     margin = _SHIFT * (high - low)
     shifted = numbers[(numbers < low - margin) | (numbers > high + margin)]
-    if margin and len(shifted) >= _SHIFTED_SHARE * rows:
+    if is_varied and margin and len(shifted) >= _SHIFTED_SHARE * rows:
         return shifted
-    sizes: Array = np.abs(numbers[numbers != 0])
-    is_tiny = sizes < learned.least_size
-    if is_tiny.sum() >= max(len(sizes) / 2, _FAR_SHARE * rows):
-        return sizes[is_tiny]
-    return np.empty(0)
+    filled = numbers[numbers != 0]
+    tiny: Array = filled[np.abs(filled) < learned.least_size]
+    enough = len(filled) / 2 if is_varied else len(filled)
+    return tiny if len(tiny) >= max(enough, _FEWEST_TINY) else np.empty(0)
 
 
 def _new_values(predictor: Predictor, recent: Batch, column: str, learned: Values) -> str | None:

@@ -60,11 +60,8 @@ def _gap_share(sample: SampleColumns, feature: str) -> float:
 def _of_time(name: str, style: str, sums: Sums, sample: SampleColumns) -> dict[str, ColumnProfile]:
     """Of a time's features, the one that says when it was."""
     trend = trend_of(name)
-    if trend in sums.spans:
-        first, last = sums.spans[trend]
-        # Tomorrow is never far, and neither is a date that the trend is still carried to.
-        reach = max((last - first) / 2, _LEAST_DAYS_AHEAD)
-        dates = Numbers(last, (first, last), (first - reach, last + reach))
+    if trend in sums.inputs.numbers:
+        dates = _of_dates(sample.numbers(trend), sums.spans.get(trend))
         return {trend: ColumnProfile(_gap_share(sample, trend), dates)}
     hours = f"{name}.hours"
     if hours in sums.inputs.numbers:
@@ -79,6 +76,24 @@ def _of_time(name: str, style: str, sums: Sums, sample: SampleColumns) -> dict[s
     # Any time of day is in range. Its typical value is in seconds.
     clock = None if of_day is None else Numbers(of_day.typical, _UNBOUNDED, _UNBOUNDED)
     return {sine: ColumnProfile(_gap_share(sample, sine), clock)}
+
+
+def _of_dates(days: Array, span: tuple[float, float] | None) -> Numbers | None:
+    """The span of all dates has the true ends, unless one is a stray that the sample shows up."""
+    days = np.sort(days[~np.isnan(days)])
+    if not len(days):
+        return None
+    strays = len(days) // _ONE_STRAY_IN
+    first = float(days[strays])
+    last = float(days[-1 - strays])
+    # Tomorrow is never far, and neither is a date that the trend is still carried to.
+    reach = max((last - first) / 2, _LEAST_DAYS_AHEAD)
+    ends = np.concatenate([days, span or ()])
+    ends = ends[(ends >= first - reach) & (ends <= last + reach)]
+    first = float(ends.min())
+    last = float(ends.max())
+    reach = max((last - first) / 2, _LEAST_DAYS_AHEAD)
+    return Numbers(last, (first, last), (first - reach, last + reach))
 
 
 def _of_numbers(

@@ -24,18 +24,21 @@ class SampleColumns:
 
     @cached_property
     def shares(self) -> Array:
-        """The share of all rows that each one stands for. A rare class has more than its part."""
-        copies = self._sums.sample.copies
+        """The share of all weight that each row stands for. A rare class has more rows for it."""
+        weights = self.rows.weights.clip(1e-300)
         if self._sums.classes:
             classes = self.rows.targets.argmax(axis=1)
-            in_sample = np.bincount(classes, copies)
-            copies = copies * self._sums.target_means().clip(1e-12)[classes] / in_sample[classes]
-        shares: Array = copies / copies.sum()
+            within_class = weights / np.bincount(classes, weights)[classes]
+            weights = within_class * self._sums.target_means().clip(1e-12)[classes]
+        shares: Array = weights / weights.sum()
         return shares
 
     def numbers(self, feature: str) -> Array:
-        """With NaN for a gap."""
-        return self.rows.encoded[:, self._inputs.numbers[feature]].astype(np.float64)
+        """With NaN for a gap, and for a text in a mixed column."""
+        numbers = self.rows.encoded[:, self._inputs.numbers[feature]].astype(np.float64)
+        if self._inputs.has_values(feature):
+            numbers[self.values(feature)[1] >= 0] = np.nan
+        return numbers
 
     def gaps(self, feature: str) -> NDArray[np.bool_]:
         at = self._inputs.find(Input(feature, "missing"))

@@ -48,6 +48,10 @@ class RangeCheck:
             return []
         if features.absent is not None:
             is_far &= ~features.absent
+        for name in features.texts.keys() & features.names:
+            # Beside a text, a mixed column's number is a 0 that no row has sent.
+            has_no_text = features.texts[name].is_null().to_numpy(zero_copy_only=False)
+            is_far[:, features.names.index(name)] &= has_no_text
         return self._columns(features.names, np.any(is_far, axis=0))
 
     def in_encoded(self, rows: NDArray[Any]) -> dict[int, list[str]]:

@@ -25,7 +25,12 @@ class Field(NamedTuple):
 
 def form_fields(predictor: Predictor) -> list[Field]:
     """Each number's median, each category's most common value, and the latest learned time."""
-    return [_field(predictor, name) for name in predictor.spec.schema.used]
+    spec = predictor.spec
+    fields = {name: _field(predictor, name) for name in spec.schema.used}
+    # History needs its keys and its time, even if the model itself reads neither.
+    for name in spec.history.asked_columns if spec.history else ():
+        fields.setdefault(name, Field(name, "", []))
+    return list(fields.values())
 
 
 def _field(predictor: Predictor, name: str) -> Field:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Collection
 
 from online_sqn.errors import DataError, StoreError
-from online_sqn.serving.guard.comparison import compared, in_words
+from online_sqn.serving.guard.comparison import compared
 from online_sqn.serving.guard.rows import GuardOptions, GuardRows, Losses
 from online_sqn.serving.served import Served
 from online_sqn.store.guard_marks import GuardMark, read_mark, write_mark
@@ -46,12 +46,17 @@ class Guard:
             return f"Version {served.version} is not served. {error}"
         best = self._best
         if best is None or best.task != losses.task:
+            if best is not None:
+                log.warning(
+                    "Version %d has another target, task or --exclude, so the guard starts anew.",
+                    served.version,
+                )
             self._best = losses
             return None
         comparison = compared(losses, best)
-        if comparison.is_clearly_worse:
-            return in_words(comparison, losses, best)
-        if comparison.loss < comparison.best:
+        if comparison.shortfall is not None:
+            return f"Version {served.version} is not served: {comparison.shortfall}."
+        if comparison.is_better:
             self._best = losses
         return None
 

@@ -18,32 +18,40 @@ class Verdicts:
     def __init__(self, guard: Guard) -> None:
         self._guard = guard
         self._refusals: dict[Hashable, str | None] = {}
+        self._seen: set[Hashable] = set()
+        """Earlier versions that need no verdict, or cannot be read."""
         self._has_begun = False
         self._last_passed: Hashable = None
 
-    def begin(
+    def catch_up(
         self,
         blobs: Blobs,
         stamps: Mapping[int, Hashable],
         lineage: Sequence[int],
         read: Callable[[int], Served | None],
     ) -> None:
-        """Set the bar by the earlier versions, since the newest may be the bad one."""
-        if self._has_begun:
-            return
+        """Judge the versions before the newest, in order, so that every server has the same bar."""
 
         def readable(version: int) -> Served | None:
             with suppress(CorruptError, GoneError):
                 return read(version)
             return None
 
-        newest = next(filter(None, map(readable, reversed(lineage))), None)
-        if newest is None:
-            return
-        for version in self._guard.marked(blobs, newest, stamps) or lineage:
-            served = readable(version)
-            if served is not None:
-                self.refusal(served, stamps[version])
+        marked: list[int] = []
+        if not self._has_begun:
+            newest = next(filter(None, map(readable, reversed(lineage))), None)
+            if newest is None:
+                return
+            marked = self._guard.marked(blobs, newest, stamps)
+            judged_before = max(marked, default=0)
+            self._seen = {stamps[v] for v in lineage if v < judged_before and v not in marked}
+        for version in (*marked, *lineage[:-1]):
+            stamp = stamps[version]
+            if stamp not in self._seen and stamp not in self._refusals:
+                served = readable(version)
+                if served is not None:
+                    self.refusal(served, stamp)
+                self._seen.add(stamp)
         self._has_begun = True
 
     def refusal(self, served: Served, stamp: Hashable) -> str | None:
@@ -62,6 +70,7 @@ class Verdicts:
 
     def forget_all_but(self, stamps: Mapping[int, Hashable]) -> None:
         listed = set(stamps.values())
+        self._seen &= listed
         self._refusals = {stamp: why for stamp, why in self._refusals.items() if stamp in listed}
 
     def keep(self, blobs: Blobs, version: int, stamp: Hashable) -> None:

@@ -48,7 +48,7 @@ class PredictRoute:
                 answer = await context.compute(
                     answer_rows, served, body, uncertainty, threshold, explain
                 )
-            context.predicted(answer)
+            context.predicted(served, answer)
             if learning:
                 answer.content["recorded"] = await learning.record(body, answer)
                 answer.content |= learning.warning()

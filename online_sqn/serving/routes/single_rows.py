@@ -11,6 +11,8 @@ from typing import Any, TypeAlias
 import msgspec
 import numpy as np
 
+from online_sqn.formats.cells import rules_for
+from online_sqn.formats.options import DEFAULTS
 from online_sqn.serving.served import COLUMNS_LISTED, Answer, Served, Threshold
 
 MOST_BYTES = 2**15
@@ -72,11 +74,21 @@ def answer_single_rows(
                 content[name] = [values[index]]
             if missing := list(filterfalse(cells[at].__contains__, required)):
                 content["missing_columns"] = missing[:COLUMNS_LISTED]
-            # A number that was left out is encoded as 0, which no client has sent.
-            if index in far and (sent := [name for name in far[index] if name in cells[at]]):
+            if index in far and (sent := _as_sent(served, far[index], cells[at])):
                 content["out_of_range_columns"] = sent[:COLUMNS_LISTED]
             answers[at] = Answer(content, cells[at], bool(missing))
     return answers
+
+
+def _as_sent(served: Served, columns: list[str], cells: dict[str, Any]) -> list[str]:
+    """Without those whose number is a 0 that stands for no cell, or for a mixed column's text."""
+    has_values = served.predictor.inputs.has_values
+    sent = (name for name in columns if name in cells)
+    return [name for name in sent if not (has_values(name) and _is_a_word(cells[name]))]
+
+
+def _is_a_word(cell: Any) -> bool:
+    return isinstance(cell, str) and isinstance(rules_for(DEFAULTS).read(cell), str)
 
 
 def _single_row(body: bytes) -> Any:

@@ -35,7 +35,7 @@ class V1Routes:
         async with context.body(request) as body:
             served = await self._v2.served(request)
             answer = await context.compute(_answer, served, body, json_length_of(request, body))
-        context.predicted(answer)
+        context.predicted(served, answer)
         return json_reply(answer.content)
 
 

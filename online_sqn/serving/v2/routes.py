@@ -106,7 +106,7 @@ class InferenceRoutes:
             served = await self.served(request)
             json_length = json_length_of(request, body)
             answer, reply = await self._context.compute(self._answer, served, body, json_length)
-        self._context.predicted(answer)
+        self._context.predicted(served, answer)
         return reply
 
     async def served(self, request: Request) -> Served:

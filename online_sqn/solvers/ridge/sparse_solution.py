@@ -54,7 +54,7 @@ class SparseRidge:
         self._squares = upper.diagonal()[:, None]
         self._above = _above_diagonal(upper)
         self._below = self._above.T
-        self._means = block.totals / moments.weight
+        self.means = block.totals / moments.weight
         outputs = self._outputs = ridge.x.shape[1]
         self._free = max(outputs - 1, 1)
         self._right = self._cross.times(np.vstack([-ridge.x, np.eye(outputs)]))
@@ -70,7 +70,7 @@ class SparseRidge:
         solved = conjugate_gradients(self._schur, right, self._diagonal, tolerance)
         self.weights = self._completed(solved)
         self.x = ridge.x - self._dense_response(self.weights)
-        self.mean_output: Array = self._means @ self.weights
+        self.mean_output: Array = self.means @ self.weights
         """What the sparse block adds to the outputs of the mean row."""
         self.at_origin = (
             moments.origin[n:]
@@ -172,7 +172,7 @@ class SparseRidge:
 
     def _centred(self, v: Array, diagonal: Array) -> Array:
         product = self._raw(v, diagonal)
-        product -= np.outer(np.einsum("i,ij->j", self._means, v), self._block.totals).T
+        product -= np.outer(np.einsum("i,ij->j", self.means, v), self._block.totals).T
         return product
 
     def _schur(self, v: Array) -> Array:
