@@ -77,6 +77,15 @@ class Omissions:
         ]
         return cls(offsets=tuple(offsets))
 
+    def covers(self, wanted: OffsetRange) -> bool:
+        """Whether all of those offsets are left out."""
+        reached = wanted.start
+        for each in sorted(self.offsets, key=lambda each: each.start):
+            is_of_it = (each.partition, each.topic_id) == (wanted.partition, wanted.topic_id)
+            if is_of_it and each.start <= reached:
+                reached = max(reached, each.stop)
+        return reached >= wanted.stop
+
     def without(self, other: Omissions) -> Omissions:
         known = {*other.times, *other.offsets, *other.exclusions}
         return Omissions(
@@ -126,7 +135,9 @@ class StoredOmissions:
         """
         skipped = Omissions.skipped_by(cursors)
         if skipped and _FROM_CURSORS not in self._files:
-            self._write(skipped.without(self.current))
+            # A cursor has the part of a range that it has passed, or several ranges as one.
+            new = (each for each in skipped.offsets if not self.current.covers(each))
+            self._write(Omissions(offsets=tuple(new)))
             self._blobs.create(f"{_FOLDER}/{_FROM_CURSORS}", pack("omissions", Omissions()))
             self.refresh()
 
