@@ -1,4 +1,4 @@
-"""Online least squares: exact, exactly once, with nothing to tune."""
+"""Online regression and classification by least squares, with no learning rate to tune."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
