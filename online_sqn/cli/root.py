@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(package_name="online-sqn")
 def root() -> None:
-    """Online least squares from Kafka or files: exact, exactly once, nothing to tune.
+    """Online regression and classification from Kafka, files or HTTP.
 
     Any option can also come from an ONLINE_SQN_* variable, or from --config FILE.toml.
     """

@@ -77,7 +77,7 @@ def serve(
     guard: str | None,
     **given: Any,
 ) -> None:
-    """Answer predictions over HTTP, always from the newest snapshot or the pinned one.
+    """Answer predictions over HTTP, from the pinned snapshot, or the newest that passes --guard.
 
     STORE is a store, which need not exist yet, or a saved model. The status page is at /.
 

@@ -133,11 +133,13 @@ class Predictor:
         scores, offsets = self._exact_scores(encoded, units, from_terms)
         variances = np.full(len(encoded), self.noise)
         if deviations:
+            leverage = self.leverage(encoded, terms, units)
             if self.spread is not None:
+                leverage = self.spread.errors.limited(leverage)
                 variances = np.square(self.spread.scales(scores[:, 0], encoded, units))
             elif offsets is not None and self.adjustment is None:
                 variances *= np.exp(offsets)
-            variances *= 1 + self.leverage(encoded, terms, units)
+            variances *= 1 + leverage
         scores, calibrated = self._adjusted(scores, encoded, units)
         return scores, calibrated, variances
 

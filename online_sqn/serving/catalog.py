@@ -10,6 +10,7 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 
 from online_sqn.errors import OnlineSQNError
+from online_sqn.features.columns.faults import counted
 from online_sqn.monitoring.server import Recorder
 from online_sqn.serving.guard.guard import Guard
 from online_sqn.serving.guard.rows import GuardOptions
@@ -219,9 +220,7 @@ class Catalog:
         self.current, self._current_stamp = served, stamp
         self._skipped.pop(stamp, None)
         level = logging.DEBUG if routine else logging.INFO
-        log.log(
-            level, "Serving version %d, of %s rows.", served.version, f"{served.snapshot.rows:,}"
-        )
+        log.log(level, "Serving version %d, of %s.", served.version, counted(served.snapshot.rows))
 
     def _report(self, trouble: str) -> None:
         self._recorder.load_failed()

@@ -1,4 +1,4 @@
-"""A column that all but gives the target is named, and an honest one is not."""
+"""A column that almost determines the target is named, and an honest one is not."""
 
 import re
 
@@ -23,7 +23,7 @@ def honest(task):
 def named(rows, folder):
     rows.to_csv(folder / "rows.csv", index=False)
     log = learn(folder / "rows.csv", folder / "store", "--target", "y", "--hidden", 0).err
-    return re.findall(r'Column "(\w+)" alone all but gives the target', log)
+    return re.findall(r'Column "(\w+)" alone almost determines the target', log)
 
 
 NOISE = np.random.default_rng(1).random(ROWS)

@@ -239,3 +239,12 @@ def test_a_column_that_a_refit_adds_has_not_gone_empty(tmp_path):
         learned(tmp_path, trips(1000, seed=2), "--refit")
         eventually(lambda: samples(client)["served_version",] == 2)
         assert moved(client) == {}
+
+
+def test_an_interval_stays_sane_for_a_row_that_is_far_outside():
+    random = np.random.default_rng(0)
+    X = pd.DataFrame(random.normal(size=(1000, 2)), columns=["a", "idle"])
+    model = SQNRegressor(loss="poisson")
+    model.learn_many(X, np.exp(3 + X.a + 0.4 * random.normal(size=len(X))))
+    far = {"a": 0.0, "idle": 1000.0}
+    assert model.predict_quantiles_one(far, [0.95])[0.95] < 100 * max(model.predict_one(far), 20)

@@ -1,4 +1,4 @@
-"""Finding a column that all but gives the target by itself.
+"""Finding a column that almost determines the target by itself.
 
 Such a column is mostly filled in after the outcome, and will not be there when a prediction is due.
 """

@@ -17,6 +17,7 @@ NORMAL_SCORES = np.linspace(-3, 3, 49)
 _TAIL_POINTS = 12
 """Past its ends, a table goes on with the slope of its last so many points."""
 _LARGEST_EXPONENT = 200
+_MOST_LEVERAGE = 8.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,10 @@ class ErrorScale:
 
     def of(self, values: Array) -> Array:
         return values if self.unit is None else np.arcsinh(values / self.unit)
+
+    def limited(self, leverage: Array) -> Array:
+        """On a log scale, a row far from the learned ones would get bounds in the billions."""
+        return leverage if self.unit is None else np.minimum(leverage, _MOST_LEVERAGE)
 
     def inverse(self, values: Array) -> Array:
         if self.unit is None:

@@ -1,4 +1,4 @@
-"""Telling the user of a column that all but gives the target."""
+"""Telling the user of a column that almost determines the target."""
 
 from __future__ import annotations
 
@@ -30,8 +30,8 @@ class LeakWatch:
         self._named.update(new)
         for name in new[:_COLUMNS_SHOWN]:
             log.warning(
-                'Column "%s" alone all but gives the target, so it is a likely leak. If it is '
-                "known only after the outcome, the measures flatter the model: leave it out with "
-                "--drop, and --refit.",
+                'Column "%s" alone almost determines the target, so it is a likely leak. If it '
+                "is known only after the outcome, the measures are too good. Pass --drop with it, "
+                "and --refit.",
                 clip(name),
             )
