@@ -82,9 +82,11 @@ class Timestamps:
             is_covered = correction.covers(stamps, ordinals)
             times[is_covered] = stamps[is_covered] - correction.shift if correction.shift else 0
             is_open &= ~is_covered
-        around = around._replace(later=around.later.copy())
+        later = around.later
+        around = around._replace(later=later.copy())
         self._shift_the_future(times, around.later, is_open, around.expected)
-        if not self._correct_strays(times, ordinals, is_open, around):
+        is_estimate = (times != stamps, around.later != later)
+        if not self._correct_strays(times, ordinals, is_open, around, is_estimate):
             return None
         self._note(stamps, ordinals, times, is_open & (times != stamps))
         return times
@@ -125,9 +127,17 @@ class Timestamps:
         later[later > now + _FUTURE_MILLISECONDS] = 0
 
     def _correct_strays(
-        self, times: Integers, ordinals: Integers, is_open: NDArray[np.bool_], around: Surroundings
+        self,
+        times: Integers,
+        ordinals: Integers,
+        is_open: NDArray[np.bool_],
+        around: Surroundings,
+        is_estimate: tuple[NDArray[np.bool_], NDArray[np.bool_]],
     ) -> bool:
-        """Rule 2, in place. Returns False if a message has too few after it so far."""
+        """Rule 2, in place. Returns False if a message has too few after it so far.
+
+        `is_estimate` marks the corrected times, among these and among the later ones.
+        """
         tolerance = self._tolerance
         if tolerance is None:
             return True
@@ -135,6 +145,7 @@ class Timestamps:
         stops = np.append(starts[1:], len(times))
         own = times[starts]
         messages = np.concatenate([own, around.later])
+        is_corrected = np.concatenate([is_estimate[0][starts], is_estimate[1]])
         # Nearly all are in order, and those need no look of their own.
         known = np.where(messages > 0, messages, _LATEST_MILLISECONDS)
         earliest_after = np.minimum.accumulate(known[::-1])[::-1][: len(own)]
@@ -149,7 +160,10 @@ class Timestamps:
             if stamp > reached + tolerance:
                 if around.may_wait and lacks_witnesses[at] and abs(stamp - now) > tolerance:
                     return False
-                stamp = _judged(stamp, messages[at + 1 :][:WITNESSES], reached, tolerance)
+                after = slice(at + 1, at + 1 + WITNESSES)
+                # A corrected time is only an estimate, and cannot speak against a real one.
+                witnesses = messages[after][is_corrected[at] | ~is_corrected[after]]
+                stamp = _judged(stamp, witnesses, reached, tolerance)
                 times[starts[at] : stops[at]] = stamp
             reached = max(reached, stamp)
         return True
