@@ -267,9 +267,10 @@ class Sums:
         self.sample = self.sample.offered(rows, ranks, stratified=stratified)
 
     def _offer_candidates(self, rows: EncodedRows) -> None:
-        indices, shares = candidates(self.rows, len(rows))
-        if not len(indices):
+        found = candidates(self.rows, len(rows))
+        if found is None:
             return
+        indices, shares = found
         rows = replace(rows.take(indices), stamps=None, chances=None)
         ranks = np.log(shares * mix(self.row_keys(rows)))
         self.sample = self.sample.offered(rows, ranks, stratified=False)

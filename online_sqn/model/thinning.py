@@ -14,18 +14,24 @@ from numpy.typing import NDArray
 from online_sqn.solvers.blas import Array
 
 _ALL_UNTIL = 4096
+_RUN = 16
+"""Candidates come this many together, so that most batches have none and cost nothing."""
 
 
-def candidates(rows_before: int, rows: int) -> tuple[NDArray[np.intp], Array]:
+def candidates(rows_before: int, rows: int) -> tuple[NDArray[np.intp], Array] | None:
     """Their indices among the new rows, and the share of rows that are candidates about each."""
     end = rows_before + rows
-    early = np.arange(rows_before, min(end, _ALL_UNTIL))
-    # Candidate k is row N·exp(k/N), which leaves N/row of the rows.
-    steps = np.arange(max(_step_at(rows_before) - 1, 0), _step_at(end) + 2)
-    late = np.unique((_ALL_UNTIL * np.exp(steps / _ALL_UNTIL)).astype(np.intp))
-    numbers = np.concatenate([early, late[(late >= rows_before) & (late < end)]])
-    return numbers - rows_before, _ALL_UNTIL / np.maximum(numbers, _ALL_UNTIL)
+    numbers = list(range(rows_before, min(end, _ALL_UNTIL)))
+    run = max(int(_ALL_UNTIL / _RUN * math.log(max(rows_before / _ALL_UNTIL, 1))) - 1, 0)
+    while (start := _start_of(run)) < end:
+        numbers += range(max(start, rows_before), min(start + _RUN, end))
+        run += 1
+    if not numbers:
+        return None
+    chosen = np.array(numbers, np.intp)
+    return chosen - rows_before, _ALL_UNTIL / np.maximum(chosen, _ALL_UNTIL)
 
 
-def _step_at(row: int) -> int:
-    return int(_ALL_UNTIL * math.log(max(row / _ALL_UNTIL, 1)))
+def _start_of(run: int) -> int:
+    """The runs grow further apart, so that about row n their share is `_ALL_UNTIL` / n."""
+    return int(_ALL_UNTIL * math.exp(run * _RUN / _ALL_UNTIL))

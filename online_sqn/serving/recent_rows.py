@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 WINDOW_ROWS = 400
 """Of all processes together."""
-_SECONDS = 0.5
+_SECONDS = 1.0
 _MOST_SHARE_OF_TIME = 0.01
 _FORGOTTEN_AFTER_SECONDS = 3600
 _FORGOTTEN_AFTER_ROWS = 4 * WINDOW_ROWS

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import compress
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from online_sqn.batch import Batch
 from online_sqn.features.inputs.item import Input
@@ -28,10 +26,12 @@ class RangeCheck:
         self._bounds = {
             name: column.numbers.bounds for name, column in features.items() if column.numbers
         }
-        self._inputs = tuple(
-            item.column if item.role == "number" else "" for item in predictor.inputs.items
-        )
-        self._of_inputs = self._bounds_of(self._inputs)
+        numbers = predictor.inputs.numbers
+        self._of_inputs = [
+            (numbers[name], *bounds, name)
+            for name, bounds in self._bounds.items()
+            if name in numbers
+        ]
         self._last: tuple[tuple[str, ...], Array] = ((), self._bounds_of(()))
         """A batch's names and their bounds. The next batch mostly has the same."""
 
@@ -43,7 +43,8 @@ class RangeCheck:
         if names != features.names:
             bounds = self._bounds_of(features.names)
             self._last = (features.names, bounds)
-        is_far = _is_far(features.numbers, bounds)
+        is_far = features.numbers < bounds[0]
+        is_far |= features.numbers > bounds[1]
         if not is_far.any():
             return []
         if features.absent is not None:
@@ -52,29 +53,22 @@ class RangeCheck:
             # Beside a text, a mixed column's number is a 0 that no row has sent.
             has_no_text = features.texts[name].is_null().to_numpy(zero_copy_only=False)
             is_far[:, features.names.index(name)] &= has_no_text
-        return self._columns(features.names, np.any(is_far, axis=0))
+        return self._columns(compress(features.names, np.any(is_far, axis=0).tolist()))
 
-    def in_encoded(self, rows: NDArray[Any]) -> dict[int, list[str]]:
-        """By row, for those that have any."""
-        is_far = _is_far(rows, self._of_inputs)
-        if not is_far.any():
-            return {}
-        found = np.flatnonzero(is_far.any(axis=1)).tolist()
-        return {row: self._columns(self._inputs, is_far[row]) for row in found}
+    def in_row(self, row: Sequence[float]) -> list[str]:
+        """For one encoded row, where a loop is quicker than NumPy."""
+        far = [
+            name for at, least, most, name in self._of_inputs if row[at] < least or row[at] > most
+        ]
+        return self._columns(far) if far else far
 
     def _bounds_of(self, names: Sequence[str]) -> Array:
         """The lower bounds, and the upper ones."""
         pairs = [self._bounds.get(name, (-np.inf, np.inf)) for name in names]
         return np.array(pairs, np.float64).reshape(-1, 2).T.copy()
 
-    def _columns(self, names: Sequence[str], is_far: NDArray[np.bool_]) -> list[str]:
-        return [source_of(self._predictor.spec, name) for name in compress(names, is_far.tolist())]
-
-
-def _is_far(numbers: NDArray[Any], bounds: Array) -> NDArray[np.bool_]:
-    is_far: NDArray[np.bool_] = numbers < bounds[0]
-    is_far |= numbers > bounds[1]
-    return is_far
+    def _columns(self, features: Iterable[str]) -> list[str]:
+        return [source_of(self._predictor.spec, name) for name in features]
 
 
 def unseen_values(predictor: Predictor, features: Batch) -> dict[str, list[str]]:

@@ -64,9 +64,7 @@ def answer_single_rows(
     rows = {at: row for at, given in enumerate(cells) if (row := encode(given)) is not None}
     answers: list[Answer | None] = [None] * len(bodies)
     if rows:
-        encoded = np.array([*rows.values()], np.float64)
-        predictions = served.predictor.predict_encoded(encoded)
-        far = served.ranges.in_encoded(encoded)
+        predictions = served.predictor.predict_encoded(np.array([*rows.values()], np.float64))
         fields, required = served.fields(predictions, threshold).items(), served.required_columns
         for index, at in enumerate(rows):
             content = served.heading(threshold)
@@ -74,7 +72,8 @@ def answer_single_rows(
                 content[name] = [values[index]]
             if missing := list(filterfalse(cells[at].__contains__, required)):
                 content["missing_columns"] = missing[:COLUMNS_LISTED]
-            if index in far and (sent := _as_sent(served, far[index], cells[at])):
+            far = served.ranges.in_row(rows[at])
+            if far and (sent := _as_sent(served, far, cells[at])):
                 content["out_of_range_columns"] = sent[:COLUMNS_LISTED]
             answers[at] = Answer(content, cells[at], bool(missing))
     return answers
