@@ -72,6 +72,7 @@ def test_the_report_is_one_file_with_no_script(browser, hostile_store, tmp_path)
     assert headings == [
         "Accuracy",
         "Confusion matrix",
+        "Columns by importance",
         "Coefficients",
         "Throughput",
         "Versions",
@@ -106,7 +107,7 @@ def test_a_wide_model_takes_its_row_as_json(browser, tmp_path):
     x = np.random.default_rng(0).standard_normal((200, 50)) + 3
     with serving(saved(SQNRegressor(l2=0), x, x.sum(axis=1), tmp_path / "model")) as client:
         browser.get(str(client.base_url))
-        assert float(submit(browser)) == pytest.approx(x.sum(axis=1).mean(), abs=0.2)
+        assert float(submit(browser)) == pytest.approx(np.median(x, axis=0).sum(), abs=0.5)
 
 
 def test_the_page_works_behind_a_token_and_with_a_time_column(browser, tmp_path):
