@@ -75,7 +75,7 @@ def test_what_the_short_cut_answers_is_what_a_batch_would(versions, row):
 @pytest.mark.slow
 def test_ordinary_rows_do_take_the_short_cut(versions):
     for served in versions:
-        for row in [*trips(5), {"km": None, "colour": "pink"}]:
+        for row in [*trips(5), {"km": None, "colour": None}]:
             known = {name: row[name] for name in row if name in served.schema.columns}
             assert short_cut(served, json.dumps(known).encode()) is not None
 

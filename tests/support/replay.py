@@ -68,6 +68,8 @@ def _assert_moments(moments, columns, weights, tolerances):
     spread = centred.T @ (centred * weights[:, None])
     # Each column has its own scale: the network's outputs are far larger than the rest.
     scales = np.sqrt(np.average(columns**2, axis=0, weights=weights)) + 1e-3
+    # A unit that is mostly off is small, but is rounded like the sum of order 1 inside it.
+    scales = np.where(tolerances > 1e-9, np.maximum(scales, 1), scales)
     assert (np.abs(moments.mean - mean) <= tolerances * scales).all(), f"{message}: their means"
     errors = (moments.spread.gram() - spread) / weights.sum()
     allowed = np.maximum.outer(tolerances, tolerances) * np.outer(scales, scales)

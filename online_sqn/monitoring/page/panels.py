@@ -29,6 +29,8 @@ _QUALITY_POINTS = 120
 _THROUGHPUT_POINTS = 24
 _FEWEST_ROWS_A_POINT = 50
 _CLASSES_SHOWN = 12
+_SHORTEST_SECONDS = 1e-6
+"""A shorter stretch has no rate."""
 
 _REJECTS = {
     Reason.MALFORMED: "Could not be decoded",
@@ -123,7 +125,9 @@ class Panels:
         """Rows learned a second, lately."""
         last = self._by_seconds[-2:]
         seconds = sum(point.seconds for point in last)
-        return sum(point.learned for point in last) / seconds if seconds else None
+        return (
+            sum(point.learned for point in last) / seconds if seconds >= _SHORTEST_SECONDS else None
+        )
 
     def time_at(self, rows: float) -> float:
         """When that many rows had been learned."""
@@ -162,7 +166,9 @@ class Panels:
 
     def throughput(self) -> Chart | None:
         rates = [
-            (rows, p.learned / p.seconds) for rows, p in _placed(self._by_seconds) if p.seconds > 0
+            (rows, p.learned / p.seconds)
+            for rows, p in _placed(self._by_seconds)
+            if p.seconds >= _SHORTEST_SECONDS
         ]
         if not rates:
             return None
