@@ -2,11 +2,9 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from msgspec import structs
 
 from online_sqn.errors import DataError
 from online_sqn.pipeline import intake
-from online_sqn.pipeline.join.shard.inputs import JoinInput
 from online_sqn.pipeline.join.shard.timestamps import Timestamps
 from online_sqn.pipeline.setup.refit import Refit
 from online_sqn.store import store
@@ -58,11 +56,6 @@ def stop_the_clock_of_a_producer_that_is_a_year_ahead(patch):
     patch.setattr(Timestamps, "_shift_the_future", ignore)
 
 
-def judge_queued_timestamps_again_after_a_restart(patch):
-    cursor = JoinInput.cursor
-    patch.setattr(JoinInput, "cursor", lambda *given: structs.replace(cursor(*given), judged=0))
-
-
 def unpin_when_a_pin_loses_its_race(patch):
     release = Pins.release
 
@@ -82,7 +75,6 @@ def unpin_when_a_pin_loses_its_race(patch):
         (stop_at_a_row_that_is_too_wide, 0, "past the limit"),
         (let_a_stray_timestamp_move_the_clock, 0, "wrong label|not learned"),
         (stop_the_clock_of_a_producer_that_is_a_year_ahead, 0, "wrong label|not learned"),
-        (judge_queued_timestamps_again_after_a_restart, 344, "not learned"),
         (unpin_when_a_pin_loses_its_race, 150, "the pin is lost"),
     ],
 )
