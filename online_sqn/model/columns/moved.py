@@ -56,15 +56,18 @@ def moved_columns(predictor: Predictor, recent: Batch) -> list[Moved]:
     profile = predictor.profile
     if profile is None or min(len(recent), profile.rows) < FEWEST_ROWS:
         return []
-    found = (next(_findings(predictor, recent, name), None) for name in profile.features)
+    required = set(predictor.required_columns)
+    found = (next(_findings(predictor, recent, name, required), None) for name in profile.features)
     return [finding for finding in found if finding is not None]
 
 
-def _findings(predictor: Predictor, recent: Batch, feature: str) -> Iterator[Moved]:
+def _findings(
+    predictor: Predictor, recent: Batch, feature: str, required: set[str]
+) -> Iterator[Moved]:
     assert predictor.profile is not None
     learned = predictor.profile.features[feature]
     column = source_of(predictor.spec, feature)
-    numbers, is_gap = _cells(recent, feature, is_required=column in predictor.required_columns)
+    numbers, is_gap = _cells(recent, feature, is_required=column in required)
     gaps = float(is_gap.mean())
     if gaps >= _EMPTY_SHARE and learned.gaps <= _MOST_LEARNED_GAPS:
         yield Moved(column, "gaps", f"Empty in {gaps:.0%} of rows, against {learned.gaps:.0%}.")

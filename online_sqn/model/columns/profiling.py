@@ -14,6 +14,7 @@ from online_sqn.features.history.values import count_of_labels
 from online_sqn.model.columns.explanation import Explainer
 from online_sqn.model.columns.profile import ColumnProfile, Numbers, Profile, Values
 from online_sqn.model.columns.sample import SampleColumns
+from online_sqn.model.columns.sources import sources_of
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array
@@ -40,6 +41,8 @@ def profile_of(predictor: Predictor, sums: Sums) -> Profile | None:
         return None
     features: dict[str, ColumnProfile] = {}
     novelties = _novelties(predictor, sums, sample)
+    by_column = sums.moments.spread.diagonal() > 0
+    has_varied = predictor.spec.layout(sums.inputs).by_input(by_column, for_indirect=True)
     for name in predictor.spec.schema.used:
         kind, style = predictor.spec.schema.columns[name]
         if kind == "time":
@@ -47,7 +50,8 @@ def profile_of(predictor: Predictor, sums: Sums) -> Profile | None:
             continue
         numbers = None
         if name in sums.inputs.numbers:
-            numbers = _of_numbers(predictor, sums, sample, name)
+            at = sums.inputs.numbers[name]
+            numbers = _of_numbers(predictor, sample, name, has_varied=bool(has_varied[at]))
         values = _of_values(sample, name, novelties[name]) if name in novelties else None
         features[name] = ColumnProfile(_gap_share(sample, name), numbers, values)
     return Profile(int(sums.sample.copies.sum()), features, _importance(predictor, sample))
@@ -97,7 +101,7 @@ def _of_dates(days: Array, span: tuple[float, float] | None) -> Numbers | None:
 
 
 def _of_numbers(
-    predictor: Predictor, sums: Sums, sample: SampleColumns, name: str
+    predictor: Predictor, sample: SampleColumns, name: str, *, has_varied: bool
 ) -> Numbers | None:
     values = sample.numbers(name)
     plan = predictor.spec.history
@@ -105,8 +109,6 @@ def _of_numbers(
         # A clock only rises, and the history refuses a time that is too early.
         latest = float(np.nan_to_num(np.fmax.reduce(values)))
         return Numbers(latest, _UNBOUNDED, _UNBOUNDED)
-    column = predictor.spec.layout(sums.inputs).column(sums.inputs.numbers[name])
-    has_varied = column is None or bool(sums.moments.spread.diagonal()[column] > 0)
     return _range_of(values, sample.shares, has_varied=has_varied)
 
 
@@ -175,12 +177,13 @@ def _novelties(predictor: Predictor, sums: Sums, sample: SampleColumns) -> dict[
 
 
 def _importance(predictor: Predictor, sample: SampleColumns) -> dict[str, float]:
+    inputs = predictor.inputs
+    if inputs.sparse_numbers or len(sources_of(predictor.spec, inputs)) > _MOST_RANKED_COLUMNS:
+        return {}
     if predictor.adjustment is not None:
         # The blend goes row by row, which is too slow for every snapshot.
         predictor = replace(predictor, adjustment=replace(predictor.adjustment, blend=None))
     explainer = Explainer(predictor, quick=True)
-    if len(explainer.columns) > _MOST_RANKED_COLUMNS or predictor.inputs.sparse_numbers:
-        return {}
     # The sample is in the order of its rows' hashes, so its first rows are a uniform one.
     rows = sample.rows.take(slice(_RANKING_ROWS))
     sizes = explainer.sizes(rows.encoded, rows.sparse)

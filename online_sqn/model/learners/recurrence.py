@@ -67,6 +67,7 @@ class RecurrenceLearner(Learner):
         x = self.arrays["x"][:, outputs]
         weights = x[columns] / scale[:, None]
         at_origin = x[0]
+        # A regression's sample is for its profile alone.
         sample = sums.sample.rows if sums.classes else sums.sample.rows.take(slice(0))
         scores = matmul(spec.design(sample.encoded, imputed) - centre, weights) + at_origin
         sharpness = best_inverse_temperature(scores, sample.targets, sample.weights, len(sample))
