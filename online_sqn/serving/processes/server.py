@@ -74,20 +74,14 @@ def serve(
 
 @contextmanager
 def serving_in_background(
-    location: str,
-    host: str,
-    port: int,
-    feedback: StartFeedback | None = None,
-    guard: GuardOptions | None = None,
+    location: str, host: str, port: int, feedback: StartFeedback | None = None
 ) -> Iterator[str]:
     """Serve from a thread of this process. Yields the server's URL."""
     metrics = ServerMetrics(1)
     with (
         listen(host, port, "--port") as listener,
         feedback(metrics) if feedback else nullcontext() as started,
-        http_server(
-            Service(location, listener, metrics, feedback=started, guard=guard), 0
-        ) as server,
+        http_server(Service(location, listener, metrics, feedback=started), 0) as server,
     ):
         # The server closes the socket that it is given.
         thread = threading.Thread(target=server.run, args=[[listener.dup()]], daemon=True)

@@ -136,9 +136,8 @@ class InferenceRoutes:
         content: dict[str, Any] = {"model_name": self.name, "model_version": str(served.version)}
         content["id"] = (asked.id or str(uuid.uuid4())).encode(errors="replace").decode()
         content["outputs"] = described
-        return Answer(content, features), _binary_reply(content, raw) if raw else json_reply(
-            content
-        )
+        reply = _binary_reply(content, raw) if raw else json_reply(content)
+        return Answer(content, features), reply
 
 
 def json_length_of(request: Request, body: bytes) -> int:
