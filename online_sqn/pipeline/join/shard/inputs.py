@@ -11,11 +11,12 @@ import numpy as np
 
 from online_sqn.pipeline.join.shard.columns import size_of
 from online_sqn.pipeline.join.shard.overflow import Overflow
-from online_sqn.pipeline.join.shard.records import JoinRecords
+from online_sqn.pipeline.join.shard.records import LABEL, JoinRecords
 from online_sqn.pipeline.join.shard.state import Boundary, Floor, InputCursor
 from online_sqn.pipeline.join.shard.timestamps import (
     WITNESSES,
     Integers,
+    Stamped,
     Surroundings,
     Timestamps,
     in_milliseconds,
@@ -181,7 +182,8 @@ class JoinInput:
             after_silence = self._last_record_time + round(1000 * first.silence)
             expected = max(reached, after_silence) if reached else 0
             around = Surroundings(reached, expected, later, may_wait)
-            believed = self._timestamps.believed(first.stamps, first.ordinals, around)
+            stamped = Stamped(first.stamps, first.ordinals, first.records.roles == LABEL)
+            believed = self._timestamps.believed(stamped, around)
             if believed is None:
                 return
             self._enqueue(self._unjudged.popleft(), believed)

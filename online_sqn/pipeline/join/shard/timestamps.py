@@ -3,7 +3,8 @@
 1. A timestamp that leaps into the future comes from a wrong clock. Its records keep their pace, and
    go on from the time that the input had reached.
 2. A timestamp that is well ahead of the input's time is a stray if the messages after it are well
-   before it. It takes their time.
+   before it. A row takes their time. A label follows its row, so it is safer early than late: it
+   takes a time half a wait before theirs, or else that of the message before it.
 
 The corrections are kept in the cursor, so a replay sees the same times whenever it runs.
 """
@@ -42,6 +43,14 @@ def in_milliseconds(seconds: Array | None, count: int) -> Integers:
     return milliseconds
 
 
+class Stamped(NamedTuple):
+    """A chunk's records. Those of one message share an ordinal."""
+
+    stamps: Integers
+    ordinals: Integers
+    is_label: NDArray[np.bool_]
+
+
 class Surroundings(NamedTuple):
     """What a chunk's timestamps are judged by."""
 
@@ -61,6 +70,7 @@ class Timestamps:
     def __init__(self, saved: InputCursor, wait: int, tolerance: int | None) -> None:
         """`tolerance` is how far records may be out of order. With None, no record is a stray."""
         self._saved = saved
+        self._wait = wait
         self._tolerance = tolerance
         self._leap = min(max(wait // 4, tolerance or _FUTURE_MILLISECONDS), _FUTURE_MILLISECONDS)
         """A smaller step into the future does the join little harm."""
@@ -69,13 +79,13 @@ class Timestamps:
         """The latest timestamp since the last correction began, of the records that it leaves."""
         self._has_warned = False
 
-    def believed(
-        self, stamps: Integers, ordinals: Integers, around: Surroundings
-    ) -> Integers | None:
+    def believed(self, records: Stamped, around: Surroundings) -> Integers | None:
         """The time of each record, or 0 for the time of the one before it.
 
         None means that more messages are needed, and that nothing has been decided.
         """
+        stamps = records.stamps
+        ordinals = records.ordinals
         times = stamps.copy()
         is_open = ordinals >= max(self._saved.joined, self._saved.judged)
         for correction in self._saved.corrections:
@@ -86,7 +96,7 @@ class Timestamps:
         around = around._replace(later=later.copy())
         self._shift_the_future(times, around.later, is_open, around.expected)
         is_estimate = (times != stamps, around.later != later)
-        if not self._correct_strays(times, ordinals, is_open, around, is_estimate):
+        if not self._correct_strays(times, records, is_open, around, is_estimate):
             return None
         self._note(stamps, ordinals, times, is_open & (times != stamps))
         return times
@@ -129,7 +139,7 @@ class Timestamps:
     def _correct_strays(
         self,
         times: Integers,
-        ordinals: Integers,
+        records: Stamped,
         is_open: NDArray[np.bool_],
         around: Surroundings,
         is_estimate: tuple[NDArray[np.bool_], NDArray[np.bool_]],
@@ -141,7 +151,7 @@ class Timestamps:
         tolerance = self._tolerance
         if tolerance is None:
             return True
-        starts = np.flatnonzero(np.diff(ordinals, prepend=-1))
+        starts = np.flatnonzero(np.diff(records.ordinals, prepend=-1))
         stops = np.append(starts[1:], len(times))
         own = times[starts]
         messages = np.concatenate([own, around.later])
@@ -163,8 +173,10 @@ class Timestamps:
                 after = slice(at + 1, at + 1 + WITNESSES)
                 # A corrected time is only an estimate, and cannot speak against a real one.
                 witnesses = messages[after][is_corrected[at] | ~is_corrected[after]]
-                stamp = _judged(stamp, witnesses, reached, tolerance)
-                times[starts[at] : stops[at]] = stamp
+                message = slice(starts[at], stops[at])
+                lead = self._wait // 2 if records.is_label[message].all() else 0
+                stamp = _judged(stamp, witnesses, reached, tolerance, lead)
+                times[message] = stamp
             reached = max(reached, stamp)
         return True
 
@@ -202,14 +214,16 @@ class Timestamps:
             )
 
 
-def _judged(stamp: int, witnesses: Integers, reached: int, tolerance: int) -> int:
-    """The time of a message that is well ahead of the time reached."""
+def _judged(stamp: int, witnesses: Integers, reached: int, tolerance: int, lead: int) -> int:
+    """The time of a message that is well ahead of the time reached.
+
+    A stray is put `lead` before the next message, since it may be the first after a pause.
+    """
     # One that is further behind than this one is ahead is itself out of order.
     witnesses = witnesses[witnesses > max(reached - (stamp - reached), 0)]
     is_earlier = witnesses < stamp - tolerance
     # Any number of the first will do, since strays come in bursts and slow topics soon pass them.
     if not (2 * np.cumsum(is_earlier) > np.arange(1, len(witnesses) + 1)).any():
         return stamp
-    first = int(witnesses[is_earlier][0])
-    # It may be the first message after a pause.
-    return first if first > reached + tolerance else 0
+    estimate = int(witnesses[is_earlier][0]) - lead
+    return estimate if estimate > reached + tolerance else 0
