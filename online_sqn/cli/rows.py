@@ -131,6 +131,9 @@ def evaluate(
 @common.choice("--format", "json", "arrow", default="json", help="The messages' format.")
 @common.count("--rows-per-message", "[default: 1 for json; for arrow, as many as fit]")
 @common.count("--partitions", "Make the topic with at least this many.", most=100_000)
+@common.repeatable(
+    "--categorical", metavar="COLUMN", help="Send its codes as written, so 3.10 is not 3.1."
+)
 @common.na_value_option
 @sources.source_options
 def produce(
@@ -139,6 +142,7 @@ def produce(
     format: Literal["json", "arrow"],
     rows_per_message: int | None,
     partitions: int | None,
+    categorical: tuple[str, ...],
     na_value: tuple[str, ...],
     **given: Any,
 ) -> None:
@@ -147,6 +151,7 @@ def produce(
     from online_sqn.pipeline.commands.produce import Destination, produce
 
     destination = Destination(topic, format, rows_per_message, partitions)
-    sent, unread = produce(sources.source_from(source, given), destination, na_value, stop)
+    reading = sources.source_from(source, given)
+    sent, unread = produce(reading, destination, na_value, stop, categorical)
     left_out = f" Unreadable rows left out: {unread:,}." if unread else ""
     click.echo(f"Sent {sent:,} rows to {topic}.{left_out}")

@@ -9,6 +9,7 @@ from typing import Literal
 
 from online_sqn.batch import Batch
 from online_sqn.errors import DataError
+from online_sqn.features.columns.inference import require_column
 from online_sqn.features.columns.missing import blank
 from online_sqn.formats.messages.decoder import encode_messages
 from online_sqn.pipeline.commands.single_pass import chunks_of
@@ -54,20 +55,28 @@ class _Encoder:
 
 
 def produce(
-    reading: SourceOptions, to: Destination, na_values: tuple[str, ...], stop: Event
+    reading: SourceOptions,
+    to: Destination,
+    na_values: tuple[str, ...],
+    stop: Event,
+    categorical: tuple[str, ...] = (),
 ) -> tuple[int, int]:
     """Send the rows that a source has now. Returns how many were sent, and how many unreadable."""
     encoder = _Encoder(to)
     # A batch is rounded up to whole messages, so that its last message is full too.
     messages_per_batch = math.ceil(reading.batch_size / encoder.rows_per_message)
     batch_size = messages_per_batch * encoder.rows_per_message
-    reading = replace(reading, batch_size=batch_size, until_end=True)
+    read = replace(reading.read, categories=frozenset(categorical))
+    reading = replace(reading, read=read, batch_size=batch_size, until_end=True)
     sent = 0
     unread = 0
     with open_source(reading) as source:
         notices = Notices(source)
         # Read before the topic is made, so that an unreadable source leaves no topic behind.
-        source.head(1, lambda rows: stop.is_set())
+        head = source.head(1, lambda rows: stop.is_set())
+        if len(head) > len(head.faults):
+            for name in categorical:
+                require_column("--categorical", name, head.columns)
         with reading.sink("The destination", to.address, to.partitions) as sink:
             for chunk in chunks_of(source, stop):
                 notices.bad_rows(chunk, chunk.batch.faults)
