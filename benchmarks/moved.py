@@ -41,6 +41,8 @@ FAULTS = {
         ("humid", "per cent to a share", _times(0.01)),
         ("wind_speed", "mph to km/h", _times(1.609344)),
         ("temp", "°F to °C", lambda column: (column - 32) / 1.8),
+        ("temp", "°F to whole °C", lambda column: ((column - 32) / 1.8).round()),
+        ("temp", "rounded to whole °F, which is harmless", pd.Series.round),
         ("temp", "gone empty", _emptied),
         ("carrier", "gone empty", _emptied),
         ("origin", "JFK renamed", _renamed("JFK")),

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from online_sqn.batch import Batch
 from online_sqn.features.columns.faults import listing
 from online_sqn.features.history.values import count_of_labels
+from online_sqn.model.columns.grid import is_off_grid
 from online_sqn.model.columns.profile import Numbers, Values
 from online_sqn.model.columns.sources import source_of
 from online_sqn.model.columns.unfamiliar import unseen_among
@@ -35,6 +36,10 @@ _SHIFT = 0.25
 """A value has shifted if it is past the usual range by this share of its width."""
 _FEWEST_DISTINCT = 40
 _FEWEST_TINY = 30
+_FEWEST_OFF_GRID = 4
+"""Distinct values. A client that fills its gaps with a mean sends only one."""
+_MEDIAN_SHIFT = 0.05
+"""As a share of the usual range's width."""
 _EMPTY_SHARE = 0.9
 _MOST_LEARNED_GAPS = 0.6
 _NEW_SHARE = 0.25
@@ -74,6 +79,7 @@ def _findings(
     if learned.numbers is not None and len(numbers):
         is_date = column in predictor.spec.schema.dates
         evidence = _out_of_range(numbers, learned.numbers, len(recent), is_date=is_date)
+        evidence = evidence or _off_the_grid(numbers, learned.numbers, len(recent))
         if evidence:
             yield Moved(column, "range", evidence)
     if learned.values is not None and feature in recent.texts:
@@ -135,6 +141,26 @@ def _on_another_scale(numbers: Array, learned: Numbers, rows: int) -> Array:
     tiny: Array = filled[np.abs(filled) < learned.least_size]
     enough = len(filled) / 2 if is_varied else len(filled)
     return tiny if len(tiny) >= max(enough, _FEWEST_TINY) else np.empty(0)
+
+
+def _off_the_grid(numbers: Array, learned: Numbers, rows: int) -> str | None:
+    """A change of unit can stay inside the learned range, but seldom on the learned grid."""
+    if not learned.step:
+        return None
+    off = numbers[is_off_grid(numbers, learned.typical, learned.step)]
+    if len(off) < max(len(numbers) / 2, _FAR_SHARE * rows):
+        return None
+    if len(np.unique(off)) < _FEWEST_OFF_GRID:
+        return None
+    # Values that are only rounded otherwise do no harm.
+    median = float(np.median(numbers))
+    low, high = learned.usual
+    if abs(median - learned.typical) <= max(learned.step, _MEDIAN_SHIFT * (high - low)):
+        return None
+    return (
+        f"Values went in steps of {_number(learned.step)}, and {len(off) / rows:.0%} of rows no "
+        f"longer do. The typical one is {_number(median)}, and was {_number(learned.typical)}."
+    )
 
 
 def _new_values(predictor: Predictor, recent: Batch, column: str, learned: Values) -> str | None:

@@ -16,6 +16,8 @@ class Numbers(Struct, frozen=True):
     """A value outside these is far from all that was learned."""
     least_size: float = 0.0
     """Nearly all values other than 0 were further from it than this."""
+    step: float = 0.0
+    """The usual values were whole numbers of such steps apart. It is 0 if they had no grid."""
 
 
 class Values(Struct, frozen=True):

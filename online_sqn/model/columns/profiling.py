@@ -12,6 +12,7 @@ from online_sqn import limits
 from online_sqn.features.columns.time_features import trend_of
 from online_sqn.features.history.values import count_of_labels
 from online_sqn.model.columns.explanation import Explainer
+from online_sqn.model.columns.grid import step_of
 from online_sqn.model.columns.profile import ColumnProfile, Numbers, Profile, Values
 from online_sqn.model.columns.sample import SampleColumns
 from online_sqn.model.columns.sources import sources_of
@@ -136,7 +137,8 @@ def _range_of(values: Array, shares: Array, *, has_varied: bool) -> Numbers | No
     if len(ordered) >= _FEWEST_FOR_A_FLOOR and 4 * low > tenth - low:
         # The values stop well short of 0, so one near it is on another scale.
         least = max(least, _FLOOR_SHARE * low)
-    return Numbers(median, (first, last), (least, median + above), _least_size(ordered))
+    step = step_of(ordered[places[0] : places[-1] + 1])
+    return Numbers(median, (first, last), (least, median + above), _least_size(ordered), step)
 
 
 def _least_size(values: Array) -> float:
