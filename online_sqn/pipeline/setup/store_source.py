@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
-from online_sqn import limits
 from online_sqn.errors import OptionError
 from online_sqn.features.settings import Settings
 from online_sqn.model.learners.choice import order_dependence
@@ -14,6 +13,8 @@ from online_sqn.store.omissions import Omissions
 from online_sqn.store.store import Store
 
 _BATCH_CELLS = 2**19
+_CELLS_OF_A_KIND = {"number": 1, "category": 2, "mixed": 3, "time": 16, "text": 256}
+"""About how many numbers a cell takes the room of. The model splits a batch by its own width."""
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,7 @@ def _rows_for_the_work(store: Store) -> int:
     spec = store.spec()
     if spec is None or not _gains_from_large_batches(spec.settings):
         return 0
-    kinds = [spec.schema.columns[name].kind for name in spec.schema.used]
-    # A column that is not numeric can become hundreds.
-    width = sum(1 if kind == "number" else limits.CATEGORIES for kind in kinds)
+    width = sum(_CELLS_OF_A_KIND[spec.schema.columns[name].kind] for name in spec.schema.used)
     return _BATCH_CELLS // (width + 8)
 
 
