@@ -163,3 +163,23 @@ def test_a_saved_estimator_remembers_its_kinds(tmp_path):
     model.learn_one({"leak": 1, "on": "2024-01-01"}, 1)
     model.save(tmp_path / "model")
     assert load(tmp_path / "model").clone().kinds == {"leak": "drop"}
+
+
+@pytest.mark.parametrize("way", ["rows", "frames", "sklearn"])
+@pytest.mark.parametrize("other", ["OSLO", "Oslo ", "Bergen"])
+def test_values_that_learn_would_merge_stay_apart_with_one_warning(way, other, caplog):
+    X = pd.DataFrame({"city": ["Oslo", other] * 30 + ["Ghent", "Liège"] * 30})
+    y = np.array([1.0, 2.0] * 30 + [3.0, 4.0] * 30)
+    if way == "sklearn":
+        found = sklearn.SQNRegressor(l2=1e-6).fit(X, y).predict(X)
+    else:
+        model = SQNRegressor(l2=1e-6)
+        if way == "frames":
+            model.learn_many(X[:60], y[:60])
+            model.learn_many(X[60:], y[60:])
+        else:
+            for row, target in zip(X.to_dict("records"), y.tolist(), strict=True):
+                model.learn_one(row, target)
+        found = model.predict_many(X)
+    np.testing.assert_allclose(found, y, atol=1e-4)
+    assert caplog.text.count(f'has both "Oslo" and "{other}"') == (other != "Bergen")
