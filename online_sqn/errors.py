@@ -148,7 +148,7 @@ class MissingExtraError(OnlineSQNError, ImportError):
 
 
 class PrecisionWarning(UserWarning):
-    """The Gram form is losing most of its digits; `precision="qr"` would keep them.
+    """A solution is losing most of its digits. The message says what would keep them.
 
     Examples
     --------

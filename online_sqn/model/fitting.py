@@ -17,6 +17,7 @@ from online_sqn.model.predictor import Predictor
 from online_sqn.model.solution import Solved
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array
+from online_sqn.solvers.conditioning import warn_if_weights_underflow
 from online_sqn.solvers.ridge.solution import Penalty, Ridge
 from online_sqn.solvers.ridge.sparse_solution import EXACT
 
@@ -91,6 +92,7 @@ class Fit:
 
         `tolerance` is that of the sparse block.
         """
+        warn_if_weights_underflow(sums.moments.weight, sums.moments.squared_weight)
         if tuning is not None and tuning.suits(sums):
             return cls(sums, _solve(spec, sums, tuning, tolerance), tuning)
         sums = sums.recentred(spec)

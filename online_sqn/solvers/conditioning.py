@@ -1,5 +1,6 @@
-"""Telling the user when the Gram form is no longer enough."""
+"""Telling the user when the sums can no longer give an accurate solution."""
 
+import sys
 import warnings
 
 from online_sqn.errors import PrecisionWarning
@@ -19,6 +20,17 @@ def warn_if_losing_digits(condition: float) -> None:
         warnings.warn(
             "Some columns are nearly dependent, and the coefficients are losing most of their "
             'digits. Switch to precision="qr" (--precision qr) to keep them.',
+            PrecisionWarning,
+            stacklevel=2,
+        )
+
+
+def warn_if_weights_underflow(weight: float, squared_weight: float) -> None:
+    """Warn if the sums of the weights no longer tell how many rows there are."""
+    if weight > 0 and squared_weight < sys.float_info.min:
+        warnings.warn(
+            "The weights are all so small that their squares underflow, and the fit is wrong. "
+            "Multiply them by a constant, so that the largest is over 1e-100.",
             PrecisionWarning,
             stacklevel=2,
         )

@@ -105,3 +105,21 @@ def test_timestamps_and_units_cost_no_digits(precision):
     units = np.array([1e-30, 1, 1e30])
     x = fit(np.column_stack([X * units, 1.7e9 + seconds, np.ones(120)]), b, precision)
     assert_allclose(x[:4] * [*units, 1], expected[:4], rtol=1e-10)
+
+
+def test_tiny_weights_give_the_same_fit_or_a_warning():
+    random = np.random.default_rng(0)
+    X = random.normal(size=(200, 2))
+    y = X[:, 0] + random.normal(size=200)
+
+    def predictions(weights):
+        model = SQNRegressor()
+        model.learn_many(X, y, weights)
+        return model.predict_many(X)
+
+    # The automatic penalty is rounded to a grid, so it does not scale exactly.
+    assert_allclose(predictions(1e-150), predictions(1.0), atol=0.02)
+    some_tiny = np.tile([1.0, 1e-200], 100)
+    assert_allclose(predictions(some_tiny), predictions(some_tiny.round()), atol=0.05)
+    with pytest.warns(PrecisionWarning, match="their squares underflow"):
+        predictions(1e-200)
