@@ -23,7 +23,7 @@ from online_sqn.model.predictions import Predictions
 from online_sqn.model.prepared_rows import PreparedRows
 from online_sqn.model.sparse_block import SparseCoefficients
 from online_sqn.model.spread.quantiles import Spread
-from online_sqn.model.trends import Trend, with_trends_limited
+from online_sqn.model.trends import Trend, limits_an_age, with_trends_limited
 from online_sqn.solvers.blas import Array, matmul, subtract_from_rows
 
 _NARROW_BLOCK_CELLS = 2**19
@@ -126,9 +126,7 @@ class Predictor:
 
         Those are the rows' own only with `deviations`.
         """
-        if self.spec.layer is not None and units is None:
-            units = self.spec.layer.activate(encoded)
-        encoded = with_trends_limited(encoded, self.trends)
+        encoded, units = self._limited(encoded, units)
         from_terms = None if self.sparse is None or terms is None else self.sparse.scores(terms)
         scores, offsets = self._exact_scores(encoded, units, from_terms)
         variances = np.full(len(encoded), self.noise)
@@ -145,10 +143,21 @@ class Predictor:
 
     def scores_with(self, encoded: NDArray[Any], from_terms: Array) -> Array:
         """The calibrated scores of rows whose sparse terms add that much."""
-        units = None if self.spec.layer is None else self.spec.layer.activate(encoded)
-        encoded = with_trends_limited(encoded, self.trends)
+        encoded, units = self._limited(encoded, None)
         scores, _ = self._exact_scores(encoded, units, from_terms)
         return self._adjusted(scores, encoded, units)[1]
+
+    def _limited(
+        self, encoded: NDArray[Any], units: NDArray[Any] | None
+    ) -> tuple[NDArray[Any], NDArray[Any] | None]:
+        """The rows with their trends limited, and their hidden units."""
+        limited = with_trends_limited(encoded, self.trends)
+        layer = self.spec.layer
+        if layer is not None and limits_an_age(encoded, self.trends):
+            units = layer.activate(limited)
+        elif layer is not None and units is None:
+            units = layer.activate(encoded)
+        return limited, units
 
     def _exact_scores(
         self, encoded: NDArray[Any], units: NDArray[Any] | None, from_terms: Array | None

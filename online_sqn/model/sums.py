@@ -197,7 +197,7 @@ class Sums:
         return spec.settings.keeps_sign and not self.totals.has_negative
 
     def trends(self, spec: Spec) -> tuple[Trend, ...]:
-        """The trends of dates that a prediction is to limit."""
+        """The trends that a prediction is to limit."""
         return trends_of(spec, self.inputs, self.spans, self.moments)
 
     def imputed_inputs(self, spec: Spec) -> list[int]:

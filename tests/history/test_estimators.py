@@ -4,6 +4,7 @@ import copy
 import logging
 import pickle
 from datetime import timedelta
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -245,3 +246,24 @@ def test_a_refused_row_leaves_the_model_and_the_history_as_they_were(date):
 def test_an_option_that_cannot_work_says_why(options, rows, message):
     with pytest.raises(OptionError, match=message):
         SQNRegressor(**options).learn_many(rows, Y)
+
+
+@pytest.mark.parametrize("make", [SQNRegressor, partial(ELMRegressor, 16)])
+def test_a_missed_day_after_labels_like_clockwork_changes_little(make, tmp_path, caplog):
+    """A nightly job's times differ by seconds, and a slope over those gave errors in the 1000s."""
+    random = np.random.default_rng(0)
+    seconds = 86_400 * np.arange(400) + random.integers(6, size=400)
+    nights = pd.Timestamp("2024-01-01") + pd.to_timedelta(seconds, "s")
+    X = pd.DataFrame({"when": nights.repeat(5), "shop": [*"abcde"] * 400})
+    X["x"] = random.normal(size=len(X))
+    truth = 2 * X.x + (X.shop == "b")
+    model = make(history_by=["shop"])
+    model.learn_many(X, truth + random.normal(0, 0.3, len(X)))
+    model.save(tmp_path / "model")
+    asked = X[-5:].assign(when=nights[-1] + pd.Timedelta(days=3))
+    found = model.predict_many(asked)
+    np.testing.assert_allclose(found, truth[-5:], atol=0.5)
+    by_row = [model.predict_one(row) for row in asked.to_dict("records")]
+    np.testing.assert_allclose(by_row, found, atol=1e-3)
+    np.testing.assert_allclose(load(tmp_path / "model").predict_many(asked), found, atol=1e-6)
+    assert "history of" not in caplog.text

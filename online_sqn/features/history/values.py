@@ -15,6 +15,7 @@ from online_sqn.features.history.labels import SEASONS, SPANS, realigned
 from online_sqn.features.history.plan import HistoryPlan
 
 PREFIX = "history of "
+_WHOLE_STREAM = "all rows"
 
 COUNTED_SPANS = ("10 minutes", "8 hours", "3 weeks")
 COUNTS = (
@@ -97,6 +98,13 @@ def count_of_labels(key: str) -> str:
     return f"{PREFIX}{key}: {COUNTS[1]}"
 
 
+def ages_of(plan: HistoryPlan | None) -> tuple[str, ...]:
+    """The names of the inputs that say how old a last label is."""
+    if plan is None:
+        return ()
+    return tuple(f"{PREFIX}{key}: {COUNTS[0]}" for key in (_WHOLE_STREAM, *plan.key_names))
+
+
 def is_smooth(name: str) -> bool:
     """Whether a network is to read a history input as one plain number, and not in pieces too.
 
@@ -107,7 +115,7 @@ def is_smooth(name: str) -> bool:
 
 @lru_cache(maxsize=16)
 def names_of(plan: HistoryPlan, outputs: tuple[str, ...]) -> tuple[str, ...]:
-    keys = [f"{PREFIX}{name}: " for name in ("all rows", *plan.key_names)]
+    keys = [f"{PREFIX}{name}: " for name in (_WHOLE_STREAM, *plan.key_names)]
     classes = [""] * len(outputs)
     if plan.base_class is not None:
         classes = [f", of class {name}" for name in outputs]

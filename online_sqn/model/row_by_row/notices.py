@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterable
 
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.odd_values import OddValues
 from online_sqn.features.examples import Examples
+from online_sqn.features.history.values import PREFIX
 from online_sqn.features.inputs.dense import Inputs
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.model import Model
@@ -36,7 +38,7 @@ class Notices:
         if model.spec.settings.hidden:
             return
         features = examples.features
-        self._features.see(features.names, features.numbers, features.names)
+        self._features.see(features.names, features.numbers, _users_own(features.names))
         self._see_targets(model, examples.targets[:, None])
 
     def encoded_rows(self, model: Model, rows: EncodedRows) -> None:
@@ -45,7 +47,7 @@ class Notices:
             return
         inputs = model.sums.inputs
         numbers = rows.encoded[:, inputs.is_number]
-        self._features.see(tuple(inputs.numbers), numbers, inputs.numbers)
+        self._features.see(tuple(inputs.numbers), numbers, _users_own(inputs.numbers))
         self._see_targets(model, rows.targets)
 
     def _see_values(self, inputs: Inputs) -> None:
@@ -65,6 +67,11 @@ class Notices:
     def _see_targets(self, model: Model, targets: Array) -> None:
         if not model.spec.loss.calibrates:
             self._targets.see(_TARGET, targets, _TARGET)
+
+
+def _users_own(names: Iterable[str]) -> set[str]:
+    """A user cannot correct what the history has derived."""
+    return {name for name in names if not name.startswith(PREFIX)}
 
 
 def _spelled_twice(inputs: Inputs) -> dict[str, tuple[str, str]]:
