@@ -146,6 +146,17 @@ class Batch:
         return len(self.numbers)
 
     @property
+    def nbytes(self) -> int:
+        """The memory that its arrays take."""
+        texts = (*self.texts.values(), *self.written.values())
+        arrays = (self.numbers, self.absent, self.positions, *texts)
+        size: int = sum(array.nbytes for array in arrays if array is not None)
+        if self.sparse is not None:
+            matrix = self.sparse.matrix
+            size += matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
+        return size
+
+    @property
     def columns(self) -> tuple[str, ...]:
         dense = self.dense_columns
         return dense if self.sparse is None else (*dense, *self.sparse.names)

@@ -15,7 +15,7 @@ from online_sqn.features.columns.cells import Cells
 from online_sqn.features.columns.inference import require_column
 from online_sqn.monitoring.join_stats import JoinStats
 from online_sqn.pipeline.join.plan import FOR_EVER, Plan
-from online_sqn.pipeline.join.shard.columns import size_of, with_column
+from online_sqn.pipeline.join.shard.columns import with_column
 from online_sqn.pipeline.join.shard.records import RecordReader
 from online_sqn.pipeline.join.source import JoinedSource
 from online_sqn.pipeline.join.two_files import TwoFiles
@@ -164,7 +164,7 @@ class Preview:
         joined_to_the_end = False
         while True:
             raw, may_grow = _head_now(source, wanted)
-            if size_of(raw) > self._plan.memory_limit:
+            if raw.nbytes > self._plan.memory_limit:
                 raise LimitError(
                     f"The first {len(raw):,} records fill the join's memory, and hold too few "
                     "labels for the warm-up. Check --target, or raise --join-memory."

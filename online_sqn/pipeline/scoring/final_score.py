@@ -50,25 +50,28 @@ class FinalScore:
         self._latest = LatestRows(owned, progress, stop)
         self._parts: list[Examples] = []
         self._rows = 0
-        self._chunks = 0
+        self._parts_seen = 0
         self._stride = 1
 
     def observe(self, chunk: Chunk, learned: Examples) -> None:
-        """Keep every so many chunks, and half as many whenever those are too many."""
+        """Keep every so many parts of the rows, and half as many whenever those are too many."""
         learned = learned.with_weight()
         if not (self._applies and len(learned)):
             return
         most = min(_MOST_ROWS, _MOST_CELLS // max(len(learned.features.names), 1))
         self._order.observe(learned, most)
-        if self._chunks % self._stride == 0:
-            part = learned.take(_evenly_spaced(len(learned), _PART_ROWS))
-            self._parts.append(part)
-            self._rows += len(part)
-            if self._rows > most and len(self._parts) > 1:
-                self._parts = self._parts[::2]
-                self._rows = sum(map(len, self._parts))
-                self._stride *= 2
-        self._chunks += 1
+        for start in range(0, len(learned), _PART_ROWS):
+            if self._parts_seen % self._stride == 0:
+                self._keep(learned.take(slice(start, start + _PART_ROWS)), most)
+            self._parts_seen += 1
+
+    def _keep(self, part: Examples, most: int) -> None:
+        self._parts.append(part)
+        self._rows += len(part)
+        if self._rows > most and len(self._parts) > 1:
+            self._parts = self._parts[::2]
+            self._rows = sum(map(len, self._parts))
+            self._stride *= 2
 
     def report(self, final_model: Callable[[], Model]) -> dict[str, Any]:
         """The keys that `--json` prints about quality. Empty if too few rows can be left out."""

@@ -76,10 +76,6 @@ def _drained(start: _Start) -> Iterator[Batch]:
 
 
 def _bytes_in(batch: Batch) -> int:
-    arrays = [batch.numbers, batch.absent, batch.positions, *batch.texts.values()]
-    arrays += batch.written.values()
-    size = sum(len(fault.raw or b"") + len(fault.cause) for fault in batch.faults.values())
-    if batch.sparse is not None:
-        arrays += [batch.sparse.matrix.data, batch.sparse.matrix.indices]
-        size += _NAME_BYTES * len(batch.sparse.names)
-    return size + sum(array.nbytes for array in arrays if array is not None)
+    faults = sum(len(fault.raw or b"") + len(fault.cause) for fault in batch.faults.values())
+    sparse_names = 0 if batch.sparse is None else _NAME_BYTES * len(batch.sparse.names)
+    return batch.nbytes + faults + sparse_names

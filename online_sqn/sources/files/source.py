@@ -28,6 +28,8 @@ from online_sqn.store.cursor import Cursor
 
 log = logging.getLogger(__name__)
 
+_LARGER_BATCH_BYTES = 8 * 2**20
+
 
 class FileSource(Source):
     endless = False
@@ -44,6 +46,8 @@ class FileSource(Source):
         """`larger_batch` gives the rows that a batch may have once the model is known."""
         self._read, self._batch_size = read, batch_size
         self._larger_batch = larger_batch or (lambda: 0)
+        self._rows_that_fit = 0
+        """In a larger batch, going by the last one. A dropped column can be most of a row."""
         parts = None if path == "-" else parts_of(path)
         if parts and read.labels is not None:
             raise OptionError(f"--labels goes with one IDX or .npy file, but {path} is several.")
@@ -91,9 +95,10 @@ class FileSource(Source):
         if self._reading is None or (self._reading.ahead.is_spent and self._unread):
             self._part = self._unread.popleft()
             self._reading = self._start(self._part, ledger)
-        rows = max(self._batch_size, self._larger_batch())
+        rows = max(self._batch_size, min(self._larger_batch(), self._rows_that_fit))
         if (batch := self._reading.next_batch(rows)) is None:
             return []
+        self._rows_that_fit = _LARGER_BATCH_BYTES * len(batch) // max(batch.nbytes, 1)
         if self._is_folder:
             batch = with_partition_columns(batch, self._part, self._read)
             self._compare_columns(batch)

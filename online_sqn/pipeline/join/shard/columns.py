@@ -67,14 +67,3 @@ def with_column(batch: Batch, name: str, cells: Cells) -> Batch:
 
 def has_value(cells: Cells) -> NDArray[np.bool_]:
     return cells.has_text() | ~np.isnan(cells.numbers)
-
-
-def size_of(batch: Batch) -> int:
-    """The bytes of memory that a batch's arrays take."""
-    texts = (*batch.texts.values(), *batch.written.values())
-    arrays = (batch.numbers, batch.absent, batch.positions, *texts)
-    size: int = sum(array.nbytes for array in arrays if array is not None)
-    if batch.sparse is not None:
-        matrix = batch.sparse.matrix
-        size += matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
-    return size

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from online_sqn.pipeline.join.shard.columns import size_of
 from online_sqn.pipeline.join.shard.overflow import Overflow
 from online_sqn.pipeline.join.shard.records import LABEL, JoinRecords
 from online_sqn.pipeline.join.shard.state import Boundary, Floor, InputCursor
@@ -202,7 +201,7 @@ class JoinInput:
         self.last = Boundary(chunk.cursor, chunk.end_ordinal, end_time)
         self._pass_saved_floors()
         records = chunk.records
-        size = size_of(records.features) + size_of(records.labels) + records.ids.nbytes
+        size = records.features.nbytes + records.labels.nbytes + records.ids.nbytes
         piece = Piece(records, times, chunk.ordinals, self.last, size, chunk.read_at, has_jump)
         self.queue.append(piece)
         self.queued_bytes += size

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_sqn.batch import Batch, concatenate
-from online_sqn.pipeline.join.shard.columns import size_of
 from online_sqn.pipeline.join.shard.timestamps import Integers
 
 _SEGMENT_CELLS = 2**22
@@ -31,7 +30,7 @@ class _Segment:
     @classmethod
     def of(cls, numbers: Integers, batch: Batch) -> _Segment:
         is_live = np.ones(len(numbers), bool)
-        size = size_of(batch) + numbers.nbytes + is_live.nbytes
+        size = batch.nbytes + numbers.nbytes + is_live.nbytes
         return cls(numbers, batch, is_live, len(numbers), size)
 
     def compacted(self) -> _Segment:
