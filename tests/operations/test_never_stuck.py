@@ -203,3 +203,17 @@ def test_a_learner_that_fails_at_the_same_row_again_and_again_shows_all_the_whil
                 assert samples(client)["embedded_learner_up",] == 0
         eventually(lambda: "warning" not in post(client, []))
     assert_fits_exactly(store, FIRST + LATER)
+
+
+@pytest.mark.parametrize("beside_the_label", [{}, {"channel": "web"}])
+def test_labels_that_a_restart_reads_again_do_not_pass_for_a_fault(store, beside_the_label, caplog):
+    with learning(store, *JOIN) as client:
+        client.post("/predict", json=[row | {"c": "text"} for row in asked(FIRST, 0)])
+        post(client, [label | beside_the_label for label in labels(FIRST, 0)])
+        eventually(lambda: rows_in(store) == 1100, PATIENCE)
+    with learning(store, *JOIN) as client:
+        # Once this is a dead letter, all before it has been read again.
+        post(client, [{"id": 0, "y": 99}])
+        eventually(lambda: dead_letters(store), PATIENCE)
+        assert "warning" not in post(client, [])
+    assert "found no row" not in caplog.text

@@ -29,9 +29,13 @@ class RoleCheck:
         if (records.roles == LABELLED_ROW).any():
             self._labels = 0
             return
-        labels = records.features.take(np.flatnonzero(records.roles == LABEL))
-        if labels.texts or not np.isnan(labels.numbers).all():
-            self._labels += len(labels)
+        cells = records.features
+        has_cells = ~np.isnan(cells.numbers).all(axis=1)
+        for texts in cells.texts.values():
+            has_cells |= texts.is_valid().to_numpy(zero_copy_only=False)
+        # An omitted record is never joined.
+        has_cells[list(cells.faults)] = False
+        self._labels += int(np.count_nonzero(has_cells & (records.roles == LABEL)))
 
     def judge(self) -> None:
         """Call it once all that was watched has been joined."""

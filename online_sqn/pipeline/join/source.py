@@ -120,7 +120,8 @@ class JoinedSource(Source):
             is_labels_file = index > 0 and not self._plan.topics
             records = self._plan.reader.read(chunk, only_labels=is_labels_file)
             input.add(chunk, records)
-            if self._plan.is_a_servers:
+            # A replay's joins are not counted, so its labels would all seem to be unmatched.
+            if self._plan.is_a_servers and input.has_replayed:
                 self._roles.watch(records)
             if self._plan.topics and len(self._joins) > 1:
                 self._partitioning.watch(chunk.partition, records)
