@@ -21,6 +21,11 @@ def test_continuous_values_have_no_step():
     assert not any(step_of(random.normal(size=count)) for count in [0, 1, *range(2, 300)])
 
 
+def test_the_spacing_of_float32_is_no_step():
+    latitudes = np.random.default_rng(0).normal(40.75, 0.03, 1000).astype(np.float32)
+    assert not step_of(latitudes.astype(np.float64))
+
+
 def readings(rows, seed):
     """In tenths of a degree Celsius, converted to Fahrenheit."""
     celsius = np.random.default_rng(seed).uniform(-18, 38, rows).round(1)

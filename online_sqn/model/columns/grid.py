@@ -9,8 +9,8 @@ from online_sqn.solvers.blas import Array
 
 _FEWEST_VALUES = 10
 """Distinct ones. Fewer could lie on a grid by chance."""
-_MOST_STEPS = 100_000
-"""Across the values. A finer grid could be that of float32."""
+_FINEST_STEP = 2.0**-20
+"""As a share of the largest value. A finer grid could be that of float32."""
 _MOST_DIVISIONS = 10
 _TOLERANCE = 0.02
 """As a share of a step."""
@@ -25,7 +25,7 @@ def step_of(values: Array) -> float:
     span = distinct[-1] - distinct[0]
     for divisions in range(1, _MOST_DIVISIONS + 1):
         rough = gaps.min() / divisions
-        if span > _MOST_STEPS * rough:
+        if rough < _FINEST_STEP * np.abs(distinct).max():
             break
         # The whole span gives the step more digits than the smallest gap does.
         step = float(span / np.rint(gaps / rough).sum())
