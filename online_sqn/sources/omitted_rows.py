@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from online_sqn.batch import LONG, Batch, Fault, Reason
 from online_sqn.errors import OptionError
-from online_sqn.features.columns.cells import Cells
+from online_sqn.features.columns.cells import WHOLE_WITH_POINT, Cells
 from online_sqn.features.columns.faults import clip
 from online_sqn.features.columns.numbers import number_text
-from online_sqn.features.columns.schema import loosely
+from online_sqn.features.columns.schema import find_column, loosely
 from online_sqn.features.hashing import stable_hashes
 from online_sqn.formats.cells import rules_for
 from online_sqn.formats.options import DEFAULTS
@@ -26,6 +26,8 @@ from online_sqn.store.omissions import Exclusion, Omissions, TimeRange
 
 _PIECES = (r'"([^"]*)"', r"[^,;|\t\r\n]+", r"[\w.@+-]+")
 """Ways to find the values in a line that cannot be decoded."""
+_AS_A_NUMBER = "\0"
+"""It marks a spelling that is the value only where the column's values are not exact."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,10 +69,11 @@ def _parse_exclusion(text: str) -> Exclusion:
     column, _, value = text.partition("=")
     if not column.strip() or not value.strip():
         raise OptionError("--exclude takes COLUMN=VALUE, such as customer=c1042.")
-    spellings = {value}
+    exact = re.sub(WHOLE_WITH_POINT, r"\1", value.strip())
+    spellings = {exact}
     number = rules_for(DEFAULTS).read(value)
-    if isinstance(number, float) and abs(number) < LONG:
-        spellings.add(number_text(number))
+    if isinstance(number, float) and abs(number) < LONG and number_text(number) != exact:
+        spellings.add(_AS_A_NUMBER + number_text(number))
     return Exclusion(loosely(column), tuple(sorted({*_digests(spellings).tolist()})))
 
 
@@ -105,6 +108,8 @@ class Excluded:
     """Finds the rows of some exclusions. Letter case and outer spaces do not count."""
 
     exclusions: tuple[Exclusion, ...]
+    categories: frozenset[str] = frozenset()
+    """The columns in which 3.10 is not 3.1."""
 
     @cached_property
     def _by_column(self) -> Mapping[str, NDArray[np.uint64]]:
@@ -120,7 +125,9 @@ class Excluded:
         for name in batch.columns:
             digests = self._by_column.get(loosely(name))
             if digests is not None:
-                found |= _has_any(Cells.of(batch.with_dense([name]), name), digests)
+                cells = Cells.of(batch.with_dense([name]), name)
+                is_exact = find_column(name, self.categories) is not None
+                found |= _has_any(cells, digests, is_exact=is_exact)
         for row, fault in batch.faults.items():
             found[row] = self.may_be_in(fault.raw or b"")
         return found
@@ -129,8 +136,9 @@ class Excluded:
         """For a record that has no columns to go by: whether any piece of it is such a value."""
         text = raw.decode(errors="replace")
         pieces = {piece for pattern in _PIECES for piece in re.findall(pattern, text)}
-        digests = _digests(pieces | set(map(_unescaped, pieces)))
-        return any(np.isin(digests, own).any() for own in self._by_column.values())
+        values = list(pieces | set(map(_unescaped, pieces)))
+        values += [re.sub(WHOLE_WITH_POINT, r"\1", value.strip()) for value in values]
+        return any(_is_among(values, own, is_exact=False).any() for own in self._by_column.values())
 
 
 def _unescaped(piece: str) -> str:
@@ -140,10 +148,21 @@ def _unescaped(piece: str) -> str:
         return piece
 
 
-def _has_any(cells: Cells, digests: NDArray[np.uint64]) -> NDArray[np.bool_]:
-    coded = cells.as_written(LONG).as_categories().fill_null("").dictionary_encode()
-    is_excluded = np.isin(_digests(coded.dictionary.to_pylist()), digests)
+def _has_any(cells: Cells, digests: NDArray[np.uint64], *, is_exact: bool) -> NDArray[np.bool_]:
+    if not is_exact:
+        cells = replace(cells.as_written(LONG), written=None)
+    coded = cells.as_exact_categories().fill_null("").dictionary_encode()
+    is_excluded = _is_among(coded.dictionary.to_pylist(), digests, is_exact=is_exact)
     found: NDArray[np.bool_] = is_excluded[coded.indices.to_numpy()]
+    return found
+
+
+def _is_among(
+    values: Sequence[str], digests: NDArray[np.uint64], *, is_exact: bool
+) -> NDArray[np.bool_]:
+    found = np.isin(_digests(values), digests)
+    if not is_exact:
+        found |= np.isin(_digests(_AS_A_NUMBER + value for value in values), digests)
     return found
 
 

@@ -22,10 +22,12 @@ log = logging.getLogger(__name__)
 class Omitting(WrappedSource):
     """In a chunk such rows keep their places, with a fault. The warm-up never sees them."""
 
-    def __init__(self, source: Source, omissions: StoredOmissions) -> None:
+    def __init__(
+        self, source: Source, omissions: StoredOmissions, categories: frozenset[str]
+    ) -> None:
         super().__init__(source)
         self._omissions = omissions
-        self._excluded = Excluded(omissions.current.exclusions)
+        self._excluded = Excluded(omissions.current.exclusions, categories)
         omissions.add(source.skipped_offsets())
         source.pass_over(omissions.current)
 
@@ -63,7 +65,7 @@ class Omitting(WrappedSource):
         except MediumError as error:
             log.debug("%s The omissions stay as they are.", error)
         if self._omissions.current.exclusions != self._excluded.exclusions:
-            self._excluded = Excluded(self._omissions.current.exclusions)
+            self._excluded = replace(self._excluded, exclusions=self._omissions.current.exclusions)
 
     def _marked(self, chunk: Chunk) -> Chunk:
         is_omitted = self._excluded.rows_of(chunk.batch)

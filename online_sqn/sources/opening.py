@@ -59,9 +59,11 @@ class SourceOptions:
     def omitting(self, source: Source) -> Source:
         """The source without the rows that are left out."""
         if self.omissions is not None:
-            return Omitting(source, self.omissions)
+            return Omitting(source, self.omissions, self.read.categories)
         given = parse_omissions(self.skip, self.exclude)
-        return Omitting(source, StoredOmissions(MemoryBlobs(), given)) if given else source
+        if not given:
+            return source
+        return Omitting(source, StoredOmissions(MemoryBlobs(), given), self.read.categories)
 
     def for_model(self, schema: Schema, target: str | None = None) -> SourceOptions:
         return replace(self, read=self.read.for_model(schema, target))

@@ -188,3 +188,50 @@ def test_a_purge_finds_a_value_in_a_letters_key_or_behind_escapes(store, tmp_pat
     learn(path, store, "--refit", "--exclude", rule)
     assert run("snapshots", "purge", store, "--json").json["dead_letters"] == 1
     assert files_that_name_them(store) == []
+
+
+@pytest.mark.parametrize(
+    ("value", "options", "rows"),
+    [
+        ("3.10", ("--categorical", "customer"), 40),
+        ("3.1", ("--categorical", "customer"), 40),
+        ("17.0", ("--categorical", "customer"), 40),
+        ("3.10", (), 20),
+        ("3.1", (), 20),
+    ],
+)
+def test_codes_are_exact_only_in_a_category(store, tmp_path, value, options, rows):
+    path = tmp_path / "rows.csv"
+    lines = [f"{['3.1', '3.10', '17'][at % 3]},{at},{at / 7}\n" for at in range(60)]
+    path.write_text("".join(["customer,a,y\n", *lines]))
+    exclude = ("--exclude", f"customer={value}")
+    assert learn(path, store, "--target=y", "--hidden=0", *options, *exclude).json["rows"] == rows
+
+
+def test_a_purge_takes_a_letter_that_was_cut_before_the_customer(store, tmp_path):
+    long_row = {"note": "secret " * 30_000, "a": "oops", "b": 1, "y": 1, "customer": GONE}
+    rows = [{"note": "short"} | row for row in customers(1500)]
+    path = table(tmp_path / "rows.jsonl", [*rows, long_row])
+    learn(path, store, *LINEAR)
+    learn(path, store, "--refit", *EXCLUDE)
+    assert run("snapshots", "purge", store, "--json").json["dead_letters"] == 1
+    assert dead_letters(store) == []
+
+
+@pytest.mark.slow
+def test_a_purge_takes_a_late_label_unless_another_row_has_its_id(store, clock):
+    options = (*SERVE, "--drop", "customer", "--join-on", "id", "--label-wait", "1m")
+    theirs = {"a": 1, "b": 1, "customer": GONE}
+    with learning(store, *options) as client:
+        client.post("/predict", json=[theirs | {"id": "late"}, theirs | {"id": "reused"}])
+        post(client, customers(1100))
+        eventually(lambda: rows_in(store) == 1100)
+        clock.pass_by(200)
+        post(client, [{"id": "late", "y": 123.456}, {"id": "reused", "y": 654.321}])
+        client.post("/predict", json=theirs | {"id": "reused", "customer": "anna"})
+        eventually(lambda: rows_in(store) == 1101)
+    with learning(store, *options, "--refit", *EXCLUDE):
+        eventually(lambda: rows_in(store) == len(others(customers(1100))) + 1)
+    run("snapshots", "purge", store)
+    left = b"".join(contents(store).values())
+    assert (b"123.456" in left, b"654.321" in left) == (False, True)

@@ -35,7 +35,7 @@ def purge(store: Store) -> dict[str, int]:
         )
     spec = newest.predictor.spec
     versions = _purge_versions(store, newest, ids)
-    records = ExcludedRecords(store, spec, Excluded(exclusions))
+    records = ExcludedRecords(store, spec, Excluded(exclusions, spec.schema.categories))
     log_rows = _purge_log(store, records)
     letters = _purge_dead_letters(store, records)
     return {"versions": versions, "log_rows": log_rows, "dead_letters": letters}
@@ -95,6 +95,7 @@ def _purge_log(store: Store, records: ExcludedRecords) -> int:
                 purged += sum(_purge_block(log, block, records) for block in blocks)
                 # A learner may have trimmed the log meanwhile.
                 offset = blocks[-1].end if blocks else max(log.extent().start, offset + 1)
+            records.has_seen_every_row = True
         log.erase_old_pages()
     return purged
 
@@ -113,11 +114,20 @@ def _purge_dead_letters(store: Store, records: ExcludedRecords) -> int:
         name = f"{DEAD_LETTERS}/{file}"
         letters = (store.blobs.read(name) or b"").splitlines(keepends=True)
         is_found = records.among([_content(letter, records.id_column) for letter in letters])
+        # Nobody can tell whose row it was, once its end has been cut off.
+        is_found[[at for at, letter in enumerate(letters) if _is_truncated(letter)]] = True
         if is_found.any():
             kept = (letter for letter, found in zip(letters, is_found, strict=True) if not found)
             store.blobs.replace(name, b"".join(kept))
             purged += int(is_found.sum())
     return purged
+
+
+def _is_truncated(line: bytes) -> bool:
+    try:
+        return "truncated" in msgspec.json.decode(line, type=dict[str, Any])
+    except ValueError:
+        return False
 
 
 def _content(line: bytes, id_column: str | None) -> bytes:
