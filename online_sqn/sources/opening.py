@@ -59,11 +59,9 @@ class SourceOptions:
     def omitting(self, source: Source) -> Source:
         """The source without the rows that are left out."""
         if self.omissions is not None:
-            return Omitting(source, self.omissions, self.read.categories)
+            return Omitting(source, self.omissions)
         given = parse_omissions(self.skip, self.exclude)
-        if not given:
-            return source
-        return Omitting(source, StoredOmissions(MemoryBlobs(), given), self.read.categories)
+        return Omitting(source, StoredOmissions(MemoryBlobs(), given)) if given else source
 
     def for_model(self, schema: Schema, target: str | None = None) -> SourceOptions:
         return replace(self, read=self.read.for_model(schema, target))

@@ -68,6 +68,16 @@ def trend_of(column: str) -> str:
     return f"{column}.days"
 
 
+def waves_of(columns: Iterable[str]) -> list[str]:
+    """The names of all the waves that these time columns can give."""
+    return [
+        f"{name}.{prefix}_{wave}"
+        for name in columns
+        for prefix in _ALL_WAVES
+        for wave in ("sin", "cos")
+    ]
+
+
 def uncovered_waves(columns: Iterable[str], deviations: Mapping[str, float]) -> set[str]:
     """The names of the waves whose cycle the rows do not yet cover.
 

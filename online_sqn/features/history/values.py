@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -15,7 +16,6 @@ from online_sqn.features.history.labels import SEASONS, SPANS, realigned
 from online_sqn.features.history.plan import HistoryPlan
 
 PREFIX = "history of "
-_WHOLE_STREAM = "all rows"
 
 COUNTED_SPANS = ("10 minutes", "8 hours", "3 weeks")
 COUNTS = (
@@ -29,6 +29,9 @@ MEANS = (
     *(f"lift over {span}" for span in tuple(SPANS)[:-1]),
     *(f"lift {season}" for season in SEASONS),
     "last lift on this weekday",
+)
+_NAME_OF_A_MEAN = re.compile(
+    f"(?P<key>{PREFIX}.*: )(?:{'|'.join(MEANS)})(?P<of>, of class .*)?", re.DOTALL
 )
 
 
@@ -98,11 +101,23 @@ def count_of_labels(key: str) -> str:
     return f"{PREFIX}{key}: {COUNTS[1]}"
 
 
-def ages_of(plan: HistoryPlan | None) -> tuple[str, ...]:
-    """The names of the inputs that say how old a last label is."""
+def counts_of(plan: HistoryPlan | None) -> tuple[str, ...]:
+    """The names of the inputs that count labels, or tell their age."""
     if plan is None:
         return ()
-    return tuple(f"{PREFIX}{key}: {COUNTS[0]}" for key in (_WHOLE_STREAM, *plan.key_names))
+    return names_of(plan, ())
+
+
+def ages_of(plan: HistoryPlan | None) -> tuple[str, ...]:
+    """The names of the inputs that say how old a last label is."""
+    return counts_of(plan)[:: len(COUNTS)]
+
+
+@lru_cache(maxsize=4096)
+def last_label_beside(name: str) -> str | None:
+    """For one of a key's `MEANS`, the name of that key's last label. None for any other input."""
+    found = _NAME_OF_A_MEAN.fullmatch(name)
+    return found and f"{found['key']}{MEANS[1]}{found['of'] or ''}"
 
 
 def is_smooth(name: str) -> bool:
@@ -115,7 +130,7 @@ def is_smooth(name: str) -> bool:
 
 @lru_cache(maxsize=16)
 def names_of(plan: HistoryPlan, outputs: tuple[str, ...]) -> tuple[str, ...]:
-    keys = [f"{PREFIX}{name}: " for name in (_WHOLE_STREAM, *plan.key_names)]
+    keys = [f"{PREFIX}{name}: " for name in ("all rows", *plan.key_names)]
     classes = [""] * len(outputs)
     if plan.base_class is not None:
         classes = [f", of class {name}" for name in outputs]

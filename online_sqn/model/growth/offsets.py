@@ -17,6 +17,7 @@ from online_sqn.features.log_linear import LogLinear, ranges_of, read_columns
 from online_sqn.features.spec import Spec
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.growth.inputs import kept_out
+from online_sqn.model.standardising import standardised_inputs
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.ridge.poisson import fit_poisson
 from online_sqn.solvers.ridge.solution import Penalty
@@ -41,12 +42,12 @@ def with_offset(spec: Spec, encoding: Inputs, rows: EncodedRows) -> Spec:
     units = None if spec.layer is None else spec.layer.activate(encoded)
     columns = read_columns(encoded, sources, units, read_units)
     centre, _ = column_statistics(columns)
-    is_number = np.pad(spec.inputs.is_number[sources], (0, len(read_units)))
+    standardised = np.pad(standardised_inputs(spec, spec.inputs)[sources], (0, len(read_units)))
     fit = fit_poisson(
         np.nan_to_num(columns - centre),
         np.abs(rows.targets[:, 0]),
         rows.weights,
-        _penalty(spec, is_number),
+        _penalty(spec, standardised),
     )
     is_trend = np.pad(
         [_is_trend(spec, spec.inputs.items[at]) for at in sources], (0, len(read_units))
@@ -113,8 +114,8 @@ def _read_units(spec: Spec) -> NDArray[np.int64]:
     return np.arange(first, spec.hidden)
 
 
-def _penalty(spec: Spec, is_number: NDArray[np.bool_]) -> Penalty:
+def _penalty(spec: Spec, standardised: NDArray[np.bool_]) -> Penalty:
     l2 = spec.settings.l2
     if l2 == "auto" or spec.layer is not None:
-        return Penalty(None, is_number | isinstance(spec.layer, LearnedLayer))
-    return Penalty(l2, np.zeros_like(is_number))
+        return Penalty(None, standardised | isinstance(spec.layer, LearnedLayer))
+    return Penalty(l2, np.zeros_like(standardised))

@@ -13,6 +13,7 @@ from online_sqn.features.spec import Spec
 from online_sqn.model.design_rows import DesignRows
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.solution import uncovered_columns
+from online_sqn.model.standardising import least_variances, standardised_inputs
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array, matmul
 from online_sqn.solvers.moments import Moments
@@ -25,8 +26,13 @@ _BLOCK_ROWS = 2048
 def frozen_fit(spec: Spec, sums: Sums) -> FrozenFit:
     """The ridge solution of the dense block alone, with an automatic penalty."""
     layout = spec.layout(sums.inputs)
-    is_number = layout.by_column(sums.inputs.is_number)
-    ridge = Ridge(sums.moments, Penalty(None, is_number, excluded=uncovered_columns(spec, sums)))
+    penalty = Penalty(
+        None,
+        layout.by_column(standardised_inputs(spec, sums.inputs)),
+        excluded=uncovered_columns(spec, sums),
+        least_variances=least_variances(spec, sums),
+    )
+    ridge = Ridge(sums.moments, penalty)
     imputed = sums.inputs.imputed_values(sums.imputed, sums.input_means(spec))
     return FrozenFit(
         unit_weights=ridge.x[: layout.hidden],

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from collections import Counter, defaultdict
 from collections.abc import Mapping
 
 from online_sqn.batch import Fault
@@ -19,7 +18,6 @@ log = logging.getLogger(__name__)
 ENOUGH_TO_JUDGE = 1_000
 _ENOUGH_AT_THE_END = 20
 # One bad message can hold any number of rows, and says nothing about the next message.
-_JUDGED_AT_A_TIME = 2048
 _ENOUGH_MESSAGES = 3
 
 
@@ -53,9 +51,15 @@ class Rejects:
         self._missing_targets.see(chunk.batch, faults)
         self._check_missing_targets()
         errors = {row: faults[row] for row in sorted(faults) if faults[row].reason.is_error}
-        if errors and self._options.on_error == "fail":
-            raise DataError(self._described(chunk, errors))
-        self._count(chunk, faults, errors)
+        if errors:
+            first = next(iter(errors))
+            self._example = f"{self._notices.place(chunk, first)}: {errors[first].message}"
+            if self._options.on_error == "fail":
+                raise DataError(self._example)
+        self._bad_rows += len(errors)
+        self._bad_messages += len({position_of(chunk, row) for row in errors})
+        self._good_rows += len(chunk.batch) - len(faults)
+        self._judge(ENOUGH_TO_JUDGE)
         self._notices.bad_rows(chunk, errors)
         for row, fault in errors.items():
             place = self._notices.place(chunk, row)
@@ -68,32 +72,6 @@ class Rejects:
         doubt = self._missing_targets.doubt()
         if doubt is not None:
             log.warning("%s", doubt.message)
-
-    def _count(
-        self, chunk: Chunk, faults: Mapping[int, Fault], errors: Mapping[int, Fault]
-    ) -> None:
-        """Judge a large chunk in parts, or its good rows would hide a run of bad ones."""
-        rows = len(chunk.batch)
-        unlearned = Counter(row // _JUDGED_AT_A_TIME for row in faults)
-        errors_by_part: defaultdict[int, dict[int, Fault]] = defaultdict(dict)
-        for row, fault in errors.items():
-            errors_by_part[row // _JUDGED_AT_A_TIME][row] = fault
-        messages: set[int] = set()
-        for part, start in enumerate(range(0, rows, _JUDGED_AT_A_TIME)):
-            own = errors_by_part[part]
-            if own:
-                self._example = self._described(chunk, own)
-            new_messages = {position_of(chunk, row) for row in own} - messages
-            messages |= new_messages
-            self._bad_rows += len(own)
-            self._bad_messages += len(new_messages)
-            self._good_rows += min(_JUDGED_AT_A_TIME, rows - start) - unlearned[part]
-            self._judge(ENOUGH_TO_JUDGE)
-
-    def _described(self, chunk: Chunk, errors: Mapping[int, Fault]) -> str:
-        """The place and the fault of the first."""
-        first = next(iter(errors))
-        return f"{self._notices.place(chunk, first)}: {errors[first].message}"
 
     def _check_missing_targets(self) -> None:
         """Stop, or warn once, if rows seem to lack their target by mistake.

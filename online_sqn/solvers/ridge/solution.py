@@ -39,6 +39,8 @@ class Penalty:
     """Columns whose coefficient is held at 0."""
     rows_fade: bool = False
     """Whether old rows lose weight. With a strength of 0, a column that has faded then gets 0."""
+    least_variances: Array | None = None
+    """What a standardised column's variance counts as, if it is smaller."""
 
 
 class Ridge:
@@ -68,9 +70,11 @@ class Ridge:
                 least_singular = _RANK_TOLERANCE**0.5
         standardised = penalty.standardised & ~self.constant
         frozen = np.full(n, np.nan) if penalty.variances is None else penalty.variances
-        self.variances = np.where(
-            standardised, np.where(np.isnan(frozen), variance, frozen), np.nan
-        )
+        own = np.where(np.isnan(frozen), variance, frozen)
+        least = np.zeros(n) if penalty.least_variances is None else penalty.least_variances
+        self.variances = np.where(standardised, np.maximum(own, least), np.nan)
+        self.follows = standardised & np.isnan(frozen) & (own >= least)
+        """The columns whose penalty goes with their present variance."""
         units = np.where(standardised, self.variances, 1.0)
 
         gram[:n][self.constant] = gram[:, :n][:, self.constant] = 0
