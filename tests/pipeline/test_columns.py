@@ -204,6 +204,19 @@ def test_a_late_column_gets_a_linear_term_when_asked(from_the_start, store, csv)
     assert "late" in inspect(store)["columns"]
 
 
+def test_a_late_column_that_only_a_refit_can_read_gets_a_warning(store, csv):
+    later = tables.regression(200, seed=1).assign(
+        zip=["02134", "00501"] * 100,
+        when=pd.date_range("2024-01-01", periods=200, freq="h"),
+        city=["Oslo", "Ghent"] * 100,
+    )
+    learn(csv(tables.regression(200)), store, *LINEAR, "--new-columns", "add")
+    said = learn(csv(later, "later"), store).err
+    assert 'new column "zip" has codes' in said
+    assert 'new column "when" has times' in said
+    assert '"city"' not in said
+
+
 @pytest.mark.slow
 def test_a_late_column_gets_a_place_in_the_next_layer(store, csv):
     later = (

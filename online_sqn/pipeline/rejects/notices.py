@@ -16,6 +16,7 @@ from online_sqn.features.columns.inference import look_continuous
 from online_sqn.features.columns.missing import blank
 from online_sqn.features.columns.odd_values import OddValues
 from online_sqn.features.columns.schema import Match, Schema, loosely
+from online_sqn.pipeline.rejects.late_columns import LateColumns
 from online_sqn.sources.base import Chunk, Source
 
 log = logging.getLogger(__name__)
@@ -42,6 +43,7 @@ class Notices:
         self._target = target
         self._expected = frozenset(map(loosely, expected))
         self._odd_values = OddValues()
+        self._late_columns = LateColumns()
         self._watched: set[str] = set()
         """The input's columns that are checked for odd values."""
         self._watched_match: Match | None = None
@@ -99,6 +101,7 @@ class Notices:
             return 0
         match = schema.match(batch)
         self._check_values(batch, schema, match)
+        self._late_columns.see(batch, schema)
         if not self._checked_lacking and batch.sparse is None:
             self._checked_lacking = True
             _report_lacking(schema, match)
