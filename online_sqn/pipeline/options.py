@@ -14,6 +14,8 @@ from online_sqn.sources.opening import SourceOptions, is_topic
 
 DEFAULT_HIDDEN = 256
 
+_MOST_REJECTED = 0.95
+
 
 @dataclass(frozen=True)
 class ModelOptions:
@@ -89,10 +91,15 @@ class RunOptions:
     keep_for: float | None = None
     """Seconds. None is the store's, or else the default unless `keep` is given."""
     on_error: Literal["skip", "fail"] = "skip"
-    max_rejected: float = 0.95
+    max_rejected: float = _MOST_REJECTED
     dead_letter: str | None = None
     history_memory: int = limits.HISTORY_BYTES >> 20
     """MiB. It is the exception: past it, keys are forgotten."""
+
+    @property
+    def is_strict(self) -> bool:
+        """Whether the user wants fewer bad rows than usual to stop the run."""
+        return self.on_error == "fail" or self.max_rejected < _MOST_REJECTED
 
     @property
     def snapshot_seconds(self) -> float:

@@ -83,6 +83,7 @@ class Run:
         identity = self._store.identity() or uuid.uuid4().hex[:12]
         reading = self._reading(context, known, known.settings, identity, steps)
         # 2. Open the source, through the steps.
+        self._omissions.categories = reading.read.categories
         with (
             self._open(reading, steps) as source,
             open_dead_letters(job.run.dead_letter, self._store, job.source) as letters,
@@ -93,6 +94,7 @@ class Run:
             spec = self._settle_spec(known, source, steps)
             if spec is None:
                 return self._result(rows=0)
+            self._omissions.categories |= spec.schema.categories
             # 4. Name the store, which names its workers' group. The first to do so wins.
             identity = self._store.identify(identity)
             if self._reading(context, known, spec.settings, identity, steps) != reading:
@@ -134,6 +136,9 @@ class Run:
         given = replace(given, read=read, omissions=self._omissions)
         is_refitted = bool(context.refit_id)
         reading = source_for(self._store, given, settings, identity, is_refitted=is_refitted)
+        if self._job.run.is_strict:
+            # A batch is kept or given up whole, and its good rows could hide a run of bad ones.
+            reading = replace(reading, larger_batch=None)
         # A refit reads every partition itself, beside any workers that still feed the old model.
         if self._refit or _sole_worker(steps):
             return replace(reading, group=None)

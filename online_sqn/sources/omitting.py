@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,16 +19,15 @@ from online_sqn.store.omissions import StoredOmissions
 
 log = logging.getLogger(__name__)
 
+_excluded_by = lru_cache(maxsize=1)(Excluded)
+
 
 class Omitting(WrappedSource):
     """In a chunk such rows keep their places, with a fault. The warm-up never sees them."""
 
-    def __init__(
-        self, source: Source, omissions: StoredOmissions, categories: frozenset[str]
-    ) -> None:
+    def __init__(self, source: Source, omissions: StoredOmissions) -> None:
         super().__init__(source)
         self._omissions = omissions
-        self._excluded = Excluded(omissions.current.exclusions, categories)
         omissions.add(source.skipped_offsets())
         source.pass_over(omissions.current)
 
@@ -64,8 +64,10 @@ class Omitting(WrappedSource):
             self._omissions.refresh()
         except MediumError as error:
             log.debug("%s The omissions stay as they are.", error)
-        if self._omissions.current.exclusions != self._excluded.exclusions:
-            self._excluded = replace(self._excluded, exclusions=self._omissions.current.exclusions)
+
+    @property
+    def _excluded(self) -> Excluded:
+        return _excluded_by(self._omissions.current.exclusions, self._omissions.categories)
 
     def _marked(self, chunk: Chunk) -> Chunk:
         is_omitted = self._excluded.rows_of(chunk.batch)

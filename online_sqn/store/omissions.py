@@ -104,6 +104,8 @@ class StoredOmissions:
     def __init__(self, blobs: Blobs, given: Omissions | None = None) -> None:
         self.unrecorded = given or Omissions()
         self.current = self.unrecorded
+        self.categories: frozenset[str] = frozenset()
+        """The columns in which an excluded value is exact, as far as the run knows them yet."""
         self._blobs = blobs
         self._files: dict[str, Omissions] = {}
         self.refresh()

@@ -6,7 +6,7 @@ import pytest
 
 from online_sqn.pipeline.intake import Intake
 from tests.support import tables
-from tests.support.cli import learn, run
+from tests.support.cli import inspect, learn, run
 
 ROWS = 30_000
 LINEAR = ("--target", "y", "--hidden", 0)
@@ -34,6 +34,13 @@ def test_later_good_rows_do_not_hide_a_run_of_bad_ones(rows, tmp_path):
     options = (*LINEAR, "--max-rejected", 0.2)
     stopped = run("learn", path, "--store", tmp_path / "store", *options, status=1)
     assert "1,096 of the last 4,096 rows were rejected" in stopped.err
+
+
+def test_a_run_that_fails_keeps_nearly_all_the_rows_before_the_bad_one(rows, tmp_path):
+    rows.loc[9000, "x"] = np.inf
+    path = tables.saved(rows, tmp_path / "rows.csv")
+    run("learn", path, "--store", tmp_path / "store", *LINEAR, "--on-error", "fail", status=1)
+    assert inspect(tmp_path / "store")["rows"] == 8192
 
 
 @pytest.mark.parametrize(("width", "is_large"), [(1, True), (5000, False)])
