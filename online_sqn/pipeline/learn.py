@@ -10,10 +10,11 @@ from typing import Any
 
 from online_sqn.errors import OptionError
 from online_sqn.monitoring.progress import Progress
+from online_sqn.pipeline.join.settings import stored_settings
 from online_sqn.pipeline.options import Job
 from online_sqn.pipeline.run import Run
 from online_sqn.pipeline.scoring.prediction_file import check_destination
-from online_sqn.pipeline.setup.inherited_options import inherited_options
+from online_sqn.pipeline.setup.inherited_options import announce_dropped_columns, inherited_options
 from online_sqn.pipeline.setup.refit import Refit
 from online_sqn.store.reading import is_file
 from online_sqn.store.store import Store
@@ -45,6 +46,8 @@ def refit(job: Job, progress: Progress, stop: Event) -> dict[str, Any] | None:
         return None
     if job.model.init:
         raise OptionError("--refit reads the source again from its start, so it takes no --init.")
+    join = stored_settings(store, former.refit_id)
+    announce_dropped_columns(former, job.model, None if join is None else join.id_column)
     again = replace(
         job,
         source=replace(job.source, until_end=job.reads_a_log or job.source.until_end),

@@ -18,6 +18,7 @@ from online_sqn.serving.guard.verdicts import Verdicts
 from online_sqn.serving.served import Served
 from online_sqn.store.lineage import marked_rewinds, not_undone
 from online_sqn.store.media.base import MediumError
+from online_sqn.store.omissions import Exclusion, StoredOmissions
 from online_sqn.store.reading import is_file, load_snapshot
 from online_sqn.store.store import GoneError, Store
 
@@ -56,6 +57,10 @@ class Catalog:
         self._skipped: dict[Hashable, tuple[float, str | None]] = {}
         self._others: dict[Hashable, Served] = {}
         self._loading = threading.Lock()
+
+    def exclusions(self) -> tuple[Exclusion, ...]:
+        """What the store leaves out. A saved model has no record of that."""
+        return () if self.is_file else StoredOmissions(self._store.blobs).current.exclusions
 
     @contextmanager
     def following(self) -> Iterator[None]:

@@ -20,6 +20,7 @@ from online_sqn.model.columns.moved import FEWEST_ROWS, Moved, moved_columns
 from online_sqn.monitoring.moved_board import MovedBoard
 from online_sqn.serving.catalog import Catalog
 from online_sqn.serving.served import Asked, Served
+from online_sqn.sources.omitted_rows import Excluded
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +49,7 @@ class RecentRows:
         self._judged: tuple[int, Served | None] = (0, None)
         self._last_request = (time.monotonic(), 0)
         """Its time, and how many rows all processes had had by then."""
+        self._excluded: tuple[tuple[str, ...], Excluded] = ((), Excluded(()))
         self._reported: set[str] = set()
         self._judging = threading.Lock()
         board.post(worker, [])
@@ -148,7 +150,16 @@ class RecentRows:
             batches.append(served.schema.conform(batch))
             places += single
         window = concatenate(batches).take(np.argsort(places, kind="stable"))
-        return window.take(window.valid_rows())
+        window = window.take(window.valid_rows())
+        # A forgotten customer is no news, and their name must not reach the log.
+        return window.take(np.flatnonzero(~self._excluded_from(served).rows_of(window)))
+
+    def _excluded_from(self, served: Served) -> Excluded:
+        """The store is asked once for each refit that has left rows out."""
+        ids = served.predictor.spec.exclusions
+        if ids != self._excluded[0]:
+            self._excluded = (ids, Excluded(self._catalog.exclusions(), served.schema.categories))
+        return self._excluded[1]
 
 
 def _evenly(batch: Batch, most: int) -> Batch:

@@ -10,8 +10,9 @@ from online_sqn.store.store import Store
 from tests.join.events import dead_letters
 from tests.operations.helpers import SERVE, between, contents, post, table
 from tests.serving.models import EXACT, assert_fits_exactly, points, rows_in
-from tests.serving.running import eventually, learning
+from tests.serving.running import eventually, learning, serving
 from tests.support.cli import inspect, learn, run
+from tests.trust.test_moved_inputs import moved
 
 GONE = "zebedee"
 EXCLUDE = ("--exclude", f"customer={GONE}")
@@ -235,3 +236,29 @@ def test_a_purge_takes_a_late_label_unless_another_row_has_its_id(store, clock):
     run("snapshots", "purge", store)
     left = b"".join(contents(store).values())
     assert (b"123.456" in left, b"654.321" in left) == (False, True)
+
+
+def test_codes_are_exact_once_the_warm_up_has_found_a_category(store, tmp_path):
+    codes = ["3.1", "3.10", "A1", "B2"]
+    rows = [row | {"customer": codes[at % 4]} for at, row in enumerate(points(200))]
+    done = learn(table(tmp_path / "rows.jsonl", rows), store, *EXACT, "--exclude", "customer=3.10")
+    assert done.json["rows"] == 150
+
+
+def test_an_excluded_customers_requests_are_no_sign_that_inputs_have_moved(store, tmp_path):
+    rows = customers(900)
+    learn(table(tmp_path / "rows.jsonl", rows), store, "--target=y", "--hidden=0", *EXCLUDE)
+    with serving(store) as client:
+        client.post("/predict", json=rows).raise_for_status()
+        assert moved(client) == {}
+        renamed = [row | {"customer": row["customer"].replace("bo", "bob")} for row in rows]
+        client.post("/predict", json=renamed).raise_for_status()
+        assert moved(client) == {"values": 1}
+        assert GONE not in client.get("/").text
+
+
+def test_a_refit_does_not_offer_to_take_in_a_joins_id(store, tmp_path):
+    rows = [row | {"id": at} for at, row in enumerate(customers(60))]
+    path = table(tmp_path / "rows.jsonl", rows)
+    learn(path, store, *LINEAR, "--join-on", "id")
+    assert 'Still leaving out "customer".' in learn(path, store, "--refit").err

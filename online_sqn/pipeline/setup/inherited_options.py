@@ -19,7 +19,6 @@ def inherited_options(spec: Spec, given: ModelOptions) -> ModelOptions:
 
     What the old model inferred is inferred again.
     """
-    _announce_dropped_columns(spec, given)
     schema = spec.schema
     kept_case = not spec.inputs.folds_case and "keep_case" not in spec.old_defaults
     return replace(
@@ -58,8 +57,10 @@ def _inherited_settings(spec: Spec, given: ModelOptions) -> dict[str, Any]:
     return settings
 
 
-def _announce_dropped_columns(spec: Spec, given: ModelOptions) -> None:
-    wanted = {spec.target, spec.weight, *given.categorical, *given.text, *given.numeric}
+def announce_dropped_columns(spec: Spec, given: ModelOptions, id_column: str | None) -> None:
+    """A join's id and the labels' times are never inputs, so they are no news."""
+    wanted = {spec.target, spec.weight, id_column, spec.settings.label_time}
+    wanted |= {*given.categorical, *given.text, *given.numeric}
     ignored = [name for name, column in spec.schema.columns.items() if column == Column("ignored")]
     dropped = [name for name in ignored if name not in wanted]
     if dropped:
