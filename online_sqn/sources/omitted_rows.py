@@ -27,7 +27,7 @@ from online_sqn.store.omissions import Exclusion, Omissions, TimeRange
 _PIECES = (r'"([^"]*)"', r"[^,;|\t\r\n]+", r"[\w.@+-]+")
 """Ways to find the values in a line that cannot be decoded."""
 _AS_A_NUMBER = "\0"
-"""It marks a spelling that is the value only where the column's values are not exact."""
+"""It marks a spelling that is the value only for a cell that is read as a number."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -138,7 +138,8 @@ class Excluded:
         pieces = {piece for pattern in _PIECES for piece in re.findall(pattern, text)}
         values = list(pieces | set(map(_unescaped, pieces)))
         values += [re.sub(WHOLE_WITH_POINT, r"\1", value.strip()) for value in values]
-        return any(_is_among(values, own, is_exact=False).any() for own in self._by_column.values())
+        digests = _digests([*values, *_as_numbers(values)])
+        return any(np.isin(digests, own).any() for own in self._by_column.values())
 
 
 def _unescaped(piece: str) -> str:
@@ -152,18 +153,18 @@ def _has_any(cells: Cells, digests: NDArray[np.uint64], *, is_exact: bool) -> ND
     if not is_exact:
         cells = replace(cells.as_written(LONG), written=None)
     coded = cells.as_exact_categories().fill_null("").dictionary_encode()
-    is_excluded = _is_among(coded.dictionary.to_pylist(), digests, is_exact=is_exact)
-    found: NDArray[np.bool_] = is_excluded[coded.indices.to_numpy()]
+    values = coded.dictionary.to_pylist()
+    codes = coded.indices.to_numpy()
+    found: NDArray[np.bool_] = np.isin(_digests(values), digests)[codes]
+    # JSON's number 3.10 comes with no spelling, even in a category.
+    is_loose = ~cells.as_written().has_text() if is_exact else np.ones(len(found), bool)
+    if is_loose.any():
+        found |= is_loose & np.isin(_digests(_as_numbers(values)), digests)[codes]
     return found
 
 
-def _is_among(
-    values: Sequence[str], digests: NDArray[np.uint64], *, is_exact: bool
-) -> NDArray[np.bool_]:
-    found = np.isin(_digests(values), digests)
-    if not is_exact:
-        found |= np.isin(_digests(_AS_A_NUMBER + value for value in values), digests)
-    return found
+def _as_numbers(values: Iterable[str]) -> list[str]:
+    return [_AS_A_NUMBER + value for value in values]
 
 
 def _digests(values: Iterable[str]) -> NDArray[np.uint64]:

@@ -262,3 +262,12 @@ def test_a_refit_does_not_offer_to_take_in_a_joins_id(store, tmp_path):
     path = table(tmp_path / "rows.jsonl", rows)
     learn(path, store, *LINEAR, "--join-on", "id")
     assert 'Still leaving out "customer".' in learn(path, store, "--refit").err
+
+
+def test_a_code_that_came_as_a_number_is_found_as_it_was_written(store, tmp_path):
+    path = tmp_path / "rows.jsonl"
+    codes = ["3.10", "4.2", '"3.1"']
+    lines = [f'{{"code": {codes[at % 3]}, "a": {at}, "y": {at / 7}}}\n' for at in range(60)]
+    path.write_text("".join(lines))
+    options = ("--target=y", "--hidden=0", "--categorical=code", "--exclude=code=3.10")
+    assert learn(path, store, *options).json["rows"] == 40

@@ -215,6 +215,8 @@ def test_a_late_column_that_only_a_refit_can_read_gets_a_warning(store, csv):
     assert 'new column "zip" has codes' in said
     assert 'new column "when" has times' in said
     assert '"city"' not in said
+    asked = csv(later.rename(columns={"when": "asked_at"}), "asked")
+    assert 'new column "' not in run("predict", store, asked).err
 
 
 @pytest.mark.slow

@@ -25,7 +25,8 @@ class LateColumns:
         self._judged: set[str] = set()
 
     def see(self, batch: Batch, schema: Schema) -> None:
-        if not schema.adds_columns or batch.texts.keys() <= self._judged:
+        is_learning = schema.adds_columns and schema.reads_unlisted
+        if not is_learning or batch.texts.keys() <= self._judged:
             return
         listed = set(map(loosely, schema.columns))
         dropped = tuple(f"{name}." for name in schema.dropped)
