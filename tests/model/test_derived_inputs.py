@@ -83,3 +83,18 @@ def test_daily_rows_that_become_hourly(seed):
         X, y = sales([200 * DAY + hour * HOUR], random)
         assert_is_sensible(model, X)
         model.learn_many(X, y)
+
+
+def test_rows_and_frames_agree_while_a_settled_columns_variance_moves():
+    """Past its first rows, a tuning holds the variances. The row path must hold them too."""
+    random = np.random.default_rng(0)
+    X = pd.DataFrame(random.normal(size=(3400, 3))).add_prefix("x")
+    X[3000:] *= 3
+    y = 0.05 * X.x0 + random.normal(size=len(X))
+    model = SQNRegressor()
+    model.learn_many(X[:3000], y[:3000])
+    for row, target in zip(X[3000:].to_dict("records"), y[3000:].tolist(), strict=True):
+        model.predict_one(row)
+        model.learn_one(row, target)
+    by_row = model.predict_one(X.iloc[0].to_dict())
+    assert by_row == pytest.approx(model.predict_many(X[:1]).iloc[0], abs=1e-10)

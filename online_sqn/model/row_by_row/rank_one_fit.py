@@ -31,9 +31,12 @@ class RankOneFit:
         self._calibration = fit.tuning.calibration if spec.loss.calibrates else None
         self._noise = fit.tuning.noise
         self._row_weight = fit.row_weight
+        # The penalty follows the variance of a standardised column, unless the tuning froze that.
+        is_frozen = ~np.isnan(fit.tuning.frozen_variances(spec, fit.sums))
+        follows = ~is_frozen & fit.ridge.has_own_variance
         solved = fit.solved
         decay = decay_per_row(spec)
-        self._dense = RankOneUpdates(fit.ridge, solved.x, solved.at_origin, decay)
+        self._dense = RankOneUpdates(fit.ridge, solved.x, solved.at_origin, decay, follows)
         self._sparse = SparseUpdates(solved.sparse, len(solved.at_origin))
         imputed_inputs = fit.sums.imputed_inputs(spec)
         self._never_present = [at for at in imputed_inputs if math.isnan(self._imputed[at])]

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import blas
 
 from online_sqn.solvers.blas import Array, matmul
@@ -38,7 +39,10 @@ class RankOneUpdates:
     the difference exactly.
     """
 
-    def __init__(self, ridge: Ridge, x: Array, at_origin: Array, decay: float) -> None:
+    def __init__(
+        self, ridge: Ridge, x: Array, at_origin: Array, decay: float, follows: NDArray[np.bool_]
+    ) -> None:
+        """`follows` marks the columns whose penalty goes with their variance."""
         moments = ridge.moments
         n = self._n = ridge.width
         size = self._size = len(moments.origin) + 1
@@ -69,7 +73,7 @@ class RankOneUpdates:
         self._inflation = 1.0
 
         self._follows = np.zeros(size)
-        self._follows[:n] = ridge.strength * ridge.follows
+        self._follows[:n] = ridge.strength * follows
         self._penalty_parts = np.zeros((size, 3), order="F")
         """D itself, the part of it that is constant, and the other part times Σw."""
         self._penalty_parts[:n, 0] = ridge.penalties

@@ -73,8 +73,8 @@ class Ridge:
         own = np.where(np.isnan(frozen), variance, frozen)
         least = np.zeros(n) if penalty.least_variances is None else penalty.least_variances
         self.variances = np.where(standardised, np.maximum(own, least), np.nan)
-        self.follows = standardised & np.isnan(frozen) & (own >= least)
-        """The columns whose penalty goes with their present variance."""
+        self.has_own_variance = standardised & (own >= least)
+        """The standardised columns that are not held at their least variance."""
         units = np.where(standardised, self.variances, 1.0)
 
         gram[:n][self.constant] = gram[:, :n][:, self.constant] = 0
