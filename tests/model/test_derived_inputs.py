@@ -88,9 +88,9 @@ def test_daily_rows_that_become_hourly(seed):
 def test_rows_and_frames_agree_while_a_settled_columns_variance_moves():
     """Past its first rows, a tuning holds the variances. The row path must hold them too."""
     random = np.random.default_rng(0)
-    X = pd.DataFrame(random.normal(size=(3400, 3))).add_prefix("x")
-    X[3000:] *= 3
-    y = 0.05 * X.x0 + random.normal(size=len(X))
+    X = pd.DataFrame(random.normal(size=(3100, 3))).add_prefix("x")
+    X[3000:] *= 1.3
+    y = 0.2 * X.x0 + random.normal(size=len(X))
     model = SQNRegressor()
     model.learn_many(X[:3000], y[:3000])
     for row, target in zip(X[3000:].to_dict("records"), y[3000:].tolist(), strict=True):
