@@ -68,4 +68,6 @@ def test_the_page_names_a_column_that_has_moved_and_ranks_the_columns(browser, f
         assert "100% of rows have values such as 1,174,570" in words(browser, "#moved")
         assert not browser.find_elements(By.CSS_SELECTOR, "main img")
         client.post("/predict", json=asked.to_dict("records"))
-        eventually(lambda: not browser.find_element(By.ID, "moved").is_displayed())
+        # In one call, since the page may replace the element between two.
+        is_shown = "return document.getElementById('moved').checkVisibility()"
+        eventually(lambda: not browser.execute_script(is_shown))
