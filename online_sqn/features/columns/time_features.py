@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -21,6 +22,7 @@ _YEARLY = {"year": (365.2425, 1), "half_year": (365.2425, 2)}
 """Each wave's cycle in days, and its turns in a cycle."""
 _ALL_WAVES = _DAILY | _YEARLY
 _ENOUGH_OF_A_CYCLE = 0.9
+_DAYS_TO_COVER = sorted({_ENOUGH_OF_A_CYCLE * days for days, _ in _ALL_WAVES.values()})
 _DIGITS = 12
 """Waves are rounded, since sin(π) is 1e-16 and standardising would make a feature of that."""
 
@@ -93,6 +95,11 @@ def uncovered_waves(columns: Iterable[str], deviations: Mapping[str, float]) -> 
                 uncovered.add(f"{name}.{prefix}_sin")
                 uncovered.add(f"{name}.{prefix}_cos")
     return uncovered
+
+
+def cycles_covered(days_covered: float) -> int:
+    """How many cycles rows that span so long cover. `uncovered_waves` changes only with this."""
+    return bisect_right(_DAYS_TO_COVER, days_covered)
 
 
 def _weekdays(seconds: Array) -> Texts:

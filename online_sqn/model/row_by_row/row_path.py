@@ -213,8 +213,8 @@ class RowPath:
         if self._labels is not None and self._labels.stands_out(row, targets[0], self._rows):
             is_stale = True
         self._rows += 1
-        if self._trends is not None:
-            self._trends.add(row, weight)
+        if self._trends is not None and self._trends.add(row, weight):
+            self._fit = None
         self._asked = None
         if is_stale or self._rows >= self._due:
             self._renew()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from copy import copy
 
+from online_sqn.features.columns.time_features import cycles_covered
 from online_sqn.features.spec import Spec
 from online_sqn.model.row_by_row.rank_one_fit import decay_per_row
 from online_sqn.model.row_by_row.rows import Row
@@ -34,8 +35,12 @@ class RunningTrends:
                 row = changed
         return row
 
-    def add(self, row: Row, weight: float) -> None:
-        """Take in a learned row."""
+    def add(self, row: Row, weight: float) -> bool:
+        """Take in a learned row. Returns whether that changes which waves of a date count."""
         self._weight = self._decay * self._weight + weight
+        has_changed = False
         for trend in self._trends:
+            covered = cycles_covered(trend.length)
             trend.add(row[trend.at], weight / self._weight)
+            has_changed |= not trend.is_age and cycles_covered(trend.length) != covered
+        return has_changed
