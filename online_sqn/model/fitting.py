@@ -15,7 +15,7 @@ from online_sqn.model.held_out import calibrate
 from online_sqn.model.predictions import Predictions
 from online_sqn.model.predictor import Predictor
 from online_sqn.model.solution import Solved
-from online_sqn.model.standardising import least_variances, standardised_inputs
+from online_sqn.model.standardising import automatic_penalty
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array
 from online_sqn.solvers.conditioning import warn_if_weights_underflow
@@ -162,11 +162,10 @@ def _solve(spec: Spec, sums: Sums, tuning: Tuning | None, tolerance: float) -> S
     """Solve with the penalty that the user gave, or the tuning's, or else the best."""
     l2 = spec.settings.l2
     sums = as_evidence(sums)
-    standardised = spec.layout(sums.inputs).by_column(standardised_inputs(spec, sums.inputs))
     if l2 != "auto":
-        penalty = Penalty(l2, np.zeros_like(standardised))
+        penalty = Penalty(l2, np.zeros(spec.layout(sums.inputs).width, bool))
         return Solved(spec, sums, penalty, l2, tolerance, damped=False)
-    penalty = Penalty(None, standardised, least_variances=least_variances(spec, sums))
+    penalty = automatic_penalty(spec, sums)
     if tuning is None:
         return Solved(spec, sums, penalty, None, tolerance, damped=False)
     penalty = replace(penalty, strength=tuning.l2, variances=tuning.frozen_variances(spec, sums))

@@ -16,9 +16,16 @@ from online_sqn.features.inputs.dense import Inputs
 from online_sqn.features.spec import Spec
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array
+from online_sqn.solvers.ridge.solution import Penalty
 
 _LEAST_SHARE_OF_A_LIFT = 0.01
 """Of the variance of its key's labels."""
+
+
+def automatic_penalty(spec: Spec, sums: Sums) -> Penalty:
+    """The penalty of `l2="auto"`. The evidence is to choose its strength."""
+    standardised = spec.layout(sums.inputs).by_column(standardised_inputs(spec, sums.inputs))
+    return Penalty(None, standardised, least_variances=_least_variances(spec, sums))
 
 
 def standardised_inputs(spec: Spec, inputs: Inputs) -> NDArray[np.bool_]:
@@ -33,7 +40,7 @@ def standardised_inputs(spec: Spec, inputs: Inputs) -> NDArray[np.bool_]:
     return is_standardised
 
 
-def least_variances(spec: Spec, sums: Sums) -> Array | None:
+def _least_variances(spec: Spec, sums: Sums) -> Array | None:
     """For each column of the design, the variance below which it is not standardised further."""
     if spec.history is None or not sums.moments.weight:
         return None

@@ -13,11 +13,11 @@ from online_sqn.features.spec import Spec
 from online_sqn.model.design_rows import DesignRows
 from online_sqn.model.encoded_rows import EncodedRows
 from online_sqn.model.solution import uncovered_columns
-from online_sqn.model.standardising import least_variances, standardised_inputs
+from online_sqn.model.standardising import automatic_penalty
 from online_sqn.model.sums import Sums
 from online_sqn.solvers.blas import Array, matmul
 from online_sqn.solvers.moments import Moments
-from online_sqn.solvers.ridge.solution import Penalty, Ridge
+from online_sqn.solvers.ridge.solution import Ridge
 from online_sqn.solvers.ridge.sparse_moments import SparseMoments
 
 _BLOCK_ROWS = 2048
@@ -26,12 +26,7 @@ _BLOCK_ROWS = 2048
 def frozen_fit(spec: Spec, sums: Sums) -> FrozenFit:
     """The ridge solution of the dense block alone, with an automatic penalty."""
     layout = spec.layout(sums.inputs)
-    penalty = Penalty(
-        None,
-        layout.by_column(standardised_inputs(spec, sums.inputs)),
-        excluded=uncovered_columns(spec, sums),
-        least_variances=least_variances(spec, sums),
-    )
+    penalty = replace(automatic_penalty(spec, sums), excluded=uncovered_columns(spec, sums))
     ridge = Ridge(sums.moments, penalty)
     imputed = sums.inputs.imputed_values(sums.imputed, sums.input_means(spec))
     return FrozenFit(
