@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -18,8 +17,6 @@ from online_sqn.store.media.base import MediumError
 from online_sqn.store.omissions import StoredOmissions
 
 log = logging.getLogger(__name__)
-
-_excluded_by = lru_cache(maxsize=1)(Excluded)
 
 
 class Omitting(WrappedSource):
@@ -67,7 +64,7 @@ class Omitting(WrappedSource):
 
     @property
     def _excluded(self) -> Excluded:
-        return _excluded_by(self._omissions.current.exclusions, self._omissions.categories)
+        return Excluded(self._omissions.current.exclusions, self._omissions.categories)
 
     def _marked(self, chunk: Chunk) -> Chunk:
         is_omitted = self._excluded.rows_of(chunk.batch)
